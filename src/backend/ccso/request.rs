@@ -1,0 +1,130 @@
+//! Builds a `query` line that the original qi accepts, and that finds every match there.
+
+use std::sync::Arc;
+
+use super::Ccso;
+use crate::backend::dialect::Ask;
+use crate::backend::pushdown::{Condition, Prepared};
+use crate::backend::schema::{Schema, find_field};
+use crate::ir::text::{normal_form, words};
+use crate::ir::{Comparison, Pattern, Protocol, Term};
+use crate::upstream::Request;
+use crate::wire::Row;
+use crate::wire::ccso::{Fidelity, write_pattern};
+
+pub(crate) struct QueryRequest {
+    pub line: Request,
+    /// A Ph client's terms that had to be widened, each with the fields the server searches for it.
+    widened: Vec<(Arc<Term>, Vec<usize>)>,
+}
+
+impl QueryRequest {
+    /// Whether the server would have returned the entry had it been sent the terms as they were.
+    pub(crate) fn confirms(&self, schema: &Schema, entry: &Row<'_>) -> bool {
+        self.widened.iter().all(|(term, fields)| {
+            let values =
+                fields.iter().map(|field| normal_form(entry.get(&schema.fields[*field].name)));
+            let values: Vec<_> = values.collect();
+            let has_word =
+                |w: &Pattern| values.iter().flat_map(|v| words(v)).any(|word| w.matches(word));
+            match term.comparison {
+                Comparison::Whole => values.iter().any(|value| term.matches(value)),
+                _ => term.words.iter().all(has_word),
+            }
+        })
+    }
+}
+
+pub(crate) fn prepare(
+    ccso: &Ccso,
+    ask: &Ask,
+    conditions: &[Condition],
+) -> Result<Prepared<QueryRequest>, String> {
+    let fields = &ccso.schema.fields;
+    let mut line = Line { ccso, text: String::from("query"), has_key: false };
+    let (mut settled, mut widened, mut returned) = (Vec::new(), Vec::new(), ask.fields.clone());
+    for Condition { field, term, verbatim } in conditions {
+        let readable = fields[*field].readable;
+        // The server has the last word for its own clients, and where only it can see the value.
+        let server_decides = *verbatim && (ask.client == Protocol::Ccso || !readable);
+        // A quoted value with several words is compared with the whole field.
+        if server_decides
+            && term.comparison == Comparison::Whole
+            && line.add_if_exact(*field, &term.pattern)
+        {
+            settled.push(Arc::clone(term));
+            continue;
+        }
+        let mut exact = term.comparison != Comparison::Whole;
+        for word in &term.words {
+            exact &= line.add(*field, word, server_decides) == Fidelity::Exact;
+        }
+        if server_decides && (exact || readable) {
+            settled.push(Arc::clone(term));
+        }
+        if server_decides && !exact && readable {
+            let nickname = find_field(fields, "nickname")
+                .filter(|nickname| fields[*field].name == "name" && fields[*nickname].readable);
+            returned.extend(nickname.filter(|nickname| !returned.contains(nickname)));
+            widened.push((Arc::clone(term), [*field].into_iter().chain(nickname).collect()));
+        }
+    }
+    if !line.has_key {
+        return Err(missing_key(ccso));
+    }
+    if returned.is_empty() {
+        returned.extend(fields.iter().position(|field| field.readable));
+    }
+    let mut text = line.text + " return";
+    returned.iter().for_each(|field| text.extend([" ", &fields[*field].name]));
+    let mut bytes = Vec::with_capacity(text.len() + 2);
+    ccso.charset.encode(&text, &mut bytes);
+    bytes.extend_from_slice(b"\r\n");
+    Ok(Prepared { request: QueryRequest { line: Request::new(bytes), widened }, settled })
+}
+
+fn missing_key(ccso: &Ccso) -> String {
+    let fields = ccso.schema.fields.iter().zip(&ccso.lookups);
+    let indexed =
+        fields.filter(|(field, lookup)| lookup.indexed && field.searchable && field.readable);
+    let names: Vec<&str> = indexed.map(|(field, _)| field.name.as_str()).collect();
+    format!(
+        "A word of two or more characters, not starting with *, is needed in one of: {}",
+        names.join(", ")
+    )
+}
+
+struct Line<'a> {
+    ccso: &'a Ccso,
+    text: String,
+    /// Some term so far can be looked up in the server's index.
+    has_key: bool,
+}
+
+impl Line<'_> {
+    /// Adds a term that matches at least what `pattern` does, or none if the field forbids that.
+    fn add(&mut self, field: usize, pattern: &Pattern, trust_wildcards: bool) -> Fidelity {
+        let lookup = self.ccso.lookups[field];
+        let mut value = String::new();
+        let fidelity = write_pattern(pattern, self.ccso.charset, trust_wildcards, &mut value);
+        if !lookup.wildcards && value.contains(['*', '?', '[']) {
+            return Fidelity::Wider;
+        }
+        self.has_key |= lookup.indexed && pattern.tokens().len() > 1 && !value.starts_with('*');
+        // Naming the field keeps a value such as `return` from being read as a keyword.
+        let plain = value.chars().all(|c| c.is_ascii_alphanumeric() || "*?[]-_.@".contains(c));
+        let quote = if plain { "" } else { "\"" };
+        self.text.extend([" ", &self.ccso.schema.fields[field].name, "=", quote, &value, quote]);
+        fidelity
+    }
+
+    fn add_if_exact(&mut self, field: usize, pattern: &Pattern) -> bool {
+        let (length, has_key) = (self.text.len(), self.has_key);
+        let exact = self.add(field, pattern, true) == Fidelity::Exact;
+        if !exact {
+            self.text.truncate(length);
+            self.has_key = has_key;
+        }
+        exact
+    }
+}

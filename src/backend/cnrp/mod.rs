@@ -1,0 +1,221 @@
+//! CNRP upstreams.
+//!
+//! A resource's fields are `commonname`, `id`, `resourceuri`, `description` and its properties,
+//! which are known with or without their `x-`.
+
+mod request;
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+
+use super::Binding;
+use super::dialect::{Ask, Dialect, Fetched, Found, Peer};
+use super::pushdown::{Condition, Prepared};
+use super::schema::{Field, Schema, find_field};
+use crate::config::{Address, NameMatching, Remote};
+use crate::ir::{Attribute, Fault, FaultKind, Origin, Relation};
+use crate::net::Stream;
+use crate::upstream::{Driver, Failure, HttpLink, Link, Request};
+use crate::wire::Row;
+use crate::wire::cnrp::{self, Declaration, Descriptor, Results, Service, Status};
+use request::Lookup;
+
+const COMMON_NAME: usize = 0;
+const ID: usize = 1;
+const CORE_FIELDS: [&str; 4] = ["commonname", "id", "resourceuri", "description"];
+
+pub(crate) struct Connector {
+    max_answer: usize,
+}
+
+impl Connector {
+    pub(crate) fn new(settings: &Remote) -> Self {
+        Self { max_answer: settings.max_answer }
+    }
+}
+
+impl Driver for Connector {
+    fn open<'a>(
+        &'a self,
+        stream: Stream,
+        address: &'a Address,
+        _: Instant,
+    ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
+        Box::pin(async move {
+            Ok(
+                Arc::new(
+                    HttpLink::open(stream, address, &cnrp::MEDIA_TYPES, self.max_answer).await?,
+                ) as _,
+            )
+        })
+    }
+}
+
+pub(crate) struct Cnrp {
+    schema: Schema,
+    /// The properties that a query may have, each with its field.
+    query_properties: Vec<(usize, Declaration)>,
+    matching: NameMatching,
+}
+
+impl Dialect for Cnrp {
+    type Request = Lookup;
+
+    async fn learn(settings: &Remote, peer: Peer<'_>) -> Result<Self, Fault> {
+        let reply = peer.call(&Request::new(cnrp::Request::Service.to_document())).await?;
+        let results = Results::parse(&reply);
+        let Some(service) = results.services.first().filter(|_| results.error.is_none()) else {
+            let fault = result_faults(&results, &peer.binding.origin).pop();
+            return Err(
+                fault.unwrap_or_else(|| peer.fault(FaultKind::Error, "No service described"))
+            );
+        };
+        let fields = fields(service, peer.binding);
+        let with_field =
+            |d: &Declaration| Some((find_field(&fields, field_name(&d.name))?, d.clone()));
+        let query_properties = service.query_schema.iter().filter_map(with_field).collect();
+        let says_wildcards = service.properties.iter().any(|property| {
+            property.name == cnrp::MATCHING_PROPERTY && property.value == cnrp::WILDCARD_WORDS
+        });
+        let assumed =
+            if says_wildcards { NameMatching::WildcardWords } else { NameMatching::Words };
+        let default = |attribute| default_field(&peer.binding.relation, attribute);
+        Ok(Self {
+            schema: Schema::with_names(peer.binding, fields, default, field_name),
+            query_properties,
+            matching: settings.matching.unwrap_or(assumed),
+        })
+    }
+
+    fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    fn prepare(&self, ask: &Ask, conditions: &[Condition]) -> Result<Prepared<Lookup>, String> {
+        request::prepare(self, ask, conditions)
+    }
+
+    fn everything(&self) -> Option<Lookup> {
+        request::everything(self)
+    }
+
+    async fn fetch(
+        &self,
+        peer: Peer<'_>,
+        prepared: &Prepared<Lookup>,
+        found: Found<'_>,
+    ) -> Fetched {
+        let mut request = &prepared.request.document;
+        let mut fallback = prepared.request.on_a_miss.as_ref();
+        loop {
+            let (bytes, cut_short) = peer.receive(request).await;
+            let mut results = Results::parse(&bytes);
+            results.error = results.error.filter(|_| cut_short.is_none());
+            let mut faults = result_faults(&results, &peer.binding.origin);
+            faults.extend(cut_short);
+            if let Some(other) =
+                fallback.take().filter(|_| results.descriptors.is_empty() && faults.is_empty())
+            {
+                request = other;
+                continue;
+            }
+            // 3.1.1 says that some property was ignored, but not which.
+            let heeded = faults.is_empty() && results.statuses.iter().all(|s| s.code != "3.1.1");
+            let settled =
+                if heeded { &prepared.settled } else { &prepared.request.settled_by_name };
+            if !heeded && faults.is_empty() && prepared.request.relies_on_properties {
+                faults.push(
+                    peer.fault(FaultKind::Requirement, "A property of the query was ignored"),
+                );
+            }
+            results.descriptors.iter().for_each(|descriptor| found(&row(descriptor), settled));
+            return Fetched { faults, outdated: false, ranked: true };
+        }
+    }
+}
+
+/// A property keeps its prefix only where it would otherwise be taken for a core field.
+fn field_name(property: &str) -> &str {
+    let bare = cnrp::without_prefix(property);
+    if CORE_FIELDS[..3].iter().any(|core| core.eq_ignore_ascii_case(bare)) {
+        property
+    } else {
+        bare
+    }
+}
+
+fn default_field(relation: &Relation, attribute: Attribute) -> String {
+    let roles = [Some(relation.common_name), relation.key, relation.uri];
+    match roles.iter().position(|role| *role == Some(attribute)) {
+        Some(core) => CORE_FIELDS[core].to_owned(),
+        None => field_name(&format!("x-{}", relation.name_of(attribute))).to_owned(),
+    }
+}
+
+fn fields(service: &Service, binding: &Binding) -> Vec<Field> {
+    let mut fields: Vec<Field> = CORE_FIELDS.map(Field::open).into();
+    let mut add = |name: &str, readable| {
+        if find_field(&fields, name).is_none() {
+            fields.push(Field { readable, ..Field::open(name) });
+        }
+    };
+    match &service.resource_schema {
+        Some(declared) => {
+            declared.iter().for_each(|property| add(field_name(&property.name), true))
+        }
+        // The service does not say what its resources hold, so they may hold anything.
+        None => {
+            for attribute in binding.relation.declared() {
+                match binding.mapping(attribute) {
+                    Some(mapping) => mapping.fields().iter().for_each(|f| add(field_name(f), true)),
+                    None if binding.constrained_value(attribute).is_some() => {}
+                    None => add(&default_field(&binding.relation, attribute), true),
+                }
+            }
+        }
+    }
+    service.query_schema.iter().for_each(|property| add(field_name(&property.name), false));
+    fields
+}
+
+pub(crate) fn row(descriptor: &Descriptor) -> Row<'_> {
+    let mut row = Row::default();
+    for property in &descriptor.properties {
+        row.push(field_name(&property.name), &property.value);
+    }
+    // Another gateway fills the required URI with the Source when it has nothing else.
+    let uri = if descriptor.uri == row.get(Relation::SOURCE) { "" } else { &descriptor.uri };
+    let core = [&descriptor.common_name, &descriptor.id, uri, &descriptor.description];
+    let mut whole = Row::default();
+    for (name, value) in CORE_FIELDS.into_iter().zip(core) {
+        if !value.is_empty() && row.get(name).is_empty() {
+            whole.push(name, value);
+        }
+    }
+    whole.append(row);
+    whole
+}
+
+/// Everything in a reply that says its descriptors may not be all the matches.
+pub(crate) fn result_faults(results: &Results, origin: &Arc<Origin>) -> Vec<Fault> {
+    let fault = |Status { code, text }: &Status| {
+        let kind = match code.as_str() {
+            "3.1.1" | "3.1.2" | "3.1.3" | "3.1.4" | "3.1.5" => return None,
+            _ if code.starts_with("1.") || code.starts_with("2.") => return None,
+            "3.1.0" => FaultKind::Requirement,
+            "3.2.1" => FaultKind::Unavailable,
+            "4.0.0" | "4.2.1" | "4.2.2" => FaultKind::Busy,
+            _ => FaultKind::Error,
+        };
+        let own = || Fault::new(kind, &format!("{} ({code})", text.trim_end_matches('.')), origin);
+        Some(Fault::relayed(kind, text).unwrap_or_else(own))
+    };
+    let referrals =
+        results.referrals.iter().map(|uri| format!("A referral to {uri} was not followed"));
+    let errors =
+        referrals.chain(results.error.iter().map(|error| format!("Unreadable reply ({error})")));
+    let errors = errors.map(|error| Fault::new(FaultKind::Error, &error, origin));
+    results.statuses.iter().filter_map(fault).chain(errors).collect()
+}

@@ -1,0 +1,80 @@
+//! Reads a data file as text, in whatever encoding it was saved.
+
+use std::io::Read;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use super::Flaw;
+use crate::config::DataFile;
+
+const MOST_BYTES: u64 = 1 << 30;
+
+/// The text, and a notice if its encoding had to be assumed.
+pub(crate) fn read(file: &DataFile) -> Result<(String, Option<Flaw>), Flaw> {
+    let mut bytes = Vec::new();
+    let opened = std::fs::File::open(&file.path);
+    let length =
+        opened.and_then(|f| f.take(MOST_BYTES + 1).read_to_end(&mut bytes)).map_err(|error| {
+            Flaw::new(
+                None,
+                format!("cannot read the file: {error}"),
+                "`path` starts from the configuration's folder",
+            )
+        })?;
+    if length as u64 > MOST_BYTES {
+        return Err(Flaw::new(
+            None,
+            "the file is larger than 1 GiB",
+            "split it over several upstreams",
+        ));
+    }
+    let (text, notice) = decode(&bytes, file.encoding)?;
+    // Pasted from web pages, no-break spaces would hide a word from every search.
+    Ok((if text.contains('\u{a0}') { text.replace('\u{a0}', " ") } else { text }, notice))
+}
+
+fn decode(
+    bytes: &[u8],
+    configured: Option<&'static Encoding>,
+) -> Result<(String, Option<Flaw>), Flaw> {
+    if [&b"PK\x03\x04"[..], b"\xd0\xcf\x11\xe0", b"\x1f\x8b"]
+        .iter()
+        .any(|magic| bytes.starts_with(magic))
+    {
+        return Err(Flaw::new(
+            None,
+            "this is a workbook or an archive, not text",
+            "save it as CSV",
+        ));
+    }
+    let marked = Encoding::for_bom(bytes).map(|(encoding, _)| encoding);
+    let known = marked.or(configured).or(match bytes {
+        [1..=255, 0, ..] => Some(UTF_16LE),
+        [0, 1..=255, ..] => Some(UTF_16BE),
+        _ => None,
+    });
+    let (text, encoding, malformed) = known.unwrap_or(UTF_8).decode(bytes);
+    let line_with = |c: char| text.lines().position(|line| line.contains(c)).map(|line| line + 1);
+    if let Some(line) = line_with('\0') {
+        return Err(Flaw::new(
+            Some(line),
+            "this line holds a NUL byte",
+            "save the file as UTF-8 text",
+        ));
+    }
+    if !malformed {
+        return Ok((text.into_owned(), None));
+    }
+    let line = line_with(char::REPLACEMENT_CHARACTER);
+    let message = format!("this line is not valid {}", encoding.name());
+    let hint = "save the file as UTF-8, or set the upstream's `encoding`, such as \"windows-1250\"";
+    // Valid multi-byte characters elsewhere mean a mixture, which no one code page reads rightly.
+    let mixed = text.chars().any(|c| !c.is_ascii() && c != char::REPLACEMENT_CHARACTER);
+    // Western words do not have four accented letters in a row; words in other scripts do.
+    let other_script = bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()));
+    if known.is_some() || mixed || other_script {
+        return Err(Flaw::new(line, message, hint));
+    }
+    let notice = Flaw::new(line, format!("{message}, so the file is read as windows-1252"), hint);
+    Ok((WINDOWS_1252.decode(bytes).0.into_owned(), Some(notice)))
+}

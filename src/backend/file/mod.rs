@@ -1,0 +1,172 @@
+//! A data file, held in memory with its attributes already mapped.
+
+mod csv;
+mod decode;
+mod index;
+mod json;
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+
+use super::schema::{Field, Rule, Schema};
+use super::{Backend, Binding, Survey};
+use crate::config::{DataFile, FileFormat, Problem, closest};
+use crate::ir::text::same_name;
+use crate::ir::{Answer, Fault, FaultKind, Predicate, Query, Record, RecordBuilder};
+use index::Index;
+
+/// A scan gives other clients a turn after this many records.
+const SCAN_STEP: usize = 2048;
+
+pub(crate) struct FileBackend {
+    binding: Arc<Binding>,
+    records: Vec<Record>,
+    index: Index,
+    survey: Survey,
+    /// What the operator should know about how the file was read.
+    pub notices: Vec<Problem>,
+}
+
+/// What is wrong at a line of a data file.
+#[derive(Debug)]
+struct Flaw {
+    line: Option<usize>,
+    message: String,
+    hint: String,
+}
+
+impl Flaw {
+    fn new(line: Option<usize>, message: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self { line, message: message.into(), hint: hint.into() }
+    }
+}
+
+/// Takes one row, with a value for each of the wanted fields.
+type RowSink<'a> = &'a mut dyn FnMut(&[&str]);
+
+/// The names of the file's fields, and for each wanted field whether it is among them.
+struct Columns {
+    names: Vec<String>,
+    present: Vec<bool>,
+}
+
+impl FileBackend {
+    pub(crate) fn load(file: &DataFile, binding: Arc<Binding>) -> Result<Self, Problem> {
+        let located =
+            |flaw: Flaw| Problem::new(&file.path, flaw.line, flaw.message).hint(flaw.hint);
+        let (text, notice) = decode::read(file).map_err(located)?;
+        let (records, schema, left_out) = read_records(file, &text, &binding).map_err(located)?;
+        drop(text);
+        Ok(Self {
+            index: Index::new(&binding.relation, &records),
+            survey: schema.survey(&binding),
+            notices: notice.into_iter().chain(left_out).map(located).collect(),
+            binding,
+            records,
+        })
+    }
+
+    async fn scan(&self, predicate: &Predicate, deadline: Instant) -> Answer {
+        let candidates = self.index.candidates(predicate);
+        let count = candidates.as_ref().map_or(self.records.len(), Vec::len);
+        let mut answer = Answer { ordered: true, ..Answer::default() };
+        for step in 0..count {
+            if step % SCAN_STEP == SCAN_STEP - 1 {
+                if Instant::now() >= deadline {
+                    answer.faults.push(Fault::new(
+                        FaultKind::Unavailable,
+                        "Timed out",
+                        &self.binding.origin,
+                    ));
+                    break;
+                }
+                tokio::task::yield_now().await;
+            }
+            let record = &self.records[candidates.as_ref().map_or(step, |at| at[step] as usize)];
+            answer.records.extend(predicate.holds(record, &[]).then(|| record.clone()));
+        }
+        answer
+    }
+}
+
+impl Backend for FileBackend {
+    fn search<'a>(
+        &'a self,
+        _: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Answer> {
+        Box::pin(self.scan(predicate, deadline))
+    }
+
+    fn survey(&self, _: Instant) -> BoxFuture<'_, Result<Survey, Fault>> {
+        Box::pin(async { Ok(self.survey.clone()) })
+    }
+}
+
+/// The fields that some attribute would be made from.
+fn wanted_fields(binding: &Binding) -> Vec<String> {
+    let mut wanted: Vec<String> = Vec::new();
+    for attribute in binding.relation.declared() {
+        let own = [binding.relation.name_of(attribute).to_owned()];
+        for name in binding.mapping(attribute).map_or(&own[..], |mapping| mapping.fields()) {
+            if !wanted.iter().any(|known| same_name(known, name)) {
+                wanted.push(name.clone());
+            }
+        }
+    }
+    wanted
+}
+
+/// Also returns a notice of any rows that yield no record.
+fn read_records(
+    file: &DataFile,
+    text: &str,
+    binding: &Binding,
+) -> Result<(Vec<Record>, Schema, Option<Flaw>), Flaw> {
+    let wanted = wanted_fields(binding);
+    let extension = file.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    let is_json = match (file.format, extension.as_str()) {
+        (Some(format), _) => format == FileFormat::Json,
+        (None, "json" | "jsonl" | "ndjson") => true,
+        (None, "csv" | "tsv") => false,
+        (None, _) => text.trim_start().starts_with(['{', '[']),
+    };
+    let read = if is_json { json::read } else { csv::read };
+    // The first pass finds which fields exist, since a constraint stands in for one that does not.
+    let columns = read(text, &wanted, None)?;
+    let kept: Vec<usize> = (0..wanted.len()).filter(|at| columns.present[*at]).collect();
+    let schema = Schema::new(binding, kept.iter().map(|at| Field::open(&wanted[*at])).collect());
+    let names = || columns.names.iter().map(String::as_str);
+    for attribute in binding.relation.declared() {
+        if let Rule::Broken(field) = schema.rule(attribute) {
+            let message = super::schema::broken_mapping(binding.relation.name_of(attribute), field);
+            return Err(Flaw::new(None, message, closest(field, names())));
+        }
+    }
+    if kept.is_empty() {
+        let message = format!("none of the fields {} is in the file", wanted.join(", "));
+        let hint = format!("map the attributes to its fields: {}", columns.names.join(", "));
+        return Err(Flaw::new(None, message, hint));
+    }
+    let (mut records, mut builder, mut empty) = (Vec::new(), RecordBuilder::default(), 0);
+    let mut add = |row: &[&str]| {
+        if row.iter().all(|value| value.trim().is_empty()) {
+            empty += 1;
+        } else {
+            records.push(schema.record(binding, &mut builder, |field| row[kept[field]]));
+        }
+    };
+    read(text, &wanted, Some(&mut add))?;
+    records.shrink_to_fit();
+    let left_out = (empty > 0).then(|| {
+        Flaw::new(
+            None,
+            format!("{empty} rows have no value for any attribute"),
+            "they are left out",
+        )
+    });
+    Ok((records, schema, left_out))
+}

@@ -1,0 +1,174 @@
+//! SNQP upstreams, of which nothing is assumed beyond the minimal server of RFC 2259 table 5.
+
+mod request;
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+
+use super::dialect::{Ask, Dialect, Fetched, Found, Peer};
+use super::pushdown::{Condition, Prepared};
+use super::schema::{Field, Schema};
+use crate::config::{Address, Remote};
+use crate::ir::{Fault, FaultKind, Origin, Relation};
+use crate::net::Stream;
+use crate::upstream::{Cause, Driver, Failure, LineLink, Link, Request};
+use crate::wire::Charset;
+use crate::wire::snqp::{Reply, ReplyFramer, Status};
+use request::SelectRequest;
+
+pub(crate) struct Connector {
+    max_answer: usize,
+}
+
+impl Connector {
+    pub(crate) fn new(settings: &Remote) -> Self {
+        Self { max_answer: settings.max_answer }
+    }
+}
+
+impl Driver for Connector {
+    fn open<'a>(
+        &'a self,
+        stream: Stream,
+        _: &'a Address,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
+        Box::pin(async move {
+            let framer = ReplyFramer::default();
+            let (link, greeting) =
+                LineLink::greeted(stream, framer, self.max_answer, deadline).await?;
+            match Reply::parse(&greeting, Charset::Auto).statuses.last() {
+                Some(Status { code: 220, .. }) => Ok(Arc::new(link) as _),
+                Some(status @ Status { code: 400..=499, .. }) => {
+                    Err(Cause::Busy(wording(status)).into())
+                }
+                other => Err(Cause::Refused(other.map(wording).unwrap_or_default()).into()),
+            }
+        })
+    }
+}
+
+/// The comparison types that a server offers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Comparisons {
+    Whole,
+    Words,
+    Both,
+}
+
+pub(crate) struct Snqp {
+    schema: Schema,
+    relation: String,
+    comparisons: Comparisons,
+    charset: Charset,
+}
+
+impl Dialect for Snqp {
+    type Request = SelectRequest;
+
+    async fn learn(settings: &Remote, peer: Peer<'_>) -> Result<Self, Fault> {
+        let relation = settings.relation.as_ref().unwrap_or(&peer.binding.relation.name).clone();
+        let bytes = peer.call(&Request::new(format!("attributes {relation}\r\n"))).await?;
+        let reply = Reply::parse(&bytes, settings.charset);
+        if let Some(fault) = reply_faults(&reply, &peer.binding.origin).pop() {
+            return Err(fault);
+        }
+        let names = reply.names().filter(|name| !name.eq_ignore_ascii_case(Relation::SOURCE));
+        let fields: Vec<Field> = names.map(Field::open).collect();
+        if fields.is_empty() {
+            return Err(peer.fault(FaultKind::Error, "No attributes listed"));
+        }
+        let comparisons = learn_comparisons(peer).await?;
+        Ok(Self {
+            schema: Schema::new(peer.binding, fields),
+            relation,
+            comparisons,
+            charset: settings.charset,
+        })
+    }
+
+    fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    fn prepare(
+        &self,
+        ask: &Ask,
+        conditions: &[Condition],
+    ) -> Result<Prepared<SelectRequest>, String> {
+        request::prepare(self, ask, conditions)
+    }
+
+    fn everything(&self) -> Option<SelectRequest> {
+        Some(request::everything(self))
+    }
+
+    async fn fetch(
+        &self,
+        peer: Peer<'_>,
+        prepared: &Prepared<SelectRequest>,
+        found: Found<'_>,
+    ) -> Fetched {
+        let mut request = &prepared.request.block;
+        let mut settled = prepared.settled.as_slice();
+        let mut fallback = prepared.request.without_wildcards.as_ref();
+        loop {
+            let (bytes, cut_short) = peer.receive(request).await;
+            let reply = Reply::parse(&bytes, self.charset);
+            let rejected = reply.statuses.iter().any(|status| matches!(status.code, 700 | 750));
+            // Table 5 lets a server reject wildcards.
+            if let Some(plainer) = fallback.take().filter(|_| rejected) {
+                (request, settled) = (plainer, &[]);
+                continue;
+            }
+            reply.tuples.iter().for_each(|tuple| found(tuple, settled));
+            let mut faults = reply_faults(&reply, &peer.binding.origin);
+            faults.extend(cut_short);
+            return Fetched { faults, outdated: rejected, ranked: false };
+        }
+    }
+}
+
+/// A minimal server may refuse an argument to `compare`, or ignore it and name its only type.
+async fn learn_comparisons(peer: Peer<'_>) -> Result<Comparisons, Fault> {
+    let names_type = async |command: &'static str, wanted: &str, other: &str| {
+        let bytes = peer.call(&Request::new(command)).await?;
+        let status = Reply::parse(&bytes, Charset::Auto).statuses.pop();
+        if let Some(busy) = status.as_ref().filter(|status| status.code / 100 == 4) {
+            return Err(peer.fault(FaultKind::Busy, &wording(busy)));
+        }
+        let text =
+            status.filter(|status| status.code == 213).map(|status| status.text.to_lowercase());
+        Ok(text.is_some_and(|text| text.contains(wanted) || !text.contains(other)))
+    };
+    let words = names_type("compare ccso\r\n", "ccso", "default").await?;
+    let whole = names_type("compare default\r\n", "default", "ccso").await?;
+    Ok(match (whole, words) {
+        (true, true) => Comparisons::Both,
+        (true, false) => Comparisons::Whole,
+        (false, true) => Comparisons::Words,
+        _ if names_type("compare\r\n", "ccso", "").await? => Comparisons::Words,
+        _ => Comparisons::Whole,
+    })
+}
+
+/// Everything in a reply that says its tuples may not be all the matches.
+pub(crate) fn reply_faults(reply: &Reply<'_>, origin: &Arc<Origin>) -> Vec<Fault> {
+    let fault = |status: &Status<'_>| match status.code {
+        653 => Some(Fault::reported(FaultKind::Unavailable, &status.text, origin)),
+        660 => Some(Fault::reported(FaultKind::Error, &status.text, origin)),
+        761 => Some(Fault::reported(FaultKind::Requirement, &status.text, origin)),
+        221 | 251 | 400..=499 => Some(Fault::new(FaultKind::Busy, &wording(status), origin)),
+        500.. => Some(Fault::new(FaultKind::Error, &wording(status), origin)),
+        _ => None,
+    };
+    let stray = reply.stray.iter().map(|line| format!("Unexpected line \"{line}\""));
+    let stray = stray.map(|error| Fault::new(FaultKind::Error, &error, origin));
+    reply.statuses.iter().filter_map(fault).chain(stray).collect()
+}
+
+fn wording(status: &Status<'_>) -> String {
+    format!("{} ({})", status.text.trim_end_matches('.'), status.code)
+}

@@ -1,0 +1,52 @@
+//! The command line.
+
+mod check;
+mod demo;
+mod query;
+mod run;
+mod runtime;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// One endpoint for legacy directories: SNQP, CCSO (Ph) and CNRP.
+#[derive(Parser)]
+#[command(name = "nomengate", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run sample upstreams and a gateway on loopback, and print lines to try
+    Demo(demo::Arguments),
+    /// Serve a configuration
+    Run(run::Arguments),
+    /// Report every problem in a configuration and its data files
+    Check(check::Arguments),
+    /// Ask a server of any protocol
+    Query(query::Arguments),
+}
+
+/// Errors are only ever shown to the user.
+type Outcome = Result<ExitCode, Box<dyn std::error::Error>>;
+
+/// Runs the `nomengate` command with the arguments of this process.
+pub fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Demo(arguments) => demo::demo(&arguments),
+        Command::Run(arguments) => run::run(&arguments),
+        Command::Check(arguments) => check::check(&arguments),
+        Command::Query(arguments) => query::query(&arguments),
+    };
+    outcome.unwrap_or_else(|error| {
+        // A reader such as `head` may leave early, which needs no comment.
+        if error.downcast_ref::<io::Error>().is_none_or(|e| e.kind() != io::ErrorKind::BrokenPipe) {
+            _ = writeln!(io::stderr(), "{error}");
+        }
+        ExitCode::FAILURE
+    })
+}

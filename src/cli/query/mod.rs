@@ -1,0 +1,93 @@
+//! `nomengate query`: a client for every protocol.
+
+mod native;
+mod output;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::Outcome;
+use super::runtime::runtime;
+use crate::backend;
+use crate::config::{Address, Remote};
+use crate::ir::{Fault, Origin, Protocol};
+use crate::wire::snqp::ReplyWriter;
+use output::Format;
+
+/// The exit status for an answer that some repository is missing from.
+const PARTIAL: u8 = 3;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Exit status: 0 complete (also with no match), 1 failed, 2 wrong usage, 3 partial."
+)]
+pub(crate) struct Arguments {
+    /// snqp://HOST:PORT, ccso://HOST:PORT, or cnrp://HOST:PORT (also written http://)
+    url: String,
+    /// SQL for SNQP; `[field=]value ... [return field ...]` for CCSO;
+    /// `name [property=value ...]` or `id=value` for CNRP
+    #[arg(required = true)]
+    query: Vec<String>,
+    #[arg(long, value_enum, default_value = "table")]
+    format: Format,
+    /// How long to wait for the whole answer
+    #[arg(long, default_value = "30s", value_parser = duration)]
+    timeout: Duration,
+}
+
+fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
+    Ok(humantime::parse_duration(text)?.min(Duration::from_secs(365 * 24 * 3600)))
+}
+
+/// What a server said, in its own field names.
+#[derive(Default)]
+struct Listing {
+    records: Vec<Vec<(String, String)>>,
+    faults: Vec<Fault>,
+    /// Remarks that do not make the answer incomplete.
+    notes: Vec<String>,
+}
+
+fn server(url: &str) -> Result<(Protocol, Address), String> {
+    let found = Protocol::ALL.into_iter().find_map(|p| Some((p, Address::parse(url, p)?)));
+    found.filter(|_| url.contains("://")).ok_or_else(|| {
+        format!("`{url}` is not a server's URL\n  hint: write snqp://HOST:PORT, ccso://HOST:PORT or cnrp://HOST:PORT")
+    })
+}
+
+pub(crate) fn query(arguments: &Arguments) -> Outcome {
+    let (protocol, address) = server(&arguments.url)?;
+    let origin = Arc::new(Origin {
+        location: format!("{protocol}://{address}"),
+        description: String::new(),
+    });
+    let request = native::request(protocol, &arguments.query)?;
+    let settings = Remote { max_answer: 1 << 30, ..Remote::new(protocol, vec![address]) };
+    let outcome = runtime(Some(1))?.block_on(async {
+        backend::cluster(&settings).read(&request, Instant::now() + arguments.timeout).await
+    });
+    let listing = native::listing(protocol, outcome, &origin);
+    let failed =
+        listing.records.is_empty() && listing.faults.iter().any(|fault| fault.origin == origin);
+    if !failed {
+        output::write(&mut io::BufWriter::new(io::stdout().lock()), arguments.format, &listing)?;
+    }
+    for note in &listing.notes {
+        writeln!(io::stderr(), "{note}")?;
+    }
+    for fault in &listing.faults {
+        match failed && fault.origin == origin {
+            true => writeln!(io::stderr(), "{}: {}", origin.location, fault.error)?,
+            false => writeln!(io::stderr(), "{} {fault}", ReplyWriter::fault_code(fault.kind))?,
+        }
+    }
+    Ok(match (failed, listing.faults.is_empty()) {
+        (true, _) => ExitCode::FAILURE,
+        (_, true) => ExitCode::SUCCESS,
+        _ => ExitCode::from(PARTIAL),
+    })
+}

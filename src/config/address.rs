@@ -1,0 +1,67 @@
+//! Where a server is.
+
+use std::fmt;
+
+use hyper::Uri;
+
+use crate::ir::Protocol;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Address {
+    /// A name or an IP address, without brackets.
+    pub host: String,
+    pub port: u16,
+    /// What follows the port in an HTTP request; `/` for other protocols.
+    pub path: String,
+}
+
+impl Address {
+    /// Reads `host`, `host:port` or a URL whose scheme suits the protocol.
+    pub(crate) fn parse(text: &str, protocol: Protocol) -> Option<Self> {
+        let (scheme, rest) = text.split_once("://").unwrap_or((protocol.name(), text));
+        let default_port = match (scheme.to_ascii_lowercase().as_str(), protocol) {
+            ("http", Protocol::Cnrp) => 80,
+            ("cso" | "ph", Protocol::Ccso) => protocol.default_port(),
+            (scheme, _) if scheme == protocol.name() => protocol.default_port(),
+            _ => return None,
+        };
+        let uri: Uri = format!("any://{rest}").parse().ok()?;
+        let (authority, host) = (uri.authority()?.as_str(), uri.host()?);
+        let port = match authority.strip_prefix(host)? {
+            "" => default_port,
+            port => port.strip_prefix(':')?.parse().ok().filter(|port| *port != 0)?,
+        };
+        let path = uri.query().map_or(uri.path().to_owned(), |q| format!("{}?{q}", uri.path()));
+        let host = host.trim_matches(['[', ']']).to_ascii_lowercase();
+        let plausible = !host.is_empty() && (path == "/" || protocol == Protocol::Cnrp);
+        plausible.then_some(Self { host, port, path })
+    }
+}
+
+/// `host:port`
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.host.contains(':') {
+            write!(f, "[{}]:{}", self.host, self.port)
+        } else {
+            write!(f, "{}:{}", self.host, self.port)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ports_default_by_scheme_and_bad_ones_are_refused() {
+        let read =
+            |text, protocol| Address::parse(text, protocol).map(|a| format!("{a}{}", a.path));
+        assert_eq!(read("ph.example", Protocol::Ccso).unwrap(), "ph.example:105/");
+        assert_eq!(read("[::1]:7", Protocol::Snqp).unwrap(), "[::1]:7/");
+        assert_eq!(read("http://h/a?b", Protocol::Cnrp).unwrap(), "h:80/a?b");
+        for bad in ["h:99999", "h:", "h:0", "http://h", "h:1/x", "u@h:1", ""] {
+            assert_eq!(read(bad, Protocol::Ccso), None, "{bad}");
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! `[[listener]]`
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::reader::{Item, Table, is_name};
+use super::relation;
+use crate::ir::{Protocol, Relation};
+use crate::wire::Charset;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Listener {
+    /// Listeners that share a name share their routes.
+    pub name: String,
+    pub protocol: Protocol,
+    pub listen: SocketAddr,
+    /// For requests that name none. Only an SNQP listener can do without.
+    pub relation: Option<Arc<Relation>>,
+    pub charset: Charset,
+    /// The wait for a request to begin.
+    pub idle_timeout: Duration,
+    /// The wait for a request to be complete, and for a client to take more of a reply.
+    pub read_timeout: Duration,
+    /// The most records in an answer that has to be gathered before it is sent.
+    pub max_records: usize,
+    /// CCSO: items for `siteinfo`.
+    pub siteinfo: Vec<(String, String)>,
+    pub line: usize,
+}
+
+pub(crate) fn read_all(root: &mut Table<'_>, relations: &[Arc<Relation>]) -> Vec<Listener> {
+    let items = root.list("listener");
+    if items.is_empty() {
+        let hint = "add [[listener]] with protocol = \"ccso\" and listen = \"127.0.0.1:1105\"";
+        root.report("no listener is defined", hint);
+    }
+    let mut listeners: Vec<Listener> = Vec::new();
+    for item in items {
+        let Some(listener) = item.table().and_then(|table| read(table, relations)) else {
+            continue;
+        };
+        let address = listener.listen;
+        if let Some(other) = listeners.iter().find(|l| l.listen == address && address.port() != 0) {
+            let message = format!("the listener on line {} also uses {address}", other.line);
+            item.report(message, "give each listener its own port");
+        }
+        listeners.push(listener);
+    }
+    listeners
+}
+
+pub(crate) fn socket_address(item: &Item<'_>) -> Option<SocketAddr> {
+    item.parsed("an IP address and a port, such as \"127.0.0.1:1105\" or \"[::]:105\"", |text| {
+        text.replace("localhost:", "127.0.0.1:").parse().ok()
+    })
+}
+
+fn read(mut table: Table<'_>, relations: &[Arc<Relation>]) -> Option<Listener> {
+    let protocols = Protocol::ALL.map(|protocol| (protocol.name(), protocol));
+    let protocol = table.require("protocol", "\"ccso\"").and_then(|item| item.choice(&protocols));
+    let listen = table.require("listen", "\"127.0.0.1:1105\"");
+    let address = listen.as_ref().and_then(socket_address);
+    let name = table.get("name").and_then(|item| item.name());
+    let relation = match (table.get("relation"), relations) {
+        (Some(item), _) => relation::named(&item, relations),
+        (None, [only]) => Some(Arc::clone(only)),
+        (None, [first, ..]) if protocol.is_some_and(|protocol| protocol != Protocol::Snqp) => {
+            let hint = format!("its requests name none; add relation = \"{}\"", first.name);
+            table.report("this listener needs a relation, since there are several", hint);
+            None
+        }
+        (None, _) => None,
+    };
+    let has_charset = protocol != Some(Protocol::Cnrp);
+    let charset = has_charset.then(|| table.choice("charset", Charset::NAMES)).flatten();
+    let idle_timeout = table.duration("idle_timeout", Duration::from_secs(300));
+    let read_timeout = table.duration("read_timeout", Duration::from_secs(30));
+    let max_records = table.count("max_records", 1..=100_000_000, 100_000);
+    let siteinfo = (protocol == Some(Protocol::Ccso)).then(|| table.section("siteinfo").entries());
+    let siteinfo = siteinfo.iter().flatten().filter_map(|(name, item)| {
+        item.check(is_name(name).then_some(()), "a key of letters and digits")?;
+        Some((name.to_ascii_lowercase(), item.raw_text()?.to_owned()))
+    });
+    Some(Listener {
+        siteinfo: siteinfo.collect(),
+        name: name.unwrap_or(protocol?.name()).to_owned(),
+        protocol: protocol?,
+        listen: address?,
+        relation,
+        charset: charset.unwrap_or_default(),
+        idle_timeout,
+        read_timeout,
+        max_records,
+        line: listen?.line(),
+    })
+}

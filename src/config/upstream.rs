@@ -1,0 +1,205 @@
+//! `[upstream.NAME]`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use encoding_rs::Encoding;
+
+use super::reader::{Item, Table, is_name};
+use super::{Address, Mapping, mapping, route};
+use crate::ir::text::one_line;
+use crate::ir::{Origin, Pattern, Protocol, Relation};
+use crate::wire::Charset;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Upstream {
+    pub name: String,
+    pub description: String,
+    /// For the whole answer, retries included.
+    pub timeout: Duration,
+    /// Every record has one of the values for each attribute.
+    pub constraints: Vec<(String, Vec<Pattern>)>,
+    pub map: Vec<(String, Mapping)>,
+    pub repository: Repository,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Repository {
+    Remote(Remote),
+    File(DataFile),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Remote {
+    pub protocol: Protocol,
+    /// Replicas of each other. The first gives the upstream its location.
+    pub servers: Vec<Address>,
+    /// The most for each server.
+    pub connections: usize,
+    pub max_answer: usize,
+    pub schema_ttl: Duration,
+    pub charset: Charset,
+    /// CCSO: pass on the fields that the server shows only to local hosts.
+    pub local_fields: bool,
+    /// SNQP: the server's name for the relation, where it differs from ours.
+    pub relation: Option<String>,
+    /// CNRP: `None` leaves it to what the service says of itself.
+    pub matching: Option<NameMatching>,
+}
+
+/// What a CNRP service is sure to find for a common name, which the protocol leaves open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NameMatching {
+    /// Names equal to it.
+    Exact,
+    /// Names that contain it.
+    Substring,
+    /// Names that have all its words.
+    Words,
+    /// As `Words`, with `*` as a wildcard, and the same for properties.
+    WildcardWords,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct DataFile {
+    pub path: PathBuf,
+    /// `None` goes by the file's name and first character.
+    pub format: Option<FileFormat>,
+    pub encoding: Option<&'static Encoding>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FileFormat {
+    Csv,
+    /// One document, or one on each line.
+    Json,
+}
+
+impl Remote {
+    /// With every setting at its default.
+    pub(crate) fn new(protocol: Protocol, servers: Vec<Address>) -> Self {
+        Self {
+            protocol,
+            servers,
+            connections: 64,
+            max_answer: 32 << 20,
+            schema_ttl: Duration::from_secs(300),
+            charset: Charset::Auto,
+            local_fields: false,
+            relation: None,
+            matching: None,
+        }
+    }
+}
+
+impl Upstream {
+    pub(crate) fn origin(&self) -> Origin {
+        let location = match &self.repository {
+            Repository::Remote(Remote { protocol, servers, .. }) => {
+                let first = servers.first().map(Address::to_string).unwrap_or_default();
+                format!("{protocol}://{first}")
+            }
+            Repository::File(_) => format!("file://{}:0", self.name),
+        };
+        Origin { location, description: self.description.clone() }
+    }
+}
+
+/// `relations` are those whose attributes the upstream may map.
+pub(crate) fn read(name: &str, item: &Item<'_>, relations: &[Arc<Relation>]) -> Option<Upstream> {
+    let mut table = item.table()?;
+    if !is_name(name) {
+        table.report(format!("`{name}` cannot be a name"), "use letters, digits, `.`, `_` and `-`");
+    }
+    let mut protocols = Protocol::ALL.map(|protocol| (protocol.name(), Some(protocol))).to_vec();
+    protocols.push(("file", None));
+    let Some(protocol) = table.require("protocol", "\"ccso\"").and_then(|i| i.choice(&protocols))
+    else {
+        table.abandon();
+        return None;
+    };
+    let mut attributes: Vec<&str> =
+        relations.iter().flat_map(|r| r.declared().map(|attribute| r.name_of(attribute))).collect();
+    attributes.sort_unstable();
+    attributes.dedup();
+    Some(Upstream {
+        name: name.to_owned(),
+        description: one_line(table.text("description").as_deref().unwrap_or(name)),
+        timeout: table.duration("timeout", Duration::from_secs(5)),
+        constraints: by_attribute(table.section("constraints"), &attributes, |item| {
+            Some(route::patterns(item))
+        }),
+        map: by_attribute(table.section("map"), &attributes, mapping::read),
+        repository: match protocol {
+            Some(protocol) => Repository::Remote(read_remote(&mut table, protocol)),
+            None => Repository::File(read_file(&mut table)?),
+        },
+    })
+}
+
+fn by_attribute<T>(
+    table: Table<'_>,
+    attributes: &[&str],
+    read: impl Fn(&Item<'_>) -> Option<T>,
+) -> Vec<(String, T)> {
+    let mut found: Vec<(String, T)> = Vec::new();
+    for (name, item) in table.entries() {
+        item.resolve(name, "attribute", attributes);
+        if found.iter().any(|(other, _)| other.eq_ignore_ascii_case(name)) {
+            item.report(
+                format!("`{name}` is given twice"),
+                "letter case does not tell names apart",
+            );
+        }
+        found.extend(read(&item).map(|value| (name.to_owned(), value)));
+    }
+    found
+}
+
+fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
+    let example = match protocol {
+        Protocol::Cnrp => "\"http://127.0.0.1:1096/\"".to_owned(),
+        _ => format!("\"127.0.0.1:{}\"", protocol.default_port()),
+    };
+    let listed = table.require("servers", &format!("[{example}]"));
+    let servers = listed.iter().flat_map(Item::filled_list).filter_map(|item| {
+        item.parsed(&format!("an address such as {example}"), |text| Address::parse(text, protocol))
+    });
+    let max_answer = table.get("max_answer").and_then(|item| item.size(1 << 30));
+    let mut remote = Remote::new(protocol, servers.collect());
+    remote.connections = table.count("connections", 1..=10_000, remote.connections);
+    remote.max_answer = max_answer.unwrap_or(remote.max_answer);
+    remote.schema_ttl = table.duration("schema_ttl", remote.schema_ttl);
+    if protocol != Protocol::Cnrp {
+        remote.charset = table.choice("charset", Charset::NAMES).unwrap_or_default();
+    }
+    match protocol {
+        Protocol::Ccso => remote.local_fields = table.flag("local_fields", false),
+        Protocol::Snqp => {
+            remote.relation = table.get("relation").and_then(|i| i.name()).map(Into::into)
+        }
+        Protocol::Cnrp => {
+            let choices = [
+                ("exact", NameMatching::Exact),
+                ("substring", NameMatching::Substring),
+                ("words", NameMatching::Words),
+                ("wildcard-words", NameMatching::WildcardWords),
+            ];
+            remote.matching = table.choice("matching", &choices);
+        }
+    }
+    remote
+}
+
+fn read_file(table: &mut Table<'_>) -> Option<DataFile> {
+    let formats =
+        [("csv", FileFormat::Csv), ("json", FileFormat::Json), ("jsonl", FileFormat::Json)];
+    let format = table.choice("format", &formats);
+    let encoding = table.get("encoding").and_then(|item| {
+        item.parsed("an encoding such as \"utf-8\" or \"windows-1252\"", |label| {
+            Encoding::for_label_no_replacement(label.as_bytes())
+        })
+    });
+    Some(DataFile { path: table.require("path", "\"people.csv\"")?.path()?, format, encoding })
+}

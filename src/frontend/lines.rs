@@ -1,0 +1,187 @@
+//! A client connection that carries lines, with a bound on every buffer and every wait.
+//!
+//! Output is gathered and written only when the frontend is about to wait or has a lot of it, so
+//! a reply usually takes one system call.
+
+use std::future::pending;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::Session;
+use crate::net::Stream;
+use crate::wire::{LineEnds, LineSplitter};
+
+const MOST_LINE_BYTES: usize = 16 << 10;
+const WRITE_CHUNK: usize = 32 << 10;
+const SMALL_BUFFER: usize = 512;
+
+/// How long to discard input before closing. Closing with input unread resets the connection, and
+/// the client may lose the last reply.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// Why a conversation ends. The text is for the goodbye.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Ended {
+    #[error("Goodbye")]
+    Quit,
+    /// The client is gone, or has sent all it will.
+    #[error("Connection closed")]
+    Closed,
+    #[error("Idle for too long")]
+    Idle,
+    #[error("The request took too long to arrive")]
+    Slow,
+    #[error("The request is longer than {0} bytes")]
+    TooLong(usize),
+    #[error("Shutting down")]
+    Draining,
+}
+
+pub(crate) struct Lines {
+    stream: Stream,
+    splitter: LineSplitter,
+    input: BytesMut,
+    /// A line that was read too early.
+    held: Option<Bytes>,
+    at_end: bool,
+    pub output: Vec<u8>,
+}
+
+impl Lines {
+    pub(crate) fn new(stream: Stream, ends: LineEnds) -> Self {
+        let (splitter, input) = (LineSplitter::new(ends), BytesMut::new());
+        Self { stream, splitter, input, held: None, at_end: false, output: Vec::new() }
+    }
+
+    /// The first line of the next request.
+    pub(crate) async fn request(&mut self, session: &Session) -> Result<Bytes, Ended> {
+        let deadline = Instant::now() + session.service.load().settings.idle_timeout;
+        self.line(session, deadline, true).await
+    }
+
+    /// A further line of a request, which must begin by the deadline.
+    pub(crate) async fn continuation(
+        &mut self,
+        session: &Session,
+        deadline: Instant,
+    ) -> Result<Bytes, Ended> {
+        self.line(session, deadline, false).await
+    }
+
+    async fn line(
+        &mut self,
+        session: &Session,
+        mut deadline: Instant,
+        may_drain: bool,
+    ) -> Result<Bytes, Ended> {
+        let mut begun = false;
+        loop {
+            self.flush_if_large(session).await?;
+            if let Some(line) = self.buffered()? {
+                return Ok(line);
+            }
+            self.flush(session).await?;
+            if !self.input.is_empty() && !std::mem::replace(&mut begun, true) {
+                deadline = Instant::now() + session.service.load().settings.read_timeout;
+            }
+            let between_requests = may_drain && !begun;
+            tokio::select! {
+                biased;
+                read = timeout_at(deadline, self.fill()) => {
+                    read.map_err(|_| if between_requests { Ended::Idle } else { Ended::Slow })??;
+                }
+                () = session.draining.cancelled(), if between_requests => return Err(Ended::Draining),
+            }
+        }
+    }
+
+    /// Waits, while a request is being served, for a line that `wanted` accepts. Any other line is
+    /// kept for [`Self::request`], and nothing is read past it. Safe to cancel.
+    pub(crate) async fn interruption<T>(
+        &mut self,
+        wanted: impl Fn(&[u8]) -> Option<T>,
+    ) -> Result<T, Ended> {
+        loop {
+            match self.buffered() {
+                Ok(Some(line)) if line.trim_ascii().is_empty() => {}
+                Ok(Some(line)) => match wanted(&line) {
+                    Some(found) => return Ok(found),
+                    None => {
+                        self.held = Some(line);
+                        return pending().await;
+                    }
+                },
+                Ok(None) => self.fill().await?,
+                // A client that has shut its sending side still wants the reply.
+                Err(_) => return pending().await,
+            }
+        }
+    }
+
+    fn buffered(&mut self) -> Result<Option<Bytes>, Ended> {
+        let line = self.held.take().or_else(|| self.splitter.next(&mut self.input));
+        if line.as_ref().map_or(self.input.len(), Bytes::len) > MOST_LINE_BYTES {
+            self.held = line;
+            return Err(Ended::TooLong(MOST_LINE_BYTES));
+        }
+        match line {
+            None if self.at_end => {
+                self.splitter.rest(&mut self.input).map(Some).ok_or(Ended::Closed)
+            }
+            line => Ok(line),
+        }
+    }
+
+    async fn fill(&mut self) -> Result<(), Ended> {
+        self.input.reserve(if self.input.is_empty() { SMALL_BUFFER } else { 4096 });
+        self.at_end = self.stream.read_buf(&mut self.input).await.map_err(|_| Ended::Closed)? == 0;
+        Ok(())
+    }
+
+    pub(crate) fn has_much_output(&self) -> bool {
+        self.output.len() >= WRITE_CHUNK
+    }
+
+    pub(crate) async fn flush_if_large(&mut self, session: &Session) -> Result<(), Ended> {
+        if self.has_much_output() { self.flush(session).await } else { Ok(()) }
+    }
+
+    pub(crate) async fn flush(&mut self, session: &Session) -> Result<(), Ended> {
+        if self.output.is_empty() {
+            return Ok(());
+        }
+        let patience = session.service.load().settings.read_timeout;
+        let mut sent = 0;
+        let written = async {
+            while sent < self.output.len() {
+                let count =
+                    timeout(patience, self.stream.write(&self.output[sent..])).await.ok()?;
+                sent += count.ok().filter(|count| *count > 0)?;
+            }
+            timeout(patience, self.stream.flush()).await.ok()?.ok()
+        };
+        let written = written.await;
+        self.output.clear();
+        self.output.shrink_to(4 * SMALL_BUFFER);
+        written.ok_or(Ended::Closed)
+    }
+
+    /// Sends what is left and closes.
+    pub(crate) async fn close(mut self, session: &Session) {
+        if self.flush(session).await.is_err() {
+            return;
+        }
+        let closing = async {
+            self.stream.shutdown().await.ok()?;
+            while !self.at_end {
+                self.input.clear();
+                self.fill().await.ok()?;
+            }
+            Some(())
+        };
+        _ = timeout(LINGER, closing).await;
+    }
+}

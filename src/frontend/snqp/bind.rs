@@ -1,0 +1,89 @@
+//! From a parsed `select` to the IR.
+
+use std::sync::Arc;
+
+use crate::ir::{
+    Arrangement, Attribute, Comparison, Predicate, Protocol, Query, Relation, SortKey,
+};
+use crate::wire::snqp::sql::{Column, Condition, Select, SqlError};
+
+/// Reports every unknown name, not only the first. `comparison` is what `=` means.
+pub(crate) fn bind(
+    select: Select,
+    relation: Option<&Arc<Relation>>,
+    comparison: Comparison,
+) -> Result<Query, Vec<SqlError>> {
+    let Some(relation) = relation else {
+        let message = format!("Unknown relation, \"{}\"", select.relation.text);
+        return Err(vec![SqlError::semantic(message, select.relation.at)]);
+    };
+    let alias = select.alias.as_ref().map_or("", |alias| &alias.text);
+    let mut binder = Binder { relation, alias, comparison, errors: Vec::new() };
+    let projection: Vec<Attribute> = select.columns.iter().map(|c| binder.attribute(c)).collect();
+    let predicate = select.condition.map_or(Predicate::Always(true), |c| binder.predicate(c));
+    let order = select.order.iter().map(|(column, descending)| SortKey {
+        attribute: binder.attribute(column),
+        descending: *descending,
+    });
+    let mut query = Query::new(relation, predicate, Protocol::Snqp);
+    query.arrangement = Arrangement {
+        repeatable: select.limit.is_some() || select.offset > 0,
+        order: order.collect(),
+        distinct: select.distinct,
+        skip: select.offset,
+        limit: select.limit,
+    };
+    if !projection.is_empty() {
+        query.projection.clear();
+        for attribute in projection {
+            query.projection.extend((!query.projection.contains(&attribute)).then_some(attribute));
+        }
+    }
+    if binder.errors.is_empty() { Ok(query) } else { Err(binder.errors) }
+}
+
+struct Binder<'a> {
+    relation: &'a Relation,
+    alias: &'a str,
+    comparison: Comparison,
+    errors: Vec<SqlError>,
+}
+
+impl Binder<'_> {
+    /// For an unknown name, notes the error and returns a stand-in.
+    fn attribute(&mut self, Column { qualifier, name }: &Column) -> Attribute {
+        let is_ours = |name: &str| {
+            [self.alias, &self.relation.name].iter().any(|own| own.eq_ignore_ascii_case(name))
+        };
+        if let Some(other) = qualifier.as_ref().filter(|qualifier| !is_ours(&qualifier.text)) {
+            self.errors.push(SqlError::semantic(
+                format!("Unknown relation, \"{}\"", other.text),
+                other.at,
+            ));
+        }
+        self.relation.find(&name.text).unwrap_or_else(|| {
+            let message = format!("Attribute \"{}\" not found in any relation used", name.text);
+            self.errors.push(SqlError::semantic(message, name.at));
+            self.relation.source()
+        })
+    }
+
+    fn predicate(&mut self, condition: Condition) -> Predicate {
+        let relation = self.relation;
+        // Collected first, since a predicate stops reading its parts once it is decided.
+        let mut each = |parts: Vec<Condition>| {
+            parts.into_iter().map(|p| self.predicate(p)).collect::<Vec<_>>()
+        };
+        match condition {
+            Condition::And(parts) => Predicate::all(each(parts)),
+            Condition::Or(parts) => Predicate::any(each(parts)),
+            Condition::Not(inner) => self.predicate(*inner).negated(),
+            Condition::Equals(column, value) => {
+                relation.compare(self.attribute(&column), self.comparison, value)
+            }
+            Condition::Like(column, value) => {
+                relation.compare(self.attribute(&column), Comparison::Whole, value)
+            }
+        }
+    }
+}

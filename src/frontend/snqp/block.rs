@@ -1,0 +1,159 @@
+//! The `query` command: reads a block, runs its queries, and streams their answers.
+
+use futures_util::{FutureExt, StreamExt};
+use tokio::time::Instant;
+
+use super::Conversation;
+use super::bind::bind;
+use crate::frontend::Service;
+use crate::frontend::lines::Ended;
+use crate::ir::{Answer, Attribute, Query, Relation};
+use crate::wire::snqp::sql::{SqlError, SqlErrorKind, parse_block};
+
+const MOST_BLOCK_BYTES: usize = 64 << 10;
+
+/// What a client can say while a query runs.
+#[derive(Clone, Copy)]
+enum Interruption {
+    Next,
+    Stop,
+}
+
+fn interruption(line: &[u8]) -> Option<Interruption> {
+    let known = [(b"next", Interruption::Next), (b"stop", Interruption::Stop)];
+    known
+        .into_iter()
+        .find(|(word, _)| line.trim_ascii().eq_ignore_ascii_case(*word))
+        .map(|(_, i)| i)
+}
+
+impl Conversation {
+    pub(super) async fn serve_block(&mut self) -> Result<(), Ended> {
+        self.reply().status(350, "Send the query text, end with .");
+        let mut statements = parse_block(&self.read_block().await?).into_iter().peekable();
+        while let Some(statement) = statements.next() {
+            let service = self.session.current();
+            let query = statement.map_err(|error| vec![error]).and_then(|select| {
+                let relation = service.directory.relation(&select.relation.text);
+                bind(select, relation, self.comparison)
+            });
+            let interrupted = match query {
+                Ok(query) => self.run(&service, query).await?,
+                Err(errors) => {
+                    errors.iter().for_each(|error| self.report(error));
+                    self.lines.flush_if_large(&self.session).await?;
+                    None
+                }
+            };
+            match interrupted {
+                Some(Interruption::Stop) => {
+                    self.reply().status(251, "All pending queries and responses discarded");
+                    return Ok(());
+                }
+                Some(Interruption::Next) => {
+                    self.reply()
+                        .status(353, "Starting next query.  Any pending responses discarded.");
+                }
+                None if statements.peek().is_some() => {
+                    self.reply().status(352, "Beginning next query")
+                }
+                None => {}
+            }
+        }
+        self.reply().status(250, "All queries processed");
+        Ok(())
+    }
+
+    async fn read_block(&mut self) -> Result<String, Ended> {
+        // People type blocks by hand, so a block gets as long as an idle connection does.
+        let deadline = Instant::now() + self.session.current().settings.idle_timeout;
+        let mut block = String::new();
+        loop {
+            let line = self.lines.continuation(&self.session, deadline).await?;
+            if line.trim_ascii() == b"." {
+                return Ok(block);
+            }
+            // As in SMTP, a leading period is sent doubled.
+            let line = if line.starts_with(b"..") { &line[1..] } else { &line[..] };
+            block.extend([&self.charset.decode(line), "\n"]);
+            if block.len() > MOST_BLOCK_BYTES {
+                return Err(Ended::TooLong(MOST_BLOCK_BYTES));
+            }
+        }
+    }
+
+    fn report(&mut self, error: &SqlError) {
+        let code = if error.kind == SqlErrorKind::Syntax { 700 } else { 750 };
+        self.reply().status(code, &error.to_string());
+    }
+
+    async fn run(
+        &mut self,
+        service: &Service,
+        query: Query,
+    ) -> Result<Option<Interruption>, Ended> {
+        let (relation, projection) = (query.relation.clone(), query.projection.clone());
+        let mut answers = self.session.plan(service, query).stream(service.settings.max_records);
+        loop {
+            if let Some(interrupted) = self.lines.interruption(interruption).now_or_never() {
+                return interrupted.map(Some);
+            }
+            let answer = match answers.next().now_or_never() {
+                Some(answer) => answer,
+                None => {
+                    self.lines.flush(&self.session).await?;
+                    tokio::select! {
+                        interrupted = self.lines.interruption(interruption) => return interrupted.map(Some),
+                        answer = answers.next() => answer,
+                    }
+                }
+            };
+            match answer {
+                None => return Ok(None),
+                Some(Err(too_many)) => {
+                    self.reply().status(751, &format!("{too_many}; add a limit"))
+                }
+                Some(Ok(answer)) => {
+                    if let Some(interrupted) = self.send(&answer, &relation, &projection).await? {
+                        return Ok(Some(interrupted));
+                    }
+                }
+            }
+        }
+    }
+
+    async fn send(
+        &mut self,
+        answer: &Answer,
+        relation: &Relation,
+        projection: &[Attribute],
+    ) -> Result<Option<Interruption>, Ended> {
+        if !answer.records.is_empty() {
+            self.reply().status(351, "Partial response follows, ended with .");
+            for (number, record) in answer.records.iter().enumerate() {
+                let mut reply = self.reply();
+                if number > 0 {
+                    reply.end_tuple();
+                }
+                let present =
+                    projection.iter().filter(|attribute| !record.get(**attribute).is_empty());
+                // A record with none of the attributes still counts, so it shows an empty one.
+                let fallback = projection.first().filter(|_| present.clone().next().is_none());
+                present
+                    .chain(fallback)
+                    .for_each(|own| reply.attribute(relation.name_of(*own), record.get(*own)));
+                if self.lines.has_much_output() {
+                    self.lines.flush(&self.session).await?;
+                    if let Some(interrupted) = self.lines.interruption(interruption).now_or_never()
+                    {
+                        self.reply().end_block();
+                        return interrupted.map(Some);
+                    }
+                }
+            }
+            self.reply().end_block();
+        }
+        answer.faults.iter().for_each(|fault| self.reply().fault(fault));
+        Ok(None)
+    }
+}

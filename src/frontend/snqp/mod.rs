@@ -1,0 +1,123 @@
+//! The SNQP listener.
+
+mod bind;
+mod block;
+mod help;
+
+use super::lines::{Ended, Lines};
+use super::{Service, Session};
+use crate::ir::{Comparison, Relation};
+use crate::net::Stream;
+use crate::wire::snqp::ReplyWriter;
+use crate::wire::{Charset, LineEnds};
+
+struct Conversation {
+    lines: Lines,
+    session: Session,
+    /// What `=` means.
+    comparison: Comparison,
+    charset: Charset,
+}
+
+pub(crate) async fn serve(stream: Stream, session: Session) {
+    let lines = Lines::new(stream, LineEnds::CrOrLf);
+    let mut conversation =
+        Conversation { lines, session, comparison: Comparison::Whole, charset: Charset::Auto };
+    let name = conversation.session.current().directory.name.clone();
+    conversation.reply().status(220, &format!("{name} nomengate Query Service ready"));
+    let ended = loop {
+        if let Err(ended) = conversation.serve_request().await {
+            break ended;
+        }
+    };
+    match ended {
+        Ended::Closed => {}
+        Ended::Quit => {
+            conversation.reply().status(221, &format!("{name} closing transmission channel"))
+        }
+        Ended::Draining => conversation.reply().status(499, "nomengate shutting down"),
+        Ended::Idle | Ended::Slow | Ended::TooLong(_) => {
+            conversation.reply().status(421, &format!("{ended}, closing transmission channel"));
+        }
+    }
+    conversation.lines.close(&conversation.session).await;
+}
+
+impl Conversation {
+    fn reply(&mut self) -> ReplyWriter<'_> {
+        ReplyWriter { out: &mut self.lines.output, charset: self.charset }
+    }
+
+    async fn serve_request(&mut self) -> Result<(), Ended> {
+        let line = self.lines.request(&self.session).await?;
+        let service = self.session.current();
+        self.charset = service.settings.charset;
+        let text = self.charset.decode(&line);
+        let words: Vec<&str> = text.split_whitespace().collect();
+        let Some((keyword, arguments)) = words.split_first() else { return Ok(()) };
+        match (keyword.to_ascii_lowercase().as_str(), arguments) {
+            ("query", []) => Box::pin(self.serve_block()).await?,
+            ("quit", []) => return Err(Ended::Quit),
+            (keyword, arguments) => self.inform(&service, keyword, arguments),
+        }
+        Ok(())
+    }
+
+    /// The commands that need no upstream.
+    fn inform(&mut self, service: &Service, keyword: &str, arguments: &[&str]) {
+        match (keyword, arguments) {
+            ("relations", []) => self.list_relations(service),
+            ("attributes", [name]) => {
+                self.list_attributes(service.directory.relation(name).map(|r| &**r))
+            }
+            ("attributes", []) => match &service.settings.relation {
+                Some(relation) => self.list_attributes(Some(relation)),
+                None => self.reply().status(502, "Not enough arguments for this command"),
+            },
+            ("query" | "relations" | "attributes", _) => {
+                self.reply().status(556, "T-bounds not supported")
+            }
+            ("compare", [] | [_]) => self.compare(arguments.first().copied()),
+            ("help", [] | [_]) => help::help(&mut self.reply(), arguments.first().copied()),
+            ("next" | "stop", []) => self.reply().status(450, "No query in progress"),
+            ("advice", _) => self.reply().status(514, "Advice not available"),
+            ("noadvice", []) => {
+                self.reply().status(216, "Query responses enabled.  Advice disabled.")
+            }
+            ("noimagui", []) => self.reply().status(215, "GUI responses disabled"),
+            _ if help::is_command(keyword) => {
+                self.reply().status(502, "Too many arguments for this command")
+            }
+            _ => self.reply().status(501, "Unknown command"),
+        }
+    }
+
+    fn list_relations(&mut self, service: &Service) {
+        let relations = &service.directory.relations;
+        let heading = match relations.len() {
+            1 => "There is 1 relation defined:".to_owned(),
+            count => format!("There are {count} relations defined:"),
+        };
+        let names = relations.iter().map(|relation| relation.name.as_str());
+        self.reply().list(211, [heading.as_str()].into_iter().chain(names));
+    }
+
+    fn list_attributes(&mut self, relation: Option<&Relation>) {
+        let Some(relation) = relation else { return self.reply().status(553, "Unknown relation") };
+        let count = relation.attributes().len();
+        let heading = format!("There are {count} attributes in relation \"{}\":", relation.name);
+        let names = relation.attributes().map(|attribute| relation.name_of(attribute));
+        self.reply().list(212, [heading.as_str()].into_iter().chain(names));
+    }
+
+    fn compare(&mut self, wanted: Option<&str>) {
+        match wanted.map(str::to_ascii_lowercase).as_deref() {
+            None => {}
+            Some("default") => self.comparison = Comparison::Whole,
+            Some("ccso") => self.comparison = Comparison::Words,
+            Some(_) => return self.reply().status(555, "Unknown comparison type"),
+        }
+        let name = if self.comparison == Comparison::Words { "ccso" } else { "default" };
+        self.reply().status(213, &format!("Performing {name} equality comparisons"));
+    }
+}

@@ -1,0 +1,22 @@
+//! The query and answer types that every protocol is translated to and from.
+//!
+//! Nothing here does I/O, and [`Predicate::holds`] is the only place that decides whether a
+//! record answers a query.
+
+mod fault;
+mod pattern;
+mod predicate;
+mod query;
+mod record;
+mod relation;
+pub(crate) mod source;
+mod term;
+pub(crate) mod text;
+
+pub(crate) use fault::{Fault, FaultKind, Origin};
+pub(crate) use pattern::{Pattern, Token};
+pub(crate) use predicate::Predicate;
+pub(crate) use query::{Answer, Arrangement, Protocol, Query, SortKey};
+pub(crate) use record::{Record, RecordBuilder};
+pub(crate) use relation::{Attribute, Relation};
+pub(crate) use term::{Comparison, Term};

@@ -1,0 +1,64 @@
+//! Records: immutable, and shared rather than copied.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::{Attribute, Relation, source, text};
+
+/// One value for each attribute of a relation, in normal form. Empty means absent.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Record(Arc<Values>);
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Values {
+    text: Box<str>,
+    ends: SmallVec<[u32; 12]>,
+}
+
+fn slice<'a>(text: &'a str, ends: &[u32], attribute: Attribute) -> &'a str {
+    let index = attribute.index();
+    let start = index.checked_sub(1).and_then(|before| ends.get(before)).map_or(0, |end| *end);
+    ends.get(index).and_then(|end| text.get(start as usize..*end as usize)).unwrap_or("")
+}
+
+impl Record {
+    pub(crate) fn get(&self, attribute: Attribute) -> &str {
+        slice(&self.0.text, &self.0.ends, attribute)
+    }
+}
+
+/// Builds records one after another in a reused buffer.
+#[derive(Default)]
+pub(crate) struct RecordBuilder {
+    text: String,
+    ends: SmallVec<[u32; 12]>,
+    key: String,
+}
+
+impl RecordBuilder {
+    /// Adds the value of the next declared attribute.
+    pub(crate) fn push(&mut self, value: &str) {
+        self.text.push_str(&text::normal_form(value));
+        self.end_value();
+    }
+
+    fn end_value(&mut self) {
+        // Answers and data files are limited to far less than 4 GiB.
+        self.ends.push(u32::try_from(self.text.len()).unwrap_or(u32::MAX));
+    }
+
+    /// Adds `Source` and returns the record.
+    pub(crate) fn finish(&mut self, relation: &Relation, location: &str) -> Record {
+        self.key.clear();
+        self.key.extend(relation.key.map(|key| slice(&self.text, &self.ends, key)));
+        let key = relation.key.filter(|_| !self.key.is_empty());
+        let key = key.map(|key| (relation.name_of(key), self.key.as_str()));
+        source::write(&mut self.text, location, key);
+        self.end_value();
+        let values =
+            Values { text: self.text.as_str().into(), ends: std::mem::take(&mut self.ends) };
+        self.text.clear();
+        Record(Arc::new(values))
+    }
+}

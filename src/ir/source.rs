@@ -1,0 +1,72 @@
+//! The `Source` attribute: `protocol://host:port/key=value` (RFC 2259 §3).
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
+use super::{Pattern, Token};
+
+/// Leaves a valid URI with no `*`, so that a Source can be pasted into a query.
+const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'@');
+
+/// Appends the Source of a record whose key attribute has this name and value.
+pub(crate) fn write(out: &mut String, location: &str, key: Option<(&str, &str)>) {
+    out.push_str(location);
+    if let Some((name, value)) = key {
+        out.push('/');
+        out.extend(name.chars().map(|c| c.to_ascii_lowercase()));
+        out.push('=');
+        out.extend(utf8_percent_encode(value, ESCAPED));
+    }
+}
+
+/// The `protocol://host:port` of a Source.
+pub(crate) fn location(source: &str) -> &str {
+    source.match_indices('/').nth(2).map_or(source, |(at, _)| &source[..at])
+}
+
+pub(super) fn matches(pattern: &Pattern, source: &str) -> bool {
+    pattern.matches(source) || names_location(pattern, location(source))
+}
+
+fn names_location(pattern: &Pattern, location: &str) -> bool {
+    pattern.matches(location) || pattern.matches(&format!("{location}/"))
+}
+
+/// Whether the pattern selects all records at a location, none, or (`None`) possibly some.
+pub(crate) fn selects(pattern: &Pattern, location: &str) -> Option<bool> {
+    if names_location(pattern, location) {
+        return Some(true);
+    }
+    let below = location.chars().chain(['/']).map(Token::Char).chain([Token::Many]).collect();
+    (!pattern.may_overlap(&below)).then_some(false)
+}
+
+/// The key value of the one record that the pattern names.
+pub(crate) fn key_value(pattern: &Pattern) -> Option<String> {
+    let source = pattern.as_literal()?;
+    let (_, value) = source[location(&source).len()..].split_once('=')?;
+    Some(percent_decode_str(value).decode_utf8().ok()?.into_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_survives_the_round_trip() {
+        let mut source = String::new();
+        write(&mut source, "ccso://h:105", Some(("Alias", "a b*é@x")));
+        assert_eq!(source, "ccso://h:105/alias=a%20b%2A%C3%A9@x");
+        assert_eq!(key_value(&Pattern::starred(&source)).as_deref(), Some("a b*é@x"));
+    }
+
+    #[test]
+    fn patterns_select_locations() {
+        let selects = |text| selects(&Pattern::starred(text), "ccso://h:105");
+        assert_eq!(selects("ccso://h:105"), Some(true));
+        assert_eq!(selects("CCSO://h:105/*"), Some(true));
+        assert_eq!(selects("ccso://h:105/alias=a"), None);
+        assert_eq!(selects("ccso://h:10/*"), Some(false));
+        assert_eq!(selects("snqp://*"), Some(false));
+    }
+}

@@ -1,0 +1,17 @@
+//! A protocol-translating proxy and load balancer for legacy directories.
+//!
+//! The product is the `nomengate` command, and [`main`] is all that the library offers.
+//! `docs/architecture.md` explains the modules.
+
+mod backend;
+mod cli;
+mod config;
+mod directory;
+mod frontend;
+mod ir;
+mod net;
+mod server;
+mod upstream;
+mod wire;
+
+pub use cli::main;

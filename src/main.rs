@@ -1,0 +1,5 @@
+//! The `nomengate` command.
+
+fn main() -> std::process::ExitCode {
+    nomengate::main()
+}

@@ -1,0 +1,45 @@
+//! What a backend tells this layer about its protocol.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+
+use super::Failure;
+use crate::config::Address;
+use crate::net::Stream;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Request {
+    pub bytes: Bytes,
+    /// How many of the protocol's replies the bytes call for.
+    pub replies: usize,
+}
+
+impl Request {
+    pub(crate) fn new(bytes: impl Into<Bytes>) -> Self {
+        Self { bytes: bytes.into(), replies: 1 }
+    }
+}
+
+/// An open connection. It closes when its last holder lets go.
+pub(crate) trait Link: Send + Sync {
+    fn call<'a>(
+        &'a self,
+        request: &'a Request,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Result<Bytes, Failure>>;
+
+    fn is_open(&self) -> bool;
+}
+
+pub(crate) trait Driver: Send + Sync {
+    /// Makes a fresh connection ready for requests.
+    fn open<'a>(
+        &'a self,
+        stream: Stream,
+        address: &'a Address,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>>;
+}

@@ -1,0 +1,58 @@
+//! Why a request got no whole reply.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::ir::{Fault, FaultKind, Origin};
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Cause {
+    /// No connection was made, so the request was not sent.
+    #[error("{0}")]
+    Connect(String),
+    #[error("Timed out")]
+    TimedOut,
+    #[error("Connection closed before the answer was complete")]
+    Closed,
+    /// The server said that it cannot serve now; another may.
+    #[error("{0}")]
+    Busy(String),
+    /// The server said no, or spoke another protocol.
+    #[error("{0}")]
+    Refused(String),
+    #[error("The answer is larger than max_answer ({0} bytes)")]
+    TooLarge(usize),
+}
+
+impl Cause {
+    pub(crate) fn connect(error: &io::Error) -> Self {
+        let text = error.to_string();
+        Self::Connect(text.split(" (os error").next().unwrap_or(&text).to_owned())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Failure {
+    pub cause: Cause,
+    /// The start of the reply, which may hold whole records.
+    pub received: Bytes,
+}
+
+impl From<Cause> for Failure {
+    fn from(cause: Cause) -> Self {
+        Self { cause, received: Bytes::new() }
+    }
+}
+
+impl Failure {
+    pub(crate) fn to_fault(&self, origin: &Arc<Origin>) -> Fault {
+        let kind = match self.cause {
+            Cause::Connect(_) | Cause::TimedOut | Cause::Closed => FaultKind::Unavailable,
+            Cause::Busy(_) => FaultKind::Busy,
+            Cause::Refused(_) | Cause::TooLarge(_) => FaultKind::Error,
+        };
+        Fault::new(kind, &self.cause.to_string(), origin)
+    }
+}

@@ -1,0 +1,125 @@
+//! A kept-alive HTTP/1.1 connection that posts each request as a document.
+
+use bytes::{Bytes, BytesMut};
+use futures_util::future::BoxFuture;
+use http_body_util::{BodyExt, Full};
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper::header::{ACCEPT, CONTENT_TYPE, HOST, HeaderValue, USER_AGENT};
+use hyper::{Method, StatusCode, Uri};
+use hyper_util::rt::TokioIo;
+use tokio::sync::Mutex;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, timeout_at};
+
+use super::{Cause, Failure, Link, Request};
+use crate::config::Address;
+use crate::net::Stream;
+
+const PRODUCT: &str = concat!("nomengate/", env!("CARGO_PKG_VERSION"));
+
+pub(crate) struct HttpLink {
+    sender: Mutex<Sender>,
+    connection: JoinHandle<hyper::Result<()>>,
+    host: HeaderValue,
+    target: Uri,
+    max_answer: usize,
+}
+
+struct Sender {
+    requests: SendRequest<Full<Bytes>>,
+    /// The first is tried until the server answers 415, then the next.
+    media_types: &'static [&'static str],
+}
+
+impl HttpLink {
+    pub(crate) async fn open(
+        stream: Stream,
+        address: &Address,
+        media_types: &'static [&'static str],
+        max_answer: usize,
+    ) -> Result<Self, Cause> {
+        let invalid = || Cause::Connect("Invalid HTTP address".to_owned());
+        let host = address.to_string().parse().map_err(|_| invalid())?;
+        let target = address.path.parse().map_err(|_| invalid())?;
+        let handshake =
+            http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(stream));
+        let (requests, connection) = handshake.await.map_err(|error| cause(&error))?;
+        let sender = Mutex::new(Sender { requests, media_types });
+        Ok(Self { sender, connection: tokio::spawn(connection), host, target, max_answer })
+    }
+
+    async fn post(&self, document: &Bytes, received: &mut BytesMut) -> Result<(), Cause> {
+        let mut sender = self.sender.lock().await;
+        loop {
+            let request = self.request(document, sender.media_types.first().unwrap_or(&"*/*"));
+            sender.requests.ready().await.map_err(|error| cause(&error))?;
+            let response = sender.requests.send_request(request).await.map_err(|e| cause(&e))?;
+            let (status, mut body) = (response.status(), response.into_body());
+            while let Some(frame) = body.frame().await {
+                let data = frame.map_err(|error| cause(&error))?.into_data().unwrap_or_default();
+                if received.len() + data.len() > self.max_answer {
+                    return Err(Cause::TooLarge(self.max_answer));
+                }
+                received.extend_from_slice(&data);
+            }
+            if status == StatusCode::OK {
+                return Ok(());
+            }
+            received.clear();
+            let text = format!("HTTP status {status}");
+            match (status.as_u16(), sender.media_types) {
+                (406 | 415, [_, rest @ ..]) if !rest.is_empty() => sender.media_types = rest,
+                (429 | 502..=504, _) => return Err(Cause::Busy(text)),
+                _ => return Err(Cause::Refused(text)),
+            }
+        }
+    }
+
+    fn request(&self, document: &Bytes, media_type: &'static str) -> hyper::Request<Full<Bytes>> {
+        let mut request = hyper::Request::new(Full::new(document.clone()));
+        *request.method_mut() = Method::POST;
+        *request.uri_mut() = self.target.clone();
+        request.headers_mut().extend([
+            (HOST, self.host.clone()),
+            (USER_AGENT, HeaderValue::from_static(PRODUCT)),
+            (CONTENT_TYPE, HeaderValue::from_static(media_type)),
+            (ACCEPT, HeaderValue::from_static(media_type)),
+        ]);
+        request
+    }
+}
+
+fn cause(error: &hyper::Error) -> Cause {
+    if error.is_parse() {
+        Cause::Refused("The reply is not HTTP".to_owned())
+    } else {
+        Cause::Closed
+    }
+}
+
+impl Link for HttpLink {
+    fn call<'a>(
+        &'a self,
+        request: &'a Request,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Result<Bytes, Failure>> {
+        Box::pin(async move {
+            let mut received = BytesMut::new();
+            let posted = timeout_at(deadline, self.post(&request.bytes, &mut received)).await;
+            match posted.unwrap_or(Err(Cause::TimedOut)) {
+                Ok(()) => Ok(received.freeze()),
+                Err(cause) => Err(Failure { cause, received: received.freeze() }),
+            }
+        })
+    }
+
+    fn is_open(&self) -> bool {
+        !self.connection.is_finished()
+    }
+}
+
+impl Drop for HttpLink {
+    fn drop(&mut self) {
+        self.connection.abort();
+    }
+}

@@ -1,0 +1,47 @@
+//! Writing replies. Lines end in a bare LF as qi's do, which is what every client was built on.
+
+use std::io::Write;
+
+use crate::ir::text::one_line;
+use crate::wire::Charset;
+
+pub(crate) struct ReplyWriter<'a> {
+    pub out: &'a mut Vec<u8>,
+    pub charset: Charset,
+}
+
+impl ReplyWriter<'_> {
+    /// A line with a negative code continues the reply.
+    pub(crate) fn status(&mut self, code: i32, text: &str) {
+        self.line(code, &one_line(text));
+    }
+
+    /// For text that is known to be one line, and must not be shortened.
+    pub(crate) fn line(&mut self, code: i32, text: &str) {
+        _ = write!(self.out, "{code}:");
+        self.charset.encode(text, self.out);
+        self.out.push(b'\n');
+    }
+
+    pub(crate) fn ok(&mut self) {
+        self.out.extend_from_slice(b"200:Ok.\n");
+    }
+
+    pub(crate) fn match_count(&mut self, count: usize) {
+        _ = match count {
+            1 => writeln!(self.out, "102:There was 1 match to your request."),
+            _ => writeln!(self.out, "102:There were {count} matches to your request."),
+        };
+    }
+
+    /// One field of an entry, its name right-aligned to `width`. Further lines have no name.
+    pub(crate) fn field(&mut self, code: i32, index: usize, name: &str, width: usize, value: &str) {
+        let mut name = name;
+        for line in value.split('\n') {
+            _ = write!(self.out, "{code}:{index}: {name:>width$}: ");
+            self.charset.encode(line, self.out);
+            self.out.push(b'\n');
+            name = "";
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Character sets of the line protocols.
+
+use std::borrow::Cow;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Charset {
+    /// Reads UTF-8, or Latin-1 where that fails. Writes UTF-8.
+    #[default]
+    Auto,
+    Utf8,
+    Latin1,
+}
+
+impl Charset {
+    pub(crate) const NAMES: &[(&str, Self)] = &[
+        ("auto", Self::Auto),
+        ("utf-8", Self::Utf8),
+        ("iso-8859-1", Self::Latin1),
+        ("latin1", Self::Latin1),
+    ];
+
+    pub(crate) fn decode(self, bytes: &[u8]) -> Cow<'_, str> {
+        match (self, std::str::from_utf8(bytes)) {
+            (Self::Auto | Self::Utf8, Ok(text)) => Cow::Borrowed(text),
+            (Self::Utf8, Err(_)) => String::from_utf8_lossy(bytes),
+            _ => encoding_rs::mem::decode_latin1(bytes),
+        }
+    }
+
+    /// A character that the set lacks is written as `<U+XXXX>`, so that it is not lost.
+    pub(crate) fn encode(self, text: &str, out: &mut Vec<u8>) {
+        if self != Self::Latin1 || text.is_ascii() {
+            return out.extend_from_slice(text.as_bytes());
+        }
+        for c in text.chars() {
+            match u8::try_from(c) {
+                Ok(byte) => out.push(byte),
+                Err(_) => out.extend(format!("<U+{:04X}>", u32::from(c)).bytes()),
+            }
+        }
+    }
+
+    /// Whether a server in this set is sure to find `c` however it treats case beyond ASCII.
+    pub(crate) fn finds(self, c: char) -> bool {
+        let caseless = !c.is_lowercase() && !c.is_uppercase();
+        let encodable = self == Self::Utf8 || (self == Self::Latin1 && u8::try_from(c).is_ok());
+        !c.is_control() && (c.is_ascii() || (caseless && encodable))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn auto_reads_both_encodings() {
+        assert_eq!(Charset::Auto.decode(b"mu\xf1oz"), "muñoz");
+        assert_eq!(Charset::Auto.decode("muñoz".as_bytes()), "muñoz");
+    }
+
+    #[test]
+    fn latin1_names_what_it_cannot_carry() {
+        let mut out = Vec::new();
+        Charset::Latin1.encode("ñ李", &mut out);
+        assert_eq!(out, b"\xf1<U+674E>");
+    }
+}

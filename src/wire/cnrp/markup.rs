@@ -1,0 +1,59 @@
+//! Writes XML text.
+
+use quick_xml::escape::escape;
+
+const PROLOG: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
+
+pub(crate) struct Markup(String);
+
+impl Markup {
+    /// Starts a `cnrp` document. It has no DOCTYPE, so that no parser goes looking for the DTD.
+    pub(crate) fn document() -> Self {
+        let mut text = String::with_capacity(1024);
+        text.extend([PROLOG, "<cnrp>\n"]);
+        Self(text)
+    }
+
+    pub(crate) fn finish(mut self) -> Vec<u8> {
+        self.close("cnrp");
+        self.0.into_bytes()
+    }
+
+    pub(crate) fn open(&mut self, name: &str, attributes: &[(&str, &str)]) {
+        self.tag(name, attributes, ">\n");
+    }
+
+    pub(crate) fn close(&mut self, name: &str) {
+        self.0.extend(["</", name, ">\n"]);
+    }
+
+    pub(crate) fn empty(&mut self, name: &str, attributes: &[(&str, &str)]) {
+        self.tag(name, attributes, "/>\n");
+    }
+
+    pub(crate) fn leaf(&mut self, name: &str, attributes: &[(&str, &str)], text: &str) {
+        self.tag(name, attributes, ">");
+        self.text(text);
+        self.close(name);
+    }
+
+    fn tag(&mut self, name: &str, attributes: &[(&str, &str)], end: &str) {
+        self.0.extend(["<", name]);
+        for (key, value) in attributes {
+            self.0.extend([" ", key, "=\""]);
+            self.text(value);
+            self.0.push('"');
+        }
+        self.0.push_str(end);
+    }
+
+    /// XML 1.0 cannot carry most control characters at all, not even as references.
+    fn text(&mut self, text: &str) {
+        let forbidden =
+            |c| (c < ' ' && !"\t\n\r".contains(c)) || matches!(c, '\u{fffe}' | '\u{ffff}');
+        for (number, piece) in text.split(forbidden).enumerate() {
+            self.0.extend((number > 0).then_some(char::REPLACEMENT_CHARACTER));
+            self.0.push_str(&escape(piece));
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Reads XML into a small tree. No DTD is fetched and no declared entity is expanded.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8};
+use quick_xml::escape::resolve_predefined_entity;
+use quick_xml::events::{BytesStart, Event};
+use quick_xml::{Reader, XmlVersion};
+
+const MOST_DEPTH: usize = 32;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct XmlError(pub(super) String);
+
+fn malformed(error: impl std::fmt::Display) -> XmlError {
+    XmlError(format!("malformed XML: {error}"))
+}
+
+/// Element and attribute names are in lower case, since the draft's examples mix cases.
+#[derive(Debug, Default)]
+pub(crate) struct Element {
+    pub name: String,
+    attributes: Vec<(String, String)>,
+    text: String,
+    pub children: Vec<Element>,
+    /// False for an element that the document broke off in.
+    pub closed: bool,
+}
+
+impl Element {
+    pub(crate) fn attribute(&self, name: &str) -> Option<&str> {
+        self.attributes.iter().find(|(own, _)| own == name).map(|(_, value)| value.trim())
+    }
+
+    pub(crate) fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Self> {
+        self.children.iter().filter(move |child| child.name == name)
+    }
+
+    pub(crate) fn child(&self, name: &str) -> Option<&Self> {
+        self.children.iter().find(|child| child.name == name)
+    }
+
+    /// Without the padding that the examples put around values.
+    pub(crate) fn text(&self) -> &str {
+        self.text.trim()
+    }
+
+    pub(crate) fn text_of(&self, child: &str) -> String {
+        self.child(child).map_or("", Self::text).to_owned()
+    }
+}
+
+/// The `cnrp` element as far as it could be read, and what stopped the reading.
+pub(crate) fn parse(bytes: &[u8]) -> (Element, Option<XmlError>) {
+    let mut open = vec![Element::default()];
+    let mut error = decode(bytes).and_then(|text| read(&text, &mut open)).err();
+    while open.len() > 1 {
+        error.get_or_insert_with(|| malformed("the document ends inside an element"));
+        attach_last(&mut open);
+    }
+    let mut roots = open.pop().unwrap_or_default().children;
+    match roots.pop() {
+        Some(root) if root.name == "cnrp" && roots.is_empty() => (root, error),
+        _ => (Element::default(), error.or(Some(XmlError("not one <cnrp> document".into())))),
+    }
+}
+
+/// CNRP requires UTF-8 (§3.4), but a document that says it is something else is believed.
+fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, XmlError> {
+    let (encoding, mark) =
+        Encoding::for_bom(bytes).unwrap_or_else(|| (declared_encoding(bytes), 0));
+    let mut bytes = &bytes[mark..];
+    if let (true, Err(error)) = (encoding == UTF_8, std::str::from_utf8(bytes))
+        && error.error_len().is_none()
+    {
+        bytes = &bytes[..error.valid_up_to()];
+    }
+    encoding
+        .decode_without_bom_handling_and_without_replacement(bytes)
+        .ok_or_else(|| malformed(format!("the document is not valid {}", encoding.name())))
+}
+
+fn declared_encoding(bytes: &[u8]) -> &'static Encoding {
+    let declared = match Reader::from_reader(bytes).read_event() {
+        Ok(Event::Decl(declaration)) => declaration
+            .encoding()
+            .and_then(Result::ok)
+            .and_then(|label| Encoding::for_label(label.as_bytes())),
+        _ => None,
+    };
+    // A declaration that could be read as ASCII is not in UTF-16, whatever it says.
+    declared.map_or(UTF_8, Encoding::output_encoding)
+}
+
+fn read(text: &str, open: &mut Vec<Element>) -> Result<(), XmlError> {
+    let mut reader = Reader::from_str(text);
+    reader.config_mut().check_end_names = false;
+    reader.config_mut().expand_empty_elements = true;
+    loop {
+        let event = reader.read_event().map_err(malformed)?;
+        let depth = open.len();
+        let Some(current) = open.last_mut() else { return Ok(()) };
+        match event {
+            Event::Start(_) if depth > MOST_DEPTH => {
+                return Err(XmlError(format!("elements are nested over {MOST_DEPTH} deep")));
+            }
+            Event::Start(start) => open.push(element(&start)?),
+            Event::End(end) => {
+                let name = end.local_name().into_inner();
+                if depth == 1 || !current.name.eq_ignore_ascii_case(name) {
+                    return Err(malformed(format!("</{name}> does not close <{}>", current.name)));
+                }
+                current.closed = true;
+                attach_last(open);
+            }
+            Event::Text(text) => current.text.push_str(&text.xml10_content()),
+            Event::CData(text) => current.text.push_str(&text.xml10_content()),
+            Event::GeneralRef(reference) => {
+                match reference.resolve_char_ref().map_err(malformed)? {
+                    Some(c) => current.text.push(c),
+                    None => {
+                        current.text.push_str(resolve_predefined_entity(&reference).ok_or_else(
+                            || XmlError(format!("the entity &{}; is not expanded", &*reference)),
+                        )?)
+                    }
+                }
+            }
+            Event::Eof => return Ok(()),
+            _ => {}
+        }
+    }
+}
+
+fn element(start: &BytesStart<'_>) -> Result<Element, XmlError> {
+    let mut attributes = Vec::new();
+    for attribute in start.attributes() {
+        let attribute = attribute.map_err(malformed)?;
+        let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(malformed)?;
+        attributes.push((attribute.key.into_inner().to_ascii_lowercase(), value.into_owned()));
+    }
+    let name = start.local_name().into_inner().to_ascii_lowercase();
+    Ok(Element { name, attributes, ..Element::default() })
+}
+
+fn attach_last(open: &mut Vec<Element>) {
+    if let (Some(child), Some(parent)) = (open.pop(), open.last_mut()) {
+        parent.children.push(child);
+    }
+}

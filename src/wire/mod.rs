@@ -1,0 +1,12 @@
+//! Messages, parsers and writers for both directions of each protocol. No sockets, no clock.
+
+pub(crate) mod ccso;
+mod charset;
+pub(crate) mod cnrp;
+mod line;
+mod row;
+pub(crate) mod snqp;
+
+pub(crate) use charset::Charset;
+pub(crate) use line::{Frame, Framer, LineEnds, LineSplitter, lines};
+pub(crate) use row::Row;

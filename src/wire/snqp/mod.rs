@@ -1,0 +1,8 @@
+//! The Simple Nomenclator Query Protocol, RFC 2259.
+
+mod reply;
+pub(crate) mod sql;
+mod writer;
+
+pub(crate) use reply::{Reply, ReplyFramer, Status};
+pub(crate) use writer::{ReplyWriter, quote};

@@ -1,0 +1,85 @@
+//! Data files as people save them.
+
+use crate::support::Protocol::Snqp;
+use crate::support::{Folder, Gateway, LISTENERS, PEOPLE, assert_contains};
+
+const CLEAN: &str = "alias,name,notes\n007,Peña Rocío,\"a, \"\"b\"\";\nc\"\n1.50,Moss,\n";
+
+fn folder(file: &str, content: impl AsRef<[u8]>) -> Folder {
+    let upstream = Gateway::routed(&[("data", &format!("protocol = \"file\"\npath = \"{file}\""))]);
+    Gateway::folder(&format!("{LISTENERS}{PEOPLE}{upstream}")).with(file, content)
+}
+
+#[test]
+fn every_way_of_saving_gives_the_same_records() {
+    let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>();
+    let object =
+        r#"{"Alias": "007", "name": "Peña Rocío", "notes": ["a, \"b\";", "c"], "extra": {"x": 1}}"#;
+    let other = r#"{"alias": 1.50, "name": "Moss", "notes": null}"#;
+    let files: [(&str, Vec<u8>); 13] = [
+        ("a.csv", CLEAN.into()),
+        ("a.csv", format!("\u{feff}{}", CLEAN.replace('\n', "\r\n")).into()),
+        ("a.csv", CLEAN.replace('\n', "\r").into()),
+        ("a.csv", utf16(&format!("\u{feff}{CLEAN}"))),
+        ("a.csv", utf16(CLEAN)),
+        ("a.csv", format!("```csv\n{}```\n", CLEAN.replace("a R", "a\u{a0}R")).into()),
+        ("a.csv", crate::doubles::latin1(CLEAN)),
+        ("a.csv", CLEAN.replace('ñ', "n\u{303}").into()),
+        ("a.csv", "Staff, by name\n\n ALIAS ;Name;Notes;\n;;;\n007; Peña Rocío ;\"a, \"\"b\"\";\nc\";\n\n1.50;Moss".into()),
+        ("a.txt", "alias\tname\tnotes\n007\tPeña Rocío\t\"a, \"\"b\"\";\nc\"\n1.50\tMoss\t\n".into()),
+        ("a.json", format!("[{object}, {other}]").into()),
+        ("a.json", format!("{{\"count\": 2, \"people\": [{object}, {other}]}}").into()),
+        ("a.jsonl", format!("\u{feff}{object}\r\n\r\n{other}").into()),
+    ];
+    for (number, (file, content)) in files.into_iter().enumerate() {
+        let answer = Gateway::run(folder(file, content)).ask(Snqp, "select * from People");
+        assert_eq!(answer.values("alias"), ["007", "1.50"], "file {number}");
+        assert_eq!(answer.values("name"), ["Peña Rocío", "Moss"], "file {number}");
+        assert_eq!(answer.values("notes"), ["a, \"b\";\nc", ""], "file {number}");
+    }
+}
+
+#[test]
+fn a_file_that_could_be_misread_is_refused_with_its_line() {
+    let files: [(&str, &[u8], &str); 11] = [
+        ("a.csv", b"alias,name\n\na,\"open\nb,Moss\n", "a.csv:3: a quote is not closed"),
+        (
+            "a.csv",
+            b"alias,name\r\na,b\r\nc,Moss, Ada\r\n",
+            "a.csv:3: the value \" Ada\" has no column",
+        ),
+        ("a.csv", b"alias,name,NAME\n", "a.csv:1: two columns are called"),
+        ("a.csv", b"login,cn\na,b\n", "map the attributes to its fields: login, cn"),
+        ("a.csv", b"alias,name\na,\xc3\xa9\nb,\xe9\n", "a.csv:3: this line is not valid UTF-8"),
+        ("a.csv", b"alias,name\na,\xc8\xe2\xe0\xed\n", "set the upstream's `encoding`"),
+        ("a.csv", b"PK\x03\x04", "save it as CSV"),
+        ("a.csv", b"", "the file is empty"),
+        ("a.json", b"[\n{\"name\": \"a\"},\n{\"name\": ", "a.json:3: not valid JSON"),
+        ("a.json", b"[\n{\"name\": {\"first\": \"a\"}}]", "a.json:2: bad value for \"name\""),
+        (
+            "a.jsonl",
+            b"{\"name\": \"a\"}\n{\"name\": \"b\", \"Name\": \"c\"}",
+            "a.jsonl:2: this record has \"Name\" twice",
+        ),
+    ];
+    for (file, content, expected) in files {
+        let output = folder(file, content).run(&["check"]);
+        assert_eq!(output.status, 1, "{expected}");
+        assert_contains(&output.stderr, expected);
+    }
+}
+
+#[test]
+fn an_assumed_code_page_is_said_and_can_be_set() {
+    let folder = folder("a.csv", b"alias,name\na,Dvo\xf8ak\n");
+    assert_contains(
+        &folder.run(&["check"]).stderr,
+        "a.csv:2: this line is not valid UTF-8, so the file is read as windows-1252",
+    );
+    let config = std::fs::read_to_string(folder.path("gateway.toml")).unwrap();
+    let gateway = Gateway::run(
+        folder
+            .with("gateway.toml", config.replace("path =", "encoding = \"windows-1250\"\npath =")),
+    );
+    assert_eq!(gateway.find(Snqp, "DVOŘ*").values("name"), ["Dvořak"]);
+}

@@ -1,0 +1,189 @@
+//! Servers as strict as the real ones, which can be told to misbehave.
+
+pub(crate) mod cnrp;
+pub(crate) mod qi;
+pub(crate) mod snqp;
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Condvar, Mutex};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::support::{Entry, Protocol};
+
+/// What a double does with each search. Other commands are always answered.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) enum Mood {
+    #[default]
+    Normal,
+    /// Holds the reply until the mood changes.
+    Hang,
+    /// Sends the reply up to the last place that has this text, and closes.
+    CutAt(&'static str),
+    /// As `CutAt`, but goes silent instead of closing.
+    StallAt(&'static str),
+    /// Sends these bytes instead.
+    Say(String),
+}
+
+#[derive(Default)]
+struct State {
+    mood: Mutex<Mood>,
+    mood_changed: Condvar,
+    searches: Mutex<Vec<String>>,
+    connections: Mutex<Vec<TcpStream>>,
+    accepted: AtomicUsize,
+    stopped: AtomicBool,
+}
+
+pub(crate) struct Double {
+    pub address: SocketAddr,
+    protocol: Protocol,
+    state: Arc<State>,
+}
+
+/// The server's end of one connection.
+pub(crate) struct Peer {
+    pub reader: BufReader<TcpStream>,
+    state: Arc<State>,
+}
+
+impl Peer {
+    /// The next line, read as Latin-1.
+    pub(crate) fn line(&mut self) -> io::Result<String> {
+        let mut bytes = Vec::new();
+        if self.reader.read_until(b'\n', &mut bytes)? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        Ok(bytes
+            .iter()
+            .map(|byte| char::from(*byte))
+            .collect::<String>()
+            .trim_end_matches(['\r', '\n'])
+            .into())
+    }
+
+    pub(crate) fn send(&mut self, reply: impl AsRef<[u8]>) -> io::Result<()> {
+        self.reader.get_mut().write_all(reply.as_ref())
+    }
+
+    /// Notes a search, and sends its reply as the mood allows.
+    pub(crate) fn answer(&mut self, search: &str, reply: &[u8]) -> io::Result<()> {
+        self.state.searches.lock().unwrap().push(search.to_owned());
+        let mood = self.state.mood.lock().unwrap();
+        let mood =
+            self.state.mood_changed.wait_while(mood, |mood| *mood == Mood::Hang).unwrap().clone();
+        match mood {
+            Mood::Normal | Mood::Hang => self.send(reply),
+            Mood::Say(text) => self.send(text),
+            Mood::CutAt(text) | Mood::StallAt(text) => {
+                let at = reply.windows(text.len()).rposition(|window| window == text.as_bytes());
+                self.send(&reply[..at.unwrap_or(0)])?;
+                while matches!(mood, Mood::StallAt(_)) && self.line().is_ok() {}
+                Err(io::ErrorKind::ConnectionAborted.into())
+            }
+        }
+    }
+}
+
+pub(crate) fn latin1(text: &str) -> Vec<u8> {
+    text.chars().map(|c| u8::try_from(c).unwrap()).collect()
+}
+
+impl Double {
+    /// The usual double for a protocol.
+    pub(crate) fn of(protocol: Protocol, entries: Vec<Entry>) -> Self {
+        match protocol {
+            Protocol::Snqp => snqp::start(entries, snqp::Style::Whole),
+            Protocol::Ccso => qi::start(entries),
+            Protocol::Cnrp => cnrp::start(entries, cnrp::Style::default()),
+        }
+    }
+
+    pub(crate) fn start(
+        protocol: Protocol,
+        serve: impl Fn(&mut Peer) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let double =
+            Self { address: listener.local_addr().unwrap(), protocol, state: Arc::default() };
+        let (state, serve) = (Arc::clone(&double.state), Arc::new(serve));
+        std::thread::spawn(move || {
+            for stream in listener.incoming().map_while(Result::ok) {
+                if state.stopped.load(Ordering::SeqCst) {
+                    return;
+                }
+                stream.set_nodelay(true).unwrap();
+                state.accepted.fetch_add(1, Ordering::SeqCst);
+                state.connections.lock().unwrap().push(stream.try_clone().unwrap());
+                let mut peer = Peer { reader: BufReader::new(stream), state: Arc::clone(&state) };
+                let serve = Arc::clone(&serve);
+                std::thread::spawn(move || {
+                    _ = serve(&mut peer);
+                    _ = peer.reader.get_ref().shutdown(Shutdown::Both);
+                });
+            }
+        });
+        double
+    }
+
+    /// The settings of an upstream that is this double.
+    pub(crate) fn upstream(&self) -> String {
+        format!("protocol = \"{}\"\nservers = [\"{}\"]\n", self.protocol, self.address)
+    }
+
+    pub(crate) fn location(&self) -> String {
+        format!("{}://{}", self.protocol, self.address)
+    }
+
+    pub(crate) fn set(&self, mood: Mood) {
+        *self.state.mood.lock().unwrap() = mood;
+        self.state.mood_changed.notify_all();
+    }
+
+    pub(crate) fn searches(&self) -> Vec<String> {
+        self.state.searches.lock().unwrap().clone()
+    }
+
+    pub(crate) fn accepted(&self) -> usize {
+        self.state.accepted.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn close_connections(&self) {
+        self.state
+            .connections
+            .lock()
+            .unwrap()
+            .drain(..)
+            .for_each(|stream| _ = stream.shutdown(Shutdown::Both));
+    }
+}
+
+impl Drop for Double {
+    fn drop(&mut self) {
+        self.state.stopped.store(true, Ordering::SeqCst);
+        _ = TcpStream::connect(self.address);
+        self.close_connections();
+        self.set(Mood::Normal);
+    }
+}
+
+/// A port that refuses connections, and that nothing else can take meanwhile.
+pub(crate) struct ClosedPort {
+    pub address: SocketAddr,
+    _socket: Socket,
+}
+
+impl ClosedPort {
+    pub(crate) fn new() -> Self {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+        Self { address: socket.local_addr().unwrap().as_socket().unwrap(), _socket: socket }
+    }
+
+    pub(crate) fn upstream(&self, protocol: Protocol) -> String {
+        format!("protocol = \"{protocol}\"\nservers = [\"{}\"]\n", self.address)
+    }
+}

@@ -1,0 +1,116 @@
+//! Every answer equals a plain scan of the data, or carries a fault and holds nothing wrong.
+
+mod data;
+mod question;
+
+use fastrand::Rng;
+
+use crate::doubles::{Double, cnrp, qi, snqp};
+use crate::support::{Entry, Folder, Gateway, LISTENERS, Protocol};
+use question::Question;
+
+const QUESTIONS: usize = 250;
+
+/// `NOMENGATE_SEED` tries other data and questions.
+fn seeded() -> Rng {
+    Rng::with_seed(std::env::var("NOMENGATE_SEED").map_or(2259, |seed| seed.parse().unwrap()))
+}
+
+fn gateway(upstream: &str, entries: &[Entry]) -> Gateway {
+    let routed = Gateway::routed(&[("only", &format!("{upstream}\n{}", data::mapping(upstream)))]);
+    let folder = Folder::new().with("people.json", serde_json::to_string(entries).unwrap());
+    Gateway::run(folder.with("gateway.toml", format!("{LISTENERS}{}{routed}", data::RELATION)))
+}
+
+/// `least_answered` is the percentage of questions that must get a complete answer with records,
+/// so that the test cannot pass by faults or by empty answers alone.
+fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answered: usize) {
+    let gateway = gateway(upstream, entries);
+    for listener in Protocol::ALL {
+        let by_nickname = listener == Protocol::Ccso && upstream.contains("\"ccso\"");
+        let mut answered = 0;
+        for _ in 0..QUESTIONS {
+            let question = Question::random(rng, listener, entries);
+            let text = question.text(listener);
+            let mut expected = question.scan(entries, by_nickname);
+            let answer = gateway.ask(listener, &text);
+            for mut record in answer.records.clone() {
+                record.retain(|name, value| name != "source" && !value.is_empty());
+                let at = expected.iter().position(|own| *own == record);
+                expected.swap_remove(
+                    at.unwrap_or_else(|| panic!("{text}\nwrong: {record:?}\nin:\n{}", answer.raw)),
+                );
+            }
+            let fault_codes = listener.of([["660", "761"], ["502", "515"], ["3.2.0", "3.1.0"]]);
+            assert!(
+                answer.faults.iter().all(|(code, _)| fault_codes.contains(&code.as_str())),
+                "{text}\n{}",
+                answer.raw
+            );
+            assert_eq!(answer.says_no_match, answer.faults.is_empty() && answer.records.is_empty());
+            assert!(
+                expected.is_empty() || !answer.faults.is_empty(),
+                "{text}\nmissing: {expected:?}\nin:\n{}",
+                answer.raw
+            );
+            answered += usize::from(answer.faults.is_empty() && !answer.records.is_empty());
+        }
+        println!("{listener}: {answered} of {QUESTIONS} complete with records");
+        assert!(
+            answered * 100 >= QUESTIONS * least_answered,
+            "{listener}: only {answered} answered"
+        );
+    }
+}
+
+fn check_double(start: impl Fn(Vec<Entry>) -> Double, settings: &str, least_answered: usize) {
+    let mut rng = seeded();
+    let entries = data::entries(&mut rng);
+    let double = start(entries.clone());
+    check(&(double.upstream() + settings), &entries, &mut rng, least_answered);
+}
+
+#[test]
+fn over_qi() {
+    check_double(qi::start, "", 25);
+}
+
+#[test]
+fn over_qi_known_to_use_latin1() {
+    check_double(qi::start, "charset = \"latin1\"", 25);
+}
+
+#[test]
+fn over_minimal_snqp_servers() {
+    for style in [snqp::Style::Whole, snqp::Style::Words, snqp::Style::NoWildcards] {
+        check_double(|entries| snqp::start(entries, style), "", 55);
+    }
+}
+
+#[test]
+fn over_cnrp_services() {
+    for minimal in [false, true] {
+        check_double(
+            |entries| cnrp::start(entries, cnrp::Style { minimal, ..Default::default() }),
+            "",
+            20,
+        );
+    }
+}
+
+#[test]
+fn over_a_file() {
+    let mut rng = seeded();
+    check(Gateway::FILE.1, &data::entries(&mut rng), &mut rng, 55);
+}
+
+#[test]
+fn over_another_gateway() {
+    let mut rng = seeded();
+    let mut entries = data::entries(&mut rng);
+    entries.iter_mut().for_each(|entry| _ = entry.remove("nickname"));
+    let origin = gateway(Gateway::FILE.1, &entries);
+    for protocol in Protocol::ALL {
+        check(&origin.upstream(protocol), &entries, &mut rng, 50);
+    }
+}

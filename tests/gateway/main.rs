@@ -1,0 +1,17 @@
+//! Runs the real binary between raw-byte clients and strict doubles of real servers.
+
+mod doubles;
+mod support;
+
+mod ccso_listener;
+mod cnrp_listener;
+mod commands;
+mod configuration;
+mod data_files;
+mod exactness;
+mod faults;
+#[cfg(feature = "real-programs")]
+mod programs;
+mod routing;
+mod snqp_listener;
+mod upstreams;

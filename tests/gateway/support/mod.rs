@@ -1,0 +1,79 @@
+//! What all tests share: the gateway process, clients, and sample data.
+
+pub(crate) mod client;
+mod gateway;
+pub(crate) mod glob;
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+pub(crate) use client::{Answer, Protocol, Wire};
+pub(crate) use gateway::{Folder, Gateway, LISTENERS, Output, binary, nomengate};
+
+/// Only ever reached by a test that is failing.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Field names in lower case, and their values.
+pub(crate) type Entry = BTreeMap<String, String>;
+
+pub(crate) fn entry(fields: &[(&str, &str)]) -> Entry {
+    fields.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
+}
+
+pub(crate) const PEOPLE: &str = r#"
+[relation.People]
+attributes = ["Alias", "Name", "Email", "Department", "Notes", "Www"]
+key = "Alias"
+uri = "Www"
+"#;
+
+/// Text that looks like the framing of each protocol.
+pub(crate) const AWKWARD: &str = "said \"hi\": a\\b\n.\n200:Ok.\n\n250 </results> & é";
+
+/// Three people called Varga and one who is not, with aliases that start with `site`.
+pub(crate) fn people(site: &str) -> Vec<Entry> {
+    let person = |number: usize, fields: &[(&str, &str)]| {
+        let mut person = entry(fields);
+        person.insert("alias".into(), format!("{site}{number}"));
+        person
+    };
+    vec![
+        person(
+            1,
+            &[
+                ("name", "Varga Ilona K"),
+                ("email", "iv@example.edu"),
+                ("department", "soil science"),
+                ("www", "http://example.edu/iv"),
+            ],
+        ),
+        person(2, &[("name", "Varga Béla"), ("department", "music"), ("notes", AWKWARD)]),
+        person(
+            3,
+            &[("name", "Ilona Varga"), ("email", "varga@example.edu"), ("department", "science")],
+        ),
+        person(
+            4,
+            &[
+                ("name", "Thorne Wen"),
+                ("nickname", "Wendy"),
+                ("id", "7741"),
+                ("department", "music"),
+            ],
+        ),
+    ]
+}
+
+#[track_caller]
+pub(crate) fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub(crate) fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}
