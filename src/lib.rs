@@ -3,6 +3,7 @@
 //! The product is the `nomengate` command, and [`main`] is all that the library offers.
 //! `docs/architecture.md` explains the modules.
 
+mod admin;
 mod backend;
 mod cli;
 mod config;
@@ -11,6 +12,7 @@ mod frontend;
 mod ir;
 mod net;
 mod server;
+mod telemetry;
 mod upstream;
 mod wire;
 

@@ -64,7 +64,7 @@ pub(crate) struct Fetched {
 /// An upstream, for the length of one query.
 #[derive(Clone, Copy)]
 pub(crate) struct Peer<'a> {
-    pub cluster: &'a Cluster,
+    pub cluster: &'a Arc<Cluster>,
     pub binding: &'a Binding,
     pub deadline: Instant,
 }

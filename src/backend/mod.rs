@@ -23,7 +23,7 @@ pub(crate) use file::FileBackend;
 
 use crate::config;
 use crate::ir::{Answer, Fault, Predicate, Protocol, Query};
-use crate::upstream::Cluster;
+use crate::upstream::{Cluster, Driver};
 use remote::RemoteBackend;
 
 /// One upstream, seen as one relation.
@@ -51,13 +51,12 @@ pub(crate) struct Survey {
     pub problems: Vec<String>,
 }
 
-pub(crate) fn cluster(settings: &config::Remote) -> Cluster {
-    let driver: Box<dyn crate::upstream::Driver> = match settings.protocol {
-        Protocol::Snqp => Box::new(snqp::Connector::new(settings)),
-        Protocol::Ccso => Box::new(ccso::Connector::new(settings)),
-        Protocol::Cnrp => Box::new(cnrp::Connector::new(settings)),
-    };
-    Cluster::new(settings, driver)
+pub(crate) fn driver(protocol: Protocol) -> Box<dyn Driver> {
+    match protocol {
+        Protocol::Snqp => Box::new(snqp::Connector),
+        Protocol::Ccso => Box::new(ccso::Connector),
+        Protocol::Cnrp => Box::new(cnrp::Connector::new()),
+    }
 }
 
 pub(crate) fn remote(

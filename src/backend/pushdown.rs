@@ -155,6 +155,9 @@ impl<R> Planner<'_, R> {
             },
         };
         for at in candidates {
+            if *attempts == 0 {
+                return Err(too_many());
+            }
             let mut rest = need.clone();
             let split =
                 rest.choices.remove(at).into_iter().try_fold(Vec::new(), |mut all, branch| {

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::dialect::{Ask, Dialect, Fetched, Peer};
 use super::pushdown::{Planner, Prepared};
-use super::schema::Schema;
+use super::schema::{Rule, Schema, broken_mapping};
 use super::{Backend, Binding, Survey};
 use crate::config::Remote;
 use crate::ir::{Answer, Attribute, Fault, FaultKind, Predicate, Query, Record, RecordBuilder};
@@ -142,10 +142,16 @@ async fn search<D: Dialect>(
             .await;
         (records, fetched)
     };
-    let (records, fetched) = match requests.as_slice() {
+    let (records, mut fetched) = match requests.as_slice() {
         [only] => fetch(only).await,
         several => unite(Box::pin(join_all(several.iter().map(&fetch))).await),
     };
+    let is_broken = |own| match schema.rule(own) {
+        Rule::Broken(field) => Some(broken_mapping(query.relation.name_of(own), field)),
+        _ => None,
+    };
+    let broken = used_attributes(query).find_map(is_broken).filter(|_| !records.is_empty());
+    fetched.faults.extend(broken.map(|problem| peer.fault(FaultKind::Requirement, &problem)));
     (Answer { records, faults: fetched.faults, ordered: fetched.ranked }, fetched.outdated)
 }
 
@@ -161,9 +167,7 @@ fn plan<D: Dialect>(
         let prepare = |conditions: &[_]| dialect.prepare(&ask, conditions);
         Planner { binding, schema, prepare: &prepare }.plan(predicate, || dialect.everything())
     };
-    let mut needed = query.projection.clone();
-    needed.extend(query.relation.key);
-    needed.extend(query.arrangement.order.iter().map(|key| key.attribute));
+    let mut needed: Vec<Attribute> = used_attributes(query).collect();
     predicate.for_each_term(&mut |term| needed.push(term.attribute));
     match plan_for(readable_fields(schema, needed))? {
         // Overlapping answers are told apart by their values, so fetch all there are.
@@ -172,6 +176,12 @@ fn plan<D: Dialect>(
         }
         one => Ok(one),
     }
+}
+
+/// The attributes whose values shape the answer, besides those that select its records.
+fn used_attributes(query: &Query) -> impl Iterator<Item = Attribute> {
+    let sorted_by = query.arrangement.order.iter().map(|key| key.attribute);
+    query.projection.iter().copied().chain(query.relation.key).chain(sorted_by)
 }
 
 fn readable_fields(schema: &Schema, attributes: impl IntoIterator<Item = Attribute>) -> Vec<usize> {

@@ -8,9 +8,10 @@ use futures_util::future::join_all;
 use tokio::time::Instant;
 
 use super::Outcome;
-use super::runtime::runtime;
+use super::runtime::block_on;
 use crate::config::Config;
 use crate::directory::Directory;
+use crate::server::Loaded;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -24,8 +25,8 @@ pub(crate) struct Arguments {
 
 pub(crate) fn check(arguments: &Arguments) -> Outcome {
     let config = Config::load(&arguments.config)?;
-    runtime(Some(1))?.block_on(async {
-        let directory = Directory::new(&config)?;
+    block_on(Some(1), async {
+        let Loaded { config, directory, .. } = Loaded::new(config, None)?;
         for notice in &directory.notices {
             writeln!(io::stderr(), "warning: {notice}")?;
         }
@@ -34,15 +35,16 @@ pub(crate) fn check(arguments: &Arguments) -> Outcome {
         }
         writeln!(io::stdout(), "{}: ok", config.path.display())?;
         Ok(ExitCode::SUCCESS)
-    })
+    })?
 }
 
 /// True if every upstream answers and has the fields that are mapped.
 async fn probe(directory: &Directory) -> io::Result<bool> {
-    let surveys = directory.targets.iter().map(|t| t.backend.survey(Instant::now() + t.timeout));
+    let surveys =
+        directory.targets.iter().map(|t| t.backend.survey(Instant::now() + t.settings.timeout));
     let mut sound = true;
     for (target, survey) in directory.targets.iter().zip(join_all(surveys).await) {
-        let (upstream, relation) = (&target.upstream, &target.binding.relation.name);
+        let (upstream, relation) = (&target.settings.name, &target.binding.relation.name);
         let problems = match survey {
             Err(fault) => vec![fault.to_string()],
             Ok(survey) if survey.problems.is_empty() => {

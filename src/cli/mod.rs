@@ -5,6 +5,7 @@ mod demo;
 mod query;
 mod run;
 mod runtime;
+mod target;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

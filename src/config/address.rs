@@ -13,13 +13,18 @@ pub(crate) struct Address {
     pub port: u16,
     /// What follows the port in an HTTP request; `/` for other protocols.
     pub path: String,
+    /// The URL asked for TLS.
+    pub tls: bool,
 }
 
 impl Address {
     /// Reads `host`, `host:port` or a URL whose scheme suits the protocol.
     pub(crate) fn parse(text: &str, protocol: Protocol) -> Option<Self> {
         let (scheme, rest) = text.split_once("://").unwrap_or((protocol.name(), text));
-        let default_port = match (scheme.to_ascii_lowercase().as_str(), protocol) {
+        let scheme = scheme.to_ascii_lowercase();
+        let tls = scheme == "https" || scheme.ends_with("+tls");
+        let default_port = match (scheme.trim_end_matches("+tls"), protocol) {
+            ("https", Protocol::Cnrp) => 443,
             ("http", Protocol::Cnrp) => 80,
             ("cso" | "ph", Protocol::Ccso) => protocol.default_port(),
             (scheme, _) if scheme == protocol.name() => protocol.default_port(),
@@ -34,7 +39,7 @@ impl Address {
         let path = uri.query().map_or(uri.path().to_owned(), |q| format!("{}?{q}", uri.path()));
         let host = host.trim_matches(['[', ']']).to_ascii_lowercase();
         let plausible = !host.is_empty() && (path == "/" || protocol == Protocol::Cnrp);
-        plausible.then_some(Self { host, port, path })
+        plausible.then_some(Self { host, port, path, tls })
     }
 }
 

@@ -1,11 +1,13 @@
 //! `[[listener]]`
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use ipnet::IpNet;
+
 use super::reader::{Item, Table, is_name};
-use super::relation;
+use super::{ServerTls, relation, tls};
 use crate::ir::{Protocol, Relation};
 use crate::wire::Charset;
 
@@ -26,7 +28,65 @@ pub(crate) struct Listener {
     pub max_records: usize,
     /// CCSO: items for `siteinfo`.
     pub siteinfo: Vec<(String, String)>,
+    pub tls: Option<ServerTls>,
+    pub access: Access,
     pub line: usize,
+}
+
+/// Who may connect, and how much they may ask.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Access {
+    /// Empty means everyone.
+    allow: Vec<IpNet>,
+    deny: Vec<IpNet>,
+    /// Peers that start each connection with a PROXY protocol header.
+    proxies: Vec<IpNet>,
+    pub max_connections: usize,
+    pub max_connections_per_address: Option<usize>,
+    pub rate: Option<Rate>,
+    pub rate_per_address: Option<Rate>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rate {
+    /// The time in which one more query becomes allowed.
+    pub interval: Duration,
+    pub burst: u32,
+}
+
+impl Access {
+    pub(crate) fn admits(&self, address: IpAddr) -> bool {
+        let lists = |networks: &[IpNet]| networks.iter().any(|network| network.contains(&address));
+        (self.allow.is_empty() || lists(&self.allow)) && !lists(&self.deny)
+    }
+
+    pub(crate) fn is_proxy(&self, address: IpAddr) -> bool {
+        self.proxies.iter().any(|network| network.contains(&address))
+    }
+}
+
+fn read_access(table: &mut Table<'_>) -> Access {
+    let per_address = table.get("max_connections_per_address");
+    Access {
+        allow: table.networks("allow"),
+        deny: table.networks("deny"),
+        proxies: table.networks("proxy_protocol"),
+        max_connections: table.count("max_connections", 1..=10_000_000, 16_384),
+        max_connections_per_address: per_address.and_then(|item| item.count(1..=10_000_000)),
+        rate: table.get("rate").and_then(|item| read_rate(&item)),
+        rate_per_address: table.get("rate_per_address").and_then(|item| read_rate(&item)),
+    }
+}
+
+fn read_rate(item: &Item<'_>) -> Option<Rate> {
+    item.parsed("a number of queries in a time, such as \"100/s\" or \"20/10s\"", |text| {
+        let (count, period) = text.split_once('/')?;
+        let burst: u32 = count.trim().parse().ok()?;
+        let unit = || humantime::parse_duration(&format!("1{}", period.trim()));
+        let period = humantime::parse_duration(period.trim()).or_else(|_| unit()).ok()?;
+        let interval = period.checked_div(burst).filter(|_| period.as_secs() <= 24 * 3600)?;
+        (!interval.is_zero()).then_some(Rate { interval, burst })
+    })
 }
 
 pub(crate) fn read_all(root: &mut Table<'_>, relations: &[Arc<Relation>]) -> Vec<Listener> {
@@ -84,6 +144,8 @@ fn read(mut table: Table<'_>, relations: &[Arc<Relation>]) -> Option<Listener> {
     });
     Some(Listener {
         siteinfo: siteinfo.collect(),
+        tls: table.get("tls").and_then(|item| tls::read_server(&item)),
+        access: read_access(&mut table),
         name: name.unwrap_or(protocol?.name()).to_owned(),
         protocol: protocol?,
         listen: address?,

@@ -4,44 +4,46 @@
 //! every one of them, each with its line.
 
 mod address;
+mod cluster;
 mod listener;
 mod mapping;
 mod problem;
+mod process;
 mod reader;
 mod relation;
 mod route;
+mod stamp;
+mod tls;
 mod upstream;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(crate) use address::Address;
-pub(crate) use listener::Listener;
+pub(crate) use cluster::{Balance, Cluster, Ejection, HealthChecks, Pooling, Replica};
+pub(crate) use listener::{Access, Listener, Rate};
 pub(crate) use mapping::{Mapping, WordRange};
 pub(crate) use problem::{Problem, Problems, closest};
+pub(crate) use process::{Admin, Dns, Log, Server};
 pub(crate) use route::Route;
+pub(crate) use stamp::Stamp;
+pub(crate) use tls::{ClientTls, KeyPair, ServerTls};
 pub(crate) use upstream::{DataFile, FileFormat, NameMatching, Remote, Repository, Upstream};
 
 use crate::ir::Relation;
-use reader::{Document, Table};
+use reader::Document;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
     pub path: PathBuf,
     pub server: Server,
+    pub log: Log,
+    pub dns: Dns,
+    pub admin: Option<Admin>,
     pub listeners: Vec<Listener>,
     pub relations: Vec<Arc<Relation>>,
     pub upstreams: Vec<Upstream>,
     pub routes: Vec<Route>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Server {
-    pub name: String,
-    /// `None` is one for each core.
-    pub workers: Option<usize>,
-    pub drain: Duration,
 }
 
 impl Config {
@@ -61,10 +63,30 @@ impl Config {
         Self::parse(&text, path)
     }
 
+    /// The files that the configuration names, and that are read along with it.
+    pub(crate) fn files(&self) -> Vec<PathBuf> {
+        let mut files: Vec<&PathBuf> = self.dns.hosts.iter().collect();
+        files.extend(
+            self.listeners.iter().flat_map(|listener| &listener.tls).flat_map(ServerTls::files),
+        );
+        for upstream in &self.upstreams {
+            match &upstream.repository {
+                Repository::File(file) => files.push(&file.path),
+                Repository::Remote(remote) => {
+                    files.extend(remote.cluster.tls.iter().flat_map(ClientTls::files))
+                }
+            }
+        }
+        files.into_iter().cloned().collect()
+    }
+
     /// `path` is named in problems, and relative paths start from its folder.
     pub(crate) fn parse(text: &str, path: &Path) -> Result<Self, Problems> {
         Document::read(text, path, |mut root| {
-            let server = read_server(root.section("server"));
+            let server = process::read_server(root.section("server"));
+            let log = process::read_log(root.section("log"));
+            let dns = process::read_dns(root.section("dns"));
+            let admin = root.get("admin").and_then(|item| process::read_admin(&item));
             let relations = relation::read_all(&mut root);
             let listeners = listener::read_all(&mut root, &relations);
             let declared = root.section("upstream").entries();
@@ -76,15 +98,17 @@ impl Config {
                 upstream::read(name, item, if served.is_empty() { &relations } else { &served })
             });
             let upstreams = upstreams.collect();
-            Self { path: path.to_owned(), server, listeners, relations, upstreams, routes }
+            Self {
+                path: path.to_owned(),
+                server,
+                log,
+                dns,
+                admin,
+                listeners,
+                relations,
+                upstreams,
+                routes,
+            }
         })
-    }
-}
-
-fn read_server(mut table: Table<'_>) -> Server {
-    Server {
-        name: table.get("name").and_then(|item| item.name()).unwrap_or("nomengate").to_owned(),
-        workers: table.get("workers").and_then(|item| item.count(1..=1024)),
-        drain: table.duration("drain", Duration::from_secs(10)),
     }
 }

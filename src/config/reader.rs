@@ -63,7 +63,9 @@ pub(crate) struct Table<'a> {
 
 impl<'a> Table<'a> {
     pub(crate) fn get(&mut self, key: &'static str) -> Option<Item<'a>> {
-        self.asked.push(key);
+        if !self.asked.contains(&key) {
+            self.asked.push(key);
+        }
         Some(Item { document: self.document, key, value: self.table?.get(key)? })
     }
 
@@ -116,6 +118,11 @@ impl<'a> Table<'a> {
         choices: &[(&str, T)],
     ) -> Option<T> {
         self.get(key)?.choice(choices)
+    }
+
+    /// An empty list is refused, since leaving the key out is what means "no restriction".
+    pub(crate) fn networks(&mut self, key: &'static str) -> Vec<IpNet> {
+        self.get(key).iter().flat_map(Item::filled_list).filter_map(|item| item.network()).collect()
     }
 
     /// Every key and value in the order written, for a table whose keys are the user's names.
@@ -224,7 +231,11 @@ impl<'a> Item<'a> {
     }
 
     pub(crate) fn flag(&self) -> Option<bool> {
-        self.check(self.value.get_ref().as_bool(), "true or false")
+        self.check(self.as_flag(), "true or false")
+    }
+
+    pub(crate) fn as_flag(&self) -> Option<bool> {
+        self.value.get_ref().as_bool()
     }
 
     pub(crate) fn as_number(&self) -> Option<usize> {

@@ -75,8 +75,7 @@ fn read(
     };
     let listeners = names(table.get("listeners"), "listener", listeners);
     let to = names(table.require("to", "[\"campus\"]"), "upstream", upstreams);
-    let clients = table.get("clients");
-    let clients = clients.iter().flat_map(Item::filled_list).filter_map(|i| i.network()).collect();
+    let clients = table.networks("clients");
     let relation = relation?;
     let when = when.iter().filter_map(|(name, item)| {
         Some((relation::attribute(name, item, &relation)?, patterns(item)))

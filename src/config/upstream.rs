@@ -7,7 +7,7 @@ use std::time::Duration;
 use encoding_rs::Encoding;
 
 use super::reader::{Item, Table, is_name};
-use super::{Address, Mapping, mapping, route};
+use super::{Cluster, Mapping, cluster, mapping, route};
 use crate::ir::text::one_line;
 use crate::ir::{Origin, Pattern, Protocol, Relation};
 use crate::wire::Charset;
@@ -26,18 +26,14 @@ pub(crate) struct Upstream {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Repository {
-    Remote(Remote),
+    Remote(Box<Remote>),
     File(DataFile),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Remote {
     pub protocol: Protocol,
-    /// Replicas of each other. The first gives the upstream its location.
-    pub servers: Vec<Address>,
-    /// The most for each server.
-    pub connections: usize,
-    pub max_answer: usize,
+    pub cluster: Cluster,
     pub schema_ttl: Duration,
     pub charset: Charset,
     /// CCSO: pass on the fields that the server shows only to local hosts.
@@ -46,6 +42,8 @@ pub(crate) struct Remote {
     pub relation: Option<String>,
     /// CNRP: `None` leaves it to what the service says of itself.
     pub matching: Option<NameMatching>,
+    /// CNRP: every id is one word, and in lower case unless the service ignores case.
+    pub plain_ids: bool,
 }
 
 /// What a CNRP service is sure to find for a common name, which the protocol leaves open.
@@ -77,18 +75,22 @@ pub(crate) enum FileFormat {
 }
 
 impl Remote {
+    pub(crate) fn location(&self) -> String {
+        let first = self.cluster.servers.first().map(|server| server.address.to_string());
+        format!("{}://{}", self.protocol, first.unwrap_or_default())
+    }
+
     /// With every setting at its default.
-    pub(crate) fn new(protocol: Protocol, servers: Vec<Address>) -> Self {
+    pub(crate) fn new(protocol: Protocol, cluster: Cluster) -> Self {
         Self {
             protocol,
-            servers,
-            connections: 64,
-            max_answer: 32 << 20,
+            cluster,
             schema_ttl: Duration::from_secs(300),
             charset: Charset::Auto,
             local_fields: false,
             relation: None,
             matching: None,
+            plain_ids: false,
         }
     }
 }
@@ -96,10 +98,7 @@ impl Remote {
 impl Upstream {
     pub(crate) fn origin(&self) -> Origin {
         let location = match &self.repository {
-            Repository::Remote(Remote { protocol, servers, .. }) => {
-                let first = servers.first().map(Address::to_string).unwrap_or_default();
-                format!("{protocol}://{first}")
-            }
+            Repository::Remote(remote) => remote.location(),
             Repository::File(_) => format!("file://{}:0", self.name),
         };
         Origin { location, description: self.description.clone() }
@@ -132,7 +131,7 @@ pub(crate) fn read(name: &str, item: &Item<'_>, relations: &[Arc<Relation>]) -> 
         }),
         map: by_attribute(table.section("map"), &attributes, mapping::read),
         repository: match protocol {
-            Some(protocol) => Repository::Remote(read_remote(&mut table, protocol)),
+            Some(protocol) => Repository::Remote(Box::new(read_remote(&mut table, protocol))),
             None => Repository::File(read_file(&mut table)?),
         },
     })
@@ -158,18 +157,7 @@ fn by_attribute<T>(
 }
 
 fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
-    let example = match protocol {
-        Protocol::Cnrp => "\"http://127.0.0.1:1096/\"".to_owned(),
-        _ => format!("\"127.0.0.1:{}\"", protocol.default_port()),
-    };
-    let listed = table.require("servers", &format!("[{example}]"));
-    let servers = listed.iter().flat_map(Item::filled_list).filter_map(|item| {
-        item.parsed(&format!("an address such as {example}"), |text| Address::parse(text, protocol))
-    });
-    let max_answer = table.get("max_answer").and_then(|item| item.size(1 << 30));
-    let mut remote = Remote::new(protocol, servers.collect());
-    remote.connections = table.count("connections", 1..=10_000, remote.connections);
-    remote.max_answer = max_answer.unwrap_or(remote.max_answer);
+    let mut remote = Remote::new(protocol, cluster::read(table, protocol));
     remote.schema_ttl = table.duration("schema_ttl", remote.schema_ttl);
     if protocol != Protocol::Cnrp {
         remote.charset = table.choice("charset", Charset::NAMES).unwrap_or_default();
@@ -187,6 +175,7 @@ fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
                 ("wildcard-words", NameMatching::WildcardWords),
             ];
             remote.matching = table.choice("matching", &choices);
+            remote.plain_ids = table.flag("plain_ids", false);
         }
     }
     remote

@@ -9,14 +9,15 @@ mod plan;
 mod search;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(crate) use plan::{Client, Plan};
-pub(crate) use search::Merged;
+pub(crate) use search::{Merged, TooMany};
 
 use crate::backend::{Backend, Binding};
-use crate::config::{self, Problem};
+use crate::config::{self, Problem, Stamp};
 use crate::ir::{Origin, Relation};
+use crate::telemetry::UpstreamMetrics;
+use crate::upstream::Cluster;
 
 /// Immutable, so that a query sees one configuration throughout.
 pub(crate) struct Directory {
@@ -25,21 +26,25 @@ pub(crate) struct Directory {
     pub targets: Vec<Arc<Target>>,
     /// What the operator should know, though it stops nothing.
     pub notices: Vec<Problem>,
-    routes: Vec<Route>,
+    pub clusters: Vec<Arc<Cluster>>,
+    pub routes: Vec<Route>,
     /// The gateway itself, for faults that are no upstream's.
     origin: Arc<Origin>,
 }
 
 /// One upstream as one relation.
 pub(crate) struct Target {
-    pub upstream: String,
-    pub timeout: Duration,
+    pub settings: config::Upstream,
     pub binding: Arc<Binding>,
     pub backend: Arc<dyn Backend>,
+    pub cluster: Option<Arc<Cluster>>,
+    /// Of the data file, from just before it was read.
+    stamp: Option<Stamp>,
+    metrics: UpstreamMetrics,
 }
 
-struct Route {
-    rule: config::Route,
+pub(crate) struct Route {
+    pub rule: config::Route,
     targets: Vec<Arc<Target>>,
 }
 

@@ -3,9 +3,12 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Directory, Target};
+use super::{Directory, Route, Target};
 use crate::config;
-use crate::ir::{Comparison, Fault, FaultKind, Pattern, Predicate, Query, Term};
+use crate::ir::{Comparison, Fault, FaultKind, Pattern, Predicate, Query, Term, source};
+
+/// Matching costs the words of the query times the words of the record.
+const MOST_WORDS: usize = 512;
 
 /// Who is asking.
 #[derive(Clone, Copy)]
@@ -17,8 +20,8 @@ pub(crate) struct Client<'a> {
 pub(crate) struct Plan {
     pub(super) query: Query,
     pub(super) legs: Vec<Leg>,
-    /// Set when no route takes the query, which is not the same as finding nothing.
-    pub(super) unrouted: Option<Fault>,
+    /// Why no upstream can be asked, which is not the same as finding nothing.
+    pub(super) refusal: Option<Fault>,
 }
 
 /// An upstream that may have a match, and what is left of the predicate there.
@@ -35,11 +38,12 @@ impl Plan {
 
 impl Directory {
     pub(crate) fn plan(&self, query: Query, client: Client<'_>) -> Plan {
-        let Some(route) = self.routes.iter().find(|route| takes(&route.rule, &query, client))
-        else {
-            let error = format!("No route of {} takes this query", query.relation.name);
-            let unrouted = Some(Fault::new(FaultKind::Requirement, &error, &self.origin));
-            return Plan { query, legs: Vec::new(), unrouted };
+        let route = match self.route(&query, client) {
+            Ok(route) => route,
+            Err(error) => {
+                let refusal = Some(Fault::new(FaultKind::Requirement, &error, &self.origin));
+                return Plan { query, legs: Vec::new(), refusal };
+            }
         };
         let legs = route.targets.iter().filter_map(|target| {
             Some(Leg {
@@ -47,7 +51,28 @@ impl Directory {
                 target: Arc::clone(target),
             })
         });
-        Plan { legs: legs.collect(), query, unrouted: None }
+        Plan { legs: legs.collect(), query, refusal: None }
+    }
+
+    fn route(&self, query: &Query, client: Client<'_>) -> Result<&Route, String> {
+        let mut words = 0;
+        query.predicate.for_each_term(&mut |term| words += term.words.len());
+        if words > MOST_WORDS {
+            return Err(format!("A query can have at most {MOST_WORDS} words"));
+        }
+        let route = self.routes.iter().find(|route| takes(&route.rule, query, client));
+        let route =
+            route.ok_or_else(|| format!("No route of {} takes this query", query.relation.name))?;
+        let is_elsewhere = |term: &Term| {
+            let rules_out = |target: &Arc<Target>| {
+                source::selects(&term.pattern, &target.binding.origin.location) == Some(false)
+            };
+            term.comparison == Comparison::Source && route.targets.iter().all(rules_out)
+        };
+        if query.predicate.requires(&is_elsewhere) {
+            return Err("That Source is not among the upstreams on the route".to_owned());
+        }
+        Ok(route)
     }
 }
 

@@ -20,6 +20,21 @@ pub(crate) struct Merged {
     pub faults: Vec<Fault>,
     /// The upstreams that had matches.
     pub origins: Vec<Arc<Origin>>,
+    /// How many upstreams answered with no fault.
+    pub heard: usize,
+}
+
+impl Merged {
+    fn add(&mut self, origin: &Arc<Origin>, mut answer: Answer) {
+        self.origins.extend((!answer.records.is_empty()).then(|| Arc::clone(origin)));
+        self.heard += usize::from(answer.faults.is_empty());
+        self.faults.append(&mut answer.faults);
+        if self.records.is_empty() {
+            self.records = answer.records;
+        } else {
+            self.records.append(&mut answer.records);
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -28,8 +43,11 @@ pub(crate) struct TooMany(pub usize);
 
 impl Leg {
     async fn run(&self, query: &Query) -> Answer {
-        let deadline = Instant::now() + self.target.timeout;
-        self.target.backend.search(query, &self.predicate, deadline).await
+        let Self { target, predicate } = self;
+        let began = Instant::now();
+        let answer = target.backend.search(query, predicate, began + target.settings.timeout).await;
+        target.metrics.answered(&answer.faults, began.elapsed());
+        answer
     }
 }
 
@@ -38,15 +56,12 @@ impl Plan {
     pub(crate) async fn merge(&self, most_records: usize) -> Result<Merged, TooMany> {
         let query = &self.query;
         let mut merged =
-            Merged { faults: self.unrouted.iter().cloned().collect(), ..Merged::default() };
+            Merged { faults: self.refusal.iter().cloned().collect(), ..Merged::default() };
         let mut add = |leg: &Leg, mut answer: Answer| {
             if query.arrangement.repeatable && !answer.ordered {
                 sort_by_content(&mut answer.records, &query.relation);
             }
-            let origin = &leg.target.binding.origin;
-            merged.origins.extend((!answer.records.is_empty()).then(|| Arc::clone(origin)));
-            merged.records.append(&mut answer.records);
-            merged.faults.append(&mut answer.faults);
+            merged.add(&leg.target.binding.origin, answer);
         };
         match self.legs.as_slice() {
             [only] => add(only, only.run(query).await),
@@ -60,22 +75,23 @@ impl Plan {
     }
 
     /// Yields each upstream's answer as it arrives, or one for all if the query arranges them.
-    pub(crate) fn stream(self, most_records: usize) -> BoxStream<'static, Result<Answer, TooMany>> {
+    pub(crate) fn stream(self, most_records: usize) -> BoxStream<'static, Result<Merged, TooMany>> {
         let arranged = self.query.arrangement != Arrangement::default();
         if arranged || self.legs.len() < 2 {
-            let merging = async move {
-                let merged = self.merge(if arranged { most_records } else { usize::MAX }).await?;
-                Ok(Answer { records: merged.records, faults: merged.faults, ordered: arranged })
-            };
-            return stream::once(merging).boxed();
+            let most = if arranged { most_records } else { usize::MAX };
+            return stream::once(async move { self.merge(most).await }).boxed();
         }
         let query = Arc::new(self.query);
         // Each leg is a task, so that none waits on a client that is slow to read another's records.
         let running = self.legs.into_iter().map(|leg| {
             let (query, origin) = (Arc::clone(&query), Arc::clone(&leg.target.binding.origin));
             let task = AbortOnDropHandle::new(tokio::spawn(async move { leg.run(&query).await }));
-            let lost = move |_| Fault::new(FaultKind::Error, "Internal error", &origin).into();
-            async move { Ok(task.await.unwrap_or_else(lost)) }
+            async move {
+                let lost = |_| Fault::new(FaultKind::Error, "Internal error", &origin).into();
+                let mut part = Merged::default();
+                part.add(&origin, task.await.unwrap_or_else(lost));
+                Ok(part)
+            }
         });
         running.collect::<FuturesUnordered<_>>().boxed()
     }

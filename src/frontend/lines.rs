@@ -10,7 +10,7 @@ use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::Session;
+use super::{Ended, Session};
 use crate::net::Stream;
 use crate::wire::{LineEnds, LineSplitter};
 
@@ -21,24 +21,7 @@ const SMALL_BUFFER: usize = 512;
 /// How long to discard input before closing. Closing with input unread resets the connection, and
 /// the client may lose the last reply.
 const LINGER: Duration = Duration::from_secs(1);
-
-/// Why a conversation ends. The text is for the goodbye.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Ended {
-    #[error("Goodbye")]
-    Quit,
-    /// The client is gone, or has sent all it will.
-    #[error("Connection closed")]
-    Closed,
-    #[error("Idle for too long")]
-    Idle,
-    #[error("The request took too long to arrive")]
-    Slow,
-    #[error("The request is longer than {0} bytes")]
-    TooLong(usize),
-    #[error("Shutting down")]
-    Draining,
-}
+const LINGER_WHEN_DRAINING: Duration = Duration::from_millis(100);
 
 pub(crate) struct Lines {
     stream: Stream,
@@ -48,17 +31,19 @@ pub(crate) struct Lines {
     held: Option<Bytes>,
     at_end: bool,
     pub output: Vec<u8>,
+    /// How much of `output` is written, so that a flush can be cancelled.
+    sent: usize,
 }
 
 impl Lines {
     pub(crate) fn new(stream: Stream, ends: LineEnds) -> Self {
         let (splitter, input) = (LineSplitter::new(ends), BytesMut::new());
-        Self { stream, splitter, input, held: None, at_end: false, output: Vec::new() }
+        Self { stream, splitter, input, held: None, at_end: false, output: Vec::new(), sent: 0 }
     }
 
     /// The first line of the next request.
     pub(crate) async fn request(&mut self, session: &Session) -> Result<Bytes, Ended> {
-        let deadline = Instant::now() + session.service.load().settings.idle_timeout;
+        let deadline = Instant::now() + session.idle_timeout();
         self.line(session, deadline, true).await
     }
 
@@ -85,7 +70,7 @@ impl Lines {
             }
             self.flush(session).await?;
             if !self.input.is_empty() && !std::mem::replace(&mut begun, true) {
-                deadline = Instant::now() + session.service.load().settings.read_timeout;
+                deadline = Instant::now() + session.read_timeout();
             }
             let between_requests = may_drain && !begun;
             tokio::select! {
@@ -93,7 +78,7 @@ impl Lines {
                 read = timeout_at(deadline, self.fill()) => {
                     read.map_err(|_| if between_requests { Ended::Idle } else { Ended::Slow })??;
                 }
-                () = session.draining.cancelled(), if between_requests => return Err(Ended::Draining),
+                () = session.drained(), if between_requests => return Err(Ended::Draining),
             }
         }
     }
@@ -153,17 +138,17 @@ impl Lines {
         if self.output.is_empty() {
             return Ok(());
         }
-        let patience = session.service.load().settings.read_timeout;
-        let mut sent = 0;
+        let patience = session.read_timeout();
         let written = async {
-            while sent < self.output.len() {
+            while self.sent < self.output.len() {
                 let count =
-                    timeout(patience, self.stream.write(&self.output[sent..])).await.ok()?;
-                sent += count.ok().filter(|count| *count > 0)?;
+                    timeout(patience, self.stream.write(&self.output[self.sent..])).await.ok()?;
+                self.sent += count.ok().filter(|count| *count > 0)?;
             }
             timeout(patience, self.stream.flush()).await.ok()?.ok()
         };
         let written = written.await;
+        self.sent = 0;
         self.output.clear();
         self.output.shrink_to(4 * SMALL_BUFFER);
         written.ok_or(Ended::Closed)
@@ -182,6 +167,7 @@ impl Lines {
             }
             Some(())
         };
-        _ = timeout(LINGER, closing).await;
+        let draining = session.entrance.draining.is_cancelled();
+        _ = timeout(if draining { LINGER_WHEN_DRAINING } else { LINGER }, closing).await;
     }
 }

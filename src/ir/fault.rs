@@ -26,6 +26,18 @@ pub(crate) enum FaultKind {
 }
 
 impl FaultKind {
+    pub(crate) const ALL: [Self; 4] =
+        [Self::Unavailable, Self::Busy, Self::Error, Self::Requirement];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Unavailable => "unavailable",
+            Self::Busy => "busy",
+            Self::Error => "error",
+            Self::Requirement => "requirement",
+        }
+    }
+
     fn preposition(self) -> &'static str {
         match self {
             Self::Unavailable => " with ",

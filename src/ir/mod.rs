@@ -3,6 +3,7 @@
 //! Nothing here does I/O, and [`Predicate::holds`] is the only place that decides whether a
 //! record answers a query.
 
+mod describe;
 mod fault;
 mod pattern;
 mod predicate;

@@ -29,7 +29,10 @@ pub(super) fn matches(pattern: &Pattern, source: &str) -> bool {
 }
 
 fn names_location(pattern: &Pattern, location: &str) -> bool {
-    pattern.matches(location) || pattern.matches(&format!("{location}/"))
+    // Otherwise `*0`, meant for the end of a key, would select every upstream whose port ends so.
+    let is_about_places = pattern.tokens().last() == Some(&Token::Many)
+        || pattern.fragments().any(|text| text.contains("://"));
+    is_about_places && (pattern.matches(location) || pattern.matches(&format!("{location}/")))
 }
 
 /// Whether the pattern selects all records at a location, none, or (`None`) possibly some.
@@ -68,5 +71,6 @@ mod tests {
         assert_eq!(selects("ccso://h:105/alias=a"), None);
         assert_eq!(selects("ccso://h:10/*"), Some(false));
         assert_eq!(selects("snqp://*"), Some(false));
+        assert_eq!(selects("*5"), None);
     }
 }

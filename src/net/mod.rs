@@ -1,5 +1,10 @@
-//! Sockets.
+//! Sockets, TLS and HTTP plumbing.
 
+pub(crate) mod http;
+mod proxy_header;
 mod stream;
+mod tls;
 
+pub(crate) use proxy_header::read_proxy_header;
 pub(crate) use stream::{Stream, listen};
+pub(crate) use tls::{Expiry, TlsClient, TlsServer};

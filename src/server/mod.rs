@@ -1,77 +1,177 @@
-//! Wires a configuration to sockets, and shuts down in order.
+//! Wires a configuration to sockets, replaces it while running, and shuts down in order.
+//!
+//! A configuration is applied whole or not at all: everything that can fail is done before
+//! anything that is running is touched.
 
-mod accept;
+mod loaded;
+mod port;
+mod socket;
+mod supervise;
+mod upgrade;
+mod watch;
 
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::config::{Config, Problem, Problems};
+pub(crate) use loaded::Loaded;
+pub(crate) use socket::{Inherited, ListenError};
+pub(crate) use supervise::{Signals, supervise};
+pub(crate) use upgrade::Program;
+pub(crate) use watch::Watched;
+
+use crate::admin::{Console, ListenerView, View};
+use crate::config::Config;
 use crate::directory::Directory;
-use crate::frontend::Service;
-use crate::net;
+use crate::frontend::{Entrance, Service};
+use crate::telemetry::ListenerMetrics;
+use port::Port;
+use socket::Socket;
+
+/// After the drain time, how long goodbyes may take to write.
+const GOODBYE_TIME: Duration = Duration::from_millis(200);
 
 pub(crate) struct Server {
-    /// Where each listener ended up, in the order of the configuration.
-    pub addresses: Vec<SocketAddr>,
-    drain: Duration,
-    draining: CancellationToken,
+    config: Config,
+    directory: Arc<Directory>,
+    /// One for each listener, in the order of the configuration.
+    ports: Vec<Port>,
+    /// Listeners that accept no more, but may have connections.
+    retired: Vec<Arc<Entrance>>,
+    admin: Option<(Arc<Socket>, CancellationToken)>,
+    console: Arc<Console>,
     tasks: TaskTracker,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum StartError {
-    #[error(transparent)]
-    Config(#[from] Problems),
-    #[error("{problem}")]
-    Listen { address: SocketAddr, error: io::Error, problem: Box<Problem> },
-}
-
 impl Server {
-    pub(crate) fn start(config: &Config) -> Result<Self, StartError> {
-        let directory = Arc::new(Directory::new(config)?);
-        directory.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
-        let mut bound = Vec::new();
-        for settings in &config.listeners {
-            let socket =
-                net::listen(settings.listen).and_then(|socket| Ok((socket.local_addr()?, socket)));
-            bound.push(socket.map_err(|error| {
-                let message = format!("cannot listen on {}: {error}", settings.listen);
-                let problem = Problem::new(&config.path, Some(settings.line), message)
-                    .hint(listen_hint(&error));
-                StartError::Listen { address: settings.listen, error, problem: Box::new(problem) }
-            })?);
-        }
-        let (draining, tasks) = (CancellationToken::new(), TaskTracker::new());
-        let addresses = bound.iter().map(|(address, _)| *address).collect();
-        for (settings, (address, socket)) in config.listeners.iter().zip(bound) {
-            tracing::info!(listener = %settings.name, protocol = %settings.protocol, %address, "listening");
-            let service = Service { settings: settings.clone(), directory: Arc::clone(&directory) };
-            let service = Arc::new(ArcSwap::from_pointee(service));
-            tasks.spawn(accept::accept(socket, service, draining.clone(), tasks.clone()));
-        }
-        Ok(Self { addresses, drain: config.server.drain, draining, tasks })
+    pub(crate) fn start(loaded: Loaded, mut inherited: Inherited) -> Result<Self, ListenError> {
+        let view = View {
+            directory: Arc::clone(&loaded.directory),
+            listeners: Vec::new(),
+            certificates: Vec::new(),
+            queries: None,
+        };
+        let mut server = Self {
+            config: loaded.config.clone(),
+            directory: Arc::clone(&loaded.directory),
+            ports: Vec::new(),
+            retired: Vec::new(),
+            admin: None,
+            console: Arc::new(Console::new(view)),
+            tasks: TaskTracker::new(),
+        };
+        server.apply(loaded, &mut inherited)?;
+        Ok(server)
     }
 
-    /// Stops accepting, and lets requests under way finish within the drain time.
-    pub(crate) async fn drain(self) {
-        self.draining.cancel();
+    /// Where each listener ended up, and last the admin listener if there is one.
+    pub(crate) fn addresses(&self) -> Vec<SocketAddr> {
+        self.sockets().map(|socket| socket.bound).collect()
+    }
+
+    fn sockets(&self) -> impl Iterator<Item = &Arc<Socket>> {
+        self.ports
+            .iter()
+            .map(|port| &port.socket)
+            .chain(self.admin.iter().map(|(socket, _)| socket))
+    }
+
+    /// The sockets for a configuration, in the order of [`Self::sockets`]. Those that are open stay so.
+    fn sockets_for(
+        &self,
+        config: &Config,
+        inherited: &mut Inherited,
+    ) -> Result<Vec<Arc<Socket>>, ListenError> {
+        let listeners =
+            config.listeners.iter().map(|own| (own.listen, own.name.as_str(), own.line));
+        let admin = config.admin.iter().map(|own| (own.listen, "admin", own.line));
+        let mut open: Vec<&Arc<Socket>> = self.sockets().collect();
+        let each = listeners.chain(admin).map(|(address, name, line)| {
+            match open.iter().position(|s| s.is_for(address, name)) {
+                Some(at) => Ok(Arc::clone(open.remove(at))),
+                None => Socket::open(address, name, inherited)
+                    .map_err(|e| ListenError::new(address, e, &config.path, line)),
+            }
+        });
+        each.collect()
+    }
+
+    fn apply(&mut self, loaded: Loaded, inherited: &mut Inherited) -> Result<(), ListenError> {
+        let mut sockets = self.sockets_for(&loaded.config, inherited)?.into_iter();
+        let certificates = loaded.certificates();
+        let Loaded { config, directory, tls } = loaded;
+        directory
+            .notices
+            .iter()
+            .for_each(|notice| tracing::warn!(notice = notice.to_string(), "configuration notice"));
+        directory.clusters.iter().for_each(|cluster| cluster.start());
+        let mut earlier = std::mem::take(&mut self.ports);
+        for ((settings, tls), socket) in config.listeners.iter().zip(tls).zip(&mut sockets) {
+            let metrics = ListenerMetrics::new(&settings.name, settings.protocol);
+            let service = Service {
+                settings: settings.clone(),
+                log: config.log,
+                directory: Arc::clone(&directory),
+                tls,
+                metrics,
+            };
+            let same = |port: &Port| {
+                Arc::ptr_eq(&port.socket, &socket) && port.entrance.protocol == settings.protocol
+            };
+            self.ports.push(match earlier.iter().position(same) {
+                Some(at) => earlier.remove(at).serving(service),
+                None => Port::open(socket, service, &self.tasks),
+            });
+        }
+        earlier.into_iter().for_each(|port| port.close(config.server.drain));
+        self.place_admin(sockets.next());
+        let listeners = self.ports.iter().map(|port| ListenerView {
+            address: port.socket.bound,
+            entrance: Arc::clone(&port.entrance),
+        });
+        let queries = config.admin.as_ref().and_then(|admin| admin.queries);
+        self.console.show(View {
+            directory: Arc::clone(&directory),
+            listeners: listeners.collect(),
+            certificates,
+            queries,
+        });
+        (self.config, self.directory) = (config, directory);
+        Ok(())
+    }
+
+    fn place_admin(&mut self, socket: Option<Arc<Socket>>) {
+        if self.admin.as_ref().map(|(own, _)| Arc::as_ptr(own)) != socket.as_ref().map(Arc::as_ptr)
+        {
+            self.admin.iter().for_each(|(_, stop)| stop.cancel());
+            self.admin =
+                socket.map(|socket| (Arc::clone(&socket), port::open_admin(socket, &self.console)));
+        }
+    }
+
+    /// Stops accepting, and leaves the open connections alone. Ready when the last has closed.
+    async fn retire(&mut self) {
+        self.retired.extend(self.ports.drain(..).map(Port::retire));
         self.tasks.close();
-        if tokio::time::timeout(self.drain, self.tasks.wait()).await.is_err() {
-            tracing::warn!(connections = self.tasks.len(), "drain time is over");
-        }
+        self.tasks.wait().await;
     }
-}
 
-fn listen_hint(error: &io::Error) -> &'static str {
-    match error.kind() {
-        io::ErrorKind::AddrInUse => "another program has that port; stop it, or change `listen`",
-        io::ErrorKind::PermissionDenied => "ports below 1024 need CAP_NET_BIND_SERVICE",
-        _ => "`listen` must be an address of this machine",
+    /// Lets requests under way finish within the drain time, and says goodbye to every client.
+    async fn drain(mut self) {
+        self.console.set_draining();
+        if !self.tasks.is_closed() {
+            sleep(self.config.server.drain_delay).await;
+        }
+        let entrances = self.ports.iter().map(|port| &port.entrance).chain(&self.retired);
+        entrances.for_each(|entrance| entrance.draining.cancel());
+        if timeout(self.config.server.drain, self.retire()).await.is_err() {
+            tracing::warn!(connections = self.tasks.len(), "drain time is over");
+            self.retired.iter().for_each(|entrance| entrance.closing.cancel());
+            _ = timeout(GOODBYE_TIME, self.tasks.wait()).await;
+        }
     }
 }

@@ -1,40 +1,162 @@
 //! The servers of one upstream.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, Once};
 
-use bytes::Bytes;
-use tokio::time::Instant;
+use arc_swap::ArcSwap;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
-use super::pool::Pool;
-use super::{Cause, Driver, Failure, Request};
-use crate::config::Remote;
+use super::budget::Budget;
+use super::dialer::Dialer;
+use super::server::{Endpoint, Server, ServerReport};
+use super::{Driver, Resolver, lock};
+use crate::config::{self, Problem, Replica};
+use crate::net::{Expiry, TlsClient};
+use crate::telemetry::ClusterMetrics;
 
 pub(crate) struct Cluster {
-    driver: Box<dyn Driver>,
-    pools: Vec<Pool>,
-    turn: AtomicUsize,
+    pub name: String,
+    pub settings: config::Cluster,
+    pub(super) dialer: Arc<Dialer>,
+    pub(super) resolver: Arc<Resolver>,
+    /// For each replica in the settings.
+    lookups: Mutex<Vec<Lookup>>,
+    pub(super) servers: ArcSwap<Vec<Arc<Server>>>,
+    /// True once there is a server, or every name has been tried.
+    pub(super) settled: watch::Sender<bool>,
+    pub(super) budget: Budget,
+    pub(super) metrics: ClusterMetrics,
+    pub(super) resolving: Once,
+    pub(super) checking: Once,
+    /// Ends the cluster's tasks when it is dropped.
+    pub(super) dropped: CancellationToken,
+}
+
+#[derive(Clone, Default)]
+struct Lookup {
+    /// The last good ones.
+    endpoints: Vec<Endpoint>,
+    error: Option<String>,
 }
 
 impl Cluster {
-    pub(crate) fn new(settings: &Remote, driver: Box<dyn Driver>) -> Self {
-        let pools = settings.servers.iter().map(|s| Pool::new(s.clone(), settings.connections));
-        Self { driver, pools: pools.collect(), turn: AtomicUsize::new(0) }
+    /// Starts nothing. What `earlier` knows of the same servers carries over, and if nothing has
+    /// changed it is itself returned.
+    pub(crate) fn new(
+        name: &str,
+        settings: &config::Cluster,
+        driver: Box<dyn Driver>,
+        resolver: &Arc<Resolver>,
+        earlier: Option<&Arc<Self>>,
+    ) -> Result<Arc<Self>, Problem> {
+        let tls = settings.tls.as_ref().map(TlsClient::load).transpose()?;
+        let dialer = Arc::new(Dialer { driver, tls, limits: settings.pool });
+        let unchanged = |old: &&Arc<Self>| {
+            old.settings == *settings && old.dialer.is_like(&dialer) && old.resolver == *resolver
+        };
+        if let Some(same) = earlier.filter(unchanged) {
+            return Ok(Arc::clone(same));
+        }
+        let known = |replica: &Replica| match replica.address.host.parse() {
+            Ok(ip) if !replica.srv => vec![Endpoint::of(replica, ip)],
+            _ => earlier.map(|old| old.endpoints_of(replica)).unwrap_or_default(),
+        };
+        let lookups = settings
+            .servers
+            .iter()
+            .map(|replica| Lookup { endpoints: known(replica), error: None });
+        let cluster = Self {
+            name: name.to_owned(),
+            settings: settings.clone(),
+            dialer,
+            resolver: Arc::clone(resolver),
+            lookups: Mutex::new(lookups.collect()),
+            servers: ArcSwap::new(earlier.map(|old| old.servers.load_full()).unwrap_or_default()),
+            settled: watch::Sender::new(false),
+            budget: Budget::new(settings.retry_budget),
+            metrics: ClusterMetrics::new(name),
+            resolving: Once::new(),
+            checking: Once::new(),
+            dropped: CancellationToken::new(),
+        };
+        cluster.publish(&lock(&cluster.lookups));
+        Ok(Arc::new(cluster))
     }
 
-    /// Sends a read to each server in turn until one answers.
-    pub(crate) async fn read(
+    fn endpoints_of(&self, wanted: &Replica) -> Vec<Endpoint> {
+        let same = |own: &Replica| own.address == wanted.address && own.srv == wanted.srv;
+        let known = self
+            .settings
+            .servers
+            .iter()
+            .position(same)
+            .map(|at| lock(&self.lookups)[at].endpoints.clone());
+        let adjusted = |endpoint: Endpoint| Endpoint {
+            weight: if wanted.srv { endpoint.weight } else { wanted.weight },
+            tier: (wanted.backup, endpoint.tier.1),
+            ..endpoint
+        };
+        known.into_iter().flatten().map(adjusted).collect()
+    }
+
+    /// Notes a lookup of one replica. A failure keeps the last good addresses. True if that is news.
+    pub(super) fn note_lookup(
         &self,
-        request: &Request,
-        deadline: Instant,
-    ) -> Result<Bytes, Failure> {
-        let first = self.turn.fetch_add(1, Ordering::Relaxed) % self.pools.len().max(1);
-        let mut outcome = Err(Cause::TimedOut.into());
-        for pool in self.pools.iter().cycle().skip(first).take(self.pools.len()) {
-            outcome = pool.call(&*self.driver, request, deadline).await;
-            if outcome.is_ok() || Instant::now() >= deadline {
-                break;
+        replica: usize,
+        outcome: Result<Vec<Endpoint>, String>,
+    ) -> bool {
+        let mut lookups = lock(&self.lookups);
+        let lookup = &mut lookups[replica];
+        let news = match outcome {
+            Ok(endpoints) => {
+                lookup.error.take().is_some()
+                    | (std::mem::replace(&mut lookup.endpoints, endpoints) != lookup.endpoints)
+            }
+            Err(error) => lookup.error.replace(error).is_none(),
+        };
+        if news {
+            self.publish(&lookups);
+        }
+        news
+    }
+
+    fn publish(&self, lookups: &[Lookup]) {
+        let (earlier, mut servers) = (self.servers.load(), Vec::<Arc<Server>>::new());
+        for endpoint in lookups.iter().flat_map(|lookup| &lookup.endpoints) {
+            if !servers.iter().any(|server| server.is_at(endpoint)) {
+                servers.push(Arc::new(Server::new(endpoint.clone(), &self.dialer, &earlier)));
             }
         }
-        outcome
+        let settled = !servers.is_empty() || lookups.iter().all(|lookup| lookup.error.is_some());
+        self.servers.store(Arc::new(servers));
+        self.settled.send_replace(settled);
+    }
+
+    pub(crate) fn reports(&self) -> Vec<ServerReport> {
+        self.servers.load().iter().map(|server| server.report()).collect()
+    }
+
+    /// A sentence for each name whose last lookup failed.
+    pub(crate) fn lookup_errors(&self) -> Vec<String> {
+        let lookups = lock(&self.lookups);
+        let failed = self
+            .settings
+            .servers
+            .iter()
+            .zip(lookups.iter())
+            .filter_map(|(r, l)| Some((r, l.error.as_ref()?)));
+        failed
+            .map(|(replica, error)| format!("Cannot resolve {} ({error})", replica.address.host))
+            .collect()
+    }
+
+    pub(crate) fn expiries(&self) -> &[Expiry] {
+        self.dialer.tls.as_ref().map_or(&[], |tls| &tls.expiries)
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.dropped.cancel();
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::Failure;
+use super::{Cause, Failure};
 use crate::config::Address;
 use crate::net::Stream;
 
@@ -35,11 +35,24 @@ pub(crate) trait Link: Send + Sync {
 }
 
 pub(crate) trait Driver: Send + Sync {
+    /// Tells drivers apart when deciding whether connections can be kept.
+    fn name(&self) -> &'static str;
+
     /// Makes a fresh connection ready for requests.
     fn open<'a>(
         &'a self,
         stream: Stream,
         address: &'a Address,
+        max_answer: usize,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>>;
+
+    /// What the server said, if the reply only says that it cannot serve now.
+    fn busy(&self, reply: &[u8]) -> Option<String>;
+
+    /// A cheap request for a health check.
+    fn probe(&self) -> Request;
+
+    /// Whether a reply to [`Self::probe`] shows a working server.
+    fn judge_probe(&self, reply: &[u8]) -> Result<(), Cause>;
 }

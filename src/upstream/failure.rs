@@ -12,6 +12,9 @@ pub(crate) enum Cause {
     /// No connection was made, so the request was not sent.
     #[error("{0}")]
     Connect(String),
+    /// Our own pool had no room, so the request was not sent.
+    #[error("{0}")]
+    Crowded(&'static str),
     #[error("Timed out")]
     TimedOut,
     #[error("Connection closed before the answer was complete")]
@@ -19,7 +22,13 @@ pub(crate) enum Cause {
     /// The server said that it cannot serve now; another may.
     #[error("{0}")]
     Busy(String),
-    /// The server said no, or spoke another protocol.
+    /// The server wants the request in another form, which the next connection will use.
+    #[error("The request was not acceptable")]
+    Renegotiated,
+    /// A line that is not in the protocol.
+    #[error("Unexpected reply \"{0}\"")]
+    Garbled(String),
+    /// The server said no.
     #[error("{0}")]
     Refused(String),
     #[error("The answer is larger than max_answer ({0} bytes)")]
@@ -49,9 +58,13 @@ impl From<Cause> for Failure {
 impl Failure {
     pub(crate) fn to_fault(&self, origin: &Arc<Origin>) -> Fault {
         let kind = match self.cause {
-            Cause::Connect(_) | Cause::TimedOut | Cause::Closed => FaultKind::Unavailable,
+            Cause::Connect(_) | Cause::Crowded(_) | Cause::TimedOut | Cause::Closed => {
+                FaultKind::Unavailable
+            }
             Cause::Busy(_) => FaultKind::Busy,
-            Cause::Refused(_) | Cause::TooLarge(_) => FaultKind::Error,
+            Cause::Renegotiated | Cause::Garbled(_) | Cause::Refused(_) | Cause::TooLarge(_) => {
+                FaultKind::Error
+            }
         };
         Fault::new(kind, &self.cause.to_string(), origin)
     }

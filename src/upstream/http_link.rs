@@ -1,11 +1,14 @@
 //! A kept-alive HTTP/1.1 connection that posts each request as a document.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use bytes::{Bytes, BytesMut};
 use futures_util::future::BoxFuture;
 use http_body_util::{BodyExt, Full};
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::header::{ACCEPT, CONTENT_TYPE, HOST, HeaderValue, USER_AGENT};
-use hyper::{Method, StatusCode, Uri};
+use hyper::{Method, Uri};
 use hyper_util::rt::TokioIo;
 use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
@@ -18,24 +21,32 @@ use crate::net::Stream;
 const PRODUCT: &str = concat!("nomengate/", env!("CARGO_PKG_VERSION"));
 
 pub(crate) struct HttpLink {
-    sender: Mutex<Sender>,
+    sender: Mutex<SendRequest<Full<Bytes>>>,
+    media_types: Arc<MediaTypes>,
     connection: JoinHandle<hyper::Result<()>>,
     host: HeaderValue,
     target: Uri,
     max_answer: usize,
 }
 
-struct Sender {
-    requests: SendRequest<Full<Bytes>>,
-    /// The first is tried until the server answers 415, then the next.
-    media_types: &'static [&'static str],
+/// The media types to offer, and the one that has not been refused yet. Shared by the connections
+/// of an upstream, since a server may close the one on which it refuses.
+pub(crate) struct MediaTypes {
+    names: &'static [&'static str],
+    current: AtomicUsize,
+}
+
+impl MediaTypes {
+    pub(crate) fn new(names: &'static [&'static str]) -> Arc<Self> {
+        Arc::new(Self { names, current: AtomicUsize::new(0) })
+    }
 }
 
 impl HttpLink {
     pub(crate) async fn open(
         stream: Stream,
         address: &Address,
-        media_types: &'static [&'static str],
+        media_types: Arc<MediaTypes>,
         max_answer: usize,
     ) -> Result<Self, Cause> {
         let invalid = || Cause::Connect("Invalid HTTP address".to_owned());
@@ -44,35 +55,43 @@ impl HttpLink {
         let handshake =
             http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(stream));
         let (requests, connection) = handshake.await.map_err(|error| cause(&error))?;
-        let sender = Mutex::new(Sender { requests, media_types });
-        Ok(Self { sender, connection: tokio::spawn(connection), host, target, max_answer })
+        let sender = Mutex::new(requests);
+        Ok(Self {
+            sender,
+            media_types,
+            connection: tokio::spawn(connection),
+            host,
+            target,
+            max_answer,
+        })
     }
 
     async fn post(&self, document: &Bytes, received: &mut BytesMut) -> Result<(), Cause> {
         let mut sender = self.sender.lock().await;
-        loop {
-            let request = self.request(document, sender.media_types.first().unwrap_or(&"*/*"));
-            sender.requests.ready().await.map_err(|error| cause(&error))?;
-            let response = sender.requests.send_request(request).await.map_err(|e| cause(&e))?;
-            let (status, mut body) = (response.status(), response.into_body());
-            while let Some(frame) = body.frame().await {
-                let data = frame.map_err(|error| cause(&error))?.into_data().unwrap_or_default();
-                if received.len() + data.len() > self.max_answer {
-                    return Err(Cause::TooLarge(self.max_answer));
-                }
-                received.extend_from_slice(&data);
+        let MediaTypes { names, current } = &*self.media_types;
+        let offered = current.load(Ordering::Relaxed);
+        let request = self.request(document, names.get(offered).unwrap_or(&"*/*"));
+        sender.ready().await.map_err(|error| cause(&error))?;
+        let response = sender.send_request(request).await.map_err(|error| cause(&error))?;
+        let text = || format!("HTTP status {}", response.status());
+        match response.status().as_u16() {
+            200 => {}
+            406 | 415 if offered + 1 < names.len() => {
+                current.fetch_max(offered + 1, Ordering::Relaxed);
+                return Err(Cause::Renegotiated);
             }
-            if status == StatusCode::OK {
-                return Ok(());
-            }
-            received.clear();
-            let text = format!("HTTP status {status}");
-            match (status.as_u16(), sender.media_types) {
-                (406 | 415, [_, rest @ ..]) if !rest.is_empty() => sender.media_types = rest,
-                (429 | 502..=504, _) => return Err(Cause::Busy(text)),
-                _ => return Err(Cause::Refused(text)),
-            }
+            429 | 502..=504 => return Err(Cause::Busy(text())),
+            _ => return Err(Cause::Refused(text())),
         }
+        let mut body = response.into_body();
+        while let Some(frame) = body.frame().await {
+            let data = frame.map_err(|error| cause(&error))?.into_data().unwrap_or_default();
+            if received.len() + data.len() > self.max_answer {
+                return Err(Cause::TooLarge(self.max_answer));
+            }
+            received.extend_from_slice(&data);
+        }
+        Ok(())
     }
 
     fn request(&self, document: &Bytes, media_type: &'static str) -> hyper::Request<Full<Bytes>> {

@@ -140,6 +140,10 @@ impl Task {
         loop {
             self.input.reserve(if self.input.is_empty() { 1024 } else { 16 << 10 });
             match ready!(poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input)) {
+                // TLS 1.3 rejects a client's certificate only after the handshake.
+                Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
+                    return Poll::Ready(Cause::Connect(format!("TLS failed ({error})")));
+                }
                 Ok(0) | Err(_) => return Poll::Ready(Cause::Closed),
                 Ok(_) => {}
             }
@@ -180,8 +184,7 @@ impl Task {
                     return Err(Cause::Closed);
                 }
                 Frame::Garbled => {
-                    let line = one_line(&String::from_utf8_lossy(line));
-                    return Err(Cause::Refused(format!("Unexpected reply \"{line}\"")));
+                    return Err(Cause::Garbled(one_line(&String::from_utf8_lossy(line))));
                 }
             }
         }

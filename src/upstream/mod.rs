@@ -1,17 +1,35 @@
 //! Gets a request to one of an upstream's servers and the reply back. Knows no protocol.
 //!
 //! A connection whose reply was not read to its end is never used again, so no caller can be
-//! handed another's answer.
+//! handed another's answer. Replies are returned whole, so a retry cannot repeat a record.
 
+mod attempt;
+mod balance;
+mod budget;
 mod cluster;
+mod dialer;
+mod dns;
 mod driver;
 mod failure;
+mod health;
 mod http_link;
 mod line_link;
 mod pool;
+mod server;
+mod upkeep;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub(crate) use cluster::Cluster;
+pub(crate) use dns::Resolver;
 pub(crate) use driver::{Driver, Link, Request};
 pub(crate) use failure::{Cause, Failure};
-pub(crate) use http_link::HttpLink;
+pub(crate) use health::Condition;
+pub(crate) use http_link::{HttpLink, MediaTypes};
 pub(crate) use line_link::LineLink;
+pub(crate) use server::ServerReport;
+
+/// The state under these locks is valid after every statement, so poisoning means nothing.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,59 +1,204 @@
-//! The connections to one server.
+//! The connections to one server, and the queue for them.
+//!
+//! Requests fill the first connections first. That batches pipelined requests into few writes, and
+//! lets the connections that a peak needed fall idle and close.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Cause, Driver, Failure, Link, Request};
+use super::dialer::Dialer;
+use super::{Cause, Failure, Link, Request, lock};
 use crate::config::Address;
 
 pub(crate) struct Pool {
+    dialer: Arc<Dialer>,
     address: Address,
+    socket: SocketAddr,
+    /// One for each request that may be in flight.
     permits: Semaphore,
-    idle: Mutex<Vec<Arc<dyn Link>>>,
+    waiting: AtomicUsize,
+    slots: Mutex<Vec<Slot>>,
+}
+
+/// The place for one connection.
+struct Slot {
+    users: usize,
+    link: Option<Arc<dyn Link>>,
+    opened: Instant,
+    used: Instant,
+    /// Held by the user that opens the connection for all of them.
+    opening: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Slot {
+    fn open_link(&self) -> Option<&Arc<dyn Link>> {
+        self.link.as_ref().filter(|link| link.is_open())
+    }
+}
+
+/// The right to have one request in flight.
+pub(crate) struct Lease<'a> {
+    pool: &'a Pool,
+    slot: usize,
+    /// Set while a reply is outstanding, so that giving up also gives up the connection.
+    in_use: Option<Arc<dyn Link>>,
+    _permit: SemaphorePermit<'a>,
+}
+
+struct Waiter<'a>(&'a AtomicUsize);
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
 }
 
 impl Pool {
-    pub(crate) fn new(address: Address, connections: usize) -> Self {
-        Self { address, permits: Semaphore::new(connections), idle: Mutex::default() }
+    pub(crate) fn new(dialer: &Arc<Dialer>, address: Address, socket: SocketAddr) -> Self {
+        let permits = Semaphore::new(dialer.limits.connections * dialer.limits.pipeline);
+        Self {
+            dialer: Arc::clone(dialer),
+            address,
+            socket,
+            permits,
+            waiting: AtomicUsize::new(0),
+            slots: Mutex::default(),
+        }
     }
 
-    pub(crate) async fn call(
-        &self,
-        driver: &dyn Driver,
+    pub(crate) fn dialer(&self) -> &Dialer {
+        &self.dialer
+    }
+
+    pub(crate) fn active(&self) -> usize {
+        self.dialer.limits.connections * self.dialer.limits.pipeline
+            - self.permits.available_permits()
+    }
+
+    pub(crate) fn waiting(&self) -> usize {
+        self.waiting.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn connections(&self) -> usize {
+        lock(&self.slots).iter().filter_map(Slot::open_link).count()
+    }
+
+    pub(crate) fn try_lease(&self) -> Option<Lease<'_>> {
+        self.permits.try_acquire().ok().map(|permit| self.occupy(permit))
+    }
+
+    pub(crate) async fn lease(&self, deadline: Instant) -> Result<Lease<'_>, Cause> {
+        if let Some(lease) = self.try_lease() {
+            return Ok(lease);
+        }
+        let ahead = self.waiting.fetch_add(1, Ordering::Relaxed);
+        let _waiter = Waiter(&self.waiting);
+        if ahead >= self.dialer.limits.queue {
+            return Err(Cause::Crowded("Too many requests are waiting"));
+        }
+        match timeout_at(deadline, self.permits.acquire()).await {
+            Ok(Ok(permit)) if Instant::now() < deadline => Ok(self.occupy(permit)),
+            _ => Err(Cause::Crowded("Timed out waiting for a free connection")),
+        }
+    }
+
+    fn occupy<'a>(&'a self, permit: SemaphorePermit<'a>) -> Lease<'a> {
+        let mut slots = lock(&self.slots);
+        let has_room = |slot: &Slot| slot.users < self.dialer.limits.pipeline;
+        let connected = slots.iter().position(|slot| has_room(slot) && slot.link.is_some());
+        let slot = connected.or_else(|| slots.iter().position(has_room)).unwrap_or_else(|| {
+            let now = Instant::now();
+            slots.push(Slot {
+                users: 0,
+                link: None,
+                opened: now,
+                used: now,
+                opening: Arc::default(),
+            });
+            slots.len() - 1
+        });
+        slots[slot].users += 1;
+        Lease { pool: self, slot, in_use: None, _permit: permit }
+    }
+
+    /// Lets go of connections that are too old or have been idle too long.
+    pub(crate) fn sweep(&self, now: Instant) {
+        let limits = &self.dialer.limits;
+        for slot in lock(&self.slots).iter_mut() {
+            let idle = slot.users == 0 && now >= slot.used + limits.idle_timeout;
+            if idle || now >= slot.opened + limits.lifetime || slot.open_link().is_none() {
+                slot.link = None;
+            }
+        }
+    }
+}
+
+impl Lease<'_> {
+    /// Sends a request that is safe to send twice.
+    pub(crate) async fn read(
+        mut self,
         request: &Request,
         deadline: Instant,
     ) -> Result<Bytes, Failure> {
-        let _permit =
-            timeout_at(deadline, self.permits.acquire()).await.map_err(|_| Cause::TimedOut)?;
-        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut may_repeat = true;
         loop {
-            let kept = std::iter::from_fn(|| idle().pop()).find(|link| link.is_open());
-            let reused = kept.is_some();
-            let link = match kept {
-                Some(link) => link,
-                None => {
-                    let connecting =
-                        TcpStream::connect((self.address.host.as_str(), self.address.port));
-                    let stream =
-                        timeout_at(deadline, connecting).await.map_err(|_| Cause::TimedOut)?;
-                    let stream = stream.map_err(|error| Cause::connect(&error))?;
-                    _ = stream.set_nodelay(true);
-                    driver.open(stream, &self.address, deadline).await?
-                }
+            let (link, reused) = match self.with_slot(|slot| slot.open_link().cloned()) {
+                Some(link) => (link, true),
+                None => Box::pin(self.open(deadline)).await?,
             };
-            match link.call(request, deadline).await {
-                Ok(reply) => {
-                    idle().push(link);
+            let outcome = self.in_use.insert(link).call(request, deadline).await;
+            let failure = match outcome.map(|reply| (self.pool.dialer.driver.busy(&reply), reply)) {
+                Ok((None, reply)) => {
+                    self.in_use = None;
                     return Ok(reply);
                 }
-                // The server closed the idle connection just as it was reused.
-                Err(failure) if reused && failure == Cause::Closed.into() => {}
-                Err(failure) => return Err(failure),
+                Ok((Some(text), _)) => Cause::Busy(text).into(),
+                Err(failure) => failure,
+            };
+            self.retire();
+            // A server may close an idle connection, or say goodbye on it, just as it is reused.
+            let stale = matches!(failure.cause, Cause::Closed | Cause::Busy(_))
+                && failure.received.is_empty();
+            if failure.cause != Cause::Renegotiated
+                && !(stale && reused && std::mem::take(&mut may_repeat))
+            {
+                return Err(failure);
             }
         }
+    }
+
+    fn with_slot<T>(&self, act: impl FnOnce(&mut Slot) -> T) -> T {
+        act(&mut lock(&self.pool.slots)[self.slot])
+    }
+
+    /// Also says whether another user opened the connection meanwhile.
+    async fn open(&self, deadline: Instant) -> Result<(Arc<dyn Link>, bool), Failure> {
+        let opening = self.with_slot(|slot| Arc::clone(&slot.opening));
+        let _alone = timeout_at(deadline, opening.lock()).await.map_err(|_| Cause::TimedOut)?;
+        if let Some(link) = self.with_slot(|slot| slot.open_link().cloned()) {
+            return Ok((link, true));
+        }
+        let link = self.pool.dialer.open(&self.pool.address, self.pool.socket, deadline).await?;
+        self.with_slot(|slot| (slot.link, slot.opened) = (Some(Arc::clone(&link)), Instant::now()));
+        Ok((link, false))
+    }
+
+    /// Gives the connection no new users. It closes when those it has are done.
+    fn retire(&mut self) {
+        if let Some(link) = self.in_use.take() {
+            self.with_slot(|slot| slot.link.take_if(|own| Arc::ptr_eq(own, &link)));
+        }
+    }
+}
+
+impl Drop for Lease<'_> {
+    fn drop(&mut self) {
+        self.retire();
+        self.with_slot(|slot| (slot.users, slot.used) = (slot.users - 1, Instant::now()));
     }
 }

@@ -88,7 +88,7 @@ fn a_port_in_use_is_explained() {
     let output =
         Gateway::folder(&format!("{listeners}{PEOPLE}{}", Gateway::routed(&[Gateway::FILE])))
             .run(&["run"]);
-    assert_contains(&output.stderr, &format!("gateway.toml:4: cannot listen on {address}"));
+    assert_contains(&output.stderr, &format!("gateway.toml:3: cannot listen on {address}"));
 }
 
 pub(crate) struct Demo {
@@ -100,11 +100,21 @@ pub(crate) struct Demo {
 impl Demo {
     pub(crate) fn start() -> Self {
         let mut command = binary();
-        command.args(["demo", "--snqp-port", "0", "--ccso-port", "0", "--cnrp-port", "0"]);
+        command.args([
+            "demo",
+            "--snqp-port",
+            "0",
+            "--ccso-port",
+            "0",
+            "--cnrp-port",
+            "0",
+            "--admin-port",
+            "0",
+        ]);
         let mut process = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         let lines = BufReader::new(process.stdout.take().unwrap())
             .lines()
-            .take(4)
+            .take(5)
             .map(Result::unwrap)
             .collect();
         Self { process, lines }

@@ -13,8 +13,7 @@ fn folder(file: &str, content: impl AsRef<[u8]>) -> Folder {
 #[test]
 fn every_way_of_saving_gives_the_same_records() {
     let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>();
-    let object =
-        r#"{"Alias": "007", "name": "Peña Rocío", "notes": ["a, \"b\";", "c"], "extra": {"x": 1}}"#;
+    let object = r#"{"Alias": "007", "name": "Peña\u00a0Rocío", "notes": ["a, \"b\";", "c"], "extra": {"x": 1}}"#;
     let other = r#"{"alias": 1.50, "name": "Moss", "notes": null}"#;
     let files: [(&str, Vec<u8>); 13] = [
         ("a.csv", CLEAN.into()),
@@ -41,7 +40,7 @@ fn every_way_of_saving_gives_the_same_records() {
 
 #[test]
 fn a_file_that_could_be_misread_is_refused_with_its_line() {
-    let files: [(&str, &[u8], &str); 11] = [
+    let files: [(&str, &[u8], &str); 15] = [
         ("a.csv", b"alias,name\n\na,\"open\nb,Moss\n", "a.csv:3: a quote is not closed"),
         (
             "a.csv",
@@ -52,6 +51,26 @@ fn a_file_that_could_be_misread_is_refused_with_its_line() {
         ("a.csv", b"login,cn\na,b\n", "map the attributes to its fields: login, cn"),
         ("a.csv", b"alias,name\na,\xc3\xa9\nb,\xe9\n", "a.csv:3: this line is not valid UTF-8"),
         ("a.csv", b"alias,name\na,\xc8\xe2\xe0\xed\n", "set the upstream's `encoding`"),
+        (
+            "a.csv",
+            b"alias,name,www\na,\"Ann Lee,x\nb,Bo,y\nc,\"Cy\",z\n",
+            "a.csv:2: a quote is not closed",
+        ),
+        (
+            "a.csv",
+            b"alias,name\na,b\nalias,name,www\nc,d,e\n",
+            "a.csv:1: this row and line 3 both look like headers",
+        ),
+        (
+            "a.csv",
+            b"alias,name\na,b\nname,alias\nc,d\n",
+            "a.csv:3: this row and line 1 both look like headers",
+        ),
+        (
+            "a.json",
+            b"{\"department\": \"Law\", \"staff\": [{\"name\": \"a\"}]}",
+            "both in \"staff\" and outside it",
+        ),
         ("a.csv", b"PK\x03\x04", "save it as CSV"),
         ("a.csv", b"", "the file is empty"),
         ("a.json", b"[\n{\"name\": \"a\"},\n{\"name\": ", "a.json:3: not valid JSON"),

@@ -10,6 +10,7 @@ mod configuration;
 mod data_files;
 mod exactness;
 mod faults;
+mod operations;
 #[cfg(feature = "real-programs")]
 mod programs;
 mod routing;

@@ -132,7 +132,10 @@ fn source_selects_among_the_upstreams_of_the_route_and_dials_nothing_else() {
     assert_eq!(ask(&format!("{far}/*"), thorne).complete(), "far4");
     assert_eq!(ask(&format!("{far}/alias=far2"), "").complete(), "far2");
     assert_eq!(ask("file://file:0/alias=file3", "").complete(), "file3");
-    assert_eq!(ask(&format!("{}/*", stranger.location()), thorne).complete(), "");
+    assert_contains(
+        ask(&format!("{}/*", stranger.location()), thorne).fault("761"),
+        "not among the upstreams",
+    );
     assert_eq!(stranger.accepted(), 0);
     assert_eq!(gateway.ask(Ccso, &format!("thorne source={far}/*")).complete(), "far4");
     let hint =

@@ -13,7 +13,7 @@ pub(crate) fn codes(reply: &str) -> String {
 #[test]
 fn a_piped_script_gets_its_whole_answer_before_the_goodbye() {
     let script = "RELATIONS\nattributes people\rquery\r\nselect name, Notes from people\n where alias = 'file2';\n.\nquit\n";
-    let expected = "220 nomengate nomengate Query Service ready\n\
+    let expected = "220 nomengate Nomengate Query Service ready\n\
         211-There is 1 relation defined:\n211 People\n\
         212-There are 7 attributes in relation \"People\":\n\
         212-Alias\n212-Name\n212-Email\n212-Department\n212-Notes\n212-Www\n212 Source\n\
@@ -41,7 +41,7 @@ fn each_command_gets_the_code_in_the_tables() {
         ("noimagui", "215"),
         ("frobnicate", "501"),
         ("\r\n  \r\nquit", "221"),
-        ("query\n.", "350 250"),
+        ("query\n.", "350 700 250"),
         ("query\nselect * from People wher a = 'b';\n.", "350 700 250"),
         ("query\nselect * from Peple;\n.", "350 750 250"),
         ("query\nselect Age from People where Height = '2';\n.", "350 750 750 250"),

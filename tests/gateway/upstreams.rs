@@ -101,6 +101,10 @@ fn an_upstream_without_the_attribute_is_skipped_but_a_broken_mapping_is_a_fault(
         "\"bleeper\", which does not exist",
     );
     assert_eq!(double.searches().len(), 0);
+    assert_eq!(gateway.ask(Ccso, "thorne return alias").complete(), "far4");
+    let shown = gateway.ask(Ccso, "thorne return alias pager");
+    assert_contains(shown.fault("515"), "bleeper");
+    assert_eq!(shown.aliases(), "far4");
 }
 
 #[test]
@@ -165,4 +169,43 @@ fn a_referral_is_never_dropped_silently() {
     )));
     let gateway = Gateway::over(&[("far", &double.upstream())]);
     assert_contains(gateway.find(Snqp, "varga").fault("660"), "127.0.0.1:9");
+}
+
+#[test]
+fn a_missed_id_is_no_match_only_where_that_is_sure() {
+    let double = Double::of(
+        Cnrp,
+        vec![
+            entry(&[("alias", "AB12"), ("name", "x")]),
+            entry(&[("alias", "cd34"), ("name", "y")]),
+        ],
+    );
+    let gateway = Gateway::over(&[("far", &double.upstream())]);
+    let ask = |gateway: &Gateway, id: &str| {
+        gateway.ask(Snqp, &format!("select * from People where Alias = '{id}'"))
+    };
+    assert_eq!(["AB12", "CD34", "56"].map(|id| ask(&gateway, id).complete()), ["AB12", "cd34", ""]);
+    ask(&gateway, "ab12").fault("761");
+    gateway.ask(Ccso, "alias=56").fault("515");
+    assert_eq!(gateway.ask(Cnrp, "<id>ab12</id>").complete(), "");
+    assert_eq!(
+        ask(&Gateway::over(&[("far", &(double.upstream() + "plain_ids = true"))]), "ef56")
+            .complete(),
+        ""
+    );
+}
+
+#[test]
+fn a_query_with_very_many_words_is_refused_or_planned_at_once() {
+    let double = Double::of(Ccso, people("far"));
+    let gateway = Gateway::over(&[(
+        "far",
+        &(double.upstream() + "map.Notes = { fields = [\"department\", \"www\"] }"),
+    )]);
+    for (count, cause) in [(500, "more than 16 requests"), (5000, "at most 512 words")] {
+        assert_contains(
+            gateway.ask(Ccso, &format!("notes={}", "ab,".repeat(count))).fault("515"),
+            cause,
+        );
+    }
 }

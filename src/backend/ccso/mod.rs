@@ -1,45 +1,21 @@
 //! CCSO upstreams.
 
+mod driver;
 mod request;
 
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
-use tokio::time::Instant;
+pub(crate) use driver::Connector;
 
 use super::dialect::{Ask, Dialect, Fetched, Found, Peer};
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema};
-use crate::config::{Address, Remote};
+use crate::config::Remote;
 use crate::ir::{Fault, FaultKind, Origin};
-use crate::net::Stream;
-use crate::upstream::{Driver, Failure, LineLink, Link, Request};
+use crate::upstream::Request;
 use crate::wire::Charset;
-use crate::wire::ccso::{FAULT_LABEL, FieldDescriptor, Listing, ReplyFramer, Status, parse_fields};
+use crate::wire::ccso::{FAULT_LABEL, FieldDescriptor, Listing, Status, parse_fields};
 use request::QueryRequest;
-
-pub(crate) struct Connector {
-    max_answer: usize,
-}
-
-impl Connector {
-    pub(crate) fn new(settings: &Remote) -> Self {
-        Self { max_answer: settings.max_answer }
-    }
-}
-
-impl Driver for Connector {
-    fn open<'a>(
-        &'a self,
-        stream: Stream,
-        _: &'a Address,
-        _: Instant,
-    ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
-        Box::pin(
-            async move { Ok(Arc::new(LineLink::new(stream, ReplyFramer, self.max_answer)) as _) },
-        )
-    }
-}
 
 pub(crate) struct Ccso {
     schema: Schema,
@@ -147,6 +123,9 @@ fn fault(status: &Status<'_>, origin: &Arc<Origin>) -> Fault {
     };
     let labelled = status.text.strip_prefix(FAULT_LABEL);
     let relayed = kinds.iter().find_map(|kind| Fault::relayed(*kind, labelled?));
-    let error = || format!("{} ({})", status.text.trim_end_matches('.'), status.code);
-    relayed.unwrap_or_else(|| Fault::new(kinds[0], &error(), origin))
+    relayed.unwrap_or_else(|| Fault::new(kinds[0], &wording(status), origin))
+}
+
+fn wording(status: &Status<'_>) -> String {
+    format!("{} ({})", status.text.trim_end_matches('.'), status.code)
 }

@@ -3,21 +3,20 @@
 //! A resource's fields are `commonname`, `id`, `resourceuri`, `description` and its properties,
 //! which are known with or without their `x-`.
 
+mod driver;
 mod request;
 
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
-use tokio::time::Instant;
+pub(crate) use driver::Connector;
 
 use super::Binding;
 use super::dialect::{Ask, Dialect, Fetched, Found, Peer};
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema, find_field};
-use crate::config::{Address, NameMatching, Remote};
+use crate::config::{NameMatching, Remote};
 use crate::ir::{Attribute, Fault, FaultKind, Origin, Relation};
-use crate::net::Stream;
-use crate::upstream::{Driver, Failure, HttpLink, Link, Request};
+use crate::upstream::Request;
 use crate::wire::Row;
 use crate::wire::cnrp::{self, Declaration, Descriptor, Results, Service, Status};
 use request::Lookup;
@@ -26,38 +25,12 @@ const COMMON_NAME: usize = 0;
 const ID: usize = 1;
 const CORE_FIELDS: [&str; 4] = ["commonname", "id", "resourceuri", "description"];
 
-pub(crate) struct Connector {
-    max_answer: usize,
-}
-
-impl Connector {
-    pub(crate) fn new(settings: &Remote) -> Self {
-        Self { max_answer: settings.max_answer }
-    }
-}
-
-impl Driver for Connector {
-    fn open<'a>(
-        &'a self,
-        stream: Stream,
-        address: &'a Address,
-        _: Instant,
-    ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
-        Box::pin(async move {
-            Ok(
-                Arc::new(
-                    HttpLink::open(stream, address, &cnrp::MEDIA_TYPES, self.max_answer).await?,
-                ) as _,
-            )
-        })
-    }
-}
-
 pub(crate) struct Cnrp {
     schema: Schema,
     /// The properties that a query may have, each with its field.
     query_properties: Vec<(usize, Declaration)>,
     matching: NameMatching,
+    plain_ids: bool,
 }
 
 impl Dialect for Cnrp {
@@ -86,6 +59,7 @@ impl Dialect for Cnrp {
             schema: Schema::with_names(peer.binding, fields, default, field_name),
             query_properties,
             matching: settings.matching.unwrap_or(assumed),
+            plain_ids: settings.plain_ids,
         })
     }
 
@@ -121,6 +95,13 @@ impl Dialect for Cnrp {
                 request = other;
                 continue;
             }
+            if prepared.request.miss_is_open && results.descriptors.is_empty() && faults.is_empty()
+            {
+                faults.push(peer.fault(
+                    FaultKind::Requirement,
+                    "No id is written just so; any other search needs a name",
+                ));
+            }
             // 3.1.1 says that some property was ignored, but not which.
             let heeded = faults.is_empty() && results.statuses.iter().all(|s| s.code != "3.1.1");
             let settled =
@@ -130,7 +111,10 @@ impl Dialect for Cnrp {
                     peer.fault(FaultKind::Requirement, "A property of the query was ignored"),
                 );
             }
-            results.descriptors.iter().for_each(|descriptor| found(&row(descriptor), settled));
+            results
+                .descriptors
+                .iter()
+                .for_each(|descriptor| found(&row(descriptor, &self.schema.fields), settled));
             return Fetched { faults, outdated: false, ranked: true };
         }
     }
@@ -180,10 +164,12 @@ fn fields(service: &Service, binding: &Binding) -> Vec<Field> {
     fields
 }
 
-pub(crate) fn row(descriptor: &Descriptor) -> Row<'_> {
+/// A property that is among `fields` takes the spelling it has there.
+pub(crate) fn row<'a>(descriptor: &'a Descriptor, fields: &'a [Field]) -> Row<'a> {
     let mut row = Row::default();
     for property in &descriptor.properties {
-        row.push(field_name(&property.name), &property.value);
+        let name = field_name(&property.name);
+        row.push(find_field(fields, name).map_or(name, |at| &fields[at].name), &property.value);
     }
     // Another gateway fills the required URI with the Source when it has nothing else.
     let uri = if descriptor.uri == row.get(Relation::SOURCE) { "" } else { &descriptor.uri };
@@ -200,7 +186,7 @@ pub(crate) fn row(descriptor: &Descriptor) -> Row<'_> {
 
 /// Everything in a reply that says its descriptors may not be all the matches.
 pub(crate) fn result_faults(results: &Results, origin: &Arc<Origin>) -> Vec<Fault> {
-    let fault = |Status { code, text }: &Status| {
+    let fault = |status @ Status { code, text }: &Status| {
         let kind = match code.as_str() {
             "3.1.1" | "3.1.2" | "3.1.3" | "3.1.4" | "3.1.5" => return None,
             _ if code.starts_with("1.") || code.starts_with("2.") => return None,
@@ -209,7 +195,7 @@ pub(crate) fn result_faults(results: &Results, origin: &Arc<Origin>) -> Vec<Faul
             "4.0.0" | "4.2.1" | "4.2.2" => FaultKind::Busy,
             _ => FaultKind::Error,
         };
-        let own = || Fault::new(kind, &format!("{} ({code})", text.trim_end_matches('.')), origin);
+        let own = || Fault::new(kind, &wording(status), origin);
         Some(Fault::relayed(kind, text).unwrap_or_else(own))
     };
     let referrals =
@@ -218,4 +204,8 @@ pub(crate) fn result_faults(results: &Results, origin: &Arc<Origin>) -> Vec<Faul
         referrals.chain(results.error.iter().map(|error| format!("Unreadable reply ({error})")));
     let errors = errors.map(|error| Fault::new(FaultKind::Error, &error, origin));
     results.statuses.iter().filter_map(fault).chain(errors).collect()
+}
+
+fn wording(status: &Status) -> String {
+    format!("{} ({})", status.text.trim_end_matches('.'), status.code)
 }

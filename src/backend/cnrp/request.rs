@@ -15,6 +15,8 @@ pub(crate) struct Lookup {
     pub document: Request,
     /// The same id in lower case, since a service may hold case against us.
     pub on_a_miss: Option<Request>,
+    /// Finding nothing proves nothing: an id in another case, or with more words, could match.
+    pub miss_is_open: bool,
     /// What stays settled if the service ignores the properties.
     pub settled_by_name: Vec<Arc<Term>>,
     /// Some property cannot be checked in the reply.
@@ -44,7 +46,10 @@ pub(crate) fn prepare(
     let common_name = match (name, id) {
         (Some(name), _) => name,
         (None, Some((id, c))) if !wildcards || c.term.comparison == Comparison::Whole => {
-            return Ok(by_id(id));
+            let caseless =
+                id.to_lowercase() == id.to_uppercase() && c.term.comparison == Comparison::Whole;
+            let is_sure = wildcards || cnrp.plain_ids || caseless || ask.client == Protocol::Cnrp;
+            return Ok(by_id(id, !is_sure));
         }
         _ if wildcards && !conditions.is_empty() => "*".to_owned(),
         _ => return Err(missing_name(cnrp.matching)),
@@ -77,7 +82,13 @@ pub(crate) fn prepare(
     }
     let document = Request::new(cnrp::Request::Name { common_name, properties }.to_document());
     Ok(Prepared {
-        request: Lookup { document, on_a_miss: None, settled_by_name, relies_on_properties },
+        request: Lookup {
+            document,
+            on_a_miss: None,
+            miss_is_open: false,
+            settled_by_name,
+            relies_on_properties,
+        },
         settled,
     })
 }
@@ -93,14 +104,18 @@ fn plain(request: &cnrp::Request, on_a_miss: Option<&cnrp::Request>) -> Lookup {
     Lookup {
         document: document(request),
         on_a_miss: on_a_miss.map(document),
+        miss_is_open: false,
         settled_by_name: Vec::new(),
         relies_on_properties: false,
     }
 }
 
-fn by_id(id: String) -> Prepared<Lookup> {
+fn by_id(id: String, miss_is_open: bool) -> Prepared<Lookup> {
     let lower = Some(id.to_lowercase()).filter(|lower| *lower != id).map(cnrp::Request::Id);
-    Prepared { request: plain(&cnrp::Request::Id(id), lower.as_ref()), settled: Vec::new() }
+    Prepared {
+        request: Lookup { miss_is_open, ..plain(&cnrp::Request::Id(id), lower.as_ref()) },
+        settled: Vec::new(),
+    }
 }
 
 /// A text for which a service that matches in this way finds all that the conditions do.

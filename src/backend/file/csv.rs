@@ -1,7 +1,5 @@
 //! CSV as spreadsheets save it: any common separator, and perhaps a title above the header.
 
-use std::io::Read;
-
 use csv::{ReaderBuilder, StringRecord};
 
 use super::{Columns, Flaw, RowSink};
@@ -9,10 +7,6 @@ use crate::ir::text::{normal_form, same_name};
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 const HEADER_WITHIN_ROWS: usize = 20;
-
-/// Appended as a last row. The parser takes an unclosed quote to run to the end of the file, and
-/// then swallows this. The text itself holds no NUL.
-const END_MARK: &str = "\n\0";
 
 pub(crate) fn read(
     text: &str,
@@ -35,18 +29,26 @@ pub(crate) fn read(
         }
     }
     let width = header.iter().collect::<Vec<_>>().iter().rposition(|name| !name.trim().is_empty());
-    let rows = rows(text, separator).skip(header_row + 1).take(if sink.is_some() {
-        usize::MAX
-    } else {
-        0
-    });
-    for row in rows {
-        if row.len() == 1 && &row[0] == "\0" {
-            break;
-        }
-        if row.as_slice().ends_with(END_MARK) {
+    for (number, row) in
+        rows(text, separator).take(if sink.is_some() { usize::MAX } else { 0 }).enumerate()
+    {
+        if !quotes_are_closed(&row, text) {
             let hint = "close it, and double any quote inside a value";
             return Err(Flaw::new(line_of(&row), "a quote is not closed", hint));
+        }
+        if number <= header_row && names_in(&row, wanted) < 2 || is_same_header(&row, &header) {
+            continue;
+        }
+        if names_in(&row, wanted) >= 2 {
+            let message = format!(
+                "this row and line {} both look like headers",
+                line_of(&header).unwrap_or(1)
+            );
+            return Err(Flaw::new(
+                line_of(&row),
+                message,
+                "keep one table, with one header, in a file",
+            ));
         }
         let unnamed =
             row.iter().skip(width.map_or(0, |last| last + 1)).find(|v| !v.trim().is_empty());
@@ -56,10 +58,9 @@ pub(crate) fn read(
                 format!("put quotes around any value that holds {:?}", char::from(separator));
             return Err(Flaw::new(line_of(&row), message, hint));
         }
-        let repeats_header = row.iter().map(str::trim).eq(header.iter().map(str::trim));
         // Backticks alone are the fence around a table copied from Markdown.
         let is_blank = row.as_slice().trim().trim_matches('`').is_empty();
-        if let Some(sink) = sink.as_mut().filter(|_| !repeats_header && !is_blank) {
+        if let Some(sink) = sink.as_mut().filter(|_| !is_blank) {
             sink(
                 &columns
                     .iter()
@@ -74,11 +75,32 @@ pub(crate) fn read(
     })
 }
 
+/// How many of the wanted names are among a row's cells.
+fn names_in(row: &StringRecord, wanted: &[String]) -> usize {
+    wanted.iter().filter(|name| row.iter().any(|cell| same_name(cell, name))).count()
+}
+
+/// Exports that were joined repeat the header.
+fn is_same_header(row: &StringRecord, header: &StringRecord) -> bool {
+    row.len() == header.len() && row.iter().zip(header).all(|(cell, name)| same_name(cell, name))
+}
+
+/// The parser forgives a missing quote by running on to the next one, taking rows with it. A value
+/// of several lines is sound only if it stands in the text exactly as it would be written.
+fn quotes_are_closed(row: &StringRecord, text: &str) -> bool {
+    let raw =
+        row.position().and_then(|at| text.get(usize::try_from(at.byte()).ok()?..)).unwrap_or("");
+    let raw = &raw[..raw.floor_char_boundary(2 * row.as_slice().len() + 3 * row.len() + 1024)];
+    let mut spanning = row.iter().filter(|value| value.contains(['\n', '\r']));
+    let is_written = |value: &str| raw.contains(&format!("\"{}\"", value.replace('"', "\"\"")));
+    spanning.all(|value| is_written(value) || is_written(value.trim_end_matches(' ')))
+}
+
 /// Reading from text, with rows of any length allowed, cannot fail.
 fn rows(text: &str, separator: u8) -> impl Iterator<Item = StringRecord> {
     let mut builder = ReaderBuilder::new();
     builder.delimiter(separator).has_headers(false).flexible(true);
-    builder.from_reader(text.as_bytes().chain(END_MARK.as_bytes())).into_records().flatten()
+    builder.from_reader(text.as_bytes()).into_records().flatten()
 }
 
 /// The separator and the early row that together show most of the wanted names.
@@ -96,9 +118,7 @@ fn find_header(text: &str, wanted: &[String]) -> Result<(u8, usize, StringRecord
         filled.take(HEADER_WITHIN_ROWS).map(|(number, row)| (*separator, number, row))
     });
     let best = candidates.min_by_key(|(_, number, row)| {
-        let named = |name: &&String| row.iter().any(|cell| same_name(&normal_form(cell), name));
-        let known = wanted.iter().filter(named).count();
-        (std::cmp::Reverse(known), *number, std::cmp::Reverse(row.len()))
+        (std::cmp::Reverse(names_in(row, wanted)), *number, std::cmp::Reverse(row.len()))
     });
     best.ok_or_else(|| Flaw::new(None, "no header row found", "start with a row of column names"))
 }

@@ -29,8 +29,12 @@ pub(crate) fn read(file: &DataFile) -> Result<(String, Option<Flaw>), Flaw> {
         ));
     }
     let (text, notice) = decode(&bytes, file.encoding)?;
-    // Pasted from web pages, no-break spaces would hide a word from every search.
-    Ok((if text.contains('\u{a0}') { text.replace('\u{a0}', " ") } else { text }, notice))
+    Ok((with_plain_spaces(text), notice))
+}
+
+/// Pasted from web pages, no-break spaces would hide a word from every search.
+pub(crate) fn with_plain_spaces(text: String) -> String {
+    if text.contains('\u{a0}') { text.replace('\u{a0}', " ") } else { text }
 }
 
 fn decode(

@@ -7,6 +7,7 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::decode::with_plain_spaces;
 use super::{Columns, Flaw, RowSink};
 use crate::ir::text::{normal_form, same_name};
 
@@ -83,21 +84,29 @@ fn objects<'a>(text: &'a str, wanted: &[String]) -> Result<Vec<&'a RawValue>, Fl
             Flaw::new(Some(error.line()), format!("not valid JSON: {error}"), hint)
         })?;
     let as_list = |raw: &'a RawValue| serde_json::from_str::<Vec<&RawValue>>(raw.get()).ok();
-    let inner_list = |raw: &'a RawValue| {
-        let Members(members) = serde_json::from_str(raw.get()).ok()?;
-        let lists = members.iter().filter_map(|(key, value)| Some((key, as_list(value)?)));
-        let mut lists = lists.filter(|(key, list)| {
-            let is_field = wanted.iter().any(|name| same_name(name, key));
-            !is_field && list.iter().all(|item| item.get().starts_with('{'))
-        });
-        let is_record = members.len() > 1
-            && members.iter().any(|(key, _)| wanted.iter().any(|n| same_name(n, key)));
-        lists.next().filter(|_| !is_record && lists.next().is_none()).map(|(_, list)| list)
+    let only = match documents[..] {
+        [] => return Err(Flaw::new(None, "the file is empty", "write [] for no records")),
+        [only] => only,
+        _ => return Ok(documents),
     };
-    match documents[..] {
-        [] => Err(Flaw::new(None, "the file is empty", "write [] for no records")),
-        [only] => Ok(as_list(only).or_else(|| inner_list(only)).unwrap_or(documents)),
-        _ => Ok(documents),
+    let members = |raw: &'a RawValue| {
+        serde_json::from_str(raw.get()).map(|Members(all)| all).unwrap_or_default()
+    };
+    let is_wanted = |key: &str| wanted.iter().any(|name| same_name(name, key));
+    let is_record = |raw: &&'a RawValue| members(raw).iter().any(|(key, _)| is_wanted(key));
+    let lists = members(only).into_iter().filter_map(|(key, value)| Some((key, as_list(value)?)));
+    let (mut filled, others): (Vec<_>, Vec<_>) =
+        lists.partition(|(_, list)| list.iter().any(is_record));
+    match (filled.pop(), is_record(&only)) {
+        (Some((_, list)), false) if filled.is_empty() => Ok(list),
+        (Some((key, _)), _) => {
+            let message = format!("there are records both in \"{key}\" and outside it");
+            Err(Flaw::new(None, message, "keep just one list of records"))
+        }
+        (None, false) => Ok(as_list(only)
+            .or(others.into_iter().next().map(|(_, list)| list))
+            .unwrap_or(documents)),
+        (None, true) => Ok(documents),
     }
 }
 
@@ -105,7 +114,7 @@ fn objects<'a>(text: &'a str, wanted: &[String]) -> Result<Vec<&'a RawValue>, Fl
 fn as_text(raw: &RawValue, list_allowed: bool) -> Option<Cow<'_, str>> {
     let json = raw.get();
     match json.bytes().next()? {
-        b'"' => serde_json::from_str(json).ok().map(Cow::Owned),
+        b'"' => serde_json::from_str(json).ok().map(|text| with_plain_spaces(text).into()),
         b'n' => Some("".into()),
         b'[' if list_allowed => {
             let items: Vec<&RawValue> = serde_json::from_str(json).ok()?;

@@ -6,6 +6,7 @@ mod index;
 mod json;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
@@ -17,16 +18,15 @@ use crate::ir::text::same_name;
 use crate::ir::{Answer, Fault, FaultKind, Predicate, Query, Record, RecordBuilder};
 use index::Index;
 
-/// A scan gives other clients a turn after this many records.
-const SCAN_STEP: usize = 2048;
+/// A scan looks at the clock after this many records, and gives other clients a turn after this long.
+const SCAN_STEP: usize = 32;
+const SCAN_TURN: Duration = Duration::from_millis(1);
 
 pub(crate) struct FileBackend {
     binding: Arc<Binding>,
     records: Vec<Record>,
     index: Index,
     survey: Survey,
-    /// What the operator should know about how the file was read.
-    pub notices: Vec<Problem>,
 }
 
 /// What is wrong at a line of a data file.
@@ -53,16 +53,22 @@ struct Columns {
 }
 
 impl FileBackend {
-    pub(crate) fn load(file: &DataFile, binding: Arc<Binding>) -> Result<Self, Problem> {
+    /// Adds to `notices` what the operator should know about how the file was read.
+    pub(crate) fn load(
+        file: &DataFile,
+        binding: Arc<Binding>,
+        notices: &mut Vec<Problem>,
+    ) -> Result<Self, Problem> {
         let located =
             |flaw: Flaw| Problem::new(&file.path, flaw.line, flaw.message).hint(flaw.hint);
         let (text, notice) = decode::read(file).map_err(located)?;
         let (records, schema, left_out) = read_records(file, &text, &binding).map_err(located)?;
         drop(text);
+        notices.extend(notice.into_iter().chain(left_out).map(located));
         Ok(Self {
             index: Index::new(&binding.relation, &records),
             survey: schema.survey(&binding),
-            notices: notice.into_iter().chain(left_out).map(located).collect(),
+
             binding,
             records,
         })
@@ -72,8 +78,12 @@ impl FileBackend {
         let candidates = self.index.candidates(predicate);
         let count = candidates.as_ref().map_or(self.records.len(), Vec::len);
         let mut answer = Answer { ordered: true, ..Answer::default() };
+        let mut turn_began = None;
         for step in 0..count {
-            if step % SCAN_STEP == SCAN_STEP - 1 {
+            if step % SCAN_STEP == SCAN_STEP - 1
+                && turn_began.get_or_insert_with(Instant::now).elapsed() > SCAN_TURN
+            {
+                turn_began = None;
                 if Instant::now() >= deadline {
                     answer.faults.push(Fault::new(
                         FaultKind::Unavailable,

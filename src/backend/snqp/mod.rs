@@ -1,54 +1,21 @@
 //! SNQP upstreams, of which nothing is assumed beyond the minimal server of RFC 2259 table 5.
 
+mod driver;
 mod request;
 
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
-use tokio::time::Instant;
+pub(crate) use driver::Connector;
 
 use super::dialect::{Ask, Dialect, Fetched, Found, Peer};
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema};
-use crate::config::{Address, Remote};
+use crate::config::Remote;
 use crate::ir::{Fault, FaultKind, Origin, Relation};
-use crate::net::Stream;
-use crate::upstream::{Cause, Driver, Failure, LineLink, Link, Request};
+use crate::upstream::Request;
 use crate::wire::Charset;
-use crate::wire::snqp::{Reply, ReplyFramer, Status};
+use crate::wire::snqp::{Reply, Status};
 use request::SelectRequest;
-
-pub(crate) struct Connector {
-    max_answer: usize,
-}
-
-impl Connector {
-    pub(crate) fn new(settings: &Remote) -> Self {
-        Self { max_answer: settings.max_answer }
-    }
-}
-
-impl Driver for Connector {
-    fn open<'a>(
-        &'a self,
-        stream: Stream,
-        _: &'a Address,
-        deadline: Instant,
-    ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
-        Box::pin(async move {
-            let framer = ReplyFramer::default();
-            let (link, greeting) =
-                LineLink::greeted(stream, framer, self.max_answer, deadline).await?;
-            match Reply::parse(&greeting, Charset::Auto).statuses.last() {
-                Some(Status { code: 220, .. }) => Ok(Arc::new(link) as _),
-                Some(status @ Status { code: 400..=499, .. }) => {
-                    Err(Cause::Busy(wording(status)).into())
-                }
-                other => Err(Cause::Refused(other.map(wording).unwrap_or_default()).into()),
-            }
-        })
-    }
-}
 
 /// The comparison types that a server offers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,6 +23,8 @@ enum Comparisons {
     Whole,
     Words,
     Both,
+    /// One of the two, but the server does not say which.
+    Unknown,
 }
 
 pub(crate) struct Snqp {
@@ -133,24 +102,24 @@ impl Dialect for Snqp {
 
 /// A minimal server may refuse an argument to `compare`, or ignore it and name its only type.
 async fn learn_comparisons(peer: Peer<'_>) -> Result<Comparisons, Fault> {
-    let names_type = async |command: &'static str, wanted: &str, other: &str| {
+    let ask = async |command: &'static str| {
         let bytes = peer.call(&Request::new(command)).await?;
         let status = Reply::parse(&bytes, Charset::Auto).statuses.pop();
-        if let Some(busy) = status.as_ref().filter(|status| status.code / 100 == 4) {
-            return Err(peer.fault(FaultKind::Busy, &wording(busy)));
-        }
-        let text =
-            status.filter(|status| status.code == 213).map(|status| status.text.to_lowercase());
-        Ok(text.is_some_and(|text| text.contains(wanted) || !text.contains(other)))
+        Ok::<_, Fault>(
+            status.filter(|status| status.code == 213).map(|status| status.text.to_lowercase()),
+        )
     };
-    let words = names_type("compare ccso\r\n", "ccso", "default").await?;
-    let whole = names_type("compare default\r\n", "default", "ccso").await?;
-    Ok(match (whole, words) {
-        (true, true) => Comparisons::Both,
-        (true, false) => Comparisons::Whole,
-        (false, true) => Comparisons::Words,
-        _ if names_type("compare\r\n", "ccso", "").await? => Comparisons::Words,
-        _ => Comparisons::Whole,
+    let named = |text: &str| match (text.contains("ccso"), text.contains("default")) {
+        (true, false) => Comparisons::Words,
+        (false, true) => Comparisons::Whole,
+        _ => Comparisons::Unknown,
+    };
+    Ok(match (ask("compare ccso\r\n").await?, ask("compare default\r\n").await?) {
+        (Some(words), Some(whole)) if words == whole => named(&words),
+        (Some(_), Some(_)) => Comparisons::Both,
+        (Some(_), None) => Comparisons::Words,
+        (None, Some(_)) => Comparisons::Whole,
+        (None, None) => ask("compare\r\n").await?.map_or(Comparisons::Unknown, |text| named(&text)),
     })
 }
 

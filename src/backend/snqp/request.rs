@@ -27,7 +27,9 @@ pub(crate) fn prepare(
     };
     let (mut equalities, mut settled) = (Vec::new(), Vec::new());
     for Condition { field, term, verbatim } in conditions {
-        let is_whole = term.comparison == Comparison::Whole;
+        // `*word*` finds the word under either comparison type.
+        let known = snqp.comparisons != Comparisons::Unknown;
+        let is_whole = known && term.comparison == Comparison::Whole;
         let patterns =
             if is_whole && !by_words { std::slice::from_ref(&term.pattern) } else { &term.words };
         let mut exact = *verbatim && ask.client == Protocol::Snqp && is_whole != by_words;

@@ -6,34 +6,21 @@ use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::process::ExitCode;
+use std::time::{Duration, SystemTime};
 
 use tokio::net::TcpSocket;
 
 use super::Outcome;
-use super::runtime::{runtime, start_log, termination};
+use super::runtime::block_on;
 use crate::config::Config;
-use crate::server::{Server, StartError};
+use crate::server::{Inherited, ListenError, Loaded, Server, Signals, Watched, supervise};
+use crate::telemetry::{Exporter, log};
 
-/// Each upstream's name, protocol, data file and relation.
-const UPSTREAMS: [(&str, &str, (&str, &str), &str); 3] = [
-    (
-        "campus",
-        "ccso",
-        ("campus.csv", include_str!("campus.csv")),
-        r#"attributes = ["alias", "name", "email", "phone", "department", "www"]"#,
-    ),
-    (
-        "labs",
-        "snqp",
-        ("labs.json", include_str!("labs.json")),
-        r#"attributes = ["Login", "First", "Last", "Mail", "Extension", "Team"]"#,
-    ),
-    (
-        "alumni",
-        "cnrp",
-        ("alumni.jsonl", include_str!("alumni.jsonl")),
-        "attributes = [\"handle\", \"name\", \"contact\", \"page\"]\nkey = \"handle\"\nuri = \"page\"",
-    ),
+/// Each upstream's name, its configuration, and its data file.
+const UPSTREAMS: [(&str, &str, (&str, &str)); 3] = [
+    ("campus", include_str!("campus.toml"), ("campus.csv", include_str!("campus.csv"))),
+    ("labs", include_str!("labs.toml"), ("labs.json", include_str!("labs.json"))),
+    ("alumni", include_str!("alumni.toml"), ("alumni.jsonl", include_str!("alumni.jsonl"))),
 ];
 
 #[derive(clap::Args)]
@@ -47,25 +34,28 @@ pub(crate) struct Arguments {
     /// The gateway's CNRP port; 0 picks a free one
     #[arg(long, default_value_t = 1096, value_name = "PORT")]
     cnrp_port: u16,
+    /// The port of the status page and the metrics; 0 picks a free one
+    #[arg(long, default_value_t = 9105, value_name = "PORT")]
+    admin_port: u16,
 }
 
 pub(crate) fn demo(arguments: &Arguments) -> Outcome {
-    start_log(tracing::Level::ERROR);
-    runtime(None)?.block_on(async {
-        let terminated = termination()?;
+    block_on(None, async {
+        let signals = Signals::catch()?;
+        Exporter::global();
         let folder = tempfile::Builder::new().prefix("nomengate-demo-").tempdir()?;
         let mut settings = include_str!("gateway.toml").to_owned();
         let mut upstreams = Vec::new();
-        for (name, protocol, (file, data), relation) in UPSTREAMS {
+        make_certificate(folder.path())?;
+        for (name, text, (file, data)) in UPSTREAMS {
             std::fs::write(folder.path().join(file), data)?;
-            let text = format!(
-                "[[listener]]\nprotocol = \"{protocol}\"\nlisten = \"127.0.0.1:0\"\n\
-                 [relation.People]\n{relation}\n\
-                 [upstream.{name}]\nprotocol = \"file\"\npath = \"{file}\"\n\
-                 [[route]]\nrelation = \"People\"\nto = [\"{name}\"]\n"
-            );
-            let upstream = Server::start(&save(folder.path(), name, &text)?)?;
-            settings = settings.replace(&format!("${name}"), &upstream.addresses[0].to_string());
+            let config = Config::parse(text, &folder.path().join(name))?;
+            // The metrics are the gateway's alone.
+            let upstream =
+                metrics::with_local_recorder(&metrics::NoopRecorder, || start(config, &[]))?;
+            for (number, address) in (1..).zip(upstream.addresses()) {
+                settings = settings.replace(&format!("${name}{number}"), &address.to_string());
+            }
             upstreams.push(upstream);
         }
         // Bound but not listening, so connections are refused and no other program can answer.
@@ -76,27 +66,38 @@ pub(crate) fn demo(arguments: &Arguments) -> Outcome {
             ("snqp", arguments.snqp_port),
             ("ccso", arguments.ccso_port),
             ("cnrp", arguments.cnrp_port),
+            ("admin", arguments.admin_port),
         ];
         for (name, port) in ports {
             settings = settings.replace(&format!("${name}"), &format!("127.0.0.1:{port}"));
         }
-        let config = save(folder.path(), "gateway", &settings)?;
-        let gateway = Server::start(&config).map_err(|error| explain(&error, &ports))?;
-        invite(&gateway.addresses, &config.path)?;
-        terminated.await;
-        gateway.drain().await;
+        let path = folder.path().join("gateway.toml");
+        std::fs::write(&path, settings)?;
+        let (config, watched) = Watched::read(&path);
+        let config = config?;
+        let _log = log::start(config.log);
+        let gateway = start(config, &ports)?;
+        invite(&gateway.addresses(), &path)?;
+        supervise(gateway, watched, signals, None).await?;
         Ok(ExitCode::SUCCESS)
-    })
+    })?
 }
 
-fn save(folder: &Path, name: &str, text: &str) -> Result<Config, Box<dyn std::error::Error>> {
-    let path = folder.join(format!("{name}.toml"));
-    std::fs::write(&path, text)?;
-    Ok(Config::load(&path)?)
+/// A self-signed certificate for the upstream that speaks TLS.
+fn make_certificate(folder: &Path) -> Result<(), Box<dyn std::error::Error>> {
+    let key = rcgen::KeyPair::generate()?;
+    let mut settings = rcgen::CertificateParams::new(["labs.example.edu".to_owned()])?;
+    settings.not_after = (SystemTime::now() + Duration::from_secs(90 * 24 * 3600)).into();
+    std::fs::write(folder.join("labs.pem"), settings.self_signed(&key)?.pem())?;
+    Ok(std::fs::write(folder.join("labs.key"), key.serialize_pem())?)
 }
 
-fn explain(error: &StartError, ports: &[(&str, u16)]) -> String {
-    let StartError::Listen { address, error, .. } = error else { return error.to_string() };
+fn start(config: Config, ports: &[(&str, u16)]) -> Result<Server, Box<dyn std::error::Error>> {
+    Ok(Server::start(Loaded::new(config, None)?, Inherited::default())
+        .map_err(|error| explain(&error, ports))?)
+}
+
+fn explain(ListenError { address, error, .. }: &ListenError, ports: &[(&str, u16)]) -> String {
     let name = ports.iter().find(|(_, port)| *port == address.port()).map_or("", |(name, _)| name);
     format!(
         "cannot listen on {address}: {error}\n  hint: move it with --{name}-port PORT, where 0 picks a free port"
@@ -105,7 +106,7 @@ fn explain(error: &StartError, ports: &[(&str, u16)]) -> String {
 
 /// Commands go to standard output and the prose to standard error, so that a script can take them.
 fn invite(addresses: &[SocketAddr], config: &Path) -> io::Result<()> {
-    let &[snqp, ccso, cnrp] = addresses else { return Ok(()) };
+    let &[snqp, ccso, cnrp, admin] = addresses else { return Ok(()) };
     let program = program()?;
     let sql = "select Name, Email, Department, Source from People where Surname = \"okafor\"";
     let document = "<cnrp><query><commonname>okafor</commonname></query></cnrp>";
@@ -129,12 +130,20 @@ fn invite(addresses: &[SocketAddr], config: &Path) -> io::Result<()> {
             format!("curl -H 'Content-Type: application/xml' -d '{document}' http://{cnrp}/"),
         ),
         ("\nIn a browser that still speaks Ph:", format!("lynx cso://{ccso}/")),
+        (
+            "\nThe status page is at / and the metrics are at:",
+            format!("curl http://{admin}/metrics"),
+        ),
     ];
     for (prose, command) in steps {
         writeln!(io::stderr(), "{prose}")?;
         writeln!(io::stdout(), "  {command}")?;
     }
-    writeln!(io::stderr(), "\nThe configuration is {}. Ctrl-C stops the demo.", config.display())
+    writeln!(
+        io::stderr(),
+        "\nEdit {} and the gateway reloads it. Ctrl-C stops the demo.",
+        config.display()
+    )
 }
 
 /// This program, as a shell in any folder can run it.

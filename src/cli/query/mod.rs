@@ -6,15 +6,13 @@ mod output;
 use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::Outcome;
-use super::runtime::runtime;
-use crate::backend;
-use crate::config::{Address, Remote};
-use crate::ir::{Fault, Origin, Protocol};
+use super::runtime::block_on;
+use super::target::{self, Connection};
+use crate::ir::{Fault, Origin};
 use crate::wire::snqp::ReplyWriter;
 use output::Format;
 
@@ -34,13 +32,8 @@ pub(crate) struct Arguments {
     query: Vec<String>,
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
-    /// How long to wait for the whole answer
-    #[arg(long, default_value = "30s", value_parser = duration)]
-    timeout: Duration,
-}
-
-fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
-    Ok(humantime::parse_duration(text)?.min(Duration::from_secs(365 * 24 * 3600)))
+    #[command(flatten)]
+    connection: Connection,
 }
 
 /// What a server said, in its own field names.
@@ -52,24 +45,13 @@ struct Listing {
     notes: Vec<String>,
 }
 
-fn server(url: &str) -> Result<(Protocol, Address), String> {
-    let found = Protocol::ALL.into_iter().find_map(|p| Some((p, Address::parse(url, p)?)));
-    found.filter(|_| url.contains("://")).ok_or_else(|| {
-        format!("`{url}` is not a server's URL\n  hint: write snqp://HOST:PORT, ccso://HOST:PORT or cnrp://HOST:PORT")
-    })
-}
-
 pub(crate) fn query(arguments: &Arguments) -> Outcome {
-    let (protocol, address) = server(&arguments.url)?;
-    let origin = Arc::new(Origin {
-        location: format!("{protocol}://{address}"),
-        description: String::new(),
-    });
+    let remote = arguments.connection.remote(&arguments.url)?;
+    let (protocol, cluster) = (remote.protocol, target::cluster(&remote)?);
+    let origin = Arc::new(Origin { location: remote.location(), description: String::new() });
     let request = native::request(protocol, &arguments.query)?;
-    let settings = Remote { max_answer: 1 << 30, ..Remote::new(protocol, vec![address]) };
-    let outcome = runtime(Some(1))?.block_on(async {
-        backend::cluster(&settings).read(&request, Instant::now() + arguments.timeout).await
-    });
+    let outcome =
+        block_on(Some(1), cluster.read(&request, Instant::now() + arguments.connection.timeout))?;
     let listing = native::listing(protocol, outcome, &origin);
     let failed =
         listing.records.is_empty() && listing.faults.iter().any(|fault| fault.origin == origin);

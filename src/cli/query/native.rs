@@ -81,7 +81,7 @@ pub(crate) fn listing(
             let mut results = cnrp::Results::parse(&reply);
             results.error = results.error.filter(|_| cut_short.is_none());
             listing.records =
-                results.descriptors.iter().map(|d| owned(&backend::cnrp::row(d))).collect();
+                results.descriptors.iter().map(|d| owned(&backend::cnrp::row(d, &[]))).collect();
             listing.faults = backend::cnrp::result_faults(&results, origin);
             let notes =
                 results.statuses.iter().filter(|s| s.code.starts_with("3.1.") && s.code != "3.1.0");

@@ -8,49 +8,63 @@ mod query;
 
 use std::sync::Arc;
 
-use super::lines::{Ended, Lines};
-use super::{Service, Session};
+use super::lines::Lines;
+use super::{Ended, Service, Session};
 use crate::ir::Relation;
 use crate::net::Stream;
 use crate::wire::ccso::{Argument, Command, ReplyWriter};
 use crate::wire::{Charset, LineEnds};
 use options::Options;
 
-struct Conversation {
+struct Conversation<'a> {
     lines: Lines,
-    session: Session,
+    session: &'a Session,
     options: Options,
     /// For replies to the current request.
     charset: Charset,
 }
 
-pub(crate) async fn serve(stream: Stream, session: Session) {
+pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ended>) {
     let lines = Lines::new(stream, LineEnds::Lf);
-    let mut conversation =
-        Conversation { lines, session, options: Options::default(), charset: Charset::Auto };
-    let ended = loop {
-        if let Err(ended) = conversation.serve_request().await {
-            break ended;
-        }
+    let mut conversation = Conversation {
+        lines,
+        session: &session,
+        options: Options::default(),
+        charset: Charset::Auto,
+    };
+    let ended = match refusal {
+        Some(ended) => ended,
+        None => session.converse(conversation.serve_requests()).await,
     };
     match ended {
         Ended::Closed => {}
         Ended::Quit => conversation.reply().status(200, "Bye!"),
         Ended::TooLong(_) => conversation.reply().status(599, &format!("{ended}.")),
         Ended::Idle | Ended::Slow => conversation.reply().status(400, &format!("{ended}.")),
-        Ended::Draining => conversation.reply().status(475, &format!("{ended}; try later.")),
+        Ended::Denied => conversation.reply().status(590, &format!("{ended}.")),
+        Ended::Draining | Ended::Crowded => {
+            conversation.reply().status(475, &format!("{ended}; try later."))
+        }
     }
-    conversation.lines.close(&conversation.session).await;
+    conversation.lines.close(&session).await;
 }
 
-impl Conversation {
+impl Conversation<'_> {
+    async fn serve_requests(&mut self) -> Ended {
+        loop {
+            if let Err(ended) = self.serve_request().await {
+                return ended;
+            }
+        }
+    }
+
     fn reply(&mut self) -> ReplyWriter<'_> {
         ReplyWriter { out: &mut self.lines.output, charset: self.charset }
     }
 
     async fn serve_request(&mut self) -> Result<(), Ended> {
-        let line = self.lines.request(&self.session).await?;
-        let service = self.session.current();
+        let line = self.lines.request(self.session).await?;
+        let service = self.session.admitted()?;
         let (text, charset) = self.options.decode(&line, service.settings.charset);
         self.charset = charset;
         match (Command::parse(&text), &service.settings.relation) {
@@ -68,7 +82,10 @@ impl Conversation {
                 }
             }
             (Ok(_), None) => self.reply().status(475, "This listener has no relation."),
-            (Err(error), _) => self.reply().status(599, &format!("Syntax error: {error}.")),
+            (Err(error), _) => {
+                self.session.note_invalid();
+                self.reply().status(599, &format!("Syntax error: {error}."));
+            }
         }
         Ok(())
     }
@@ -93,7 +110,10 @@ impl Conversation {
             | "delete" => {
                 reply.status(517, "Operation failed because the database is read-only.");
             }
-            other => reply.status(598, &format!("{other}:Command not recognized.")),
+            other => {
+                self.session.note_invalid();
+                reply.status(598, &format!("{other}:Command not recognized."));
+            }
         }
     }
 
@@ -103,22 +123,27 @@ impl Conversation {
         relation: &Arc<Relation>,
         arguments: &[Argument],
     ) -> Result<(), Ended> {
+        if let Err(over_rate) = self.session.charge(service) {
+            self.reply().status(400, &format!("{over_rate}."));
+            return Ok(());
+        }
         let (query, columns) = match query::translate(relation, arguments) {
             Ok(translated) => translated,
             Err(complaints) => {
+                self.session.note_invalid();
                 complaints.iter().for_each(|(code, text)| self.reply().status(-code, text));
                 self.reply().status(500, "Did not understand query.");
                 return Ok(());
             }
         };
-        let plan = self.session.plan(service, query);
+        let (plan, report) = self.session.plan(service, query);
         if self.options.verbose {
             self.reply()
                 .status(-100, &format!("Searching {} data repositories.", plan.upstream_count()));
         }
         // Earlier pipelined replies must not wait for this query's upstreams.
-        self.lines.flush(&self.session).await?;
-        let merged = match plan.merge(service.settings.max_records).await {
+        self.lines.flush(self.session).await?;
+        let merged = match report.merge(&plan).await {
             Ok(merged) => merged,
             Err(too_many) => {
                 self.reply().status(502, &format!("{too_many}."));
@@ -128,7 +153,7 @@ impl Conversation {
         if answer::begin(&mut self.reply(), &merged) {
             for (index, record) in merged.records.iter().enumerate() {
                 answer::entry(&mut self.reply(), index + 1, record, &columns);
-                self.lines.flush_if_large(&self.session).await?;
+                self.lines.flush_if_large(self.session).await?;
             }
             self.reply().ok();
         }

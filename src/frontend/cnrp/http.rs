@@ -5,84 +5,120 @@ use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper::body::{Body, Incoming};
-use hyper::header::{ALLOW, CONNECTION, CONTENT_TYPE, HOST, HeaderValue};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::header::{ALLOW, CONNECTION, CONTENT_TYPE, HOST, HeaderValue, RETRY_AFTER};
 use hyper::http::uri::Authority;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{HeaderMap, Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use tokio::time::timeout;
 
 use super::paced::Paced;
 use super::resolve::resolve;
-use crate::frontend::Session;
 use crate::frontend::lines::Lines;
+use crate::frontend::{Ended, Session};
 use crate::net::Stream;
+use crate::net::http::{BodyError, read_body, response, text_response};
 use crate::wire::LineEnds;
-use crate::wire::cnrp::MEDIA_TYPES;
+use crate::wire::cnrp::{MEDIA_TYPES, ResultsWriter};
 
 const MOST_BODY_BYTES: usize = 256 << 10;
 const MOST_HEAD_BYTES: usize = 32 << 10;
-const TIMED_OUT: &[u8] =
-    b"HTTP/1.1 408 Request Timeout\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
 
-pub(crate) async fn serve(mut stream: Stream, session: Session) {
+pub(crate) async fn serve(mut stream: Stream, session: Session, refusal: Option<Ended>) {
+    let ended = match refusal {
+        Some(ended) => ended,
+        None => session.converse(converse(&mut stream, &session)).await,
+    };
+    let mut lines = Lines::new(stream, LineEnds::Lf);
+    if let Some(status) = status_for(ended) {
+        let length = ended.to_string().len() + 2;
+        let head = format!(
+            "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Type: text/plain\r\nContent-Length: {length}"
+        );
+        lines.output.extend(format!("{head}\r\n\r\n{ended}.\n").bytes());
+    }
+    lines.close(&session).await;
+}
+
+fn status_for(ended: Ended) -> Option<StatusCode> {
+    match ended {
+        Ended::Quit | Ended::Closed | Ended::Idle => None,
+        Ended::Slow => Some(StatusCode::REQUEST_TIMEOUT),
+        Ended::TooLong(_) => Some(StatusCode::PAYLOAD_TOO_LARGE),
+        Ended::Denied => Some(StatusCode::FORBIDDEN),
+        Ended::Crowded | Ended::Draining => Some(StatusCode::SERVICE_UNAVAILABLE),
+    }
+}
+
+async fn converse(stream: &mut Stream, session: &Session) -> Ended {
     let answering = AtomicBool::new(false);
-    let mut paced = Paced::new(&mut stream, &session, &answering);
+    let mut paced = Paced::new(stream, session, &answering);
     let service = service_fn(|request| async {
         answering.store(true, Ordering::Relaxed);
-        let response = Box::pin(respond(&session, request)).await.unwrap_or_else(refusal);
+        let mut response = Box::pin(respond(session, request)).await.unwrap_or_else(|ended| {
+            session.note_end(ended);
+            text_response(
+                status_for(ended).unwrap_or(StatusCode::BAD_REQUEST),
+                &format!("{ended}."),
+            )
+        });
+        if session.entrance.retired.is_cancelled() || response.status() != StatusCode::OK {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         answering.store(false, Ordering::Relaxed);
         Ok::<_, Infallible>(response)
     });
-    {
+    let outcome = {
         let mut builder = http1::Builder::new();
         builder.half_close(true).title_case_headers(true).max_buf_size(MOST_HEAD_BYTES);
         let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut paced), service));
         tokio::select! {
             biased;
-            _ = connection.as_mut() => {}
-            () = session.draining.cancelled() => {
+            outcome = connection.as_mut() => outcome,
+            () = session.drained() => {
                 connection.as_mut().graceful_shutdown();
-                _ = connection.await;
+                connection.await
             }
         }
+    };
+    if outcome.is_err_and(|error| error.is_parse()) {
+        session.note_invalid();
     }
-    let goodbye = if paced.was_trickled() { TIMED_OUT } else { b"" };
-    let mut lines = Lines::new(stream, LineEnds::Lf);
-    lines.output.extend_from_slice(goodbye);
-    lines.close(&session).await;
+    if paced.was_trickled() { Ended::Slow } else { Ended::Closed }
 }
-
-type Refusal = (StatusCode, String);
 
 async fn respond(
     session: &Session,
     request: Request<Incoming>,
-) -> Result<Response<Full<Bytes>>, Refusal> {
-    let usage = "This is a CNRP service. POST a <cnrp> document to / as application/xml.";
-    if request.uri().path() != "/" {
-        return Err((StatusCode::NOT_FOUND, usage.to_owned()));
-    }
-    if request.method() != Method::POST {
-        return Err((StatusCode::METHOD_NOT_ALLOWED, usage.to_owned()));
-    }
+) -> Result<Response<Full<Bytes>>, Ended> {
+    let service = session.admitted()?;
     let (head, body) = request.into_parts();
-    let media_type =
-        media_type(&head.headers).ok_or((StatusCode::UNSUPPORTED_MEDIA_TYPE, usage.to_owned()))?;
-    let service = session.current();
-    let document = timeout(service.settings.read_timeout, read_body(body)).await;
-    let document = document
-        .map_err(|_| (StatusCode::REQUEST_TIMEOUT, "The body came too slowly.".into()))??;
+    let media_type = match (head.uri.path(), head.method, media_type(&head.headers)) {
+        ("/", Method::POST, Some(media_type)) => media_type,
+        ("/", Method::POST, None) => return Ok(usage(session, StatusCode::UNSUPPORTED_MEDIA_TYPE)),
+        ("/", ..) => return Ok(usage(session, StatusCode::METHOD_NOT_ALLOWED)),
+        _ => return Ok(usage(session, StatusCode::NOT_FOUND)),
+    };
+    let document = read_body(body, MOST_BODY_BYTES, service.settings.read_timeout).await;
+    let document = document.map_err(|error| match error {
+        BodyError::TooLarge => Ended::TooLong(MOST_BODY_BYTES),
+        BodyError::TooSlow => Ended::Slow,
+        BodyError::Broken => Ended::Closed,
+    })?;
+    if let Err(over_rate) = session.charge(&service) {
+        let mut results = ResultsWriter::new();
+        results.status("4.2.1", None, &over_rate.to_string());
+        let mut refusal = response(StatusCode::TOO_MANY_REQUESTS, media_type, results.finish());
+        refusal.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        return Ok(refusal);
+    }
     let host = head.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let scheme = if service.tls.is_some() { "https" } else { "http" };
     let own_uri =
-        format!("http://{}/", host.map_or(session.local.to_string(), |host| host.to_string()));
-    let mut response =
-        Response::new(Full::from(resolve(session, &service, &own_uri, &document).await));
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
-    Ok(response)
+        format!("{scheme}://{}/", host.map_or(session.local.to_string(), |host| host.to_string()));
+    Ok(response(StatusCode::OK, media_type, resolve(session, &service, &own_uri, &document).await))
 }
 
 /// The type to reply in. A request that names none, or curl's default, is taken for XML.
@@ -94,26 +130,12 @@ fn media_type(headers: &HeaderMap) -> Option<&'static str> {
     }
 }
 
-async fn read_body(body: Incoming) -> Result<Bytes, Refusal> {
-    let too_large =
-        || (StatusCode::PAYLOAD_TOO_LARGE, format!("A request can have {MOST_BODY_BYTES} bytes."));
-    if body.size_hint().lower() > MOST_BODY_BYTES as u64 {
-        return Err(too_large());
-    }
-    match Limited::new(body, MOST_BODY_BYTES).collect().await {
-        Ok(collected) => Ok(collected.to_bytes()),
-        Err(error) if error.is::<LengthLimitError>() => Err(too_large()),
-        Err(error) => Err((StatusCode::BAD_REQUEST, format!("Unreadable body: {error}."))),
-    }
-}
-
-fn refusal((status, text): Refusal) -> Response<Full<Bytes>> {
-    let mut response = Response::new(Full::from(text + "\n"));
-    *response.status_mut() = status;
-    response.headers_mut().extend([
-        (CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8")),
-        (ALLOW, HeaderValue::from_static("POST")),
-        (CONNECTION, HeaderValue::from_static("close")),
-    ]);
+fn usage(session: &Session, status: StatusCode) -> Response<Full<Bytes>> {
+    session.note_invalid();
+    let mut response = text_response(
+        status,
+        "This is a CNRP service. POST a <cnrp> document to / as application/xml.",
+    );
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
     response
 }

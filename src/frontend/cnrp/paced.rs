@@ -7,7 +7,6 @@ use std::io;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
@@ -37,7 +36,7 @@ impl<'a> Paced<'a> {
         session: &'a Session,
         answering: &'a AtomicBool,
     ) -> Self {
-        let timer = Box::pin(sleep(session.current().settings.idle_timeout));
+        let timer = Box::pin(sleep(session.idle_timeout()));
         Self { stream, session, answering, phase: Phase::Idle, timer }
     }
 
@@ -47,9 +46,11 @@ impl<'a> Paced<'a> {
     }
 
     fn enter(&mut self, phase: Phase) {
-        let settings = &self.session.service.load().settings;
-        let allowed: Duration =
-            if phase == Phase::Idle { settings.idle_timeout } else { settings.read_timeout };
+        let allowed = if phase == Phase::Idle {
+            self.session.idle_timeout()
+        } else {
+            self.session.read_timeout()
+        };
         self.phase = phase;
         self.timer.as_mut().reset(Instant::now() + allowed);
     }

@@ -17,6 +17,9 @@ pub(crate) async fn resolve(
 ) -> Vec<u8> {
     let mut results = ResultsWriter::new();
     if let Err((code, text)) = respond(session, service, own_uri, document, &mut results).await {
+        if code == "4.1.0" {
+            session.note_invalid();
+        }
         results.status(code, None, &text);
     }
     results.finish()
@@ -51,7 +54,7 @@ async fn respond(
             query::by_name(relation, &common_name, &properties)?
         }
     };
-    let merged = session.plan(service, query).merge(service.settings.max_records).await;
+    let merged = session.search(service, query).await;
     let merged = merged.map_err(|too_many| ("4.2.0", format!("{too_many}; ask for a range")))?;
     results.service(0, own_uri, &description);
     write_answer(results, relation, &merged, &notices);
@@ -90,7 +93,7 @@ fn write_answer(
         results.status(code, Some(number(&fault.origin.location)), &fault.to_string());
     }
     if merged.records.is_empty() && merged.faults.is_empty() {
-        results.status("2.1.0", None, "No resources match the query");
+        results.status("2.1.0", None, "No resources to return");
     }
     let (properties, description) = (properties(relation), relation.find("description"));
     for record in &merged.records {

@@ -4,11 +4,10 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::time::Instant;
 
 use super::Conversation;
-use super::bind::bind;
-use crate::frontend::Service;
-use crate::frontend::lines::Ended;
-use crate::ir::{Answer, Attribute, Query, Relation};
-use crate::wire::snqp::sql::{SqlError, SqlErrorKind, parse_block};
+use crate::directory::Merged;
+use crate::frontend::{Ended, Service};
+use crate::ir::{Attribute, Query, Relation};
+use crate::wire::snqp::sql::{SqlError, SqlErrorKind, bind, parse_block};
 
 const MOST_BLOCK_BYTES: usize = 64 << 10;
 
@@ -27,21 +26,28 @@ fn interruption(line: &[u8]) -> Option<Interruption> {
         .map(|(_, i)| i)
 }
 
-impl Conversation {
+impl Conversation<'_> {
     pub(super) async fn serve_block(&mut self) -> Result<(), Ended> {
         self.reply().status(350, "Send the query text, end with .");
         let mut statements = parse_block(&self.read_block().await?).into_iter().peekable();
+        if statements.peek().is_none() {
+            self.reply().status(700, "The block holds no query");
+        }
         while let Some(statement) = statements.next() {
             let service = self.session.current();
-            let query = statement.map_err(|error| vec![error]).and_then(|select| {
-                let relation = service.directory.relation(&select.relation.text);
-                bind(select, relation, self.comparison)
-            });
-            let interrupted = match query {
-                Ok(query) => self.run(&service, query).await?,
-                Err(errors) => {
+            let query = statement
+                .map_err(|error| vec![error])
+                .and_then(|select| bind(select, &service.directory.relations, self.comparison));
+            let interrupted = match (self.session.charge(&service), query) {
+                (Err(over_rate), _) => {
+                    self.reply().status(651, &over_rate.to_string());
+                    None
+                }
+                (_, Ok(query)) => self.run(&service, query).await?,
+                (_, Err(errors)) => {
+                    self.session.note_invalid();
                     errors.iter().for_each(|error| self.report(error));
-                    self.lines.flush_if_large(&self.session).await?;
+                    self.lines.flush_if_large(self.session).await?;
                     None
                 }
             };
@@ -66,10 +72,10 @@ impl Conversation {
 
     async fn read_block(&mut self) -> Result<String, Ended> {
         // People type blocks by hand, so a block gets as long as an idle connection does.
-        let deadline = Instant::now() + self.session.current().settings.idle_timeout;
+        let deadline = Instant::now() + self.session.idle_timeout();
         let mut block = String::new();
         loop {
-            let line = self.lines.continuation(&self.session, deadline).await?;
+            let line = self.lines.continuation(self.session, deadline).await?;
             if line.trim_ascii() == b"." {
                 return Ok(block);
             }
@@ -80,6 +86,11 @@ impl Conversation {
                 return Err(Ended::TooLong(MOST_BLOCK_BYTES));
             }
         }
+    }
+
+    fn end_block(&mut self) {
+        self.reply().end_block();
+        self.in_block = false;
     }
 
     fn report(&mut self, error: &SqlError) {
@@ -93,7 +104,8 @@ impl Conversation {
         query: Query,
     ) -> Result<Option<Interruption>, Ended> {
         let (relation, projection) = (query.relation.clone(), query.projection.clone());
-        let mut answers = self.session.plan(service, query).stream(service.settings.max_records);
+        let (plan, mut report) = self.session.plan(service, query);
+        let mut answers = plan.stream(service.settings.max_records);
         loop {
             if let Some(interrupted) = self.lines.interruption(interruption).now_or_never() {
                 return interrupted.map(Some);
@@ -101,15 +113,19 @@ impl Conversation {
             let answer = match answers.next().now_or_never() {
                 Some(answer) => answer,
                 None => {
-                    self.lines.flush(&self.session).await?;
+                    self.lines.flush(self.session).await?;
                     tokio::select! {
                         interrupted = self.lines.interruption(interruption) => return interrupted.map(Some),
                         answer = answers.next() => answer,
                     }
                 }
             };
+            answer.iter().for_each(|part| report.add(part));
             match answer {
-                None => return Ok(None),
+                None => {
+                    report.finish();
+                    return Ok(None);
+                }
                 Some(Err(too_many)) => {
                     self.reply().status(751, &format!("{too_many}; add a limit"))
                 }
@@ -124,12 +140,13 @@ impl Conversation {
 
     async fn send(
         &mut self,
-        answer: &Answer,
+        answer: &Merged,
         relation: &Relation,
         projection: &[Attribute],
     ) -> Result<Option<Interruption>, Ended> {
         if !answer.records.is_empty() {
             self.reply().status(351, "Partial response follows, ended with .");
+            self.in_block = true;
             for (number, record) in answer.records.iter().enumerate() {
                 let mut reply = self.reply();
                 if number > 0 {
@@ -143,15 +160,15 @@ impl Conversation {
                     .chain(fallback)
                     .for_each(|own| reply.attribute(relation.name_of(*own), record.get(*own)));
                 if self.lines.has_much_output() {
-                    self.lines.flush(&self.session).await?;
+                    self.lines.flush(self.session).await?;
                     if let Some(interrupted) = self.lines.interruption(interruption).now_or_never()
                     {
-                        self.reply().end_block();
+                        self.end_block();
                         return interrupted.map(Some);
                     }
                 }
             }
-            self.reply().end_block();
+            self.end_block();
         }
         answer.faults.iter().for_each(|fault| self.reply().fault(fault));
         Ok(None)

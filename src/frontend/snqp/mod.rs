@@ -1,56 +1,76 @@
 //! The SNQP listener.
 
-mod bind;
 mod block;
 mod help;
 
-use super::lines::{Ended, Lines};
-use super::{Service, Session};
+use super::lines::Lines;
+use super::{Ended, Service, Session};
 use crate::ir::{Comparison, Relation};
 use crate::net::Stream;
 use crate::wire::snqp::ReplyWriter;
 use crate::wire::{Charset, LineEnds};
 
-struct Conversation {
+struct Conversation<'a> {
     lines: Lines,
-    session: Session,
+    session: &'a Session,
     /// What `=` means.
     comparison: Comparison,
     charset: Charset,
+    in_block: bool,
 }
 
-pub(crate) async fn serve(stream: Stream, session: Session) {
+pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ended>) {
     let lines = Lines::new(stream, LineEnds::CrOrLf);
-    let mut conversation =
-        Conversation { lines, session, comparison: Comparison::Whole, charset: Charset::Auto };
-    let name = conversation.session.current().directory.name.clone();
-    conversation.reply().status(220, &format!("{name} nomengate Query Service ready"));
-    let ended = loop {
-        if let Err(ended) = conversation.serve_request().await {
-            break ended;
+    let mut conversation = Conversation {
+        lines,
+        session: &session,
+        comparison: Comparison::Whole,
+        charset: Charset::Auto,
+        in_block: false,
+    };
+    let name = session.current().directory.name.clone();
+    let ended = match refusal {
+        Some(ended) => ended,
+        None => {
+            conversation.reply().status(220, &format!("{name} Nomengate Query Service ready"));
+            session.converse(conversation.serve_requests()).await
         }
     };
+    // A block of records that was broken off must not swallow the goodbye.
+    if conversation.in_block {
+        conversation.reply().end_block();
+    }
     match ended {
         Ended::Closed => {}
         Ended::Quit => {
             conversation.reply().status(221, &format!("{name} closing transmission channel"))
         }
+        Ended::Denied => conversation.reply().status(520, &ended.to_string()),
+        Ended::Crowded => conversation.reply().status(420, &format!("{ended}. Try later.")),
         Ended::Draining => conversation.reply().status(499, "nomengate shutting down"),
         Ended::Idle | Ended::Slow | Ended::TooLong(_) => {
             conversation.reply().status(421, &format!("{ended}, closing transmission channel"));
         }
     }
-    conversation.lines.close(&conversation.session).await;
+    conversation.lines.close(&session).await;
 }
 
-impl Conversation {
+impl Conversation<'_> {
+    async fn serve_requests(&mut self) -> Ended {
+        loop {
+            if let Err(ended) = self.serve_request().await {
+                return ended;
+            }
+        }
+    }
+
     fn reply(&mut self) -> ReplyWriter<'_> {
         ReplyWriter { out: &mut self.lines.output, charset: self.charset }
     }
 
     async fn serve_request(&mut self) -> Result<(), Ended> {
-        let line = self.lines.request(&self.session).await?;
-        let service = self.session.current();
+        let line = self.lines.request(self.session).await?;
+        let service = self.session.admitted()?;
         self.charset = service.settings.charset;
         let text = self.charset.decode(&line);
         let words: Vec<&str> = text.split_whitespace().collect();
@@ -88,7 +108,10 @@ impl Conversation {
             _ if help::is_command(keyword) => {
                 self.reply().status(502, "Too many arguments for this command")
             }
-            _ => self.reply().status(501, "Unknown command"),
+            _ => {
+                self.session.note_invalid();
+                self.reply().status(501, "Unknown command");
+            }
         }
     }
 

@@ -47,8 +47,7 @@ pub(crate) fn start(entries: Vec<Entry>, style: Style) -> Double {
             let mut body = vec![0; header("Content-Length: ").parse().unwrap()];
             peer.reader.read_exact(&mut body)?;
             if style.published && header("Content-Type: ") != "application/cnrp+xml" {
-                peer.send("HTTP/1.1 415 Unsupported Media Type\r\nContent-Length: 0\r\n\r\n")?;
-                continue;
+                return peer.send("HTTP/1.0 415 Unsupported Media Type\r\n\r\n");
             }
             let body = String::from_utf8(body).unwrap();
             keep_document(&body);

@@ -1,6 +1,7 @@
 //! Servers as strict as the real ones, which can be told to misbehave.
 
 pub(crate) mod cnrp;
+pub(crate) mod dns;
 pub(crate) mod qi;
 pub(crate) mod snqp;
 

@@ -15,6 +15,8 @@ pub(crate) enum Style {
     Words,
     /// As `Whole`, and wildcards are rejected.
     NoWildcards,
+    /// As `Whole`, but `compare` ignores its argument and does not name the type.
+    Vague,
 }
 
 pub(crate) fn start(entries: Vec<Entry>, style: Style) -> Double {
@@ -28,6 +30,9 @@ pub(crate) fn start(entries: Vec<Entry>, style: Style) -> Double {
                      212 Current through 01-Jan-2026 10:00 EST\r\n",
                     ATTRIBUTES.join("\r\n212-")
                 ),
+                (other, Style::Vague) if other.starts_with("compare") => {
+                    "213 Performing exact comparisons\r\n".into()
+                }
                 ("compare", Style::Words) => "213 Performing ccso equality comparisons\r\n".into(),
                 ("compare ccso" | "compare default", Style::Words) => {
                     "502 Too many arguments for this command\r\n".into()

@@ -82,7 +82,9 @@ fn over_qi_known_to_use_latin1() {
 
 #[test]
 fn over_minimal_snqp_servers() {
-    for style in [snqp::Style::Whole, snqp::Style::Words, snqp::Style::NoWildcards] {
+    for style in
+        [snqp::Style::Whole, snqp::Style::Words, snqp::Style::NoWildcards, snqp::Style::Vague]
+    {
         check_double(|entries| snqp::start(entries, style), "", 55);
     }
 }

@@ -1,4 +1,55 @@
 //! Tests against real programs. Each fails if its program is missing.
 
+mod browser;
 mod demo;
+mod monitoring;
+mod neighbours;
 mod qi_transcript;
+
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use crate::support::{Output, wait_until};
+
+/// A server that is ended when the test is.
+pub(crate) struct Program(Child);
+
+impl Program {
+    pub(crate) fn serving(command: &mut Command, address: SocketAddr) -> Self {
+        let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+        let program = Self(child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")));
+        wait_until(&format!("{command:?} listens"), || TcpStream::connect(address).is_ok());
+        program
+    }
+}
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+/// For programs that cannot be told to pick a port. It is below those that the kernel hands out.
+pub(crate) fn free_address() -> SocketAddr {
+    let candidates = std::iter::repeat_with(|| fastrand::u16(22_000..30_000)).take(100);
+    candidates
+        .filter_map(|port| TcpListener::bind(("127.0.0.1", port)).ok())
+        .next()
+        .unwrap()
+        .local_addr()
+        .unwrap()
+}
+
+pub(crate) fn project_file(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
+}
+
+/// Returns what it printed.
+#[track_caller]
+pub(crate) fn succeed(command: &mut Command) -> String {
+    let output = Output::of(command);
+    assert_eq!(output.status, 0, "{command:?}\n{}{}", output.stdout, output.stderr);
+    output.stdout
+}

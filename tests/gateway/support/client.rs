@@ -63,6 +63,22 @@ impl Wire {
         }
     }
 
+    /// Reads one whole reply to a query, and leaves the connection open.
+    pub(crate) fn answer(&mut self, protocol: Protocol) -> Answer {
+        let reply = match protocol {
+            Protocol::Snqp => self.until("250 "),
+            Protocol::Ccso => {
+                let mut reply = String::new();
+                while !reply.lines().last().is_some_and(|line| line.starts_with(['2', '4', '5'])) {
+                    reply += &self.until("");
+                }
+                reply
+            }
+            Protocol::Cnrp => self.until("</cnrp>"),
+        };
+        read_answer(protocol, &reply)
+    }
+
     /// Reads until the server closes.
     pub(crate) fn rest(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();

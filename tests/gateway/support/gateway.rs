@@ -9,6 +9,8 @@ use std::sync::{Arc, Mutex};
 use super::{Answer, PEOPLE, Protocol, Wire, client, people, wait_until};
 
 pub(crate) const LISTENERS: &str = r#"
+[admin]
+listen = "127.0.0.1:0"
 [[listener]]
 protocol = "snqp"
 listen = "127.0.0.1:0"
@@ -76,7 +78,7 @@ impl Folder {
 
 pub(crate) struct Gateway {
     pub process: Child,
-    _folder: Folder,
+    pub folder: Folder,
     log: Arc<Mutex<String>>,
 }
 
@@ -91,7 +93,7 @@ impl Gateway {
     pub(crate) fn spawn(command: &mut Command, folder: Folder) -> Self {
         let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
         let (stderr, log) = (process.stderr.take().unwrap(), Arc::new(Mutex::new(String::new())));
-        let mut gateway = Self { process, _folder: folder, log: Arc::clone(&log) };
+        let mut gateway = Self { process, folder, log: Arc::clone(&log) };
         std::thread::spawn(move || {
             for line in BufReader::new(stderr).lines().map_while(Result::ok) {
                 log.lock().unwrap().extend([&line, "\n"]);
@@ -141,13 +143,17 @@ impl Gateway {
     /// Where the listener of this name was last bound.
     pub(crate) fn address(&self, listener: impl std::fmt::Display) -> SocketAddr {
         let (log, name) = (self.log(), format!("listener={listener} "));
-        let line = log.lines().rfind(|line| line.contains("listening") && line.contains(&name));
+        let line = log.lines().rfind(|line| line.contains(" listening ") && line.contains(&name));
         line.unwrap_or_else(|| panic!("no {name}in {log}"))
             .rsplit_once("address=")
             .unwrap()
             .1
             .parse()
             .unwrap()
+    }
+
+    pub(crate) fn listeners(&self) -> [(Protocol, SocketAddr); 3] {
+        Protocol::ALL.map(|protocol| (protocol, self.address(protocol)))
     }
 
     /// The settings for using this gateway as an upstream of another.

@@ -1,12 +1,16 @@
 //! What all tests share: the gateway process, clients, and sample data.
 
+mod admin;
 pub(crate) mod client;
 mod gateway;
 pub(crate) mod glob;
+pub(crate) mod load;
+pub(crate) mod tls;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+pub(crate) use admin::{http, metric_sum};
 pub(crate) use client::{Answer, Protocol, Wire};
 pub(crate) use gateway::{Folder, Gateway, LISTENERS, Output, binary, nomengate};
 

@@ -1,8 +1,10 @@
-//! The SQL of a query block, as syntax: names are not yet bound to a relation.
+//! The SQL of a query block, first as syntax and then bound to a relation.
 
+mod bind;
 mod lexer;
 mod parser;
 
+pub(crate) use bind::{bind, single_query};
 pub(crate) use lexer::Position;
 pub(crate) use parser::parse_block;
 

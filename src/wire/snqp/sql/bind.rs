@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
+use super::{Column, Condition, Select, SqlError, parse_block};
 use crate::ir::{
     Arrangement, Attribute, Comparison, Predicate, Protocol, Query, Relation, SortKey,
 };
-use crate::wire::snqp::sql::{Column, Condition, Select, SqlError};
 
 /// Reports every unknown name, not only the first. `comparison` is what `=` means.
 pub(crate) fn bind(
     select: Select,
-    relation: Option<&Arc<Relation>>,
+    relations: &[Arc<Relation>],
     comparison: Comparison,
 ) -> Result<Query, Vec<SqlError>> {
-    let Some(relation) = relation else {
+    let named = relations.iter().find(|own| own.name.eq_ignore_ascii_case(&select.relation.text));
+    let Some(relation) = named else {
         let message = format!("Unknown relation, \"{}\"", select.relation.text);
         return Err(vec![SqlError::semantic(message, select.relation.at)]);
     };
@@ -40,6 +41,19 @@ pub(crate) fn bind(
         }
     }
     if binder.errors.is_empty() { Ok(query) } else { Err(binder.errors) }
+}
+
+/// Parses and binds text that must be exactly one query.
+pub(crate) fn single_query(
+    sql: &str,
+    relations: &[Arc<Relation>],
+    comparison: Comparison,
+) -> Result<Query, String> {
+    let [statement] = <[_; 1]>::try_from(parse_block(sql)).map_err(|_| "Give exactly one query")?;
+    let bound = statement
+        .map_err(|error| vec![error])
+        .and_then(|select| bind(select, relations, comparison));
+    bound.map_err(|errors| errors.iter().map(SqlError::to_string).collect::<Vec<_>>().join("\n"))
 }
 
 struct Binder<'a> {

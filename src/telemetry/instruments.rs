@@ -1,0 +1,117 @@
+//! Metric handles, registered once so that a request looks nothing up and every series starts at 0.
+
+use std::time::Duration;
+
+use metrics::{Counter, Histogram, counter, histogram};
+
+use super::names;
+use crate::ir::{Fault, FaultKind, Protocol};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Complete,
+    /// Some upstream answered, and some is missing.
+    Partial,
+    /// No upstream answered.
+    Failed,
+    /// The client stopped the query or left.
+    Cancelled,
+}
+
+impl Outcome {
+    const NAMES: [&str; 4] = ["complete", "partial", "failed", "cancelled"];
+
+    pub(crate) fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    Denied,
+    Connections,
+    Rate,
+    Invalid,
+    TooLong,
+    Timeout,
+    Tls,
+    ProxyHeader,
+}
+
+impl Refusal {
+    const NAMES: [&str; 8] =
+        ["denied", "connections", "rate", "invalid", "too_long", "timeout", "tls", "proxy_header"];
+
+    pub(crate) fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+}
+
+pub(crate) struct ListenerMetrics {
+    pub connections: Counter,
+    requests: [Counter; 4],
+    duration: Histogram,
+    refusals: [Counter; 8],
+}
+
+impl ListenerMetrics {
+    pub(crate) fn new(listener: &str, protocol: Protocol) -> Self {
+        let labels = [("listener", listener.to_owned()), ("protocol", protocol.name().to_owned())];
+        let with = |key, value: &str| [&labels[..], &[(key, value.to_owned())]].concat();
+        Self {
+            connections: counter!(names::CONNECTIONS, &labels),
+            requests: Outcome::NAMES.map(|name| counter!(names::REQUESTS, &with("outcome", name))),
+            duration: histogram!(names::REQUEST_DURATION, &labels),
+            refusals: Refusal::NAMES.map(|name| counter!(names::REFUSALS, &with("reason", name))),
+        }
+    }
+
+    pub(crate) fn answered(&self, outcome: Outcome, duration: Duration) {
+        self.requests[outcome as usize].increment(1);
+        self.duration.record(duration);
+    }
+
+    pub(crate) fn refused(&self, refusal: Refusal) {
+        self.refusals[refusal as usize].increment(1);
+    }
+}
+
+pub(crate) struct UpstreamMetrics {
+    queries: Counter,
+    duration: Histogram,
+    faults: [Counter; 4],
+}
+
+impl UpstreamMetrics {
+    pub(crate) fn new(upstream: &str) -> Self {
+        let name = || upstream.to_owned();
+        Self {
+            queries: counter!(names::UPSTREAM_QUERIES, "upstream" => name()),
+            duration: histogram!(names::UPSTREAM_DURATION, "upstream" => name()),
+            faults: FaultKind::ALL.map(|kind| counter!(names::UPSTREAM_FAULTS, "upstream" => name(), "kind" => kind.name())),
+        }
+    }
+
+    pub(crate) fn answered(&self, faults: &[Fault], duration: Duration) {
+        self.queries.increment(1);
+        self.duration.record(duration);
+        if let Some(fault) = faults.last() {
+            self.faults[fault.kind as usize].increment(1);
+        }
+    }
+}
+
+pub(crate) struct ClusterMetrics {
+    pub retries: Counter,
+    pub hedges: Counter,
+    pub denied: Counter,
+    pub dns_failures: Counter,
+}
+
+impl ClusterMetrics {
+    pub(crate) fn new(upstream: &str) -> Self {
+        let kind = |kind: &'static str| counter!(names::RETRIES, "upstream" => upstream.to_owned(), "kind" => kind);
+        let dns_failures = counter!(names::DNS_FAILURES, "upstream" => upstream.to_owned());
+        Self { retries: kind("retry"), hedges: kind("hedge"), denied: kind("denied"), dns_failures }
+    }
+}

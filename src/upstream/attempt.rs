@@ -1,0 +1,172 @@
+//! Takes one read from server to server until one answers.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::balance::{Candidates, pick};
+use super::server::Server;
+use super::{Cause, Cluster, Failure, Request, lock};
+
+type Outcome = Result<Bytes, Failure>;
+
+/// One read's progress.
+struct Attempts<'a> {
+    cluster: &'a Cluster,
+    servers: &'a [Arc<Server>],
+    request: &'a Request,
+    deadline: Instant,
+    tried: Candidates<'a>,
+    /// Retries and hedges so far.
+    extra: usize,
+}
+
+impl Cluster {
+    /// Sends a request that is safe to send more than once. A failure holds the longest part of a
+    /// reply that any server gave.
+    pub(crate) async fn read(self: &Arc<Self>, request: &Request, deadline: Instant) -> Outcome {
+        let servers = self.known_servers(deadline).await?;
+        self.budget.earn();
+        let mut attempts = Attempts {
+            cluster: self,
+            servers: &servers,
+            request,
+            deadline,
+            tried: Candidates::new(),
+            extra: 0,
+        };
+        let mut server = attempts.next_server().ok_or_else(|| self.all_down(&servers))?;
+        let mut received = Bytes::new();
+        loop {
+            let outcome = match self.settings.hedge {
+                Some(_) => Box::pin(attempts.send_hedged(server)).await,
+                None => send(self, server, request, deadline).await,
+            };
+            let Err(failure) = outcome else { return outcome };
+            received = std::cmp::max_by_key(received, failure.received, Bytes::len);
+            match attempts.after(&failure.cause) {
+                Some(next) => server = next,
+                None => return Err(Failure { cause: failure.cause, received }),
+            }
+        }
+    }
+
+    /// Waits for the first lookups, if there is no address yet.
+    pub(super) async fn known_servers(
+        self: &Arc<Self>,
+        deadline: Instant,
+    ) -> Result<Arc<Vec<Arc<Server>>>, Cause> {
+        self.start_resolving();
+        if self.servers.load().is_empty() {
+            let mut settled = self.settled.subscribe();
+            _ = timeout_at(deadline, settled.wait_for(|settled| *settled)).await;
+        }
+        let unresolved = || {
+            self.lookup_errors().pop().unwrap_or_else(|| "Timed out resolving its name".to_owned())
+        };
+        Some(self.servers.load_full())
+            .filter(|servers| !servers.is_empty())
+            .ok_or_else(|| Cause::Connect(unresolved()))
+    }
+
+    fn all_down(&self, servers: &[Arc<Server>]) -> Cause {
+        let error = servers.iter().find_map(|server| lock(&server.health).last_error.clone());
+        Cause::Connect(format!("Every server is down ({})", error.unwrap_or_default()))
+    }
+}
+
+impl<'a> Attempts<'a> {
+    /// An untried server that is up, or failing that one that is not, if the settings allow it.
+    fn next_server(&mut self) -> Option<&'a Arc<Server>> {
+        let now = Instant::now();
+        let untried = || {
+            self.servers
+                .iter()
+                .filter(|server| !self.tried.iter().any(|own| Arc::ptr_eq(own, server)))
+        };
+        let mut candidates: Candidates<'a> = untried().filter(|server| server.is_up(now)).collect();
+        if candidates.is_empty() && self.cluster.settings.try_when_down {
+            candidates = untried().collect();
+        }
+        let server = pick(self.cluster.settings.balance, candidates, self.request, now)?;
+        self.tried.push(server);
+        Some(server)
+    }
+
+    /// The server to try after a failure, if any.
+    fn after(&mut self, cause: &Cause) -> Option<&'a Arc<Server>> {
+        match cause {
+            Cause::TooLarge(_) => None,
+            _ if Instant::now() >= self.deadline => None,
+            // The request never left, so moving on adds no load anywhere.
+            Cause::Connect(_) | Cause::Crowded(_) => {
+                self.next_server().inspect(|_| self.cluster.metrics.retries.increment(1))
+            }
+            _ => self.extra_server().inspect(|_| self.cluster.metrics.retries.increment(1)),
+        }
+    }
+
+    fn extra_server(&mut self) -> Option<&'a Arc<Server>> {
+        let server = (self.extra < self.cluster.settings.retries).then(|| self.next_server())??;
+        if !self.cluster.budget.spend() {
+            self.cluster.metrics.denied.increment(1);
+            self.tried.pop();
+            return None;
+        }
+        self.extra += 1;
+        Some(server)
+    }
+
+    /// Asks a second server too if the first is slow. The first whole reply wins.
+    async fn send_hedged(&mut self, server: &'a Server) -> Outcome {
+        let (cluster, request, deadline) = (self.cluster, self.request, self.deadline);
+        let mut first = pin!(send(cluster, server, request, deadline));
+        if let Ok(outcome) = timeout(cluster.settings.hedge.unwrap_or_default(), &mut first).await {
+            return outcome;
+        }
+        let Some(other) = self.extra_server() else { return first.await };
+        cluster.metrics.hedges.increment(1);
+        let mut second = pin!(send(cluster, other, request, deadline));
+        let (early, late) = tokio::select! {
+            outcome = &mut first => (outcome, second),
+            outcome = &mut second => (outcome, first),
+        };
+        match early {
+            Ok(reply) => Ok(reply),
+            Err(early) => late.await.map_err(|late| {
+                std::cmp::max_by_key(early, late, |failure| failure.received.len())
+            }),
+        }
+    }
+}
+
+/// One attempt, whose outcome counts towards the server's health.
+async fn send(cluster: &Cluster, server: &Server, request: &Request, deadline: Instant) -> Outcome {
+    let lease = server.pool.lease(deadline).await?;
+    let began = Instant::now();
+    let outcome = lease.read(request, deadline).await;
+    let now = Instant::now();
+    let mut health = lock(&server.health);
+    match &outcome {
+        Ok(_) | Err(Failure { cause: Cause::TooLarge(_), .. }) => {
+            health.note_success(now - began, now)
+        }
+        Err(Failure { cause, .. }) => {
+            // Garbled replies are quoted in the cause, and may hold what a client searched for.
+            let error = if matches!(cause, Cause::Garbled(_)) {
+                "Unexpected reply".to_owned()
+            } else {
+                cause.to_string()
+            };
+            if let Some(time) =
+                health.note_failure(error.clone(), now - began, &cluster.settings.ejection, now)
+            {
+                let (upstream, server) = (cluster.name.as_str(), server.endpoint.socket);
+                tracing::warn!(upstream, %server, error, seconds = time.as_secs_f64(), "server ejected");
+            }
+        }
+    }
+    outcome
+}

@@ -1,0 +1,102 @@
+//! Servers that are known by name.
+
+use super::{replicas, spread, upstream};
+use crate::doubles::dns::{Data, NameServer};
+use crate::support::Protocol::{Ccso, Snqp};
+use crate::support::{Gateway, LISTENERS, PEOPLE, assert_contains, wait_until};
+
+fn address(text: &str) -> Data {
+    Data::Address(text.parse().unwrap())
+}
+
+#[test]
+fn traffic_follows_a_changed_record_and_survives_an_outage() {
+    let doubles = replicas::<2>(Ccso);
+    let zone = |at: usize| {
+        let service = Data::Service(0, 1, doubles[at].address.port(), "host.example.test");
+        Some(vec![("_ph._tcp.example.test", service), ("host.example.test", address("127.0.0.1"))])
+    };
+    let dns = NameServer::start(zone(0));
+    let gateway = Gateway::start(
+        &(dns.settings()
+            + &Gateway::routed(&[(
+                "far",
+                &upstream(Ccso, &[&"{ srv = \"_ph._tcp.example.test\" }"], ""),
+            )])),
+    );
+    assert_eq!(spread(&gateway, &doubles, 4), [4, 0]);
+    dns.set(zone(1));
+    wait_until("traffic has moved", || spread(&gateway, &doubles, 4) == [0, 4]);
+    assert!(!gateway.get("/metrics").contains(&doubles[0].address.to_string()));
+    dns.set(None);
+    wait_until("a lookup has failed", || gateway.metric("dns_failures_total", &[]) > 0.0);
+    assert!(gateway.reload(&gateway.config().replace("servers = [{", "retries = 1\nservers = [{")));
+    assert_eq!(spread(&gateway, &doubles, 4), [0, 4]);
+}
+
+#[test]
+fn every_address_of_a_name_is_a_server_and_srv_priorities_hold() {
+    let doubles = replicas::<3>(Ccso);
+    let service = |priority, weight, at: usize| {
+        (
+            "_ph._tcp.example.test",
+            Data::Service(priority, weight, doubles[at].address.port(), "one.example.test"),
+        )
+    };
+    let both = |v4| [("two.example.test", address(v4)), ("two.example.test", address("::1"))];
+    let zone = |v4| {
+        Some(
+            [
+                service(1, 3, 0),
+                service(1, 1, 1),
+                service(2, 9, 2),
+                ("one.example.test", address("127.0.0.1")),
+            ]
+            .into_iter()
+            .chain(both(v4))
+            .collect(),
+        )
+    };
+    let dns = NameServer::start(zone("127.0.0.1"));
+    let start = |server: &str, rest| {
+        Gateway::start(
+            &(dns.settings() + &Gateway::routed(&[("far", &upstream(Ccso, &[&server], rest))])),
+        )
+    };
+    assert_eq!(
+        spread(
+            &start("{ srv = \"_ph._tcp.example.test\" }", "balance = \"round-robin\""),
+            &doubles,
+            20
+        ),
+        [15, 5, 0]
+    );
+    let port = doubles[0].address.port();
+    let gateway = start(&format!("two.example.test:{port}"), "health = false");
+    for v4 in ["127.0.0.1", "127.0.0.2"] {
+        dns.set(zone(v4));
+        wait_until(v4, || {
+            gateway.servers("address") == [format!("{v4}:{port}"), format!("[::1]:{port}")]
+        });
+    }
+}
+
+#[test]
+fn the_hosts_file_comes_first_and_an_unresolvable_upstream_stops_nothing_else() {
+    let ([double], dns) = (replicas(Ccso), NameServer::start(Some(Vec::new())));
+    let listed = upstream(Ccso, &[&format!("ph.example.test:{}", double.address.port())], "");
+    let routed = Gateway::routed(&[
+        ("far", &listed),
+        ("lost", &upstream(Snqp, &[&"lost.example.test"], "")),
+    ]);
+    let config = format!("{LISTENERS}{PEOPLE}{}hosts = \"hosts\"\n{routed}", dns.settings());
+    let gateway = Gateway::run(
+        Gateway::folder(&config).with("hosts", "# ours\n127.0.0.1 other PH.example.test\n"),
+    );
+    for _ in 0..2 {
+        let answer = gateway.find(Snqp, "thorne");
+        assert_eq!(answer.aliases(), "far4");
+        assert_contains(answer.fault("653"), "Cannot resolve lost.example.test (no such name)");
+        assert!(gateway.reload(&config));
+    }
+}

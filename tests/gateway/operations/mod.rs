@@ -1,0 +1,44 @@
+//! What operators rely on: balancing, health, DNS, TLS, reloads, limits and monitoring.
+
+mod balancing;
+mod dns;
+mod health;
+mod lifecycle;
+mod limits;
+mod monitoring;
+mod pools;
+mod reload;
+mod tls;
+
+use std::fmt::Display;
+
+use crate::doubles::Double;
+use crate::support::{Gateway, Protocol, people};
+
+fn replicas<const N: usize>(protocol: Protocol) -> [Double; N] {
+    std::array::from_fn(|_| Double::of(protocol, people("far")))
+}
+
+/// An upstream's settings. Each server is an address, or a table.
+fn upstream(protocol: Protocol, servers: &[&dyn Display], rest: &str) -> String {
+    let entry = |server: &&dyn Display| match server.to_string() {
+        table if table.starts_with('{') => table,
+        address => format!("\"{address}\""),
+    };
+    format!(
+        "protocol = \"{protocol}\"\nservers = [{}]\n{rest}",
+        servers.iter().map(entry).collect::<Vec<_>>().join(", ")
+    )
+}
+
+fn over(protocol: Protocol, servers: &[&dyn Display], rest: &str) -> Gateway {
+    Gateway::over(&[("far", &upstream(protocol, servers, rest))])
+}
+
+/// Makes that many searches, each of which must succeed, and returns how many each double got.
+#[track_caller]
+fn spread<const N: usize>(gateway: &Gateway, doubles: &[Double; N], count: usize) -> [usize; N] {
+    let before = doubles.each_ref().map(|double| double.searches().len());
+    (0..count).for_each(|_| assert_eq!(gateway.find(Protocol::Ccso, "thorne").complete(), "far4"));
+    std::array::from_fn(|at| doubles[at].searches().len() - before[at])
+}

@@ -1,0 +1,73 @@
+//! The bounds on connections to a server.
+
+use super::{over, replicas, spread};
+use crate::doubles::{Double, Mood, qi};
+use crate::support::Protocol::Ccso;
+use crate::support::{Protocol, assert_contains, people, wait_until};
+
+#[test]
+fn requests_queue_for_a_bounded_pool_and_are_refused_past_the_queue() {
+    for protocol in Protocol::ALL {
+        let doubles = replicas::<1>(protocol);
+        let gateway = over(
+            protocol,
+            &[&doubles[0].address],
+            "connections = 2\nqueue = 3\ntimeout = \"1h\"\nhealth = false",
+        );
+        spread(&gateway, &doubles, 1);
+        doubles[0].set(Mood::Hang);
+        let mut wires: Vec<_> = (0..5).map(|_| gateway.connect(Ccso)).collect();
+        wires.iter_mut().for_each(|wire| _ = wire.send("query thorne\n"));
+        wait_until("the queue is full", || gateway.metric("pool_waiting_requests", &[]) == 3.0);
+        assert_contains(gateway.find(Ccso, "thorne").fault("475"), "Too many requests are waiting");
+        doubles[0].set(Mood::Normal);
+        wires.iter_mut().for_each(|wire| assert_eq!(wire.answer(Ccso).complete(), "far4"));
+        assert_eq!((doubles[0].accepted(), gateway.servers("failures")[0].as_u64()), (2, Some(0)));
+    }
+}
+
+#[test]
+fn connections_close_when_idle_and_when_old() {
+    let doubles = replicas::<1>(Ccso);
+    let gateway = over(Ccso, &[&doubles[0].address], "idle_timeout = \"100ms\"\nhealth = false");
+    spread(&gateway, &doubles, 1);
+    wait_until("it is closed", || gateway.metric("pool_connections", &[]) == 0.0);
+    let (gateway, before) = (
+        over(Ccso, &[&doubles[0].address], "lifetime = \"100ms\"\nhealth = false"),
+        doubles[0].accepted(),
+    );
+    wait_until("busy connections are renewed", || {
+        spread(&gateway, &doubles, 1) == [1] && doubles[0].accepted() > before + 2
+    });
+}
+
+#[test]
+fn pipelined_requests_share_a_connection_and_each_gets_its_own_answer() {
+    let qi = qi::Qi { fields: qi::fields(), entries: people("far") };
+    // Answers only once four queries are in flight together.
+    let double = Double::start(Ccso, move |peer| {
+        let fields = qi.reply(&peer.line()?);
+        peer.send(fields)?;
+        loop {
+            let replies = [peer.line()?, peer.line()?, peer.line()?, peer.line()?]
+                .map(|line| qi.reply(&line));
+            peer.send(replies.concat())?;
+        }
+    });
+    let gateway = over(Ccso, &[&double.address], "pipeline = 4\nconnections = 1\nhealth = false");
+    let mut wires: Vec<_> =
+        (0..8).map(|n| (gateway.connect(Ccso), format!("far{}", n % 4 + 1))).collect();
+    wires.iter_mut().for_each(|(wire, alias)| _ = wire.send(format!("query alias={alias}\n")));
+    wires.iter_mut().for_each(|(wire, alias)| assert_eq!(wire.answer(Ccso).complete(), *alias));
+    assert_eq!(double.accepted(), 1);
+}
+
+#[test]
+fn a_reply_that_nobody_asked_for_never_becomes_the_next_answer() {
+    let doubles = replicas::<1>(Ccso);
+    let gateway = over(Ccso, &[&doubles[0].address], "connections = 1");
+    doubles[0].set(Mood::Say("501:No matches.\n501:No matches.\n".into()));
+    assert_eq!(gateway.find(Ccso, "nobody").complete(), "");
+    doubles[0].set(Mood::Normal);
+    spread(&gateway, &doubles, 1);
+}

@@ -1,0 +1,176 @@
+//! TLS on listeners and to upstreams.
+
+use std::io::{Read, Write};
+
+use crate::support::Protocol::{Ccso, Snqp};
+use crate::support::tls::{Authority, Identity, finish};
+use crate::support::{
+    Folder, Gateway, LISTENERS, Output, PEOPLE, Protocol, assert_contains, binary, client, entry,
+    wait_until,
+};
+
+const NAME: &str = "gateway.example.test";
+
+/// Three listeners that serve `people.json` over TLS, with `more` added to their settings.
+fn secured(own: &Identity, more: &str) -> Folder {
+    let tls = format!(
+        "[[listener]]\nread_timeout = \"2s\"\ntls = {{ cert = \"own.pem\", key = \"own.key\"{more} }}"
+    );
+    let config = format!(
+        "{}{PEOPLE}{}",
+        LISTENERS.replace("[[listener]]", &tls),
+        Gateway::routed(&[Gateway::FILE])
+    );
+    own.save(Gateway::folder(&config), "own")
+}
+
+fn served(ca: &Authority, gateway: &Gateway, name: &str) -> Vec<u8> {
+    ca.connect(gateway.address(Ccso), name).unwrap().conn.peer_certificates().unwrap()[0].to_vec()
+}
+
+#[test]
+fn every_listener_answers_over_tls_after_the_client_has_shut_its_side() {
+    let ca = Authority::new("ca.example.test");
+    let gateway = Gateway::run(secured(&ca.issue(NAME, 2090), ""));
+    for protocol in Protocol::ALL {
+        let reply = finish(
+            ca.connect(gateway.address(protocol), NAME).unwrap(),
+            &client::name_request(protocol, "thorne"),
+        );
+        assert_eq!(client::read_answer(protocol, &reply).complete(), "file4");
+    }
+    assert_eq!(gateway.metric("certificate_expiry_timestamp_seconds", &[]), 3_786_912_000.0);
+}
+
+#[test]
+fn the_certificate_is_chosen_by_sni() {
+    let ca = Authority::new("ca.example.test");
+    let (first, wild) = (ca.issue(NAME, 2090), ca.issue("*.labs.example.test", 2090));
+    let gateway = Gateway::run(
+        wild.save(secured(&first, ", sni = [{ cert = \"wild.pem\", key = \"wild.key\" }]"), "wild"),
+    );
+    assert_eq!(served(&ca, &gateway, "ph.labs.example.test"), wild.der);
+    assert_eq!(served(&ca, &gateway, NAME), first.der);
+}
+
+#[test]
+fn upstreams_are_verified_and_shown_a_client_certificate() {
+    let (ca, stranger) = (Authority::new("ca.example.test"), Authority::new("other.example.test"));
+    let origin = Gateway::run(
+        secured(&ca.issue(NAME, 2090), ", client_ca = \"ca.pem\"").with("ca.pem", ca.pem()),
+    );
+    let identity = ", cert = \"me.pem\", key = \"me.key\"";
+    for protocol in Protocol::ALL {
+        for (trusted, name, identity, problem) in [
+            (&ca, NAME, identity, None),
+            (&stranger, NAME, identity, Some("UnknownIssuer")),
+            (&ca, "wrong.example.test", identity, Some("not valid for name")),
+            (&ca, NAME, "", Some(protocol.of(["CertificateRequired", "CertificateRequired", ""]))),
+        ] {
+            let tls = format!(
+                "{}tls = {{ ca = \"ca.pem\", server_name = \"{name}\"{identity} }}",
+                origin.upstream(protocol)
+            );
+            let folder = Gateway::folder(&format!(
+                "{LISTENERS}{PEOPLE}{}",
+                Gateway::routed(&[("far", &tls)])
+            ));
+            let answer =
+                Gateway::run(ca.issue("me", 2090).save(folder.with("ca.pem", trusted.pem()), "me"))
+                    .find(Snqp, "thorne");
+            match problem {
+                None => assert_eq!(answer.complete(), "file4"),
+                Some(problem) => assert_contains(answer.fault("653"), problem),
+            }
+        }
+    }
+}
+
+#[test]
+fn query_speaks_tls_with_an_own_ca_the_system_roots_or_a_self_signed_certificate() {
+    let ca = Authority::new(NAME);
+    let optional = ", client_ca = \"ca.pem\", client_cert = \"optional\"";
+    for (own, is_valid) in
+        [(ca.issue(NAME, 2090), true), (ca.own_identity(), true), (ca.issue(NAME, 2001), false)]
+    {
+        let gateway = Gateway::run(secured(&own, optional).with("ca.pem", ca.pem()));
+        let query = |scheme: &str, protocol| {
+            let mut command = binary();
+            command.args([
+                "query",
+                &format!("{scheme}://{}", gateway.address(protocol)),
+                "thorne",
+                "--server-name",
+                NAME,
+            ]);
+            command
+        };
+        let output = Output::of(query("ccso", Ccso).arg("--ca").arg(gateway.folder.path("ca.pem")));
+        assert_contains(
+            if is_valid { &output.stdout } else { &output.stderr },
+            if is_valid { "file4" } else { "expired" },
+        );
+        if is_valid && own.cert != ca.pem() {
+            let output = Output::of(
+                query("https", Protocol::Cnrp).env("SSL_CERT_FILE", gateway.folder.path("ca.pem")),
+            );
+            assert_contains(&output.stdout, "file4");
+        }
+    }
+}
+
+#[test]
+fn a_replaced_certificate_is_served_and_a_mismatched_key_leaves_the_old_pair() {
+    let ca = Authority::new("ca.example.test");
+    let (old, new) = (ca.issue(NAME, 2090), ca.issue(NAME, 2091));
+    let gateway = Gateway::run(secured(&old, ""));
+    gateway.replace("own.key", &new.key);
+    wait_until("the mismatch is reported", || {
+        gateway.status()["reload"]["error"].to_string().contains("does not match")
+    });
+    assert_eq!(served(&ca, &gateway, NAME), old.der);
+    gateway.replace("own.pem", &new.cert);
+    wait_until("the new one is served", || served(&ca, &gateway, NAME) == new.der);
+}
+
+#[test]
+fn the_last_byte_of_a_large_reply_reaches_a_slow_reader_on_an_open_connection() {
+    let ca = Authority::new("ca.example.test");
+    let bulk: Vec<_> = (0..3000)
+        .map(|n| {
+            entry(&[("alias", &format!("b{n}")), ("name", "bulk"), ("notes", &"x".repeat(2000))])
+        })
+        .collect();
+    let gateway = Gateway::run(
+        secured(&ca.issue(NAME, 2090), "")
+            .with("people.json", serde_json::to_string(&bulk).unwrap()),
+    );
+    for protocol in Protocol::ALL {
+        let mut stream = ca.connect(gateway.address(protocol), NAME).unwrap();
+        socket2::SockRef::from(&stream.sock).set_recv_buffer_size(64 << 10).unwrap();
+        stream.write_all(client::name_request(protocol, "bulk").as_bytes()).unwrap();
+        let (mut reply, mut chunk) = (Vec::new(), [0; 8192]);
+        while !reply.ends_with(protocol.of(["processed\r\n", "200:Ok.\n", "</cnrp>\n"]).as_bytes())
+        {
+            let count = stream.read(&mut chunk).unwrap();
+            assert_ne!(count, 0);
+            reply.extend(&chunk[..count]);
+            std::thread::sleep(std::time::Duration::from_micros(300));
+        }
+        assert_eq!(
+            client::read_answer(protocol, &String::from_utf8(reply).unwrap()).records.len(),
+            3000
+        );
+    }
+}
+
+#[test]
+fn a_stalled_handshake_is_closed_and_a_plain_client_is_logged() {
+    let gateway = Gateway::run(secured(&Authority::new("ca.example.test").issue(NAME, 2090), ""));
+    gateway.connect(Ccso).send("query varga\r\n").rest();
+    wait_until("it is logged", || gateway.log().contains("this listener takes only TLS"));
+    let mut stalled = Protocol::ALL.map(|protocol| gateway.connect(protocol));
+    stalled.iter_mut().for_each(|wire| _ = wire.send([0x16, 3, 1]));
+    stalled.iter_mut().for_each(|wire| assert_eq!(wire.rest(), b""));
+    assert_eq!(gateway.metric("refusals_total", &["tls"]), 4.0);
+}
