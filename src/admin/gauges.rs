@@ -21,7 +21,8 @@ pub(crate) fn record(console: &Console) {
         gauge!(names::OPEN_CONNECTIONS, "listener" => name, "protocol" => entrance.protocol.name())
             .increment(entrance.open_connections() as f64);
     }
-    view.directory.clusters.iter().for_each(|cluster| record_cluster(cluster));
+    gauge!(names::CACHE_BYTES).set(view.directory.surroundings.cache.bytes() as f64);
+    view.directory.surroundings.clusters.iter().for_each(|cluster| record_cluster(cluster));
 }
 
 fn record_cluster(cluster: &Cluster) {

@@ -33,7 +33,7 @@ pub(crate) async fn run(
     let query = single_query(&trial.sql, &directory.relations, comparison)?;
     let (relation, projection) = (query.relation.clone(), query.projection.clone());
     let plan = directory.plan(query, Client { listener: &trial.listener, address });
-    let merged = plan.merge(usize::MAX).await.map_err(|error| error.to_string())?;
+    let merged = plan.merge(usize::MAX, None).await.map_err(|error| error.to_string())?;
     let rows = merged
         .records
         .iter()

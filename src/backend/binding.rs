@@ -5,10 +5,12 @@ use std::sync::Arc;
 use crate::config::{self, Mapping};
 use crate::ir::{Attribute, Comparison, Origin, Pattern, Predicate, Relation, Term, source};
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Binding {
     pub relation: Arc<Relation>,
     pub origin: Arc<Origin>,
+    /// The dataset that the operator named, if any.
+    pub dataset: Option<String>,
     /// For each declared attribute.
     mappings: Vec<Option<Mapping>>,
     constraints: Vec<Vec<Pattern>>,
@@ -22,12 +24,18 @@ impl Binding {
         let names = relation.declared().map(|attribute| relation.name_of(attribute));
         Self {
             relation: Arc::clone(relation),
+            dataset: upstream.dataset.clone(),
             origin: Arc::new(upstream.origin()),
             mappings: names.clone().map(|name| listed(&upstream.map, name)).collect(),
             constraints: names
                 .map(|n| listed(&upstream.constraints, n).unwrap_or_default())
                 .collect(),
         }
+    }
+
+    /// For another service, which has datasets of its own.
+    pub(crate) fn without_dataset(&self) -> Self {
+        Self { dataset: None, ..self.clone() }
     }
 
     /// The mapping that the operator wrote, if any.
@@ -41,6 +49,32 @@ impl Binding {
             [only] => only.as_literal(),
             _ => None,
         }
+    }
+
+    /// The values that a constant or a constraint leaves for an attribute. Empty if it may have any.
+    pub(crate) fn possible_values(&self, attribute: Attribute) -> Vec<Pattern> {
+        match self.mapping(attribute) {
+            Some(Mapping::Constant(value)) => vec![Pattern::literal(value)],
+            _ if attribute == self.relation.source() => {
+                vec![Pattern::starred(&format!("{}/*", self.origin.location))]
+            }
+            _ => self.constraints.get(attribute.index()).cloned().unwrap_or_default(),
+        }
+    }
+
+    /// Each term whose outcome is the same for every record, in words.
+    pub(crate) fn verdicts(&self, predicate: &Predicate) -> Vec<String> {
+        let mut verdicts = Vec::new();
+        predicate.for_each_term(&mut |term| {
+            let values: Vec<String> =
+                self.possible_values(term.attribute).iter().map(Pattern::describe).collect();
+            let known = self.fixed_verdict(term).or_else(|| self.constrained_verdict(term));
+            verdicts.extend(known.map(|_| {
+                format!("its {} is {}", self.relation.name_of(term.attribute), values.join(" or "))
+            }));
+        });
+        verdicts.dedup();
+        verdicts
     }
 
     /// What remains of a predicate for this upstream; `None` if it has no record that could match.

@@ -4,16 +4,20 @@
 //! comes back. Where it cannot be sure, its answer carries a fault.
 
 mod binding;
+mod broader;
 pub(crate) mod ccso;
 pub(crate) mod cnrp;
 mod dialect;
 mod file;
+mod peer;
 mod pushdown;
 mod remote;
 mod schema;
+mod search;
 pub(crate) mod snqp;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
@@ -22,9 +26,14 @@ pub(crate) use binding::Binding;
 pub(crate) use file::FileBackend;
 
 use crate::config;
-use crate::ir::{Answer, Fault, Predicate, Protocol, Query};
-use crate::upstream::{Cluster, Driver};
+use crate::ir::{Answer, Fault, FaultKind, LoginStep, Predicate, Protocol, Query, Verdict, Write};
+use crate::telemetry::CacheMetrics;
+use crate::upstream::{Cache, Cluster, Driver};
+use peer::Shelf;
 use remote::RemoteBackend;
+
+/// Lets work that ends at a deadline report for itself, before a wait for it gives up.
+const SLACK: Duration = Duration::from_millis(50);
 
 /// One upstream, seen as one relation.
 pub(crate) trait Backend: Send + Sync {
@@ -39,6 +48,43 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Contacts the upstream, and finds out what it can supply.
     fn survey(&self, deadline: Instant) -> BoxFuture<'_, Result<Survey, Fault>>;
+
+    /// The requests that a search would send. With none, no record can match.
+    fn explain<'a>(
+        &'a self,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Result<Vec<String>, Fault>>;
+
+    fn has_accounts(&self) -> bool;
+
+    fn open_account(
+        self: Arc<Self>,
+        deadline: Instant,
+    ) -> BoxFuture<'static, Result<Box<dyn Account>, Fault>>;
+}
+
+/// One client's own connection to an upstream. Dropping it logs out.
+pub(crate) trait Account: Send + Sync {
+    fn is_open(&self) -> bool;
+
+    fn login<'a>(&'a self, step: &'a LoginStep) -> BoxFuture<'a, Verdict>;
+
+    /// Never sent twice. If the outcome is unknown, the verdict says so.
+    fn write<'a>(&'a self, write: &'a Write) -> BoxFuture<'a, Verdict>;
+
+    /// As [`Backend::search`], with what the login lets one see, and past the cache.
+    fn search<'a>(
+        &'a self,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Answer>;
+}
+
+fn no_accounts(binding: &Binding) -> Fault {
+    Fault::new(FaultKind::Requirement, "There are no logins", &binding.origin)
 }
 
 #[derive(Clone, Debug, Default)]
@@ -63,10 +109,21 @@ pub(crate) fn remote(
     settings: &config::Remote,
     cluster: Arc<Cluster>,
     binding: Arc<Binding>,
+    cache: &Arc<Cache>,
 ) -> Arc<dyn Backend> {
+    let shelf = settings.cache.map(|rules| {
+        Arc::new(Shelf {
+            cache: Arc::clone(cache),
+            rules,
+            metrics: CacheMetrics::new(&cluster.name),
+            has_wildcards: false.into(),
+        })
+    });
     match settings.protocol {
-        Protocol::Snqp => Arc::new(RemoteBackend::<snqp::Snqp>::new(settings, cluster, binding)),
-        Protocol::Ccso => Arc::new(RemoteBackend::<ccso::Ccso>::new(settings, cluster, binding)),
-        Protocol::Cnrp => Arc::new(RemoteBackend::<cnrp::Cnrp>::new(settings, cluster, binding)),
+        Protocol::Snqp => RemoteBackend::<snqp::Snqp>::new(settings, cluster, binding, shelf, None),
+        Protocol::Ccso => {
+            RemoteBackend::new(settings, cluster, binding, shelf, Some(ccso::open_account))
+        }
+        Protocol::Cnrp => RemoteBackend::<cnrp::Cnrp>::new(settings, cluster, binding, shelf, None),
     }
 }

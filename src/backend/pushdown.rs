@@ -21,12 +21,22 @@ pub(crate) struct Condition {
     pub term: Arc<Term>,
     /// The term is the client's own, on an attribute that is exactly this field.
     pub verbatim: bool,
+    /// It is not to be sent, but the answer must be the same as if it had been.
+    pub withheld: bool,
 }
 
 /// A request, with the client's terms that its answer need not be checked against.
 pub(crate) struct Prepared<R> {
     pub request: R,
     pub settled: Vec<Arc<Term>>,
+    /// What it was made from.
+    pub conditions: Vec<Condition>,
+}
+
+impl<R> Prepared<R> {
+    pub(crate) fn new(request: R, settled: Vec<Arc<Term>>) -> Self {
+        Self { request, settled, conditions: Vec::new() }
+    }
 }
 
 /// All of the conditions, and one alternative from each choice.
@@ -71,7 +81,7 @@ impl<R> Planner<'_, R> {
         self.cover(&need, &mut { MOST_ATTEMPTS }).or_else(|problem| {
             let request =
                 (!need.is_blind(self.schema)).then(everything).flatten().ok_or(problem)?;
-            Ok(vec![Prepared { request, settled: Vec::new() }])
+            Ok(vec![Prepared::new(request, Vec::new())])
         })
     }
 
@@ -120,7 +130,8 @@ impl<R> Planner<'_, R> {
         self.check_access(term, true)?;
         let on = |field: usize, term: Arc<Term>, verbatim| {
             let searchable = self.schema.fields[field].searchable;
-            let conditions = searchable.then_some(Condition { field, term, verbatim });
+            let conditions =
+                searchable.then_some(Condition { field, term, verbatim, withheld: false });
             Need { conditions: conditions.into_iter().collect(), choices: Vec::new() }
         };
         let words = term.words.iter();
@@ -174,11 +185,19 @@ impl<R> Planner<'_, R> {
     }
 
     fn single(&self, conditions: &[Condition]) -> Planned<Prepared<R>> {
-        let prepared = (self.prepare)(conditions)?;
+        // In a fixed order, so that the same question makes the same request for the cache.
+        let mut conditions = conditions.to_vec();
+        conditions.sort_by(|a, b| {
+            a.field.cmp(&b.field).then_with(|| a.term.pattern.prefix().cmp(b.term.pattern.prefix()))
+        });
+        let prepared = (self.prepare)(&conditions)?;
         let unchecked = conditions.iter().find(|condition| {
             !self.schema.fields[condition.field].readable
                 && !prepared.settled.iter().any(|term| Arc::ptr_eq(term, &condition.term))
         });
-        unchecked.map_or(Ok(prepared), |condition| Err(self.hidden(&condition.term)))
+        match unchecked {
+            Some(condition) => Err(self.hidden(&condition.term)),
+            None => Ok(Prepared { conditions, ..prepared }),
+        }
     }
 }

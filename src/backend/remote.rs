@@ -1,51 +1,68 @@
-//! The part of a backend that is the same for every remote protocol: learn the schema, plan the
-//! requests, map the rows and filter the records.
+//! The backend of any remote upstream: keeps its schema learnt, and runs searches against it.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::BoxFuture;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
 
-use super::dialect::{Ask, Dialect, Fetched, Peer};
-use super::pushdown::{Planner, Prepared};
-use super::schema::{Rule, Schema, broken_mapping};
-use super::{Backend, Binding, Survey};
+use super::dialect::Dialect;
+use super::peer::{Peer, Shelf};
+use super::search::Search;
+use super::{Account, Backend, Binding, Survey};
 use crate::config::Remote;
-use crate::ir::{Answer, Attribute, Fault, FaultKind, Predicate, Query, Record, RecordBuilder};
-use crate::upstream::{Cause, Cluster, Failure};
+use crate::ir::{Answer, Fault, FaultKind, Predicate, Query};
+use crate::upstream::{Cause, Cluster, Failure, Pinned};
 
 /// An upstream that keeps rejecting requests is asked for its schema no more often than this.
 const RELEARN_PAUSE: Duration = Duration::from_secs(1);
 
+pub(crate) type OpenAccount<D> = fn(Arc<RemoteBackend<D>>, Pinned) -> Box<dyn Account>;
+
 pub(crate) struct RemoteBackend<D> {
-    settings: Remote,
+    pub settings: Remote,
     cluster: Arc<Cluster>,
     binding: Arc<Binding>,
+    shelf: Option<Arc<Shelf>>,
+    open_account: Option<OpenAccount<D>>,
     learnt: ArcSwapOption<Learnt<D>>,
     /// Held while learning, so that one query asks for all. Keeps the last failure and its time.
     learning: Mutex<Option<(Instant, Fault)>>,
 }
 
-struct Learnt<D> {
-    dialect: D,
+pub(crate) struct Learnt<D> {
+    pub dialect: D,
     at: Instant,
     /// A reply has cast doubt on it.
     doubted: AtomicBool,
 }
 
 impl<D: Dialect> RemoteBackend<D> {
-    pub(crate) fn new(settings: &Remote, cluster: Arc<Cluster>, binding: Arc<Binding>) -> Self {
+    pub(crate) fn new(
+        settings: &Remote,
+        cluster: Arc<Cluster>,
+        binding: Arc<Binding>,
+        shelf: Option<Arc<Shelf>>,
+        open_account: Option<OpenAccount<D>>,
+    ) -> Arc<Self> {
         let (learnt, learning) = Default::default();
-        Self { settings: settings.clone(), cluster, binding, learnt, learning }
+        Arc::new(Self {
+            settings: settings.clone(),
+            cluster,
+            binding,
+            shelf,
+            open_account,
+            learnt,
+            learning,
+        })
     }
 
-    fn peer(&self, deadline: Instant) -> Peer<'_> {
-        Peer { cluster: &self.cluster, binding: &self.binding, deadline }
+    pub(crate) fn peer<'a>(&'a self, pinned: Option<&'a Pinned>, deadline: Instant) -> Peer<'a> {
+        let shelf = self.shelf.as_ref().filter(|_| pinned.is_none());
+        Peer { cluster: &self.cluster, binding: &self.binding, deadline, shelf, pinned, held: None }
     }
 
     fn current(&self) -> Option<Arc<Learnt<D>>> {
@@ -53,6 +70,16 @@ impl<D: Dialect> RemoteBackend<D> {
             let doubted = learnt.doubted.load(Ordering::Relaxed);
             learnt.at.elapsed() < if doubted { RELEARN_PAUSE } else { self.settings.schema_ttl }
         })
+    }
+
+    /// An old schema is better than none: with it, the cache can answer for an upstream that is down.
+    pub(crate) async fn learnt(&self, peer: Peer<'_>) -> Result<Arc<Learnt<D>>, Fault> {
+        match self.current() {
+            Some(learnt) => Ok(learnt),
+            None => Box::pin(self.learn(peer))
+                .await
+                .or_else(|fault| self.learnt.load_full().ok_or(fault)),
+        }
     }
 
     async fn learn(&self, peer: Peer<'_>) -> Result<Arc<Learnt<D>>, Fault> {
@@ -75,18 +102,22 @@ impl<D: Dialect> RemoteBackend<D> {
         Ok(learnt)
     }
 
-    async fn answer(&self, query: &Query, predicate: &Predicate, deadline: Instant) -> Answer {
-        let peer = self.peer(deadline);
+    pub(crate) async fn answer(
+        &self,
+        peer: Peer<'_>,
+        query: &Query,
+        predicate: &Predicate,
+    ) -> Answer {
         let mut may_repeat = true;
         loop {
-            let learnt = match self.current() {
-                Some(learnt) => learnt,
-                None => match Box::pin(self.learn(peer)).await {
-                    Ok(learnt) => learnt,
-                    Err(fault) => return fault.into(),
-                },
+            let learnt = match self.learnt(peer).await {
+                Ok(learnt) => learnt,
+                Err(fault) => return fault.into(),
             };
-            let (answer, outdated) = search(&learnt.dialect, peer, query, predicate).await;
+            let (answer, outdated) = match Search::plan(&learnt.dialect, peer, query, predicate) {
+                Ok(search) => search.run().await,
+                Err(problem) => return peer.fault(FaultKind::Requirement, &problem).into(),
+            };
             if outdated {
                 learnt.doubted.store(true, Ordering::Relaxed);
             }
@@ -105,114 +136,47 @@ impl<D: Dialect> Backend for RemoteBackend<D> {
         predicate: &'a Predicate,
         deadline: Instant,
     ) -> BoxFuture<'a, Answer> {
-        Box::pin(self.answer(query, predicate, deadline))
+        Box::pin(self.answer(self.peer(None, deadline), query, predicate))
+    }
+
+    fn explain<'a>(
+        &'a self,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Result<Vec<String>, Fault>> {
+        Box::pin(async move {
+            let peer = self.peer(None, deadline);
+            let learnt = self.learnt(peer).await?;
+            let search = Search::plan(&learnt.dialect, peer, query, predicate);
+            let search = search.map_err(|problem| peer.fault(FaultKind::Requirement, &problem))?;
+            let text = |bytes| self.settings.charset.decode(bytes).into_owned();
+            Ok(search.requests.iter().map(|own| text(&own.request.as_ref().bytes)).collect())
+        })
     }
 
     fn survey(&self, deadline: Instant) -> BoxFuture<'_, Result<Survey, Fault>> {
         Box::pin(async move {
-            Ok(self.learn(self.peer(deadline)).await?.dialect.schema().survey(&self.binding))
+            Ok(self.learn(self.peer(None, deadline)).await?.dialect.schema().survey(&self.binding))
         })
     }
-}
 
-/// Also returns whether the schema seems out of date.
-async fn search<D: Dialect>(
-    dialect: &D,
-    peer: Peer<'_>,
-    query: &Query,
-    predicate: &Predicate,
-) -> (Answer, bool) {
-    let schema = dialect.schema();
-    let predicate = predicate.assuming(&|term| schema.verdict(term));
-    if predicate == Predicate::Always(false) {
-        return (Answer::default(), false);
+    fn has_accounts(&self) -> bool {
+        self.open_account.is_some()
     }
-    let requests = match plan(dialect, peer.binding, query, &predicate) {
-        Ok(requests) => requests,
-        Err(problem) => return (peer.fault(FaultKind::Requirement, &problem).into(), false),
-    };
-    let fetch = async |prepared: &Prepared<D::Request>| {
-        let (mut records, mut builder) = (Vec::new(), RecordBuilder::default());
-        let fetched = dialect
-            .fetch(peer, prepared, &mut |row, settled| {
-                let record =
-                    schema.record(peer.binding, &mut builder, |f| row.get(&schema.fields[f].name));
-                records.extend(predicate.holds(&record, settled).then_some(record));
-            })
-            .await;
-        (records, fetched)
-    };
-    let (records, mut fetched) = match requests.as_slice() {
-        [only] => fetch(only).await,
-        several => unite(Box::pin(join_all(several.iter().map(&fetch))).await),
-    };
-    let is_broken = |own| match schema.rule(own) {
-        Rule::Broken(field) => Some(broken_mapping(query.relation.name_of(own), field)),
-        _ => None,
-    };
-    let broken = used_attributes(query).find_map(is_broken).filter(|_| !records.is_empty());
-    fetched.faults.extend(broken.map(|problem| peer.fault(FaultKind::Requirement, &problem)));
-    (Answer { records, faults: fetched.faults, ordered: fetched.ranked }, fetched.outdated)
-}
 
-fn plan<D: Dialect>(
-    dialect: &D,
-    binding: &Binding,
-    query: &Query,
-    predicate: &Predicate,
-) -> Result<Vec<Prepared<D::Request>>, String> {
-    let schema = dialect.schema();
-    let plan_for = |fields| {
-        let ask = Ask { client: query.dialect, fields };
-        let prepare = |conditions: &[_]| dialect.prepare(&ask, conditions);
-        Planner { binding, schema, prepare: &prepare }.plan(predicate, || dialect.everything())
-    };
-    let mut needed: Vec<Attribute> = used_attributes(query).collect();
-    predicate.for_each_term(&mut |term| needed.push(term.attribute));
-    match plan_for(readable_fields(schema, needed))? {
-        // Overlapping answers are told apart by their values, so fetch all there are.
-        several if several.len() > 1 => {
-            plan_for(readable_fields(schema, query.relation.declared()))
-        }
-        one => Ok(one),
+    fn open_account(
+        self: Arc<Self>,
+        deadline: Instant,
+    ) -> BoxFuture<'static, Result<Box<dyn Account>, Fault>> {
+        Box::pin(async move {
+            let open = self.open_account.ok_or_else(|| super::no_accounts(&self.binding))?;
+            let pinned = self
+                .cluster
+                .pin(deadline)
+                .await
+                .map_err(|failure| failure.to_fault(&self.binding.origin))?;
+            Ok(open(self, pinned))
+        })
     }
-}
-
-/// The attributes whose values shape the answer, besides those that select its records.
-fn used_attributes(query: &Query) -> impl Iterator<Item = Attribute> {
-    let sorted_by = query.arrangement.order.iter().map(|key| key.attribute);
-    query.projection.iter().copied().chain(query.relation.key).chain(sorted_by)
-}
-
-fn readable_fields(schema: &Schema, attributes: impl IntoIterator<Item = Attribute>) -> Vec<usize> {
-    let fields = attributes.into_iter().flat_map(|attribute| schema.rule(attribute).fields());
-    let mut fields: Vec<usize> = fields.copied().filter(|f| schema.fields[*f].readable).collect();
-    fields.sort_unstable();
-    fields.dedup();
-    fields
-}
-
-/// Merges overlapping answers. Equal records count as often as in the answer with most of them.
-fn unite(answers: Vec<(Vec<Record>, Fetched)>) -> (Vec<Record>, Fetched) {
-    let (mut united, mut outcome) = (Vec::new(), Fetched::default());
-    let mut kept: HashMap<Record, usize> = HashMap::new();
-    for (records, fetched) in answers {
-        let mut seen: HashMap<Record, usize> = HashMap::new();
-        for record in records {
-            let (count, most) =
-                (seen.entry(record.clone()).or_default(), kept.entry(record.clone()).or_default());
-            *count += 1;
-            if count > most {
-                *most = *count;
-                united.push(record);
-            }
-        }
-        outcome.outdated |= fetched.outdated;
-        for fault in fetched.faults {
-            if !outcome.faults.contains(&fault) {
-                outcome.faults.push(fault);
-            }
-        }
-    }
-    (united, outcome)
 }

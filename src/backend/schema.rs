@@ -10,13 +10,16 @@ use crate::ir::{Attribute, Record, RecordBuilder, Term};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Field {
     pub name: String,
+    /// Its value comes with every record that has one, so a condition on it can be checked.
     pub readable: bool,
+    /// Its value may be passed on. Under a login, that is more than is readable.
+    pub shown: bool,
     pub searchable: bool,
 }
 
 impl Field {
     pub(crate) fn open(name: &str) -> Self {
-        Self { name: name.to_owned(), readable: true, searchable: true }
+        Self { name: name.to_owned(), readable: true, shown: true, searchable: true }
     }
 }
 
@@ -119,8 +122,7 @@ impl Schema {
         value_of: impl Fn(usize) -> &'a str,
     ) -> Record {
         // A server may send more than it was asked for, such as a field for local hosts only.
-        let value_of =
-            |field: usize| if self.fields[field].readable { value_of(field) } else { "" };
+        let value_of = |field: usize| if self.fields[field].shown { value_of(field) } else { "" };
         for rule in &self.rules {
             match rule {
                 Rule::Absent | Rule::Broken(_) => builder.push(""),

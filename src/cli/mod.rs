@@ -2,6 +2,9 @@
 
 mod check;
 mod demo;
+mod explain;
+mod init;
+mod mail;
 mod query;
 mod run;
 mod runtime;
@@ -30,6 +33,12 @@ enum Command {
     Check(check::Arguments),
     /// Ask a server of any protocol
     Query(query::Arguments),
+    /// Show the route that a query takes, and what each upstream would be sent
+    Explain(explain::Arguments),
+    /// Ask running servers for their fields, and print a configuration for them
+    Init(init::Arguments),
+    /// Answer a CNRP request mail on standard input with a mail on standard output
+    Mail(mail::Arguments),
 }
 
 /// Errors are only ever shown to the user.
@@ -41,6 +50,9 @@ pub fn main() -> ExitCode {
         Command::Demo(arguments) => demo::demo(&arguments),
         Command::Run(arguments) => run::run(&arguments),
         Command::Check(arguments) => check::check(&arguments),
+        Command::Explain(arguments) => explain::explain(&arguments),
+        Command::Init(arguments) => init::init(&arguments),
+        Command::Mail(arguments) => mail::mail(&arguments),
         Command::Query(arguments) => query::query(&arguments),
     };
     outcome.unwrap_or_else(|error| {

@@ -1,5 +1,6 @@
 //! The settings of an upstream's servers: which there are, and how they are pooled and checked.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::reader::{Item, Table};
@@ -23,6 +24,8 @@ pub(crate) struct Cluster {
     /// Retries and hedges, as a percentage of requests.
     pub retry_budget: usize,
     pub hedge: Option<Duration>,
+    /// The most connections that belong to one client each.
+    pub max_pinned: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,6 +35,8 @@ pub(crate) struct Replica {
     pub srv: bool,
     pub weight: u32,
     pub backup: bool,
+    /// Set when the host is an IP address, or has been looked up once and for all.
+    pub ip: Option<IpAddr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,7 +94,7 @@ const HEALTH: HealthChecks = HealthChecks {
 
 impl From<Address> for Replica {
     fn from(address: Address) -> Self {
-        Self { address, srv: false, weight: 1, backup: false }
+        Self { ip: address.host.parse().ok(), address, srv: false, weight: 1, backup: false }
     }
 }
 
@@ -116,6 +121,7 @@ impl Cluster {
             retries: 2,
             retry_budget: 20,
             hedge: None,
+            max_pinned: 256,
         }
     }
 }
@@ -157,6 +163,7 @@ pub(crate) fn read(table: &mut Table<'_>, protocol: Protocol) -> Cluster {
         retries: table.count("retries", 0..=10, default.retries),
         retry_budget: table.count("retry_budget", 0..=100, default.retry_budget),
         hedge: table.get("hedge").and_then(|item| item.duration()),
+        max_pinned: default.max_pinned,
         servers: default.servers,
     }
 }
@@ -171,7 +178,7 @@ fn read_replica(item: &Item<'_>, protocol: Protocol, example: &str) -> Option<Re
     let mut table = item.table()?;
     let backup = table.flag("backup", false);
     if let Some(srv) = table.get("srv") {
-        return Some(Replica { srv: true, backup, ..address(&srv)?.into() });
+        return Some(Replica { srv: true, ip: None, backup, ..address(&srv)?.into() });
     }
     let weight = u32::try_from(table.count("weight", 1..=1000, 1)).ok()?;
     Some(Replica { weight, backup, ..address(&table.require("address", example)?)?.into() })

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use jiff::tz::TimeZone;
 
 use super::reader::{Item, Table, is_name};
 use super::{ServerTls, relation, tls};
@@ -28,6 +29,10 @@ pub(crate) struct Listener {
     pub max_records: usize,
     /// CCSO: items for `siteinfo`.
     pub siteinfo: Vec<(String, String)>,
+    /// CCSO: refuse logins and writes.
+    pub read_only: bool,
+    /// SNQP: for t-bounds.
+    pub time_zone: TimeZone,
     pub tls: Option<ServerTls>,
     pub access: Access,
     pub line: usize,
@@ -142,7 +147,19 @@ fn read(mut table: Table<'_>, relations: &[Arc<Relation>]) -> Option<Listener> {
         item.check(is_name(name).then_some(()), "a key of letters and digits")?;
         Some((name.to_ascii_lowercase(), item.raw_text()?.to_owned()))
     });
+    let read_only = protocol == Some(Protocol::Ccso) && table.flag("read_only", false);
+    let time_zone = (protocol == Some(Protocol::Snqp))
+        .then(|| table.get("time_zone"))
+        .flatten()
+        .and_then(|item| {
+            let expected = "a zone such as \"America/Chicago\" or \"CST6CDT,M3.2.0,M11.1.0\"";
+            item.parsed(expected, |name| {
+                TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok()
+            })
+        });
     Some(Listener {
+        read_only,
+        time_zone: time_zone.unwrap_or_else(TimeZone::system),
         siteinfo: siteinfo.collect(),
         tls: table.get("tls").and_then(|item| tls::read_server(&item)),
         access: read_access(&mut table),

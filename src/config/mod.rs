@@ -25,10 +25,13 @@ pub(crate) use listener::{Access, Listener, Rate};
 pub(crate) use mapping::{Mapping, WordRange};
 pub(crate) use problem::{Problem, Problems, closest};
 pub(crate) use process::{Admin, Dns, Log, Server};
+pub(crate) use relation::is_identifier;
 pub(crate) use route::Route;
 pub(crate) use stamp::Stamp;
 pub(crate) use tls::{ClientTls, KeyPair, ServerTls};
-pub(crate) use upstream::{DataFile, FileFormat, NameMatching, Remote, Repository, Upstream};
+pub(crate) use upstream::{
+    Caching, DataFile, FileFormat, NameMatching, Referrals, Remote, Repository, Upstream,
+};
 
 use crate::ir::Relation;
 use reader::Document;
@@ -39,6 +42,7 @@ pub(crate) struct Config {
     pub server: Server,
     pub log: Log,
     pub dns: Dns,
+    pub cache_size: usize,
     pub admin: Option<Admin>,
     pub listeners: Vec<Listener>,
     pub relations: Vec<Arc<Relation>>,
@@ -86,6 +90,11 @@ impl Config {
             let server = process::read_server(root.section("server"));
             let log = process::read_log(root.section("log"));
             let dns = process::read_dns(root.section("dns"));
+            let cache_size = root
+                .section("cache")
+                .get("size")
+                .and_then(|item| item.size(1 << 40))
+                .unwrap_or(64 << 20);
             let admin = root.get("admin").and_then(|item| process::read_admin(&item));
             let relations = relation::read_all(&mut root);
             let listeners = listener::read_all(&mut root, &relations);
@@ -103,6 +112,7 @@ impl Config {
                 server,
                 log,
                 dns,
+                cache_size,
                 admin,
                 listeners,
                 relations,

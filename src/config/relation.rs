@@ -45,15 +45,22 @@ fn read(name: &str, mut table: Table<'_>) -> Relation {
     relation
 }
 
+fn is_well_formed(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '_' | '-'))
+}
+
 /// Names have to be words in SQL and field names in CCSO, where `all` is taken.
-fn check_identifier<'a>(name: &str, item: &Item<'_>, mut earlier: impl Iterator<Item = &'a str>) {
-    let well_formed = name.starts_with(|c: char| c.is_ascii_alphabetic())
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '_' | '-'));
+pub(crate) fn is_identifier(name: &str) -> bool {
     let reserved = ["all", "select", "distinct", "from", "where", "not"];
-    if !well_formed {
+    is_well_formed(name) && !reserved.iter().any(|word| word.eq_ignore_ascii_case(name))
+}
+
+fn check_identifier<'a>(name: &str, item: &Item<'_>, mut earlier: impl Iterator<Item = &'a str>) {
+    if !is_well_formed(name) {
         let hint = "start with a letter and use letters, digits, `_` and `-`, as in Given_Name";
         item.report(format!("`{name}` cannot be a name"), hint);
-    } else if reserved.iter().any(|word| word.eq_ignore_ascii_case(name)) {
+    } else if !is_identifier(name) {
         item.report(
             format!("`{name}` is a keyword"),
             "choose another name, and map it to the field",

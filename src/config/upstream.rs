@@ -5,12 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use encoding_rs::Encoding;
+use ipnet::IpNet;
 
 use super::reader::{Item, Table, is_name};
 use super::{Cluster, Mapping, cluster, mapping, route};
 use crate::ir::text::one_line;
 use crate::ir::{Origin, Pattern, Protocol, Relation};
 use crate::wire::Charset;
+
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Upstream {
@@ -21,6 +24,8 @@ pub(crate) struct Upstream {
     /// Every record has one of the values for each attribute.
     pub constraints: Vec<(String, Vec<Pattern>)>,
     pub map: Vec<(String, Mapping)>,
+    /// Its URI as a CNRP dataset, if not its location.
+    pub dataset: Option<String>,
     pub repository: Repository,
 }
 
@@ -35,6 +40,10 @@ pub(crate) struct Remote {
     pub protocol: Protocol,
     pub cluster: Cluster,
     pub schema_ttl: Duration,
+    pub cache: Option<Caching>,
+    pub referrals: Referrals,
+    /// CCSO: for each step of a login, and each write.
+    pub write_timeout: Duration,
     pub charset: Charset,
     /// CCSO: pass on the fields that the server shows only to local hosts.
     pub local_fields: bool,
@@ -44,6 +53,22 @@ pub(crate) struct Remote {
     pub matching: Option<NameMatching>,
     /// CNRP: every id is one word, and in lower case unless the service ignores case.
     pub plain_ids: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Caching {
+    pub ttl: Duration,
+    /// How long after that a reply may stand in for an upstream that is down.
+    pub stale: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Referrals {
+    /// Otherwise they are handed to the client.
+    pub chase: bool,
+    /// Where they may lead, besides the configured servers.
+    pub allow: Vec<IpNet>,
+    pub max_hops: usize,
 }
 
 /// What a CNRP service is sure to find for a common name, which the protocol leaves open.
@@ -86,6 +111,9 @@ impl Remote {
             protocol,
             cluster,
             schema_ttl: Duration::from_secs(300),
+            cache: None,
+            referrals: Referrals { chase: true, allow: Vec::new(), max_hops: 4 },
+            write_timeout: Duration::from_secs(30),
             charset: Charset::Auto,
             local_fields: false,
             relation: None,
@@ -96,6 +124,20 @@ impl Remote {
 }
 
 impl Upstream {
+    /// With every setting at its default.
+    pub(crate) fn new(name: &str, repository: Repository) -> Self {
+        let (name, description) = (name.to_owned(), name.to_owned());
+        Self {
+            name,
+            description,
+            timeout: TIMEOUT,
+            constraints: Vec::new(),
+            map: Vec::new(),
+            dataset: None,
+            repository,
+        }
+    }
+
     pub(crate) fn origin(&self) -> Origin {
         let location = match &self.repository {
             Repository::Remote(remote) => remote.location(),
@@ -125,11 +167,14 @@ pub(crate) fn read(name: &str, item: &Item<'_>, relations: &[Arc<Relation>]) -> 
     Some(Upstream {
         name: name.to_owned(),
         description: one_line(table.text("description").as_deref().unwrap_or(name)),
-        timeout: table.duration("timeout", Duration::from_secs(5)),
+        timeout: table.duration("timeout", TIMEOUT),
         constraints: by_attribute(table.section("constraints"), &attributes, |item| {
             Some(route::patterns(item))
         }),
         map: by_attribute(table.section("map"), &attributes, mapping::read),
+        dataset: table
+            .get("dataset")
+            .and_then(|item| item.parsed("a URI", |uri| uri.contains(':').then(|| uri.to_owned()))),
         repository: match protocol {
             Some(protocol) => Repository::Remote(Box::new(read_remote(&mut table, protocol))),
             None => Repository::File(read_file(&mut table)?),
@@ -159,11 +204,21 @@ fn by_attribute<T>(
 fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
     let mut remote = Remote::new(protocol, cluster::read(table, protocol));
     remote.schema_ttl = table.duration("schema_ttl", remote.schema_ttl);
+    remote.cache = table.get("cache").and_then(|item| {
+        let mut table = item.table()?;
+        let stale = table.duration("stale", Duration::ZERO);
+        Some(Caching { ttl: table.require("ttl", "\"60s\"")?.duration()?, stale })
+    });
     if protocol != Protocol::Cnrp {
-        remote.charset = table.choice("charset", Charset::NAMES).unwrap_or_default();
+        remote.charset = table.choice("charset", Charset::SERVER_NAMES).unwrap_or_default();
     }
     match protocol {
-        Protocol::Ccso => remote.local_fields = table.flag("local_fields", false),
+        Protocol::Ccso => {
+            remote.local_fields = table.flag("local_fields", false);
+            remote.write_timeout = table.duration("write_timeout", remote.write_timeout);
+            remote.cluster.max_pinned =
+                table.count("max_logins", 0..=100_000, remote.cluster.max_pinned);
+        }
         Protocol::Snqp => {
             remote.relation = table.get("relation").and_then(|i| i.name()).map(Into::into)
         }
@@ -175,10 +230,19 @@ fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
                 ("wildcard-words", NameMatching::WildcardWords),
             ];
             remote.matching = table.choice("matching", &choices);
+            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals);
             remote.plain_ids = table.flag("plain_ids", false);
         }
     }
     remote
+}
+
+fn read_referrals(mut table: Table<'_>, default: &Referrals) -> Referrals {
+    Referrals {
+        chase: table.choice("mode", &[("chase", true), ("pass", false)]).unwrap_or(default.chase),
+        allow: table.networks("allow"),
+        max_hops: table.count("max_hops", 0..=16, default.max_hops),
+    }
 }
 
 fn read_file(table: &mut Table<'_>) -> Option<DataFile> {

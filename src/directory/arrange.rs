@@ -4,7 +4,20 @@ use std::cmp::Ordering;
 use std::collections::HashSet;
 
 use crate::ir::text::fold;
-use crate::ir::{Query, Record, Relation, SortKey};
+use crate::ir::{Answer, Arrangement, Order, Query, Record, Relation, SortKey};
+
+/// Orders one upstream's records, unless it has ranked them itself.
+pub(crate) fn arrange_one(answer: &mut Answer, query: &Query) {
+    let Arrangement { repeatable, preferences, .. } = &query.arrangement;
+    if *repeatable && answer.order == Order::Arbitrary {
+        sort_by_content(&mut answer.records, &query.relation);
+    }
+    if !preferences.is_empty() && answer.order != Order::Ranked {
+        answer.records.sort_by_cached_key(|record| {
+            preferences.iter().map(|own| !own.holds(record, &[])).collect::<Vec<_>>()
+        });
+    }
+}
 
 pub(crate) fn arrange(records: &mut Vec<Record>, query: &Query) {
     let arrangement = &query.arrangement;
@@ -31,7 +44,7 @@ fn compare(a: &Record, b: &Record, key: SortKey) -> Ordering {
 }
 
 /// An order that depends only on the records themselves.
-pub(crate) fn sort_by_content(records: &mut [Record], relation: &Relation) {
+fn sort_by_content(records: &mut [Record], relation: &Relation) {
     let attributes = || std::iter::once(relation.common_name).chain(relation.attributes());
     records
         .sort_by(|a, b| attributes().map(|own| a.get(own)).cmp(attributes().map(|own| b.get(own))));

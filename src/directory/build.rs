@@ -5,16 +5,17 @@
 
 use std::sync::Arc;
 
-use super::{Directory, Route, Target};
+use super::{Directory, Route, Surroundings, Target};
 use crate::backend::{self, Backend, Binding, FileBackend};
 use crate::config::{self, Config, Problem, Problems, Repository, Stamp};
 use crate::ir::{Origin, Relation};
 use crate::telemetry::UpstreamMetrics;
-use crate::upstream::{Cluster, Resolver};
+use crate::upstream::{Cache, Cluster, Resolver};
 
 struct Builder<'a> {
     earlier: Option<&'a Directory>,
     resolver: Arc<Resolver>,
+    cache: Arc<Cache>,
     clusters: Vec<Arc<Cluster>>,
     notices: Vec<Problem>,
 }
@@ -22,7 +23,12 @@ struct Builder<'a> {
 impl Directory {
     pub(crate) fn new(config: &Config, earlier: Option<&Self>) -> Result<Self, Problems> {
         let resolver = Arc::new(Resolver::new(&config.dns)?);
-        let mut builder = Builder { earlier, resolver, clusters: Vec::new(), notices: Vec::new() };
+        let kept = earlier
+            .map(|old| Arc::clone(&old.surroundings.cache))
+            .filter(|cache| cache.size == config.cache_size);
+        let cache = kept.unwrap_or_else(|| Arc::new(Cache::new(config.cache_size)));
+        let mut builder =
+            Builder { earlier, resolver, cache, clusters: Vec::new(), notices: Vec::new() };
         let (mut targets, mut problems) = (Vec::new(), Vec::new());
         for upstream in &config.upstreams {
             let routes = || config.routes.iter().filter(|route| route.to.contains(&upstream.name));
@@ -57,8 +63,19 @@ impl Directory {
         let origin =
             Origin { location: format!("nomengate://{name}:0"), description: "the gateway".into() };
         let (routes, relations) = (routes.collect(), config.relations.clone());
-        let Builder { clusters, notices, .. } = builder;
-        Ok(Self { name, relations, routes, targets, clusters, notices, origin: Arc::new(origin) })
+        let Builder { resolver, cache, clusters, notices, .. } = builder;
+        let surroundings = Arc::new(Surroundings::new(resolver, cache, clusters));
+        let identity = earlier.map(|old| old.identity.clone()).unwrap_or_default();
+        Ok(Self {
+            name,
+            relations,
+            routes,
+            targets,
+            surroundings,
+            identity,
+            notices,
+            origin: Arc::new(origin),
+        })
     }
 }
 
@@ -83,12 +100,17 @@ impl Builder<'_> {
         let (mut cluster, mut stamp) = (None, None);
         let backend: Arc<dyn Backend> = match &upstream.repository {
             Repository::Remote(remote) => {
+                let same_cache = self
+                    .earlier
+                    .is_some_and(|old| Arc::ptr_eq(&old.surroundings.cache, &self.cache));
                 let own = cluster.insert(self.cluster(&upstream.name, remote)?);
-                match earlier
-                    .filter(|old| old.cluster.as_ref().is_some_and(|old| Arc::ptr_eq(old, own)))
-                {
+                match earlier.filter(|old| {
+                    old.cluster.as_ref().is_some_and(|old| Arc::ptr_eq(old, own)) && same_cache
+                }) {
                     Some(old) => Arc::clone(&old.backend),
-                    None => backend::remote(remote, Arc::clone(own), Arc::clone(&binding)),
+                    None => {
+                        backend::remote(remote, Arc::clone(own), Arc::clone(&binding), &self.cache)
+                    }
                 }
             }
             Repository::File(file) => {
@@ -118,7 +140,7 @@ impl Builder<'_> {
         if let Some(built) = self.clusters.iter().rfind(named) {
             return Ok(Arc::clone(built));
         }
-        let earlier = self.earlier.and_then(|old| old.clusters.iter().find(named));
+        let earlier = self.earlier.and_then(|old| old.surroundings.clusters.iter().find(named));
         let cluster = Cluster::new(
             name,
             &remote.cluster,

@@ -3,13 +3,19 @@
 //! Knows no protocol. Every upstream on the route is either proved to have no match, or asked and
 //! heard from, or named in a fault.
 
+mod advice;
 mod arrange;
 mod build;
+mod login;
 mod plan;
+mod referrals;
 mod search;
 
+use std::hash::RandomState;
 use std::sync::Arc;
 
+pub(crate) use advice::Advisor;
+pub(crate) use login::Login;
 pub(crate) use plan::{Client, Plan};
 pub(crate) use search::{Merged, TooMany};
 
@@ -18,6 +24,7 @@ use crate::config::{self, Problem, Stamp};
 use crate::ir::{Origin, Relation};
 use crate::telemetry::UpstreamMetrics;
 use crate::upstream::Cluster;
+use referrals::Surroundings;
 
 /// Immutable, so that a query sees one configuration throughout.
 pub(crate) struct Directory {
@@ -26,7 +33,9 @@ pub(crate) struct Directory {
     pub targets: Vec<Arc<Target>>,
     /// What the operator should know, though it stops nothing.
     pub notices: Vec<Problem>,
-    pub clusters: Vec<Arc<Cluster>>,
+    pub surroundings: Arc<Surroundings>,
+    /// Tells this gateway from all others in a query's path.
+    identity: RandomState,
     pub routes: Vec<Route>,
     /// The gateway itself, for faults that are no upstream's.
     origin: Arc<Origin>,
@@ -45,7 +54,14 @@ pub(crate) struct Target {
 
 pub(crate) struct Route {
     pub rule: config::Route,
-    targets: Vec<Arc<Target>>,
+    pub targets: Vec<Arc<Target>>,
+}
+
+impl Target {
+    /// Its URI as a dataset.
+    pub(crate) fn dataset(&self) -> &str {
+        self.binding.dataset.as_ref().unwrap_or(&self.binding.origin.location)
+    }
 }
 
 impl Directory {

@@ -1,14 +1,16 @@
 //! Decides which upstreams a query goes to.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Directory, Route, Target};
+use super::{Directory, Route, Surroundings, Target};
 use crate::config;
-use crate::ir::{Comparison, Fault, FaultKind, Pattern, Predicate, Query, Term, source};
+use crate::ir::{Comparison, Fault, FaultKind, Pattern, Predicate, Query, Relation, Term, source};
 
 /// Matching costs the words of the query times the words of the record.
 const MOST_WORDS: usize = 512;
+const MOST_GATEWAYS: usize = 8;
 
 /// Who is asking.
 #[derive(Clone, Copy)]
@@ -18,70 +20,100 @@ pub(crate) struct Client<'a> {
 }
 
 pub(crate) struct Plan {
-    pub(super) query: Query,
-    pub(super) legs: Vec<Leg>,
+    pub query: Query,
+    pub legs: Vec<Leg>,
+    /// The position of the route taken.
+    pub route: Option<usize>,
+    pub(super) surroundings: Arc<Surroundings>,
     /// Why no upstream can be asked, which is not the same as finding nothing.
-    pub(super) refusal: Option<Fault>,
+    pub refusal: Option<Fault>,
 }
 
 /// An upstream that may have a match, and what is left of the predicate there.
-pub(super) struct Leg {
+pub(crate) struct Leg {
     pub target: Arc<Target>,
     pub predicate: Predicate,
 }
 
-impl Plan {
-    pub(crate) fn upstream_count(&self) -> usize {
-        self.legs.len()
-    }
-}
-
 impl Directory {
-    pub(crate) fn plan(&self, query: Query, client: Client<'_>) -> Plan {
-        let route = match self.route(&query, client) {
-            Ok(route) => route,
-            Err(error) => {
-                let refusal = Some(Fault::new(FaultKind::Requirement, &error, &self.origin));
-                return Plan { query, legs: Vec::new(), refusal };
-            }
-        };
-        let legs = route.targets.iter().filter_map(|target| {
+    pub(crate) fn plan(&self, mut query: Query, client: Client<'_>) -> Plan {
+        let route = self
+            .route(&query, client)
+            .map_err(|error| (FaultKind::Requirement, error))
+            .and_then(|at| {
+                let hop = self.identity.hash_one(at);
+                let is_loop = query.path.contains(&hop) || query.path.len() >= MOST_GATEWAYS;
+                query.path.push(hop);
+                if is_loop {
+                    Err((
+                        FaultKind::Error,
+                        "Routing loop, or too many gateways in a row".to_owned(),
+                    ))
+                } else {
+                    Ok(at)
+                }
+            });
+        let refusal =
+            route.as_ref().err().map(|(kind, error)| Fault::new(*kind, error, &self.origin));
+        let route = route.ok();
+        let legs = route.iter().flat_map(|at| &self.routes[*at].targets).filter_map(|target| {
             Some(Leg {
                 predicate: target.binding.narrow(&query.predicate)?,
                 target: Arc::clone(target),
             })
         });
-        Plan { legs: legs.collect(), query, refusal: None }
+        let surroundings = Arc::clone(&self.surroundings);
+        Plan { legs: legs.collect(), route, refusal, surroundings, query }
     }
 
-    fn route(&self, query: &Query, client: Client<'_>) -> Result<&Route, String> {
+    /// Every upstream that some query of this client could reach.
+    pub(crate) fn reachable<'a>(
+        &'a self,
+        relation: &Relation,
+        client: Client<'_>,
+    ) -> Vec<&'a Arc<Target>> {
+        let routes: Vec<&Route> =
+            self.routes.iter().filter(|own| is_open_to(&own.rule, relation, client)).collect();
+        self.targets
+            .iter()
+            .filter(|target| {
+                routes.iter().any(|route| route.targets.iter().any(|own| Arc::ptr_eq(own, target)))
+            })
+            .collect()
+    }
+
+    fn route(&self, query: &Query, client: Client<'_>) -> Result<usize, String> {
         let mut words = 0;
         query.predicate.for_each_term(&mut |term| words += term.words.len());
         if words > MOST_WORDS {
             return Err(format!("A query can have at most {MOST_WORDS} words"));
         }
-        let route = self.routes.iter().find(|route| takes(&route.rule, query, client));
-        let route =
-            route.ok_or_else(|| format!("No route of {} takes this query", query.relation.name))?;
+        let at = self.routes.iter().position(|route| takes(&route.rule, query, client));
+        let at =
+            at.ok_or_else(|| format!("No route of {} takes this query", query.relation.name))?;
         let is_elsewhere = |term: &Term| {
             let rules_out = |target: &Arc<Target>| {
                 source::selects(&term.pattern, &target.binding.origin.location) == Some(false)
             };
-            term.comparison == Comparison::Source && route.targets.iter().all(rules_out)
+            term.comparison == Comparison::Source && self.routes[at].targets.iter().all(rules_out)
         };
         if query.predicate.requires(&is_elsewhere) {
             return Err("That Source is not among the upstreams on the route".to_owned());
         }
-        Ok(route)
+        Ok(at)
     }
 }
 
-fn takes(route: &config::Route, query: &Query, client: Client<'_>) -> bool {
-    route.relation.name == query.relation.name
+pub(super) fn is_open_to(route: &config::Route, relation: &Relation, client: Client<'_>) -> bool {
+    route.relation.name == relation.name
         && (route.listeners.is_empty()
             || route.listeners.iter().any(|name| name == client.listener))
         && (route.clients.is_empty()
             || route.clients.iter().any(|net| net.contains(&client.address)))
+}
+
+fn takes(route: &config::Route, query: &Query, client: Client<'_>) -> bool {
+    is_open_to(route, &query.relation, client)
         && route.when.iter().all(|(attribute, values)| {
             query.predicate.requires(&|term| {
                 term.attribute == *attribute && values.iter().any(|value| asks_for(term, value))

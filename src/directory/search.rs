@@ -6,27 +6,37 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use futures_util::stream::{self, BoxStream, FuturesUnordered, StreamExt};
+use jiff::Timestamp;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::arrange::{arrange, sort_by_content};
+use super::arrange::{arrange, arrange_one};
 use super::plan::{Leg, Plan};
-use crate::ir::{Answer, Arrangement, Fault, FaultKind, Origin, Query, Record};
+use super::referrals::Chase;
+use super::{Login, Surroundings, Target};
+use crate::config::Repository;
+use crate::ir::{Answer, Arrangement, Fault, FaultKind, Query, Record, Referral};
 
 /// All upstreams' answers, in the order of the route.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(crate) struct Merged {
     pub records: Vec<Record>,
     pub faults: Vec<Fault>,
+    /// Only for a client that takes them.
+    pub referrals: Vec<Referral>,
+    /// Set when some data is older than the query.
+    pub current_through: Option<Timestamp>,
     /// The upstreams that had matches.
-    pub origins: Vec<Arc<Origin>>,
+    pub sources: Vec<Arc<Target>>,
     /// How many upstreams answered with no fault.
     pub heard: usize,
 }
 
 impl Merged {
-    fn add(&mut self, origin: &Arc<Origin>, mut answer: Answer) {
-        self.origins.extend((!answer.records.is_empty()).then(|| Arc::clone(origin)));
+    fn add(&mut self, target: &Arc<Target>, mut answer: Answer) {
+        self.sources.extend((!answer.records.is_empty()).then(|| Arc::clone(target)));
+        self.referrals.append(&mut answer.referrals);
+        self.current_through = self.current_through.into_iter().chain(answer.current_through).min();
         self.heard += usize::from(answer.faults.is_empty());
         self.faults.append(&mut answer.faults);
         if self.records.is_empty() {
@@ -42,10 +52,37 @@ impl Merged {
 pub(crate) struct TooMany(pub usize);
 
 impl Leg {
-    async fn run(&self, query: &Query) -> Answer {
+    pub(super) async fn run(
+        &self,
+        query: &Query,
+        surroundings: &Surroundings,
+        login: Option<&Login>,
+    ) -> Answer {
         let Self { target, predicate } = self;
         let began = Instant::now();
-        let answer = target.backend.search(query, predicate, began + target.settings.timeout).await;
+        let deadline = began + target.settings.timeout;
+        let mut answer =
+            match login.filter(|login| Arc::ptr_eq(&login.target.backend, &target.backend)) {
+                Some(login) => login.account.search(query, predicate, deadline).await,
+                None => target.backend.search(query, predicate, deadline).await,
+            };
+        if let (Repository::Remote(remote), [_, ..]) =
+            (&target.settings.repository, &answer.referrals[..])
+        {
+            if remote.referrals.chase {
+                answer = Box::pin(
+                    Chase { surroundings, target, remote, query, predicate, deadline }.run(answer),
+                )
+                .await;
+            } else if !query.takes_referrals {
+                answer.faults.extend(
+                    answer
+                        .referrals
+                        .drain(..)
+                        .map(|own| own.not_followed("", &target.binding.origin)),
+                );
+            }
+        }
         target.metrics.answered(&answer.faults, began.elapsed());
         answer
     }
@@ -53,20 +90,24 @@ impl Leg {
 
 impl Plan {
     /// Waits for every upstream, and arranges the records as the query says.
-    pub(crate) async fn merge(&self, most_records: usize) -> Result<Merged, TooMany> {
+    pub(crate) async fn merge(
+        &self,
+        most_records: usize,
+        login: Option<&Login>,
+    ) -> Result<Merged, TooMany> {
         let query = &self.query;
         let mut merged =
             Merged { faults: self.refusal.iter().cloned().collect(), ..Merged::default() };
         let mut add = |leg: &Leg, mut answer: Answer| {
-            if query.arrangement.repeatable && !answer.ordered {
-                sort_by_content(&mut answer.records, &query.relation);
-            }
-            merged.add(&leg.target.binding.origin, answer);
+            arrange_one(&mut answer, query);
+            merged.add(&leg.target, answer);
         };
         match self.legs.as_slice() {
-            [only] => add(only, only.run(query).await),
+            [only] => add(only, only.run(query, &self.surroundings, login).await),
             legs => {
-                let answers = join_all(legs.iter().map(|leg| leg.run(query))).await;
+                let answers =
+                    join_all(legs.iter().map(|leg| leg.run(query, &self.surroundings, login)))
+                        .await;
                 legs.iter().zip(answers).for_each(|(leg, answer)| add(leg, answer));
             }
         }
@@ -79,17 +120,22 @@ impl Plan {
         let arranged = self.query.arrangement != Arrangement::default();
         if arranged || self.legs.len() < 2 {
             let most = if arranged { most_records } else { usize::MAX };
-            return stream::once(async move { self.merge(most).await }).boxed();
+            return stream::once(async move { self.merge(most, None).await }).boxed();
         }
         let query = Arc::new(self.query);
         // Each leg is a task, so that none waits on a client that is slow to read another's records.
         let running = self.legs.into_iter().map(|leg| {
-            let (query, origin) = (Arc::clone(&query), Arc::clone(&leg.target.binding.origin));
-            let task = AbortOnDropHandle::new(tokio::spawn(async move { leg.run(&query).await }));
+            let (query, target, surroundings) =
+                (Arc::clone(&query), Arc::clone(&leg.target), Arc::clone(&self.surroundings));
+            let task = AbortOnDropHandle::new(tokio::spawn(async move {
+                leg.run(&query, &surroundings, None).await
+            }));
             async move {
-                let lost = |_| Fault::new(FaultKind::Error, "Internal error", &origin).into();
+                let lost = |_| {
+                    Fault::new(FaultKind::Error, "Internal error", &target.binding.origin).into()
+                };
                 let mut part = Merged::default();
-                part.add(&origin, task.await.unwrap_or_else(lost));
+                part.add(&target, task.await.unwrap_or_else(lost));
                 Ok(part)
             }
         });

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use tokio::time::Instant;
 
 use super::Service;
-use crate::directory::{Merged, Plan, TooMany};
+use crate::directory::{Login, Merged, Plan, TooMany};
 use crate::ir::Query;
 use crate::telemetry::{Outcome, log};
 
@@ -23,11 +23,17 @@ pub(crate) struct Report<'a> {
 }
 
 impl<'a> Report<'a> {
-    pub(crate) fn new(service: &'a Service, client: SocketAddr, query: &Query) -> Self {
+    /// `discreet`: the client has asked that its values not be logged.
+    pub(crate) fn new(
+        service: &'a Service,
+        client: SocketAddr,
+        query: &Query,
+        discreet: bool,
+    ) -> Self {
         let describe = || {
             (
                 query.relation.name.clone(),
-                query.predicate.describe(&query.relation, service.log.query_values),
+                query.predicate.describe(&query.relation, service.log.query_values && !discreet),
             )
         };
         let described = service.log.access.then(describe);
@@ -47,6 +53,7 @@ impl<'a> Report<'a> {
         let Ok(merged) = part else { return self.missing.push("too many records".to_owned()) };
         self.records += merged.records.len();
         self.heard += merged.heard;
+        self.missing.extend(merged.referrals.first().map(|_| "referral".to_owned()));
         self.missing.extend(
             merged
                 .faults
@@ -60,8 +67,12 @@ impl<'a> Report<'a> {
     }
 
     /// Waits for the whole answer.
-    pub(crate) async fn merge(mut self, plan: &Plan) -> Result<Merged, TooMany> {
-        let merged = plan.merge(self.service.settings.max_records).await;
+    pub(crate) async fn merge(
+        mut self,
+        plan: &Plan,
+        login: Option<&Login>,
+    ) -> Result<Merged, TooMany> {
+        let merged = plan.merge(self.service.settings.max_records, login).await;
         self.add(&merged);
         self.finish();
         merged

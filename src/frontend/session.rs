@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::report::Report;
 use super::{Entrance, Service};
-use crate::directory::{Client, Merged, Plan, TooMany};
+use crate::directory::{Client, Plan};
 use crate::ir::Query;
 use crate::telemetry::Refusal;
 
@@ -95,16 +95,19 @@ impl Session {
         Err(OverRate)
     }
 
-    /// The report counts and logs the query when it is dropped.
-    pub(crate) fn plan<'a>(&self, service: &'a Service, query: Query) -> (Plan, Report<'a>) {
-        let report = Report::new(service, self.peer, &query);
-        let client = Client { listener: &service.settings.name, address: self.peer.ip() };
-        (service.directory.plan(query, client), report)
+    pub(crate) fn client<'a>(&self, service: &'a Service) -> Client<'a> {
+        Client { listener: &service.settings.name, address: self.peer.ip() }
     }
 
-    pub(crate) async fn search(&self, service: &Service, query: Query) -> Result<Merged, TooMany> {
-        let (plan, report) = self.plan(service, query);
-        report.merge(&plan).await
+    /// The report counts and logs the query when it is dropped; if `discreet`, without its values.
+    pub(crate) fn plan<'a>(
+        &self,
+        service: &'a Service,
+        query: Query,
+        discreet: bool,
+    ) -> (Plan, Report<'a>) {
+        let report = Report::new(service, self.peer, &query, discreet);
+        (service.directory.plan(query, self.client(service)), report)
     }
 
     pub(crate) fn note_end(&self, ended: Ended) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{source, text::one_line};
 
 /// A repository as clients see it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Origin {
     /// `protocol://host:port`
     pub location: String,

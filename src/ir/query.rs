@@ -3,7 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{Attribute, Fault, Predicate, Record, Relation};
+use jiff::Timestamp;
+use smallvec::SmallVec;
+
+use super::{Attribute, Fault, Predicate, Record, Referral, Relation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Protocol {
@@ -47,7 +50,19 @@ pub(crate) struct Query {
     /// What the client spoke. An upstream that speaks the same has the last word on a match.
     pub dialect: Protocol,
     pub arrangement: Arrangement,
+    /// The t-bound: nothing cached at or before this time may be used.
+    pub fresher_than: Option<Timestamp>,
+    /// The client counts as outside, whatever the operator shows to local hosts.
+    pub external: bool,
+    /// The client's protocol can carry a referral.
+    pub takes_referrals: bool,
+    /// Set when following a referral that names one.
+    pub dataset: Option<String>,
+    pub path: Path,
 }
+
+/// A number for each route, of any gateway, that a query has taken.
+pub(crate) type Path = SmallVec<[u64; 2]>;
 
 impl Query {
     /// Asks for every attribute of the matching records, in no particular order.
@@ -58,6 +73,11 @@ impl Query {
             predicate,
             dialect,
             arrangement: Arrangement::default(),
+            fresher_than: None,
+            external: false,
+            takes_referrals: false,
+            dataset: None,
+            path: Path::new(),
         }
     }
 }
@@ -67,6 +87,8 @@ impl Query {
 pub(crate) struct Arrangement {
     /// Gives unranked answers an order that does not depend on which replica answered.
     pub repeatable: bool,
+    /// Within an unranked answer, a record that meets an earlier one of these comes first.
+    pub preferences: Vec<Predicate>,
     pub order: Vec<SortKey>,
     pub distinct: bool,
     pub skip: usize,
@@ -79,13 +101,25 @@ pub(crate) struct SortKey {
     pub descending: bool,
 }
 
-/// Records that match a query. Without a fault, they are all that do.
+/// Records that match a query. Without a fault or a referral, they are all that do.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Answer {
     pub records: Vec<Record>,
     pub faults: Vec<Fault>,
-    /// The order of the records means something, and is the same each time.
-    pub ordered: bool,
+    pub referrals: Vec<Referral>,
+    pub order: Order,
+    /// Set when the data is older than the query.
+    pub current_through: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Order {
+    #[default]
+    Arbitrary,
+    /// The same each time.
+    Stable,
+    /// By relevance, and the same each time.
+    Ranked,
 }
 
 impl From<Fault> for Answer {

@@ -1,5 +1,6 @@
 //! Records: immutable, and shared rather than copied.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -26,6 +27,24 @@ impl Record {
     pub(crate) fn get(&self, attribute: Attribute) -> &str {
         slice(&self.0.text, &self.0.ends, attribute)
     }
+}
+
+/// Merges overlapping answers. Equal records count as often as in the answer with most of them.
+pub(crate) fn unite(answers: Vec<Vec<Record>>) -> Vec<Record> {
+    let (mut united, mut kept) = (Vec::new(), HashMap::<Record, usize>::new());
+    for records in answers {
+        let mut seen: HashMap<Record, usize> = HashMap::new();
+        for record in records {
+            let (count, most) =
+                (seen.entry(record.clone()).or_default(), kept.entry(record.clone()).or_default());
+            *count += 1;
+            if count > most {
+                *most = *count;
+                united.push(record);
+            }
+        }
+    }
+    united
 }
 
 /// Builds records one after another in a reused buffer.

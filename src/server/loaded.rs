@@ -36,8 +36,10 @@ impl Loaded {
 
     pub(crate) fn certificates(&self) -> Vec<Expiry> {
         let own = self.tls.iter().flatten().flat_map(|tls| &tls.expiries);
-        let mut all: Vec<Expiry> =
-            own.chain(self.directory.clusters.iter().flat_map(|c| c.expiries())).cloned().collect();
+        let mut all: Vec<Expiry> = own
+            .chain(self.directory.surroundings.clusters.iter().flat_map(|c| c.expiries()))
+            .cloned()
+            .collect();
         all.sort_by(|a, b| a.file.cmp(&b.file));
         all.dedup_by(|a, b| a.file == b.file);
         all

@@ -45,6 +45,7 @@ pub(crate) struct Server {
     admin: Option<(Arc<Socket>, CancellationToken)>,
     console: Arc<Console>,
     tasks: TaskTracker,
+    admin_tasks: TaskTracker,
 }
 
 impl Server {
@@ -63,6 +64,7 @@ impl Server {
             admin: None,
             console: Arc::new(Console::new(view)),
             tasks: TaskTracker::new(),
+            admin_tasks: TaskTracker::new(),
         };
         server.apply(loaded, &mut inherited)?;
         Ok(server)
@@ -108,7 +110,7 @@ impl Server {
             .notices
             .iter()
             .for_each(|notice| tracing::warn!(notice = notice.to_string(), "configuration notice"));
-        directory.clusters.iter().for_each(|cluster| cluster.start());
+        directory.surroundings.clusters.iter().for_each(|cluster| cluster.start());
         let mut earlier = std::mem::take(&mut self.ports);
         for ((settings, tls), socket) in config.listeners.iter().zip(tls).zip(&mut sockets) {
             let metrics = ListenerMetrics::new(&settings.name, settings.protocol);
@@ -148,8 +150,9 @@ impl Server {
         if self.admin.as_ref().map(|(own, _)| Arc::as_ptr(own)) != socket.as_ref().map(Arc::as_ptr)
         {
             self.admin.iter().for_each(|(_, stop)| stop.cancel());
-            self.admin =
-                socket.map(|socket| (Arc::clone(&socket), port::open_admin(socket, &self.console)));
+            self.admin = socket.map(|socket| {
+                (Arc::clone(&socket), port::open_admin(socket, &self.console, &self.admin_tasks))
+            });
         }
     }
 
@@ -173,5 +176,8 @@ impl Server {
             self.retired.iter().for_each(|entrance| entrance.closing.cancel());
             _ = timeout(GOODBYE_TIME, self.tasks.wait()).await;
         }
+        self.place_admin(None);
+        self.admin_tasks.close();
+        _ = timeout(GOODBYE_TIME, self.admin_tasks.wait()).await;
     }
 }

@@ -60,13 +60,17 @@ impl Port {
 }
 
 /// Cancelling the token closes the listener and its connections.
-pub(crate) fn open_admin(socket: Arc<Socket>, console: &Arc<Console>) -> CancellationToken {
+pub(crate) fn open_admin(
+    socket: Arc<Socket>,
+    console: &Arc<Console>,
+    tasks: &TaskTracker,
+) -> CancellationToken {
     tracing::info!(listener = %"admin", protocol = %"http", address = %socket.bound, "listening");
     let (stop, console, on_loopback) =
         (CancellationToken::new(), Arc::clone(console), socket.bound.ip().is_loopback());
-    let stopped = stop.clone();
+    let (stopped, tracker) = (stop.clone(), tasks.clone());
     let serve = move |stream, peer| {
-        _ = tokio::spawn(admin::serve(
+        _ = tracker.spawn(admin::serve(
             Arc::clone(&console),
             stream,
             peer,
@@ -74,7 +78,7 @@ pub(crate) fn open_admin(socket: Arc<Socket>, console: &Arc<Console>) -> Cancell
             stopped.clone(),
         ))
     };
-    tokio::spawn(accept(socket, stop.clone(), serve));
+    tasks.spawn(accept(socket, stop.clone(), serve));
     stop
 }
 

@@ -49,7 +49,12 @@ pub(crate) async fn supervise(
     program: Option<Program>,
 ) -> io::Result<()> {
     server.write_pid_file()?;
-    upgrade::release_predecessor()?;
+    if let Err(error) = upgrade::release_predecessor() {
+        server.remove_pid_file();
+        return Err(io::Error::other(format!(
+            "the process to be replaced was stopped meanwhile ({error})"
+        )));
+    }
     notify(&[NotifyState::Ready]);
     tracing::info!(pid = std::process::id(), version = %env!("CARGO_PKG_VERSION"), "ready");
     let successor = tokio::select! {
@@ -68,7 +73,7 @@ pub(crate) async fn supervise(
         }
         None => {
             notify(&[NotifyState::Stopping]);
-            server.config.server.pid_file.iter().for_each(|file| _ = std::fs::remove_file(file));
+            server.remove_pid_file();
         }
     }
     tracing::info!("draining");
@@ -156,6 +161,10 @@ impl Server {
         }
         notify(&[NotifyState::Ready]);
         watched
+    }
+
+    fn remove_pid_file(&self) {
+        self.config.server.pid_file.iter().for_each(|file| _ = std::fs::remove_file(file));
     }
 
     fn write_pid_file(&self) -> io::Result<()> {

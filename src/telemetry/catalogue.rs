@@ -23,6 +23,8 @@ catalogue! {
     describe_histogram UPSTREAM_DURATION = "nomengate_upstream_duration_seconds", "Time for an upstream to answer.";
     describe_counter UPSTREAM_FAULTS = "nomengate_upstream_faults_total", "Answers of an upstream that carried a fault, by kind.";
     describe_counter RETRIES = "nomengate_upstream_retries_total", "Reads sent to a further server, or denied that by the budget.";
+    describe_counter CACHE_LOOKUPS = "nomengate_cache_lookups_total", "Requests to an upstream that has a cache, by how they were answered.";
+    describe_gauge CACHE_BYTES = "nomengate_cache_bytes", "What the cache holds.";
     describe_counter DNS_FAILURES = "nomengate_dns_failures_total", "Lookups of a server's name that failed.";
     describe_gauge SERVERS_UP = "nomengate_upstream_servers_up", "Servers of an upstream that are neither down nor ejected.";
     describe_gauge SERVER_UP = "nomengate_server_up", "Whether a server is neither down nor ejected.";

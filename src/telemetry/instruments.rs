@@ -115,3 +115,27 @@ impl ClusterMetrics {
         Self { retries: kind("retry"), hedges: kind("hedge"), denied: kind("denied"), dns_failures }
     }
 }
+
+#[derive(Clone, Copy)]
+pub(crate) enum CacheResult {
+    Hit,
+    /// From the reply to a broader request.
+    Derived,
+    /// From the same request, which was in flight.
+    Joined,
+    Stale,
+    Miss,
+}
+
+pub(crate) struct CacheMetrics([Counter; 5]);
+
+impl CacheMetrics {
+    pub(crate) fn new(upstream: &str) -> Self {
+        let results = ["hit", "derived", "joined", "stale", "miss"];
+        Self(results.map(|result| counter!(names::CACHE_LOOKUPS, "upstream" => upstream.to_owned(), "result" => result)))
+    }
+
+    pub(crate) fn count(&self, result: CacheResult) {
+        self.0[result as usize].increment(1);
+    }
+}

@@ -9,4 +9,6 @@ pub(crate) mod log;
 
 pub(crate) use catalogue::names;
 pub(crate) use exporter::Exporter;
-pub(crate) use instruments::{ClusterMetrics, ListenerMetrics, Outcome, Refusal, UpstreamMetrics};
+pub(crate) use instruments::{
+    CacheMetrics, CacheResult, ClusterMetrics, ListenerMetrics, Outcome, Refusal, UpstreamMetrics,
+};

@@ -104,6 +104,11 @@ impl<'a> Attempts<'a> {
             Cause::Connect(_) | Cause::Crowded(_) => {
                 self.next_server().inspect(|_| self.cluster.metrics.retries.increment(1))
             }
+            // It may have been a goodbye from a server whose successor is already listening.
+            Cause::Busy(_) if self.servers.len() == 1 && self.extra == 0 => {
+                self.tried.clear();
+                self.extra_server().inspect(|_| self.cluster.metrics.retries.increment(1))
+            }
             _ => self.extra_server().inspect(|_| self.cluster.metrics.retries.increment(1)),
         }
     }
@@ -122,6 +127,7 @@ impl<'a> Attempts<'a> {
     /// Asks a second server too if the first is slow. The first whole reply wins.
     async fn send_hedged(&mut self, server: &'a Server) -> Outcome {
         let (cluster, request, deadline) = (self.cluster, self.request, self.deadline);
+        let began = Instant::now();
         let mut first = pin!(send(cluster, server, request, deadline));
         if let Ok(outcome) = timeout(cluster.settings.hedge.unwrap_or_default(), &mut first).await {
             return outcome;
@@ -131,7 +137,12 @@ impl<'a> Attempts<'a> {
         let mut second = pin!(send(cluster, other, request, deadline));
         let (early, late) = tokio::select! {
             outcome = &mut first => (outcome, second),
-            outcome = &mut second => (outcome, first),
+            outcome = &mut second => {
+                if outcome.is_ok() {
+                    blame(cluster, server, &Cause::Refused("Slower than a hedge".to_owned()), began);
+                }
+                (outcome, first)
+            }
         };
         match early {
             Ok(reply) => Ok(reply),
@@ -147,26 +158,36 @@ async fn send(cluster: &Cluster, server: &Server, request: &Request, deadline: I
     let lease = server.pool.lease(deadline).await?;
     let began = Instant::now();
     let outcome = lease.read(request, deadline).await;
-    let now = Instant::now();
-    let mut health = lock(&server.health);
     match &outcome {
         Ok(_) | Err(Failure { cause: Cause::TooLarge(_), .. }) => {
-            health.note_success(now - began, now)
+            let now = Instant::now();
+            lock(&server.health).note_success(now - began, now);
         }
-        Err(Failure { cause, .. }) => {
-            // Garbled replies are quoted in the cause, and may hold what a client searched for.
-            let error = if matches!(cause, Cause::Garbled(_)) {
-                "Unexpected reply".to_owned()
-            } else {
-                cause.to_string()
-            };
-            if let Some(time) =
-                health.note_failure(error.clone(), now - began, &cluster.settings.ejection, now)
-            {
-                let (upstream, server) = (cluster.name.as_str(), server.endpoint.socket);
-                tracing::warn!(upstream, %server, error, seconds = time.as_secs_f64(), "server ejected");
-            }
-        }
+        Err(failure) => blame(cluster, server, &failure.cause, began),
     }
     outcome
+}
+
+fn blame(cluster: &Cluster, server: &Server, cause: &Cause, began: Instant) {
+    // What a server said may quote the query, and this text is logged and shown to other clients.
+    let error = match cause {
+        Cause::Garbled(_) => "Unexpected reply".to_owned(),
+        Cause::Busy(_) => "Said to try later".to_owned(),
+        _ => cause.to_string(),
+    };
+    // A server that replies may be failing only one client's query, so the last one is kept.
+    let now = Instant::now();
+    let replied = matches!(cause, Cause::Garbled(_) | Cause::Busy(_) | Cause::Refused(_));
+    let is_last = || {
+        cluster
+            .servers
+            .load()
+            .iter()
+            .all(|other| other.is_at(&server.endpoint) || !other.is_up(now))
+    };
+    let rules = Some(&cluster.settings.ejection).filter(|_| !(replied && is_last()));
+    if let Some(time) = lock(&server.health).note_failure(error.clone(), now - began, rules, now) {
+        let (upstream, server) = (cluster.name.as_str(), server.endpoint.socket);
+        tracing::warn!(upstream, %server, error, seconds = time.as_secs_f64(), "server ejected");
+    }
 }

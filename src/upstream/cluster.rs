@@ -1,15 +1,17 @@
 //! The servers of one upstream.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, Once};
 
 use arc_swap::ArcSwap;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::budget::Budget;
 use super::dialer::Dialer;
+use super::dns::Resolved;
 use super::server::{Endpoint, Server, ServerReport};
-use super::{Driver, Resolver, lock};
+use super::{Driver, Epoch, Resolver, lock};
 use crate::config::{self, Problem, Replica};
 use crate::net::{Expiry, TlsClient};
 use crate::telemetry::ClusterMetrics;
@@ -17,6 +19,8 @@ use crate::telemetry::ClusterMetrics;
 pub(crate) struct Cluster {
     pub name: String,
     pub settings: config::Cluster,
+    pub epoch: Arc<Epoch>,
+    pub(super) pinned: Arc<Semaphore>,
     pub(super) dialer: Arc<Dialer>,
     pub(super) resolver: Arc<Resolver>,
     /// For each replica in the settings.
@@ -57,15 +61,26 @@ impl Cluster {
         if let Some(same) = earlier.filter(unchanged) {
             return Ok(Arc::clone(same));
         }
-        let known = |replica: &Replica| match replica.address.host.parse() {
-            Ok(ip) if !replica.srv => vec![Endpoint::of(replica, ip)],
+        let known = |replica: &Replica| match replica.ip {
+            Some(ip) => vec![Endpoint::of(replica, ip)],
             _ => earlier.map(|old| old.endpoints_of(replica)).unwrap_or_default(),
         };
         let lookups = settings
             .servers
             .iter()
             .map(|replica| Lookup { endpoints: known(replica), error: None });
+        // The same data as long as some server is the same, whatever else has changed.
+        let shares_a_server = |old: &&Arc<Self>| {
+            let is_ours = |replica: &Replica| {
+                settings.servers.iter().any(|own| own.address == replica.address)
+            };
+            old.settings.servers.iter().any(is_ours) && old.settings.tls == settings.tls
+        };
         let cluster = Self {
+            epoch: earlier
+                .filter(shares_a_server)
+                .map_or_else(|| Arc::new(Epoch::new()), |old| Arc::clone(&old.epoch)),
+            pinned: Arc::new(Semaphore::new(settings.max_pinned)),
             name: name.to_owned(),
             settings: settings.clone(),
             dialer,
@@ -99,21 +114,19 @@ impl Cluster {
         known.into_iter().flatten().map(adjusted).collect()
     }
 
-    /// Notes a lookup of one replica. A failure keeps the last good addresses. True if that is news.
-    pub(super) fn note_lookup(
-        &self,
-        replica: usize,
-        outcome: Result<Vec<Endpoint>, String>,
-    ) -> bool {
+    pub(super) fn known_endpoints(&self, replica: usize) -> Vec<Endpoint> {
+        lock(&self.lookups)[replica].endpoints.clone()
+    }
+
+    /// Notes a lookup of one replica. True if that is news.
+    pub(super) fn note_lookup(&self, replica: usize, found: &Resolved) -> bool {
         let mut lookups = lock(&self.lookups);
-        let lookup = &mut lookups[replica];
-        let news = match outcome {
-            Ok(endpoints) => {
-                lookup.error.take().is_some()
-                    | (std::mem::replace(&mut lookup.endpoints, endpoints) != lookup.endpoints)
-            }
-            Err(error) => lookup.error.replace(error).is_none(),
-        };
+        let before = std::mem::replace(
+            &mut lookups[replica],
+            Lookup { endpoints: found.endpoints.clone(), error: found.error.clone() },
+        );
+        let news =
+            before.endpoints != found.endpoints || before.error.is_some() != found.error.is_some();
         if news {
             self.publish(&lookups);
         }
@@ -130,6 +143,24 @@ impl Cluster {
         let settled = !servers.is_empty() || lookups.iter().all(|lookup| lookup.error.is_some());
         self.servers.store(Arc::new(servers));
         self.settled.send_replace(settled);
+    }
+
+    /// The addresses of the first replica; with SRV records, those of the best priority.
+    pub(super) fn primary_endpoints(&self) -> Vec<Endpoint> {
+        let mut endpoints =
+            lock(&self.lookups).first().map(|first| first.endpoints.clone()).unwrap_or_default();
+        let best = endpoints.iter().map(|endpoint| endpoint.tier).min();
+        endpoints.retain(|endpoint| Some(endpoint.tier) == best);
+        endpoints
+    }
+
+    /// Each server's IP address and port, and its path.
+    pub(crate) fn places(&self) -> Vec<(SocketAddr, String)> {
+        self.servers
+            .load()
+            .iter()
+            .map(|own| (own.endpoint.socket, own.endpoint.address.path.clone()))
+            .collect()
     }
 
     pub(crate) fn reports(&self) -> Vec<ServerReport> {

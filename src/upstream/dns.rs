@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolveHosts, ResolverConfig};
+use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
 use hickory_resolver::net::NetError;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::op::Query;
@@ -17,6 +17,7 @@ use super::server::Endpoint;
 use crate::config::{Address, Dns, Problem, Replica};
 
 const SYSTEM_HOSTS: &str = "/etc/hosts";
+const NO_SUCH_NAME: &str = "no such name";
 const MOST_ADDRESSES: usize = 64;
 const SHORTEST_TTL: Duration = Duration::from_secs(1);
 const LONGEST_TTL: Duration = Duration::from_secs(3600);
@@ -35,8 +36,28 @@ impl PartialEq for Resolver {
     }
 }
 
-/// Addresses, and when to look them up again.
-pub(crate) type Resolved = (Vec<Endpoint>, Instant);
+pub(crate) struct Resolved {
+    /// For whatever could not be looked up, these are the ones known before.
+    pub endpoints: Vec<Endpoint>,
+    /// When to look again.
+    pub until: Instant,
+    pub error: Option<String>,
+}
+
+impl Resolved {
+    fn new(endpoints: Vec<Endpoint>, until: Instant) -> Self {
+        Self { endpoints, until, error: None }
+    }
+
+    fn failed(known: impl Iterator<Item = Endpoint>, error: String) -> Self {
+        Self { endpoints: known.collect(), until: Instant::now(), error: Some(error) }
+    }
+
+    fn and(mut self, other: Self) -> Self {
+        self.endpoints.extend(other.endpoints);
+        Self { until: self.until.min(other.until), error: self.error.or(other.error), ..self }
+    }
+}
 
 impl Endpoint {
     pub(super) fn of(replica: &Replica, ip: IpAddr) -> Self {
@@ -82,7 +103,7 @@ impl Resolver {
         let options = builder.options_mut();
         options.timeout = self.settings.timeout;
         options.attempts = 1;
-        options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
+
         options.use_hosts_file = ResolveHosts::Never;
         options.positive_max_ttl = Some(LONGEST_TTL);
         options.negative_max_ttl = Some(SHORTEST_TTL);
@@ -111,32 +132,73 @@ impl Resolver {
             .collect()
     }
 
-    /// Never succeeds with no address.
-    pub(crate) async fn resolve(&self, replica: &Replica) -> Result<Resolved, String> {
-        let (mut endpoints, until) =
-            if replica.srv { self.services(replica).await } else { self.host(replica).await }?;
-        endpoints.sort_by_key(|endpoint| (endpoint.tier, endpoint.socket));
-        endpoints.dedup_by_key(|endpoint| endpoint.socket);
-        endpoints.truncate(MOST_ADDRESSES);
-        let now = Instant::now();
-        let until = until.clamp(now + SHORTEST_TTL, now + LONGEST_TTL);
-        if endpoints.is_empty() { Err("no address".to_owned()) } else { Ok((endpoints, until)) }
-    }
-
-    async fn host(&self, replica: &Replica) -> Result<Resolved, String> {
-        let host = replica.address.host.as_str();
-        let mut addresses = host.parse().map_or_else(|_| self.in_hosts(host), |ip| vec![ip]);
-        let mut until = Instant::now() + LONGEST_TTL;
-        if addresses.is_empty() {
-            let lookup = self.inner()?.lookup_ip(host).await.map_err(describe)?;
-            (addresses, until) = (lookup.iter().collect(), lookup.valid_until().into());
+    pub(crate) async fn addresses(&self, address: &Address) -> Result<Vec<IpAddr>, String> {
+        match self.resolve(&address.clone().into(), &[]).await {
+            Resolved { endpoints, error: Some(error), .. } if endpoints.is_empty() => Err(error),
+            found => Ok(found.endpoints.iter().map(|endpoint| endpoint.socket.ip()).collect()),
         }
-        Ok((addresses.into_iter().map(|ip| Endpoint::of(replica, ip)).collect(), until))
     }
 
-    async fn services(&self, replica: &Replica) -> Result<Resolved, String> {
-        let lookup =
-            self.inner()?.srv_lookup(replica.address.host.as_str()).await.map_err(describe)?;
+    /// `known` are the addresses from the last time.
+    pub(crate) async fn resolve(&self, replica: &Replica, known: &[Endpoint]) -> Resolved {
+        let found = if replica.srv {
+            self.services(replica, known).await
+        } else {
+            self.host(replica, known).await
+        };
+        let mut found = match found {
+            Ok(found) if !found.endpoints.is_empty() => found,
+            other => {
+                let error = other
+                    .map_or_else(Some, |found| found.error)
+                    .unwrap_or_else(|| NO_SUCH_NAME.to_owned());
+                Resolved::failed(known.iter().cloned(), error)
+            }
+        };
+        found.endpoints.sort_by_key(|endpoint| (endpoint.tier, endpoint.socket));
+        found.endpoints.dedup_by_key(|endpoint| endpoint.socket);
+        found.endpoints.truncate(MOST_ADDRESSES);
+        let now = Instant::now();
+        Resolved { until: found.until.clamp(now + SHORTEST_TTL, now + LONGEST_TTL), ..found }
+    }
+
+    /// The two address families are looked up apart, so that a failure of one loses nothing.
+    async fn host(&self, replica: &Replica, known: &[Endpoint]) -> Result<Resolved, String> {
+        let (host, later) = (replica.address.host.as_str(), Instant::now() + LONGEST_TTL);
+        let listed = host.parse().map_or_else(|_| self.in_hosts(host), |ip| vec![ip]);
+        if !listed.is_empty() {
+            return Ok(Resolved::new(
+                listed.into_iter().map(|ip| Endpoint::of(replica, ip)).collect(),
+                later,
+            ));
+        }
+        let resolver = self.inner()?;
+        let family = async |kind: RecordType| match resolver.lookup(host, kind).await {
+            Ok(lookup) => {
+                let addresses = lookup.answers().iter().filter_map(|record| record.data.ip_addr());
+                Resolved::new(
+                    addresses.map(|ip| Endpoint::of(replica, ip)).collect(),
+                    lookup.valid_until().into(),
+                )
+            }
+            Err(error) if error.is_no_records_found() => Resolved::new(Vec::new(), later),
+            Err(error) => {
+                let is_lost = |own: &&Endpoint| {
+                    own.socket.is_ipv4() == (kind == RecordType::A)
+                        && own.socket.port() == replica.address.port
+                };
+                Resolved::failed(known.iter().filter(is_lost).cloned(), error.to_string())
+            }
+        };
+        let (v4, v6) = tokio::join!(family(RecordType::A), family(RecordType::AAAA));
+        Ok(v4.and(v6))
+    }
+
+    async fn services(&self, replica: &Replica, known: &[Endpoint]) -> Result<Resolved, String> {
+        let lookup = self.inner()?.srv_lookup(replica.address.host.as_str()).await;
+        let lookup = lookup.map_err(|error| {
+            if error.is_no_records_found() { NO_SUCH_NAME.to_owned() } else { error.to_string() }
+        })?;
         // RFC 2782: a target of "." says that the service is not offered.
         let records = lookup.answers().iter().filter_map(|record| match &record.data {
             RData::SRV(srv) if !srv.target.is_root() => Some(srv),
@@ -147,22 +209,19 @@ impl Resolver {
                 Address { host: srv.target.to_ascii(), port: srv.port, ..replica.address.clone() };
             let target =
                 Replica { address, weight: srv.weight.max(1).into(), srv: false, ..*replica };
-            let (mut endpoints, until) = self.host(&target).await?;
-            for endpoint in &mut endpoints {
+            let known: Vec<Endpoint> =
+                known.iter().filter(|own| own.tier.1 == srv.priority).cloned().collect();
+            let mut found = self.host(&target, &known).await?;
+            for endpoint in &mut found.endpoints {
                 endpoint.tier.1 = srv.priority;
                 // Anyone who can forge the SRV record could name a host they have a certificate
                 // for, so TLS expects the service's own domain (RFC 6125 §6.2.1).
                 endpoint.address.host = domain(&replica.address.host).to_owned();
             }
-            Ok::<_, String>((endpoints, until))
+            Ok::<_, String>(found)
         });
-        let mut resolved = (Vec::new(), Instant::from(lookup.valid_until()));
-        for target in join_all(targets).await {
-            let (endpoints, until) = target.unwrap_or_else(|_| (Vec::new(), Instant::now()));
-            resolved.0.extend(endpoints);
-            resolved.1 = resolved.1.min(until);
-        }
-        Ok(resolved)
+        let start = Resolved::new(Vec::new(), lookup.valid_until().into());
+        join_all(targets).await.into_iter().try_fold(start, |all, target| Ok(all.and(target?)))
     }
 }
 
@@ -172,8 +231,4 @@ fn domain(mut service: &str) -> &str {
         service = rest;
     }
     service.trim_end_matches('.')
-}
-
-fn describe(error: NetError) -> String {
-    if error.is_no_records_found() { "no such name".to_owned() } else { error.to_string() }
 }

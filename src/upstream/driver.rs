@@ -15,11 +15,21 @@ pub(crate) struct Request {
     pub bytes: Bytes,
     /// How many of the protocol's replies the bytes call for.
     pub replies: usize,
+    /// For HTTP: one more header.
+    pub header: Option<(&'static str, String)>,
 }
 
 impl Request {
+    /// The same, after a line that has a reply of its own.
+    pub(crate) fn preceded_by(&self, line: &str) -> Self {
+        Self {
+            replies: self.replies + 1,
+            ..Self::new([line.as_bytes(), b"\r\n", &self.bytes].concat())
+        }
+    }
+
     pub(crate) fn new(bytes: impl Into<Bytes>) -> Self {
-        Self { bytes: bytes.into(), replies: 1 }
+        Self { bytes: bytes.into(), replies: 1, header: None }
     }
 }
 

@@ -91,12 +91,12 @@ impl Health {
         self.forgive();
     }
 
-    /// Returns the length of the ejection, if this failure causes one.
+    /// Returns the length of the ejection, if this failure causes one. Without rules it cannot.
     pub(crate) fn note_failure(
         &mut self,
         error: String,
         took: Duration,
-        rules: &Ejection,
+        rules: Option<&Ejection>,
         now: Instant,
     ) -> Option<Duration> {
         (self.requests, self.failures) = (self.requests + 1, self.failures + 1);
@@ -104,6 +104,7 @@ impl Health {
         self.failures_in_a_row += 1;
         // A server that fails at once must not look fast.
         self.note_latency(took.max(Duration::from_secs(1)), now);
+        let rules = rules?;
         if self.failures_in_a_row < rules.after
             || self.ejected_until.is_some_and(|until| now < until)
         {
@@ -151,7 +152,7 @@ mod tests {
         let (mut health, start) = (Health::default(), Instant::now());
         let fail = |health: &mut Health, at: u32| {
             health
-                .note_failure(String::new(), SECOND, &rules, start + at * SECOND)
+                .note_failure(String::new(), SECOND, Some(&rules), start + at * SECOND)
                 .map(|time| time.as_secs())
         };
         let times = [0, 0, 0, 1, 2, 3, 6].map(|at| fail(&mut health, at));

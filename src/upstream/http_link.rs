@@ -7,7 +7,7 @@ use bytes::{Bytes, BytesMut};
 use futures_util::future::BoxFuture;
 use http_body_util::{BodyExt, Full};
 use hyper::client::conn::http1::{self, SendRequest};
-use hyper::header::{ACCEPT, CONTENT_TYPE, HOST, HeaderValue, USER_AGENT};
+use hyper::header::{ACCEPT, CONTENT_TYPE, HOST, HeaderName, HeaderValue, USER_AGENT};
 use hyper::{Method, Uri};
 use hyper_util::rt::TokioIo;
 use tokio::sync::Mutex;
@@ -66,7 +66,7 @@ impl HttpLink {
         })
     }
 
-    async fn post(&self, document: &Bytes, received: &mut BytesMut) -> Result<(), Cause> {
+    async fn post(&self, document: &Request, received: &mut BytesMut) -> Result<(), Cause> {
         let mut sender = self.sender.lock().await;
         let MediaTypes { names, current } = &*self.media_types;
         let offered = current.load(Ordering::Relaxed);
@@ -94,8 +94,12 @@ impl HttpLink {
         Ok(())
     }
 
-    fn request(&self, document: &Bytes, media_type: &'static str) -> hyper::Request<Full<Bytes>> {
-        let mut request = hyper::Request::new(Full::new(document.clone()));
+    fn request(&self, document: &Request, media_type: &'static str) -> hyper::Request<Full<Bytes>> {
+        let mut request = hyper::Request::new(Full::new(document.bytes.clone()));
+        let extra = document.header.as_ref().and_then(|(name, value)| {
+            Some((name.parse::<HeaderName>().ok()?, value.parse().ok()?))
+        });
+        request.headers_mut().extend(extra);
         *request.method_mut() = Method::POST;
         *request.uri_mut() = self.target.clone();
         request.headers_mut().extend([
@@ -124,7 +128,7 @@ impl Link for HttpLink {
     ) -> BoxFuture<'a, Result<Bytes, Failure>> {
         Box::pin(async move {
             let mut received = BytesMut::new();
-            let posted = timeout_at(deadline, self.post(&request.bytes, &mut received)).await;
+            let posted = timeout_at(deadline, self.post(request, &mut received)).await;
             match posted.unwrap_or(Err(Cause::TimedOut)) {
                 Ok(()) => Ok(received.freeze()),
                 Err(cause) => Err(Failure { cause, received: received.freeze() }),

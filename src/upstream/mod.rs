@@ -6,6 +6,7 @@
 mod attempt;
 mod balance;
 mod budget;
+mod cache;
 mod cluster;
 mod dialer;
 mod dns;
@@ -14,12 +15,14 @@ mod failure;
 mod health;
 mod http_link;
 mod line_link;
+mod pinned;
 mod pool;
 mod server;
 mod upkeep;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub(crate) use cache::{Cache, Entry, Epoch};
 pub(crate) use cluster::Cluster;
 pub(crate) use dns::Resolver;
 pub(crate) use driver::{Driver, Link, Request};
@@ -27,6 +30,7 @@ pub(crate) use failure::{Cause, Failure};
 pub(crate) use health::Condition;
 pub(crate) use http_link::{HttpLink, MediaTypes};
 pub(crate) use line_link::LineLink;
+pub(crate) use pinned::Pinned;
 pub(crate) use server::ServerReport;
 
 /// The state under these locks is valid after every statement, so poisoning means nothing.

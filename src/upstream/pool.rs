@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::dialer::Dialer;
 use super::{Cause, Failure, Link, Request, lock};
@@ -88,12 +88,16 @@ impl Pool {
         lock(&self.slots).iter().filter_map(Slot::open_link).count()
     }
 
-    pub(crate) fn try_lease(&self) -> Option<Lease<'_>> {
-        self.permits.try_acquire().ok().map(|permit| self.occupy(permit))
+    /// A lease on a connection that has nothing in flight, if there is one to be had now.
+    pub(crate) fn try_lease_alone(&self) -> Option<Lease<'_>> {
+        self.occupy(self.permits.try_acquire().ok()?, 1)
     }
 
     pub(crate) async fn lease(&self, deadline: Instant) -> Result<Lease<'_>, Cause> {
-        if let Some(lease) = self.try_lease() {
+        let pipeline = self.dialer.limits.pipeline;
+        if let Some(lease) =
+            self.permits.try_acquire().ok().and_then(|permit| self.occupy(permit, pipeline))
+        {
             return Ok(lease);
         }
         let ahead = self.waiting.fetch_add(1, Ordering::Relaxed);
@@ -101,29 +105,27 @@ impl Pool {
         if ahead >= self.dialer.limits.queue {
             return Err(Cause::Crowded("Too many requests are waiting"));
         }
-        match timeout_at(deadline, self.permits.acquire()).await {
-            Ok(Ok(permit)) if Instant::now() < deadline => Ok(self.occupy(permit)),
-            _ => Err(Cause::Crowded("Timed out waiting for a free connection")),
-        }
+        // Under overload, requests would otherwise all reach the server with no time left.
+        let patience = deadline.saturating_duration_since(Instant::now()) / 2;
+        let permit = timeout(patience, self.permits.acquire()).await.ok().and_then(Result::ok);
+        permit
+            .and_then(|permit| self.occupy(permit, pipeline))
+            .ok_or(Cause::Crowded("Timed out waiting for a free connection"))
     }
 
-    fn occupy<'a>(&'a self, permit: SemaphorePermit<'a>) -> Lease<'a> {
+    /// Takes a slot that has fewer than `depth` users.
+    fn occupy<'a>(&'a self, permit: SemaphorePermit<'a>, depth: usize) -> Option<Lease<'a>> {
         let mut slots = lock(&self.slots);
-        let has_room = |slot: &Slot| slot.users < self.dialer.limits.pipeline;
+        let has_room = |slot: &Slot| slot.users < depth;
         let connected = slots.iter().position(|slot| has_room(slot) && slot.link.is_some());
-        let slot = connected.or_else(|| slots.iter().position(has_room)).unwrap_or_else(|| {
-            let now = Instant::now();
-            slots.push(Slot {
-                users: 0,
-                link: None,
-                opened: now,
-                used: now,
-                opening: Arc::default(),
-            });
-            slots.len() - 1
-        });
+        let slot = connected.or_else(|| slots.iter().position(has_room)).or_else(|| {
+            let (now, next) = (Instant::now(), slots.len());
+            let slot =
+                || Slot { users: 0, link: None, opened: now, used: now, opening: Arc::default() };
+            (next < self.dialer.limits.connections).then(|| slots.push(slot())).map(|()| next)
+        })?;
         slots[slot].users += 1;
-        Lease { pool: self, slot, in_use: None, _permit: permit }
+        Some(Lease { pool: self, slot, in_use: None, _permit: permit })
     }
 
     /// Lets go of connections that are too old or have been idle too long.
@@ -161,9 +163,8 @@ impl Lease<'_> {
                 Err(failure) => failure,
             };
             self.retire();
-            // A server may close an idle connection, or say goodbye on it, just as it is reused.
-            let stale = matches!(failure.cause, Cause::Closed | Cause::Busy(_))
-                && failure.received.is_empty();
+            // A server may close an idle connection just as it is reused.
+            let stale = failure == Cause::Closed.into();
             if failure.cause != Cause::Renegotiated
                 && !(stale && reused && std::mem::take(&mut may_repeat))
             {

@@ -2,7 +2,6 @@
 //!
 //! The tasks hold the cluster weakly, and end when a reload replaces it.
 
-use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -13,8 +12,6 @@ use super::dialer::Dialer;
 use super::server::Server;
 use super::{Cause, Cluster, lock};
 use crate::config::HealthChecks;
-
-const LOOKUP_RETRY: Duration = Duration::from_secs(1);
 
 impl Cluster {
     /// For a cluster that is going into service.
@@ -36,7 +33,7 @@ impl Cluster {
     pub(super) fn start_resolving(self: &Arc<Self>) {
         self.resolving.call_once(|| {
             for (at, replica) in self.settings.servers.iter().enumerate() {
-                if replica.srv || replica.address.host.parse::<IpAddr>().is_err() {
+                if replica.ip.is_none() {
                     self.spawn(resolve(Arc::downgrade(self), at));
                 }
             }
@@ -52,24 +49,25 @@ async fn resolve(cluster: Weak<Cluster>, at: usize) -> Option<()> {
     let (resolver, replica) =
         cluster.upgrade().map(|c| (Arc::clone(&c.resolver), c.settings.servers[at].clone()))?;
     loop {
-        let outcome = resolver.resolve(&replica).await;
-        let next =
-            outcome.as_ref().map_or_else(|_| Instant::now() + LOOKUP_RETRY, |(_, until)| *until);
-        let outcome = outcome.map(|(endpoints, _)| endpoints);
+        let known = cluster.upgrade()?.known_endpoints(at);
+        let found = resolver.resolve(&replica, &known).await;
         let cluster = cluster.upgrade()?;
-        cluster.metrics.dns_failures.increment(outcome.is_err().into());
-        let (upstream, host) = (cluster.name.as_str(), replica.address.host.as_str());
-        match (cluster.note_lookup(at, outcome.clone()), outcome) {
+        cluster.metrics.dns_failures.increment(found.error.is_some().into());
+        let (upstream, host, addresses) =
+            (cluster.name.as_str(), replica.address.host.as_str(), found.endpoints.len());
+        match (cluster.note_lookup(at, &found), &found.error) {
             (false, _) => {}
-            (_, Ok(found)) => {
-                tracing::info!(upstream, host, addresses = found.len(), "name resolved")
-            }
-            (_, Err(error)) => {
-                tracing::warn!(upstream, host, error, "lookup failed; keeping any known addresses")
-            }
+            (_, None) => tracing::info!(upstream, host, addresses, "name resolved"),
+            (_, Some(error)) => tracing::warn!(
+                upstream,
+                host,
+                addresses,
+                error,
+                "lookup failed; keeping any known addresses"
+            ),
         }
         drop(cluster);
-        sleep_until(next).await;
+        sleep_until(found.until).await;
     }
 }
 
@@ -102,7 +100,7 @@ async fn check(cluster: Weak<Cluster>, rules: HealthChecks) -> Option<()> {
 
 async fn check_server(upstream: &str, server: &Server, rules: &HealthChecks) {
     // A server whose every connection is busy is being judged by real requests.
-    let Some(lease) = server.pool.try_lease() else { return };
+    let Some(lease) = server.pool.try_lease_alone() else { return };
     let Dialer { driver, .. } = server.pool.dialer();
     let outcome = lease.read(&driver.probe(), Instant::now() + rules.timeout).await;
     let outcome =

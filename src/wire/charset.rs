@@ -9,6 +9,8 @@ pub(crate) enum Charset {
     Auto,
     Utf8,
     Latin1,
+    /// Reads as `Auto`. Writes Latin-1 as quoted-printable (RFC 2378 §1.1.2).
+    Ascii,
 }
 
 impl Charset {
@@ -17,11 +19,14 @@ impl Charset {
         ("utf-8", Self::Utf8),
         ("iso-8859-1", Self::Latin1),
         ("latin1", Self::Latin1),
+        ("us-ascii", Self::Ascii),
     ];
+    /// What a server can be said to use: quoted-printable is not read back.
+    pub(crate) const SERVER_NAMES: &[(&str, Self)] = Self::NAMES.split_at(4).0;
 
     pub(crate) fn decode(self, bytes: &[u8]) -> Cow<'_, str> {
         match (self, std::str::from_utf8(bytes)) {
-            (Self::Auto | Self::Utf8, Ok(text)) => Cow::Borrowed(text),
+            (Self::Auto | Self::Utf8 | Self::Ascii, Ok(text)) => Cow::Borrowed(text),
             (Self::Utf8, Err(_)) => String::from_utf8_lossy(bytes),
             _ => encoding_rs::mem::decode_latin1(bytes),
         }
@@ -29,11 +34,14 @@ impl Charset {
 
     /// A character that the set lacks is written as `<U+XXXX>`, so that it is not lost.
     pub(crate) fn encode(self, text: &str, out: &mut Vec<u8>) {
-        if self != Self::Latin1 || text.is_ascii() {
+        if matches!(self, Self::Auto | Self::Utf8) || text.is_ascii() {
             return out.extend_from_slice(text.as_bytes());
         }
         for c in text.chars() {
             match u8::try_from(c) {
+                Ok(byte @ 128..) if self == Self::Ascii => {
+                    out.extend(format!("={byte:02X}").bytes())
+                }
                 Ok(byte) => out.push(byte),
                 Err(_) => out.extend(format!("<U+{:04X}>", u32::from(c)).bytes()),
             }

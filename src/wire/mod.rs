@@ -4,9 +4,11 @@ pub(crate) mod ccso;
 mod charset;
 pub(crate) mod cnrp;
 mod line;
+mod path;
 mod row;
 pub(crate) mod snqp;
 
 pub(crate) use charset::Charset;
 pub(crate) use line::{Frame, Framer, LineEnds, LineSplitter, lines};
+pub(crate) use path::{GATEWAY_MARK, PATH_NAME, read_path, write_path};
 pub(crate) use row::Row;

@@ -1,8 +1,9 @@
 //! The CNRP listener.
 
+use crate::doubles::Double;
 use crate::support::Protocol::Cnrp;
 use crate::support::client::{cnrp_document, post, read_answer};
-use crate::support::{Gateway, assert_contains};
+use crate::support::{Gateway, assert_contains, people};
 
 fn varga(properties: &[(&str, &str)]) -> String {
     let each = properties
@@ -17,6 +18,9 @@ fn a_descriptor_has_every_part_that_the_dtd_requires() {
         Gateway::origin().exchange(Cnrp, post("<cnrp><query><id>file4</id></query></cnrp>"));
     let expected = r#"<service id="s1">
 <serviceuri>file://file:0</serviceuri>
+<dataset id="d1">
+<property name="dataseturi" type="uri">file://file:0</property>
+</dataset>
 <description>file</description>
 </service>
 <resourcedescriptor>
@@ -24,6 +28,7 @@ fn a_descriptor_has_every_part_that_the_dtd_requires() {
 <id>file4</id>
 <resourceuri>file://file:0/alias=file4</resourceuri>
 <serviceref ref="s1"/>
+<datasetref ref="d1"/>
 <description></description>
 <property name="x-department">music</property>
 <property name="x-source">file://file:0/alias=file4</property>
@@ -126,4 +131,50 @@ fn a_connection_serves_several_requests_chunked_or_not() {
         [read_answer(Cnrp, first).complete(), read_answer(Cnrp, second).complete()],
         ["file1", "file2"]
     );
+}
+
+#[test]
+fn repeated_properties_are_an_order_of_preference() {
+    let answer = Gateway::origin().ask(
+        Cnrp,
+        &varga(&[
+            ("department", "music"),
+            ("email", "*"),
+            ("department", "soil"),
+            ("department", "*"),
+        ]),
+    );
+    assert_eq!(answer.values("alias"), ["file2", "file1", "file3"]);
+}
+
+#[test]
+fn each_upstream_is_a_dataset_that_a_query_can_choose() {
+    let double = Double::of(Cnrp, people("far"));
+    let gateway = Gateway::over(&[
+        Gateway::FILE,
+        ("far", &(double.upstream() + "dataset = \"urn:example:far\"")),
+    ]);
+    assert_contains(
+        cnrp_document(&gateway.exchange(Cnrp, post("<cnrp><servicequery/></cnrp>"))),
+        "urn:example:far</property>",
+    );
+    let within = |uris: &[&str]| {
+        gateway.ask(Cnrp, &varga(&uris.iter().map(|uri| ("dataseturi", *uri)).collect::<Vec<_>>()))
+    };
+    assert_eq!(within(&["urn:example:far"]).complete(), "far1 far2 far3");
+    assert_contains(&double.searches()[0], "urn:example:far");
+    assert_eq!(within(&["urn:example:far", "file://file:0"]).records.len(), 6);
+    let unknown = within(&["urn:example:other"]);
+    assert!(
+        unknown.notices == ["3.1.5"] && unknown.records.is_empty() && !unknown.says_no_match,
+        "{}",
+        unknown.raw
+    );
+}
+
+#[test]
+fn a_query_that_breaks_the_dtd_but_is_clear_earns_a_notice() {
+    let answer = Gateway::origin()
+        .ask(Cnrp, "<property name=\"department\">music</property><commonname>varga</commonname>");
+    assert_eq!((answer.complete(), answer.notices), ("file2".to_owned(), vec!["3.1.2".to_owned()]));
 }

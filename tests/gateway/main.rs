@@ -3,7 +3,10 @@
 mod doubles;
 mod support;
 
+mod cache;
+mod ccso_examples;
 mod ccso_listener;
+mod ccso_writes;
 mod cnrp_listener;
 mod commands;
 mod configuration;
@@ -13,6 +16,9 @@ mod faults;
 mod operations;
 #[cfg(feature = "real-programs")]
 mod programs;
+mod referrals;
 mod routing;
 mod snqp_listener;
+mod snqp_scenarios;
+mod tools;
 mod upstreams;

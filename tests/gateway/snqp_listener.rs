@@ -19,8 +19,10 @@ fn a_piped_script_gets_its_whole_answer_before_the_goodbye() {
         212-Alias\n212-Name\n212-Email\n212-Department\n212-Notes\n212-Www\n212 Source\n\
         350 Send the query text, end with .\n351 Partial response follows, ended with .\n\
         Name: Varga Béla\nNotes: said \"hi\": a\\b\n     : .\n     : 200:Ok.\n     :\n     : 250 </results> & é\n.\n\
-        250 All queries processed\n221 nomengate closing transmission channel\n";
-    assert_eq!(Gateway::origin().exchange(Snqp, script), expected.replace('\n', "\r\n"));
+        250 All queries processed.  Current through TIME.\n221 nomengate closing transmission channel\n";
+    let reply = Gateway::origin().exchange(Snqp, script);
+    let time = reply.split("through ").nth(1).unwrap().split('.').next().unwrap();
+    assert_eq!(reply.replace(time, "TIME"), expected.replace('\n', "\r\n"));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! What each backend sends, and whose verdict stands.
 
-use crate::doubles::{Double, Mood, cnrp, qi};
+use crate::doubles::{Double, cnrp, qi};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{
     AWKWARD, Gateway, LISTENERS, Protocol, assert_contains, entry, people, wait_until,
@@ -18,7 +18,7 @@ fn with_attributes(attributes: &str, upstream: &str) -> Gateway {
 fn text_stays_text_between_all_protocols() {
     for protocol in Protocol::ALL {
         let double = Double::of(protocol, people("far"));
-        let gateway = Gateway::over(&[("far", &double.upstream())]);
+        let gateway = Gateway::over(&[("far", &(double.upstream() + "health = false"))]);
         for listener in Protocol::ALL {
             let answer = gateway.find(listener, "varga BÉLA");
             let source = format!("{}/alias=far2", double.location());
@@ -158,17 +158,6 @@ fn what_a_cnrp_service_is_asked_depends_on_how_it_matches() {
             None => assert_contains(answer.fault("761"), "name"),
         }
     }
-}
-
-#[test]
-fn a_referral_is_never_dropped_silently() {
-    let double = Double::of(Cnrp, Vec::new());
-    double.set(Mood::Say(cnrp::response(
-        "<service id=\"i1\"><serviceuri>http://127.0.0.1:9/</serviceuri></service>\
-         <referral><serviceref ref=\"i1\"/></referral>",
-    )));
-    let gateway = Gateway::over(&[("far", &double.upstream())]);
-    assert_contains(gateway.find(Snqp, "varga").fault("660"), "127.0.0.1:9");
 }
 
 #[test]

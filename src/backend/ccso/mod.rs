@@ -1,20 +1,24 @@
 //! CCSO upstreams.
 
+mod account;
 mod driver;
 mod request;
+mod write;
 
 use std::sync::Arc;
 
+pub(super) use account::open as open_account;
 pub(crate) use driver::Connector;
 
-use super::dialect::{Ask, Dialect, Fetched, Found, Peer};
+use super::dialect::{Ask, Dialect, Errand, Fetched, Found};
+use super::peer::Peer;
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema};
 use crate::config::Remote;
-use crate::ir::{Fault, FaultKind, Origin};
+use crate::ir::{Fault, FaultKind, Origin, Query};
 use crate::upstream::Request;
-use crate::wire::Charset;
 use crate::wire::ccso::{FAULT_LABEL, FieldDescriptor, Listing, Status, parse_fields};
+use crate::wire::{Charset, GATEWAY_MARK, PATH_NAME, write_path};
 use request::QueryRequest;
 
 pub(crate) struct Ccso {
@@ -22,12 +26,19 @@ pub(crate) struct Ccso {
     /// For each field of the schema.
     lookups: Vec<Lookup>,
     charset: Charset,
+    is_gateway: bool,
+    /// The server searches some field whatever the query says, which the gateway cannot imitate.
+    has_any_field: bool,
+    /// For a client that is external, logged in, or both.
+    other_views: Vec<Ccso>,
 }
 
 #[derive(Clone, Copy)]
 struct Lookup {
     indexed: bool,
     wildcards: bool,
+    /// For local hosts only, and the client does not count as one.
+    withheld: bool,
 }
 
 impl Dialect for Ccso {
@@ -44,24 +55,44 @@ impl Dialect for Ccso {
             }
             None => {}
         }
-        // The server takes the gateway for a local host, but the gateway's clients are not.
-        let field = |descriptor: &FieldDescriptor| {
-            let local = descriptor.has("LocalPub");
-            let allowed = !local || settings.local_fields;
-            let secret = descriptor.has("Encrypt") || descriptor.has("Private");
-            Field {
-                name: descriptor.name.clone(),
-                readable: allowed && !secret && (local || descriptor.has("Public")),
-                searchable: allowed && descriptor.has("Lookup"),
+        let is_gateway = memchr::memmem::find(&reply, GATEWAY_MARK.as_bytes()).is_some();
+        let view = |external: bool, logged_in: bool| {
+            let described = descriptors
+                .iter()
+                .map(|own| describe(own, settings.local_fields && !external, logged_in));
+            let (fields, lookups) = described.unzip();
+            let has_any_field = descriptors.iter().any(|own| own.has("Any"));
+            let schema = Schema::new(peer.binding, fields);
+            Self {
+                schema,
+                lookups,
+                charset: settings.charset,
+                is_gateway,
+                has_any_field,
+                other_views: Vec::new(),
             }
         };
-        let lookup =
-            |d: &FieldDescriptor| Lookup { indexed: d.has("Indexed"), wildcards: !d.has("NoMeta") };
         Ok(Self {
-            schema: Schema::new(peer.binding, descriptors.iter().map(field).collect()),
-            lookups: descriptors.iter().map(lookup).collect(),
-            charset: settings.charset,
+            other_views: vec![view(true, false), view(false, true), view(true, true)],
+            ..view(false, false)
         })
+    }
+
+    fn view(&self, query: &Query, logged_in: bool) -> &Self {
+        let number = usize::from(query.external) + 2 * usize::from(logged_in);
+        number.checked_sub(1).and_then(|at| self.other_views.get(at)).unwrap_or(self)
+    }
+
+    fn dress(&self, request: &Request, query: &Query) -> Request {
+        if self.is_gateway {
+            request.preceded_by(&format!("id {PATH_NAME}={}", write_path(&query.path)))
+        } else {
+            request.clone()
+        }
+    }
+
+    fn is_complete(reply: &[u8]) -> bool {
+        listing_faults(&Listing::parse(reply, Charset::Auto), &Arc::default()).is_empty()
     }
 
     fn schema(&self) -> &Schema {
@@ -70,7 +101,7 @@ impl Dialect for Ccso {
 
     fn prepare(
         &self,
-        ask: &Ask,
+        ask: &Ask<'_>,
         conditions: &[Condition],
     ) -> Result<Prepared<QueryRequest>, String> {
         request::prepare(self, ask, conditions)
@@ -78,11 +109,12 @@ impl Dialect for Ccso {
 
     async fn fetch(
         &self,
-        peer: Peer<'_>,
+        errand: Errand<'_>,
         prepared: &Prepared<QueryRequest>,
         found: Found<'_>,
     ) -> Fetched {
-        let (reply, cut_short) = peer.receive(&prepared.request.line).await;
+        let peer = errand.peer;
+        let (reply, cut_short) = errand.receive(self, &prepared.request.line).await;
         let listing = Listing::parse(&reply, self.charset);
         for entry in
             listing.entries.iter().filter(|entry| prepared.request.confirms(&self.schema, entry))
@@ -93,8 +125,30 @@ impl Dialect for Ccso {
         faults.extend(cut_short);
         let outdated =
             listing.complaints.iter().chain(&listing.end).any(|s| matches!(s.code, 504 | 507));
-        Fetched { faults, outdated, ranked: false }
+        Fetched { faults, outdated, ..Fetched::default() }
     }
+}
+
+/// The server takes the gateway for a local host, but the gateway's clients are not.
+fn describe(descriptor: &FieldDescriptor, is_local: bool, logged_in: bool) -> (Field, Lookup) {
+    let withheld = descriptor.has("LocalPub") && !is_local;
+    let visible = !withheld && !descriptor.has("Encrypt");
+    let public =
+        (descriptor.has("Public") || descriptor.has("LocalPub")) && !descriptor.has("Private");
+    let field = Field {
+        name: descriptor.name.clone(),
+        readable: visible && public,
+        shown: visible && (public || logged_in),
+        searchable: !withheld && descriptor.has("Lookup"),
+    };
+    (
+        field,
+        Lookup {
+            indexed: descriptor.has("Indexed"),
+            wildcards: !descriptor.has("NoMeta"),
+            withheld,
+        },
+    )
 }
 
 /// Everything in a reply that says its entries may not be all the matches.

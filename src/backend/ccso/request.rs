@@ -35,36 +35,56 @@ impl QueryRequest {
     }
 }
 
+impl AsRef<Request> for QueryRequest {
+    fn as_ref(&self) -> &Request {
+        &self.line
+    }
+}
+
 pub(crate) fn prepare(
     ccso: &Ccso,
-    ask: &Ask,
+    ask: &Ask<'_>,
     conditions: &[Condition],
 ) -> Result<Prepared<QueryRequest>, String> {
     let fields = &ccso.schema.fields;
     let mut line = Line { ccso, text: String::from("query"), has_key: false };
     let (mut settled, mut widened, mut returned) = (Vec::new(), Vec::new(), ask.fields.clone());
-    for Condition { field, term, verbatim } in conditions {
+    let nickname = find_field(fields, "nickname");
+    let readable_nickname = nickname.filter(|nickname| fields[*nickname].readable);
+    returned
+        .extend(readable_nickname.filter(|nickname| ask.shared && !returned.contains(nickname)));
+    for Condition { field, term, verbatim, withheld } in conditions {
         let readable = fields[*field].readable;
         // The server has the last word for its own clients, and where only it can see the value.
-        let server_decides = *verbatim && (ask.client == Protocol::Ccso || !readable);
+        let server_decides = *verbatim && (ask.query.dialect == Protocol::Ccso || !readable);
+        let also_searched =
+            |nickname: Option<usize>| nickname.filter(|_| fields[*field].name == "name");
+        if *withheld
+            && server_decides
+            && (ccso.has_any_field
+                || ccso.is_gateway
+                || also_searched(nickname) != also_searched(readable_nickname))
+        {
+            return Err("Only the server can judge this".to_owned());
+        }
         // A quoted value with several words is compared with the whole field.
         if server_decides
+            && !withheld
             && term.comparison == Comparison::Whole
             && line.add_if_exact(*field, &term.pattern)
         {
             settled.push(Arc::clone(term));
             continue;
         }
-        let mut exact = term.comparison != Comparison::Whole;
-        for word in &term.words {
+        let mut exact = term.comparison != Comparison::Whole && !withheld;
+        for word in term.words.iter().filter(|_| !withheld) {
             exact &= line.add(*field, word, server_decides) == Fidelity::Exact;
         }
         if server_decides && (exact || readable) {
             settled.push(Arc::clone(term));
         }
         if server_decides && !exact && readable {
-            let nickname = find_field(fields, "nickname")
-                .filter(|nickname| fields[*field].name == "name" && fields[*nickname].readable);
+            let nickname = also_searched(readable_nickname);
             returned.extend(nickname.filter(|nickname| !returned.contains(nickname)));
             widened.push((Arc::clone(term), [*field].into_iter().chain(nickname).collect()));
         }
@@ -80,7 +100,7 @@ pub(crate) fn prepare(
     let mut bytes = Vec::with_capacity(text.len() + 2);
     ccso.charset.encode(&text, &mut bytes);
     bytes.extend_from_slice(b"\r\n");
-    Ok(Prepared { request: QueryRequest { line: Request::new(bytes), widened }, settled })
+    Ok(Prepared::new(QueryRequest { line: Request::new(bytes), widened }, settled))
 }
 
 fn missing_key(ccso: &Ccso) -> String {
@@ -114,6 +134,7 @@ impl Line<'_> {
         // Naming the field keeps a value such as `return` from being read as a keyword.
         let plain = value.chars().all(|c| c.is_ascii_alphanumeric() || "*?[]-_.@".contains(c));
         let quote = if plain { "" } else { "\"" };
+        value.make_ascii_lowercase();
         self.text.extend([" ", &self.ccso.schema.fields[field].name, "=", quote, &value, quote]);
         fidelity
     }

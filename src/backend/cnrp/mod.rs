@@ -11,14 +11,15 @@ use std::sync::Arc;
 pub(crate) use driver::Connector;
 
 use super::Binding;
-use super::dialect::{Ask, Dialect, Fetched, Found, Peer};
+use super::dialect::{Ask, Dialect, Errand, Fetched, Found};
+use super::peer::Peer;
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema, find_field};
 use crate::config::{NameMatching, Remote};
-use crate::ir::{Attribute, Fault, FaultKind, Origin, Relation};
+use crate::ir::{Attribute, Fault, FaultKind, Origin, Query, Relation};
 use crate::upstream::Request;
-use crate::wire::Row;
 use crate::wire::cnrp::{self, Declaration, Descriptor, Results, Service, Status};
+use crate::wire::{PATH_NAME, Row, write_path};
 use request::Lookup;
 
 const COMMON_NAME: usize = 0;
@@ -31,6 +32,7 @@ pub(crate) struct Cnrp {
     query_properties: Vec<(usize, Declaration)>,
     matching: NameMatching,
     plain_ids: bool,
+    dataset: Option<String>,
 }
 
 impl Dialect for Cnrp {
@@ -48,7 +50,12 @@ impl Dialect for Cnrp {
         let fields = fields(service, peer.binding);
         let with_field =
             |d: &Declaration| Some((find_field(&fields, field_name(&d.name))?, d.clone()));
-        let query_properties = service.query_schema.iter().filter_map(with_field).collect();
+        let query_properties = service
+            .query_schema
+            .iter()
+            .filter(|own| own.name != "dataseturi")
+            .filter_map(with_field)
+            .collect();
         let says_wildcards = service.properties.iter().any(|property| {
             property.name == cnrp::MATCHING_PROPERTY && property.value == cnrp::WILDCARD_WORDS
         });
@@ -60,6 +67,7 @@ impl Dialect for Cnrp {
             query_properties,
             matching: settings.matching.unwrap_or(assumed),
             plain_ids: settings.plain_ids,
+            dataset: peer.binding.dataset.clone(),
         })
     }
 
@@ -67,36 +75,48 @@ impl Dialect for Cnrp {
         &self.schema
     }
 
-    fn prepare(&self, ask: &Ask, conditions: &[Condition]) -> Result<Prepared<Lookup>, String> {
+    fn prepare(&self, ask: &Ask<'_>, conditions: &[Condition]) -> Result<Prepared<Lookup>, String> {
         request::prepare(self, ask, conditions)
     }
 
-    fn everything(&self) -> Option<Lookup> {
-        request::everything(self)
+    fn dress(&self, request: &Request, query: &Query) -> Request {
+        let is_gateway = self.matching == NameMatching::WildcardWords;
+        Request {
+            header: is_gateway.then(|| (PATH_NAME, write_path(&query.path))),
+            ..request.clone()
+        }
+    }
+
+    fn is_complete(reply: &[u8]) -> bool {
+        result_faults(&Results::parse(reply), &Arc::default()).is_empty()
+    }
+
+    fn everything(&self, ask: &Ask<'_>) -> Option<Lookup> {
+        request::everything(self, ask)
     }
 
     async fn fetch(
         &self,
-        peer: Peer<'_>,
+        errand: Errand<'_>,
         prepared: &Prepared<Lookup>,
         found: Found<'_>,
     ) -> Fetched {
+        let peer = errand.peer;
         let mut request = &prepared.request.document;
         let mut fallback = prepared.request.on_a_miss.as_ref();
         loop {
-            let (bytes, cut_short) = peer.receive(request).await;
+            let (bytes, cut_short) = errand.receive(self, request).await;
             let mut results = Results::parse(&bytes);
             results.error = results.error.filter(|_| cut_short.is_none());
             let mut faults = result_faults(&results, &peer.binding.origin);
             faults.extend(cut_short);
-            if let Some(other) =
-                fallback.take().filter(|_| results.descriptors.is_empty() && faults.is_empty())
-            {
+            let is_miss =
+                results.descriptors.is_empty() && results.referrals.is_empty() && faults.is_empty();
+            if let Some(other) = fallback.take().filter(|_| is_miss) {
                 request = other;
                 continue;
             }
-            if prepared.request.miss_is_open && results.descriptors.is_empty() && faults.is_empty()
-            {
+            if prepared.request.miss_is_open && is_miss {
                 faults.push(peer.fault(
                     FaultKind::Requirement,
                     "No id is written just so; any other search needs a name",
@@ -115,7 +135,7 @@ impl Dialect for Cnrp {
                 .descriptors
                 .iter()
                 .for_each(|descriptor| found(&row(descriptor, &self.schema.fields), settled));
-            return Fetched { faults, outdated: false, ranked: true };
+            return Fetched { faults, referrals: results.referrals, outdated: false, ranked: true };
         }
     }
 }
@@ -142,7 +162,7 @@ fn fields(service: &Service, binding: &Binding) -> Vec<Field> {
     let mut fields: Vec<Field> = CORE_FIELDS.map(Field::open).into();
     let mut add = |name: &str, readable| {
         if find_field(&fields, name).is_none() {
-            fields.push(Field { readable, ..Field::open(name) });
+            fields.push(Field { readable, shown: readable, ..Field::open(name) });
         }
     };
     match &service.resource_schema {
@@ -188,7 +208,7 @@ pub(crate) fn row<'a>(descriptor: &'a Descriptor, fields: &'a [Field]) -> Row<'a
 pub(crate) fn result_faults(results: &Results, origin: &Arc<Origin>) -> Vec<Fault> {
     let fault = |status @ Status { code, text }: &Status| {
         let kind = match code.as_str() {
-            "3.1.1" | "3.1.2" | "3.1.3" | "3.1.4" | "3.1.5" => return None,
+            "3.1.1" | "3.1.2" | "3.1.3" | "3.1.4" => return None,
             _ if code.starts_with("1.") || code.starts_with("2.") => return None,
             "3.1.0" => FaultKind::Requirement,
             "3.2.1" => FaultKind::Unavailable,
@@ -198,10 +218,7 @@ pub(crate) fn result_faults(results: &Results, origin: &Arc<Origin>) -> Vec<Faul
         let own = || Fault::new(kind, &wording(status), origin);
         Some(Fault::relayed(kind, text).unwrap_or_else(own))
     };
-    let referrals =
-        results.referrals.iter().map(|uri| format!("A referral to {uri} was not followed"));
-    let errors =
-        referrals.chain(results.error.iter().map(|error| format!("Unreadable reply ({error})")));
+    let errors = results.error.iter().map(|error| format!("Unreadable reply ({error})"));
     let errors = errors.map(|error| Fault::new(FaultKind::Error, &error, origin));
     results.statuses.iter().filter_map(fault).chain(errors).collect()
 }

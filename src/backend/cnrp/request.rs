@@ -23,15 +23,25 @@ pub(crate) struct Lookup {
     pub relies_on_properties: bool,
 }
 
+impl AsRef<Request> for Lookup {
+    fn as_ref(&self) -> &Request {
+        &self.document
+    }
+}
+
 pub(crate) fn prepare(
     cnrp: &Cnrp,
-    ask: &Ask,
+    ask: &Ask<'_>,
     conditions: &[Condition],
 ) -> Result<Prepared<Lookup>, String> {
-    let on = |field: usize| conditions.iter().filter(move |condition| condition.field == field);
+    let on =
+        |field: usize| conditions.iter().filter(move |own| own.field == field && !own.withheld);
     let is_native = |c: &&Condition| {
-        c.verbatim && ask.client == Protocol::Cnrp && c.term.comparison == Comparison::Like
+        c.verbatim && ask.query.dialect == Protocol::Cnrp && c.term.comparison == Comparison::Like
     };
+    if conditions.iter().any(|own| own.withheld && (is_native(&own) || own.field == ID)) {
+        return Err("Only the service can judge this".to_owned());
+    }
     let native_name = on(COMMON_NAME).find(is_native).filter(|condition| {
         cnrp.matching == NameMatching::WildcardWords
             || condition.term.pattern.as_literal().is_some()
@@ -48,7 +58,8 @@ pub(crate) fn prepare(
         (None, Some((id, c))) if !wildcards || c.term.comparison == Comparison::Whole => {
             let caseless =
                 id.to_lowercase() == id.to_uppercase() && c.term.comparison == Comparison::Whole;
-            let is_sure = wildcards || cnrp.plain_ids || caseless || ask.client == Protocol::Cnrp;
+            let is_sure =
+                wildcards || cnrp.plain_ids || caseless || ask.query.dialect == Protocol::Cnrp;
             return Ok(by_id(id, !is_sure));
         }
         _ if wildcards && !conditions.is_empty() => "*".to_owned(),
@@ -80,9 +91,10 @@ pub(crate) fn prepare(
             None => {}
         }
     }
+    properties.extend(dataset(cnrp, ask));
     let document = Request::new(cnrp::Request::Name { common_name, properties }.to_document());
-    Ok(Prepared {
-        request: Lookup {
+    Ok(Prepared::new(
+        Lookup {
             document,
             on_a_miss: None,
             miss_is_open: false,
@@ -90,12 +102,20 @@ pub(crate) fn prepare(
             relies_on_properties,
         },
         settled,
-    })
+    ))
 }
 
-pub(crate) fn everything(cnrp: &Cnrp) -> Option<Lookup> {
+fn dataset(cnrp: &Cnrp, ask: &Ask<'_>) -> Option<Property> {
+    let uri = ask.query.dataset.as_ref().or(cnrp.dataset.as_ref())?;
+    Some(Property { kind: Some("uri".to_owned()), ..Property::new("dataseturi", uri) })
+}
+
+pub(crate) fn everything(cnrp: &Cnrp, ask: &Ask<'_>) -> Option<Lookup> {
     let demanding = cnrp.query_properties.iter().any(|(_, declared)| declared.required);
-    let any = cnrp::Request::Name { common_name: "*".to_owned(), properties: Vec::new() };
+    let any = cnrp::Request::Name {
+        common_name: "*".to_owned(),
+        properties: Vec::from_iter(dataset(cnrp, ask)),
+    };
     (cnrp.matching == NameMatching::WildcardWords && !demanding).then(|| plain(&any, None))
 }
 
@@ -112,10 +132,10 @@ fn plain(request: &cnrp::Request, on_a_miss: Option<&cnrp::Request>) -> Lookup {
 
 fn by_id(id: String, miss_is_open: bool) -> Prepared<Lookup> {
     let lower = Some(id.to_lowercase()).filter(|lower| *lower != id).map(cnrp::Request::Id);
-    Prepared {
-        request: Lookup { miss_is_open, ..plain(&cnrp::Request::Id(id), lower.as_ref()) },
-        settled: Vec::new(),
-    }
+    Prepared::new(
+        Lookup { miss_is_open, ..plain(&cnrp::Request::Id(id), lower.as_ref()) },
+        Vec::new(),
+    )
 }
 
 /// A text for which a service that matches in this way finds all that the conditions do.

@@ -12,10 +12,10 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::schema::{Field, Rule, Schema};
-use super::{Backend, Binding, Survey};
+use super::{Account, Backend, Binding, Survey};
 use crate::config::{DataFile, FileFormat, Problem, closest};
 use crate::ir::text::same_name;
-use crate::ir::{Answer, Fault, FaultKind, Predicate, Query, Record, RecordBuilder};
+use crate::ir::{Answer, Fault, FaultKind, Order, Predicate, Query, Record, RecordBuilder};
 use index::Index;
 
 /// A scan looks at the clock after this many records, and gives other clients a turn after this long.
@@ -77,7 +77,7 @@ impl FileBackend {
     async fn scan(&self, predicate: &Predicate, deadline: Instant) -> Answer {
         let candidates = self.index.candidates(predicate);
         let count = candidates.as_ref().map_or(self.records.len(), Vec::len);
-        let mut answer = Answer { ordered: true, ..Answer::default() };
+        let mut answer = Answer { order: Order::Stable, ..Answer::default() };
         let mut turn_began = None;
         for step in 0..count {
             if step % SCAN_STEP == SCAN_STEP - 1
@@ -113,6 +113,33 @@ impl Backend for FileBackend {
 
     fn survey(&self, _: Instant) -> BoxFuture<'_, Result<Survey, Fault>> {
         Box::pin(async { Ok(self.survey.clone()) })
+    }
+
+    fn explain<'a>(
+        &'a self,
+        _: &'a Query,
+        predicate: &'a Predicate,
+        _: Instant,
+    ) -> BoxFuture<'a, Result<Vec<String>, Fault>> {
+        let total = self.records.len();
+        let plan = match self.index.candidates(predicate) {
+            Some(candidates) => {
+                format!("the index leaves {} of {total} records to test", candidates.len())
+            }
+            None => format!("all {total} records are tested"),
+        };
+        Box::pin(async { Ok(vec![plan]) })
+    }
+
+    fn has_accounts(&self) -> bool {
+        false
+    }
+
+    fn open_account(
+        self: Arc<Self>,
+        _: Instant,
+    ) -> BoxFuture<'static, Result<Box<dyn Account>, Fault>> {
+        Box::pin(async move { Err(super::no_accounts(&self.binding)) })
     }
 }
 

@@ -4,17 +4,20 @@ mod driver;
 mod request;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub(crate) use driver::Connector;
 
-use super::dialect::{Ask, Dialect, Fetched, Found, Peer};
+use super::dialect::{Ask, Dialect, Errand, Fetched, Found};
+use super::peer::Peer;
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema};
 use crate::config::Remote;
-use crate::ir::{Fault, FaultKind, Origin, Relation};
+use crate::ir::{Fault, FaultKind, Origin, Query, Relation};
 use crate::upstream::Request;
-use crate::wire::Charset;
-use crate::wire::snqp::{Reply, Status};
+use crate::wire::snqp::{Reply, Status, write_time};
+use crate::wire::{Charset, PATH_NAME, write_path};
+use jiff::tz::TimeZone;
 use request::SelectRequest;
 
 /// The comparison types that a server offers.
@@ -32,6 +35,9 @@ pub(crate) struct Snqp {
     relation: String,
     comparisons: Comparisons,
     charset: Charset,
+    /// Until it refuses one.
+    takes_t_bounds: AtomicBool,
+    is_gateway: bool,
 }
 
 impl Dialect for Snqp {
@@ -49,11 +55,15 @@ impl Dialect for Snqp {
         if fields.is_empty() {
             return Err(peer.fault(FaultKind::Error, "No attributes listed"));
         }
+        let help = peer.call(&Request::new("help\r\n")).await?;
+        let is_gateway = memchr::memmem::find(&help, PATH_NAME.as_bytes()).is_some();
         let comparisons = learn_comparisons(peer).await?;
         Ok(Self {
             schema: Schema::new(peer.binding, fields),
             relation,
             comparisons,
+            takes_t_bounds: true.into(),
+            is_gateway,
             charset: settings.charset,
         })
     }
@@ -64,28 +74,55 @@ impl Dialect for Snqp {
 
     fn prepare(
         &self,
-        ask: &Ask,
+        ask: &Ask<'_>,
         conditions: &[Condition],
     ) -> Result<Prepared<SelectRequest>, String> {
         request::prepare(self, ask, conditions)
     }
 
-    fn everything(&self) -> Option<SelectRequest> {
+    fn dress(&self, request: &Request, query: &Query) -> Request {
+        let mut request = request.clone();
+        let bound = query.fresher_than.filter(|_| self.takes_t_bounds.load(Ordering::Relaxed));
+        if let Some((bound, at)) = bound.zip(memchr::memmem::find(&request.bytes, b"query\r\n")) {
+            let (before, after) = request.bytes.split_at(at + "query".len());
+            request.bytes =
+                [before, b" ", write_time(bound, &TimeZone::UTC).as_bytes(), after].concat().into();
+        }
+        if self.is_gateway {
+            request.preceded_by(&format!("{PATH_NAME} {}", write_path(&query.path)))
+        } else {
+            request
+        }
+    }
+
+    fn is_complete(reply: &[u8]) -> bool {
+        reply_faults(&Reply::parse(reply, Charset::Auto), &Arc::default()).is_empty()
+    }
+
+    fn everything(&self, _: &Ask<'_>) -> Option<SelectRequest> {
         Some(request::everything(self))
     }
 
     async fn fetch(
         &self,
-        peer: Peer<'_>,
+        errand: Errand<'_>,
         prepared: &Prepared<SelectRequest>,
         found: Found<'_>,
     ) -> Fetched {
+        let peer = errand.peer;
         let mut request = &prepared.request.block;
         let mut settled = prepared.settled.as_slice();
+        let mut has_t_bound = errand.query.fresher_than.is_some();
         let mut fallback = prepared.request.without_wildcards.as_ref();
         loop {
-            let (bytes, cut_short) = peer.receive(request).await;
+            let (bytes, cut_short) = errand.receive(self, request).await;
             let reply = Reply::parse(&bytes, self.charset);
+            if reply.statuses.iter().any(|status| status.code == 556)
+                && std::mem::take(&mut has_t_bound)
+            {
+                self.takes_t_bounds.store(false, Ordering::Relaxed);
+                continue;
+            }
             let rejected = reply.statuses.iter().any(|status| matches!(status.code, 700 | 750));
             // Table 5 lets a server reject wildcards.
             if let Some(plainer) = fallback.take().filter(|_| rejected) {
@@ -95,7 +132,8 @@ impl Dialect for Snqp {
             reply.tuples.iter().for_each(|tuple| found(tuple, settled));
             let mut faults = reply_faults(&reply, &peer.binding.origin);
             faults.extend(cut_short);
-            return Fetched { faults, outdated: rejected, ranked: false };
+            reply.current_through().into_iter().for_each(|time| errand.oldest.note(time));
+            return Fetched { faults, outdated: rejected, ..Fetched::default() };
         }
     }
 }

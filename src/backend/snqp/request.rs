@@ -16,23 +16,31 @@ pub(crate) struct SelectRequest {
     pub without_wildcards: Option<Request>,
 }
 
+impl AsRef<Request> for SelectRequest {
+    fn as_ref(&self) -> &Request {
+        &self.block
+    }
+}
+
 pub(crate) fn prepare(
     snqp: &Snqp,
-    ask: &Ask,
+    ask: &Ask<'_>,
     conditions: &[Condition],
 ) -> Result<Prepared<SelectRequest>, String> {
+    let conditions: Vec<&Condition> =
+        conditions.iter().filter(|condition| !condition.withheld).collect();
     let by_words = match snqp.comparisons {
         Comparisons::Both => conditions.iter().any(|c| c.term.comparison != Comparison::Whole),
         only => only == Comparisons::Words,
     };
     let (mut equalities, mut settled) = (Vec::new(), Vec::new());
-    for Condition { field, term, verbatim } in conditions {
+    for Condition { field, term, verbatim, .. } in conditions {
         // `*word*` finds the word under either comparison type.
         let known = snqp.comparisons != Comparisons::Unknown;
         let is_whole = known && term.comparison == Comparison::Whole;
         let patterns =
             if is_whole && !by_words { std::slice::from_ref(&term.pattern) } else { &term.words };
-        let mut exact = *verbatim && ask.client == Protocol::Snqp && is_whole != by_words;
+        let mut exact = *verbatim && ask.query.dialect == Protocol::Snqp && is_whole != by_words;
         for pattern in patterns {
             let (value, faithful) = constant(pattern, snqp.charset, !is_whole && !by_words);
             exact &= faithful && value != "*";
@@ -48,7 +56,7 @@ pub(crate) fn prepare(
     let without_wildcards =
         (plain.len() < equalities.len()).then(|| select(snqp, by_words, &plain));
     let block = select(snqp, by_words, &equalities);
-    Ok(Prepared { request: SelectRequest { block, without_wildcards }, settled })
+    Ok(Prepared::new(SelectRequest { block, without_wildcards }, settled))
 }
 
 pub(crate) fn everything(snqp: &Snqp) -> SelectRequest {

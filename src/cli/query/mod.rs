@@ -24,11 +24,10 @@ const PARTIAL: u8 = 3;
     after_help = "Exit status: 0 complete (also with no match), 1 failed, 2 wrong usage, 3 partial."
 )]
 pub(crate) struct Arguments {
-    /// snqp://HOST:PORT, ccso://HOST:PORT, or cnrp://HOST:PORT (also written http://)
+    /// snqp://HOST:PORT, ccso://HOST:PORT, or cnrp://HOST:PORT (also written http://), or a go: URI
     url: String,
     /// SQL for SNQP; `[field=]value ... [return field ...]` for CCSO;
     /// `name [property=value ...]` or `id=value` for CNRP
-    #[arg(required = true)]
     query: Vec<String>,
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
@@ -46,13 +45,14 @@ struct Listing {
 }
 
 pub(crate) fn query(arguments: &Arguments) -> Outcome {
-    let remote = arguments.connection.remote(&arguments.url)?;
+    let (url, words) = native::split_go(&arguments.url, &arguments.query)?;
+    let remote = arguments.connection.remote(&url)?;
     let (protocol, cluster) = (remote.protocol, target::cluster(&remote)?);
     let origin = Arc::new(Origin { location: remote.location(), description: String::new() });
-    let request = native::request(protocol, &arguments.query)?;
+    let request = native::request(protocol, &words)?;
     let outcome =
         block_on(Some(1), cluster.read(&request, Instant::now() + arguments.connection.timeout))?;
-    let listing = native::listing(protocol, outcome, &origin);
+    let listing = native::listing(protocol, &request, outcome, &origin);
     let failed =
         listing.records.is_empty() && listing.faults.iter().any(|fault| fault.origin == origin);
     if !failed {

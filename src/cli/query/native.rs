@@ -7,12 +7,23 @@ use bytes::Bytes;
 use super::Listing;
 use crate::backend;
 use crate::ir::text::one_line;
-use crate::ir::{Origin, Protocol};
+use crate::ir::{Origin, Protocol, Referral, source};
 use crate::upstream::{Failure, Request};
 use crate::wire::{Charset, Row, ccso, cnrp, snqp};
 
-pub(crate) fn request(protocol: Protocol, words: &[String]) -> Result<Request, String> {
-    let text = words.join(" ");
+/// The server's URL and the query. A `go:` URI is both.
+pub(crate) fn split_go(url: &str, words: &[String]) -> Result<(String, String), String> {
+    match (cnrp::parse_go(url), words) {
+        (Some((Some(server), _)), []) => Ok((format!("cnrp://{server}"), url.to_owned())),
+        _ if url.starts_with("go:") => Err(format!(
+            "cannot use `{url}`\n  hint: write go://HOST?name;attribute=value alone, or a service's URL and then go:name"
+        )),
+        (_, []) => Err("give a query after the URL".to_owned()),
+        _ => Ok((url.to_owned(), words.join(" "))),
+    }
+}
+
+pub(crate) fn request(protocol: Protocol, text: &str) -> Result<Request, String> {
     let lower = text.trim_start().to_lowercase();
     let is_sql = lower.starts_with("select") && lower.split_whitespace().any(|word| word == "from");
     if is_sql && protocol != Protocol::Snqp {
@@ -27,8 +38,11 @@ pub(crate) fn request(protocol: Protocol, words: &[String]) -> Result<Request, S
             let end = if text.trim_end().ends_with([';', '.']) { "" } else { ";" };
             Request::new(format!("query\r\n{}{end}\r\n.\r\n", lines.join("\r\n")))
         }
-        Protocol::Ccso => Request::new(format!("{}\r\n", ph_line(&text)?.0)),
-        Protocol::Cnrp => Request::new(cnrp_request(&ph_line(&text)?.1).to_document()),
+        Protocol::Ccso => Request::new(format!("{}\r\n", ph_line(text)?.0)),
+        Protocol::Cnrp if let Some((_, request)) = cnrp::parse_go(text) => {
+            Request::new(request.to_document())
+        }
+        Protocol::Cnrp => Request::new(cnrp_request(&ph_line(text)?.1).to_document()),
     })
 }
 
@@ -55,6 +69,7 @@ fn cnrp_request(arguments: &[ccso::Argument]) -> cnrp::Request {
 
 pub(crate) fn listing(
     protocol: Protocol,
+    request: &Request,
     outcome: Result<Bytes, Failure>,
     origin: &Arc<Origin>,
 ) -> Listing {
@@ -83,11 +98,42 @@ pub(crate) fn listing(
             listing.records =
                 results.descriptors.iter().map(|d| owned(&backend::cnrp::row(d, &[]))).collect();
             listing.faults = backend::cnrp::result_faults(&results, origin);
-            let notes =
-                results.statuses.iter().filter(|s| s.code.starts_with("3.1.") && s.code != "3.1.0");
+            listing
+                .faults
+                .extend(results.referrals.iter().map(|own| own.not_followed("", &referred(own))));
+            if request.bytes == cnrp::Request::Service.to_document() {
+                listing.records = results.services.iter().map(service_record).collect();
+            }
+            let notes = results
+                .statuses
+                .iter()
+                .filter(|s| matches!(s.code.as_str(), "3.1.1" | "3.1.2" | "3.1.3" | "3.1.4"));
             listing.notes = notes.map(|s| one_line(&format!("{} {}", s.code, s.text))).collect();
         }
     }
     listing.faults.extend(cut_short);
     listing
+}
+
+fn referred(referral: &Referral) -> Arc<Origin> {
+    Arc::new(Origin {
+        location: one_line(source::location(&referral.service)),
+        description: String::new(),
+    })
+}
+
+fn service_record(service: &cnrp::Service) -> Vec<(String, String)> {
+    let datasets: Vec<&str> = service.datasets.iter().map(|(_, uri)| uri.as_str()).collect();
+    let properties: Vec<&str> = service.query_schema.iter().map(|own| own.name.as_str()).collect();
+    let values = [
+        service.uri.clone(),
+        service.description.clone(),
+        datasets.join("\n"),
+        properties.join("\n"),
+    ];
+    ["serviceuri", "description", "datasets", "properties"]
+        .map(str::to_owned)
+        .into_iter()
+        .zip(values)
+        .collect()
 }

@@ -1,6 +1,7 @@
 //! A relation's attributes as CCSO fields.
 
 use crate::ir::{Attribute, Relation};
+use crate::wire::GATEWAY_MARK;
 use crate::wire::ccso::{Argument, ReplyWriter};
 
 /// The ids that qi gives these fields. Lynx counts on `name` being 3.
@@ -50,7 +51,12 @@ fn numbered(relation: &Relation) -> Vec<(u32, &str, Attribute)> {
     fields
 }
 
-pub(crate) fn describe(reply: &mut ReplyWriter<'_>, relation: &Relation, asked: &[Argument]) {
+pub(crate) fn describe(
+    reply: &mut ReplyWriter<'_>,
+    relation: &Relation,
+    asked: &[Argument],
+    writable: bool,
+) {
     let unknown_fields: Vec<_> =
         asked.iter().filter(|a| find(relation, &a.value).is_none()).collect();
     if !unknown_fields.is_empty() {
@@ -63,10 +69,16 @@ pub(crate) fn describe(reply: &mut ReplyWriter<'_>, relation: &Relation, asked: 
         {
             // Which terms an upstream needs is its own affair, and a 515 says so when it matters.
             let default = if name == relation.lower_name_of(attribute) { " Default" } else { "" };
-            reply.status(-200, &format!("{id}:{name}:max 256 Indexed Lookup Public{default}"));
+            let is_source = attribute == relation.source();
+            let change = if writable && !is_source { " Change" } else { "" };
             reply.status(
                 -200,
-                &format!("{id}:{name}:{}", relation.name_of(attribute).replace('_', " ")),
+                &format!("{id}:{name}:max 256 Indexed Lookup Public{default}{change}"),
+            );
+            let mark = if is_source { GATEWAY_MARK } else { "" };
+            reply.status(
+                -200,
+                &format!("{id}:{name}:{} {mark}", relation.name_of(attribute).replace('_', " ")),
             );
         }
     }

@@ -15,6 +15,28 @@ const TOPICS: &[(&str, &[&str])] = &[
     ("ph", &["Another name for query."]),
     ("fields", &["fields [field ...]", "Describes the fields that can be searched and returned."]),
     ("set", &["set [option[=value] ...]", "Sets options for this connection, or lists them."]),
+    (
+        "login",
+        &[
+            "login alias",
+            "Gets a challenge from the directory that has the alias. Follow it with answer or clear.",
+        ],
+    ),
+    ("answer", &["answer code", "Finishes a login with the encrypted challenge."]),
+    ("clear", &["clear password", "Finishes a login with the password itself."]),
+    ("logout", &["Ends the login."]),
+    (
+        "change",
+        &[
+            "change [field=]value ... make field=value ...",
+            "Changes entries in the directory where you are logged in.",
+        ],
+    ),
+    ("add", &["add field=value ...", "Adds an entry to the directory where you are logged in."]),
+    (
+        "delete",
+        &["delete [field=]value ...", "Deletes entries in the directory where you are logged in."],
+    ),
     ("status", &["Says whether the server is ready."]),
     ("siteinfo", &["Describes the site."]),
     ("id", &["id information", "Tells the server who is calling."]),

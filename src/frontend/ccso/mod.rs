@@ -1,5 +1,6 @@
 //! The CCSO (Ph) listener.
 
+mod account;
 mod answer;
 mod fields;
 mod help;
@@ -10,16 +11,20 @@ use std::sync::Arc;
 
 use super::lines::Lines;
 use super::{Ended, Service, Session};
-use crate::ir::Relation;
+use crate::ir::{Path, Query, Relation};
 use crate::net::Stream;
 use crate::wire::ccso::{Argument, Command, ReplyWriter};
-use crate::wire::{Charset, LineEnds};
+use crate::wire::{Charset, LineEnds, PATH_NAME, read_path};
+use account::Standing;
 use options::Options;
 
 struct Conversation<'a> {
     lines: Lines,
     session: &'a Session,
     options: Options,
+    standing: Standing,
+    /// Of the next query, if another gateway has sent it.
+    path: Path,
     /// For replies to the current request.
     charset: Charset,
 }
@@ -30,6 +35,8 @@ pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ende
         lines,
         session: &session,
         options: Options::default(),
+        standing: Standing::Anonymous,
+        path: Path::new(),
         charset: Charset::Auto,
     };
     let ended = match refusal {
@@ -73,7 +80,16 @@ impl Conversation<'_> {
                 if self.options.echo {
                     self.reply().status(-101, &text);
                 }
+                self.review_standing(&service, &command.keyword);
                 match command.keyword.as_str() {
+                    keyword if account::COMMANDS.contains(&keyword) => {
+                        let rest = line.slice_ref(Command::after_keyword(&line));
+                        self.lines.flush(self.session).await?;
+                        let verdict =
+                            Box::pin(self.account_command(&service, relation, &command, rest))
+                                .await;
+                        self.reply().verdict(&verdict);
+                    }
                     "query" | "ph" => {
                         Box::pin(self.query(&service, relation, &command.arguments)).await?
                     }
@@ -95,20 +111,25 @@ impl Conversation<'_> {
         let mut reply = ReplyWriter { out: &mut self.lines.output, charset: self.charset };
         let arguments = &command.arguments;
         match command.keyword.as_str() {
-            "fields" => fields::describe(&mut reply, relation, arguments),
+            "fields" => fields::describe(&mut reply, relation, arguments, is_writable(service)),
             "siteinfo" => siteinfo(&mut reply, service, relation),
+            "status" if service.settings.read_only => {
+                reply.status(201, "Database ready, read-only.")
+            }
             "status" => reply.status(200, "Database ready."),
             "set" => self.options.set(&mut reply, arguments),
             "help" => help::help(&mut reply, arguments),
+            "id" if let [Argument { field: Some(name), value, .. }] = &arguments[..]
+                && name == PATH_NAME =>
+            {
+                self.path = read_path(value);
+                reply.status(200, "Thanks.");
+            }
             "id" => {
                 let id: Vec<&str> =
                     arguments.iter().map(|argument| argument.value.as_str()).collect();
                 tracing::debug!(client = %self.session.peer, ?id, "client identified itself");
                 reply.status(200, "Thanks.");
-            }
-            "login" | "xlogin" | "answer" | "clear" | "email" | "logout" | "add" | "change"
-            | "delete" => {
-                reply.status(517, "Operation failed because the database is read-only.");
             }
             other => {
                 self.session.note_invalid();
@@ -123,6 +144,7 @@ impl Conversation<'_> {
         relation: &Arc<Relation>,
         arguments: &[Argument],
     ) -> Result<(), Ended> {
+        let path = std::mem::take(&mut self.path);
         if let Err(over_rate) = self.session.charge(service) {
             self.reply().status(400, &format!("{over_rate}."));
             return Ok(());
@@ -136,14 +158,15 @@ impl Conversation<'_> {
                 return Ok(());
             }
         };
-        let (plan, report) = self.session.plan(service, query);
+        let query = Query { path, external: self.options.external, ..query };
+        let (plan, report) = self.session.plan(service, query, self.options.no_log);
         if self.options.verbose {
-            self.reply()
-                .status(-100, &format!("Searching {} data repositories.", plan.upstream_count()));
+            self.reply().status(-100, &format!("Searching {} data repositories.", plan.legs.len()));
         }
         // Earlier pipelined replies must not wait for this query's upstreams.
         self.lines.flush(self.session).await?;
-        let merged = match report.merge(&plan).await {
+        let login = if let Standing::LoggedIn(login) = &self.standing { Some(login) } else { None };
+        let merged = match report.merge(&plan, login).await {
             Ok(merged) => merged,
             Err(too_many) => {
                 self.reply().status(502, &format!("{too_many}."));
@@ -161,11 +184,16 @@ impl Conversation<'_> {
     }
 }
 
+fn is_writable(service: &Service) -> bool {
+    !service.settings.read_only && service.directory.has_accounts()
+}
+
 fn siteinfo(reply: &mut ReplyWriter<'_>, service: &Service, relation: &Relation) {
     let mut items = vec![("version", concat!("nomengate ", env!("CARGO_PKG_VERSION")))];
     if relation.find("email").is_some() {
         items.extend([("mailfield", "email"), ("mailbox", "email")]);
     }
+    items.extend(is_writable(service).then_some(("authenticate", "128:256")));
     let configured = &service.settings.siteinfo;
     items.retain(|(name, _)| configured.iter().all(|(own, _)| own != name));
     items.extend(configured.iter().map(|(name, value)| (name.as_str(), value.as_str())));

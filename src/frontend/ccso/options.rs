@@ -9,6 +9,10 @@ use crate::wire::ccso::{Argument, ReplyWriter};
 pub(crate) struct Options {
     pub echo: bool,
     pub verbose: bool,
+    pub limit: Option<u32>,
+    pub add_only: bool,
+    pub no_log: bool,
+    pub external: bool,
     /// Chosen by the client, or shown by the bytes it sent.
     charset: Option<Charset>,
 }
@@ -58,9 +62,17 @@ impl Options {
         match name {
             "echo" => self.echo = switch?,
             "verbose" => self.verbose = switch?,
+            "addonly" => self.add_only = switch?,
+            "nolog" => self.no_log = switch?,
+            "external" => self.external = switch?,
+            "limit" => {
+                self.limit = Some(
+                    value.parse().ok().filter(|limit| *limit > 0).ok_or((512, "use a number"))?,
+                )
+            }
             "charset" => {
                 let known = Charset::NAMES.iter().find(|(own, _)| *own == value);
-                self.charset = Some(known.ok_or((512, "use utf-8 or iso-8859-1"))?.1);
+                self.charset = Some(known.ok_or((512, "use utf-8, iso-8859-1 or us-ascii"))?.1);
             }
             _ => return Err((513, "unknown option")),
         }
@@ -69,10 +81,18 @@ impl Options {
 
     fn list(&self, reply: &mut ReplyWriter<'_>) {
         let switch = |on| if on { "on" } else { "off" };
-        let charset = if reply.charset == Charset::Latin1 { "iso-8859-1" } else { "utf-8" };
-        for (name, value) in
-            [("echo", switch(self.echo)), ("charset", charset), ("verbose", switch(self.verbose))]
-        {
+        let named =
+            Charset::NAMES.iter().find(|(name, own)| *own == reply.charset && *name != "auto");
+        let limit = self.limit.map_or("default".to_owned(), |limit| limit.to_string());
+        for (name, value) in [
+            ("echo", switch(self.echo)),
+            ("limit", &limit),
+            ("charset", named.map_or("utf-8", |(name, _)| name)),
+            ("verbose", switch(self.verbose)),
+            ("addonly", switch(self.add_only)),
+            ("nolog", switch(self.no_log)),
+            ("external", switch(self.external)),
+        ] {
             reply.status(-200, &format!("{name}:{value}"));
         }
     }

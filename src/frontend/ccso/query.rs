@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::fields;
-use crate::ir::{Attribute, Comparison, Predicate, Protocol, Query, Relation, text};
-use crate::wire::ccso::{Argument, Selection, parse_pattern};
+use crate::ir::{Attribute, Predicate, Protocol, Query, Relation, text};
+use crate::wire::ccso::{Argument, Selection, search_term};
 
 const MOST_TERMS: usize = 256;
 
@@ -66,17 +66,13 @@ fn predicate(relation: &Relation, terms: &[Argument], complaints: &mut Complaint
                 continue;
             }
         };
-        let pattern = parse_pattern(value.trim());
-        let words = text::words(value).count();
-        if words == 0 {
+        if text::words(value).next().is_none() {
             complaints.push((
                 512,
                 format!("{}:no word to search for.", relation.lower_name_of(attribute)),
             ));
         }
-        // RFC 2378 §2.3: quotes around several words ask for the whole field.
-        let how = if *quoted && words > 1 { Comparison::Whole } else { Comparison::Words };
-        parts.push(relation.compare(attribute, how, pattern));
+        parts.push(search_term(relation, attribute, value, *quoted));
     }
     Predicate::all(parts)
 }

@@ -15,13 +15,13 @@ use hyper::{HeaderMap, Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 
 use super::paced::Paced;
-use super::resolve::resolve;
+use super::resolve::{Asker, resolve};
 use crate::frontend::lines::Lines;
 use crate::frontend::{Ended, Session};
 use crate::net::Stream;
 use crate::net::http::{BodyError, read_body, response, text_response};
-use crate::wire::LineEnds;
 use crate::wire::cnrp::{MEDIA_TYPES, ResultsWriter};
+use crate::wire::{LineEnds, PATH_NAME, read_path};
 
 const MOST_BODY_BYTES: usize = 256 << 10;
 const MOST_HEAD_BYTES: usize = 32 << 10;
@@ -115,10 +115,20 @@ async fn respond(
         return Ok(refusal);
     }
     let host = head.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let path = head
+        .headers
+        .get(PATH_NAME)
+        .and_then(|own| own.to_str().ok())
+        .map(read_path)
+        .unwrap_or_default();
     let scheme = if service.tls.is_some() { "https" } else { "http" };
     let own_uri =
         format!("{scheme}://{}/", host.map_or(session.local.to_string(), |host| host.to_string()));
-    Ok(response(StatusCode::OK, media_type, resolve(session, &service, &own_uri, &document).await))
+    Ok(response(
+        StatusCode::OK,
+        media_type,
+        resolve(Asker { session, service: &service, own_uri: &own_uri, path }, &document).await,
+    ))
 }
 
 /// The type to reply in. A request that names none, or curl's default, is taken for XML.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::directory::Target;
 use crate::ir::text::words;
 use crate::ir::{Attribute, Comparison, Pattern, Predicate, Protocol, Query, Relation};
 use crate::wire::cnrp::{Property, without_prefix};
@@ -23,6 +24,7 @@ pub(crate) fn by_name(
     relation: &Arc<Relation>,
     common_name: &str,
     properties: &[Property],
+    datasets: &[&Arc<Target>],
 ) -> Result<(Query, Vec<Notice>), Notice> {
     if words(common_name).next().is_none() {
         return Err(("4.1.0", "The common name has no word in it".to_owned()));
@@ -38,6 +40,7 @@ pub(crate) fn by_name(
         _ => relation.compare(attribute, Comparison::Like, Pattern::starred(value)),
     };
     let (mut notices, mut range) = (Vec::new(), None);
+    let mut sources: Option<Vec<Predicate>> = None;
     let mut hints: Vec<(Attribute, Vec<Predicate>)> = Vec::new();
     for Property { name, value, .. } in properties {
         let ignored = |why: &str| ("3.1.1", format!("The property '{name}' was ignored: {why}"));
@@ -47,7 +50,23 @@ pub(crate) fn by_name(
                 (None, Some(parsed)) => range = Some(parsed),
                 _ => notices.push(ignored("give one start and length, counted from 1, as in 1-5")),
             },
-            ("dataseturi", _) => notices.push(("3.1.3", "Datasets are not supported".to_owned())),
+            ("dataseturi", _) if value == "*" => {
+                sources.get_or_insert_default().push(Predicate::Always(true))
+            }
+            ("dataseturi", _) => {
+                let found = datasets.iter().find(|target| target.dataset() == value);
+                let place = found.map(|target| Pattern::literal(&target.binding.origin.location));
+                sources
+                    .get_or_insert_default()
+                    .extend(place.map(|place| {
+                        relation.compare(relation.source(), Comparison::Whole, place)
+                    }));
+                notices.extend(
+                    found
+                        .is_none()
+                        .then(|| ("3.1.5", format!("The dataset {value} is not served here"))),
+                );
+            }
             (_, None) => notices.push(ignored("this service does not know it")),
             _ if words(value).next().is_none() => notices.push(ignored("it has no value")),
             // §4.2.1.1: repeats of one property are alternatives.
@@ -57,11 +76,16 @@ pub(crate) fn by_name(
             },
         }
     }
-    let hints = hints.into_iter().map(|(_, alternatives)| Predicate::any(alternatives));
+    // §4.2.1.1: their order is an order of preference.
+    let ranked = hints.iter().filter(|(_, alternatives)| alternatives.len() > 1);
+    let preferences = ranked.flat_map(|(_, alternatives)| alternatives.clone()).collect();
+    let hints =
+        hints.into_iter().map(|(_, alternatives)| alternatives).chain(sources).map(Predicate::any);
     let mut query = query(
         relation,
         Predicate::all([like(relation.common_name, common_name)].into_iter().chain(hints)),
     );
+    query.arrangement.preferences = preferences;
     if let Some((start, length)) = range {
         (query.arrangement.skip, query.arrangement.limit) = (start - 1, Some(length));
     }
@@ -71,6 +95,7 @@ pub(crate) fn by_name(
 fn query(relation: &Arc<Relation>, predicate: Predicate) -> Query {
     let mut query = Query::new(relation, predicate, Protocol::Cnrp);
     query.arrangement.repeatable = true;
+    query.takes_referrals = true;
     query
 }
 

@@ -1,24 +1,24 @@
 //! Answers one CNRP document with another, whatever carried it.
 
-use std::sync::Arc;
-
 use super::query::{self, Notice};
 use crate::directory::Merged;
 use crate::frontend::{Service, Session};
-use crate::ir::{Attribute, FaultKind, Origin, Relation, source};
+use crate::ir::{Attribute, FaultKind, Path, Query, Referral, Relation, source};
 use crate::wire::cnrp::{Request, ResultsWriter, ServiceDescription, property_name};
 
-/// `own_uri` is how the client reached this service.
-pub(crate) async fn resolve(
-    session: &Session,
-    service: &Service,
-    own_uri: &str,
-    document: &[u8],
-) -> Vec<u8> {
+pub(crate) struct Asker<'a> {
+    pub session: &'a Session,
+    pub service: &'a Service,
+    /// How the client reached this service.
+    pub own_uri: &'a str,
+    pub path: Path,
+}
+
+pub(crate) async fn resolve(asker: Asker<'_>, document: &[u8]) -> Vec<u8> {
     let mut results = ResultsWriter::new();
-    if let Err((code, text)) = respond(session, service, own_uri, document, &mut results).await {
+    if let Err((code, text)) = respond(&asker, document, &mut results).await {
         if code == "4.1.0" {
-            session.note_invalid();
+            asker.session.note_invalid();
         }
         results.status(code, None, &text);
     }
@@ -27,36 +27,49 @@ pub(crate) async fn resolve(
 
 /// Writes nothing if it fails.
 async fn respond(
-    session: &Session,
-    service: &Service,
-    own_uri: &str,
+    asker: &Asker<'_>,
     document: &[u8],
     results: &mut ResultsWriter,
 ) -> Result<(), Notice> {
+    let Asker { session, service, own_uri, .. } = *asker;
     let relation = service.settings.relation.as_ref().ok_or(("5.2.0", "No relation".to_owned()))?;
     let description = format!("{} at {}", relation.name, service.directory.name);
-    let request = Request::parse(document);
-    let (query, notices) = match request
-        .map_err(|e| ("4.1.0", format!("Unreadable request: {e}")))?
-    {
+    let reachable = || service.directory.reachable(relation, session.client(service));
+    let (request, is_valid) = Request::parse(document)
+        .map_err(|error| ("4.1.0", format!("Unreadable request: {error}")))?;
+    let (query, mut notices) = match request {
         Request::Service => {
             let properties = properties(relation);
             let properties: Vec<&str> = properties.iter().map(|(name, _)| name.as_str()).collect();
+            let datasets: Vec<String> =
+                reachable().iter().map(|target| target.dataset().to_owned()).collect();
             results.full_service(&ServiceDescription {
                 uri: own_uri,
                 description: &description,
+                datasets: &datasets,
                 properties: &properties,
             });
             return Ok(());
         }
         Request::Id(id) => (query::by_id(relation, &id)?, Vec::new()),
         Request::Name { common_name, properties } => {
-            query::by_name(relation, &common_name, &properties)?
+            let datasets = if properties.is_empty() { Vec::new() } else { reachable() };
+            query::by_name(relation, &common_name, &properties, &datasets)?
         }
     };
-    let merged = session.search(service, query).await;
-    let merged = merged.map_err(|too_many| ("4.2.0", format!("{too_many}; ask for a range")))?;
-    results.service(0, own_uri, &description);
+    notices.extend((!is_valid).then(|| {
+        ("3.1.2", "The query does not follow the DTD; what does not fit was ignored".to_owned())
+    }));
+    let (plan, report) = session.plan(service, Query { path: asker.path.clone(), ..query }, false);
+    let merged = report
+        .merge(&plan, None)
+        .await
+        .map_err(|too_many| ("4.2.0", format!("{too_many}; ask for a range")))?;
+    results.service(
+        0,
+        &Referral { service: own_uri.to_owned(), ..Referral::default() },
+        &description,
+    );
     write_answer(results, relation, &merged, &notices);
     Ok(())
 }
@@ -68,21 +81,36 @@ fn properties(relation: &Relation) -> Vec<(String, Attribute)> {
     others.map(|attribute| (property_name(relation.name_of(attribute)), attribute)).collect()
 }
 
+/// Declares a service for each upstream that has records or a fault. Returns their locations.
+fn write_origins<'a>(results: &mut ResultsWriter, merged: &'a Merged) -> Vec<&'a str> {
+    let answering = merged
+        .sources
+        .iter()
+        .map(|target| (&target.binding.origin, Some(target.dataset().to_owned())));
+    let mut locations = Vec::new();
+    for (origin, dataset) in
+        answering.chain(merged.faults.iter().map(|fault| (&fault.origin, None)))
+    {
+        if !locations.contains(&origin.location.as_str()) {
+            locations.push(origin.location.as_str());
+            let place = Referral { service: origin.location.clone(), servers: Vec::new(), dataset };
+            results.service(locations.len(), &place, &origin.description);
+        }
+    }
+    locations
+}
+
 fn write_answer(
     results: &mut ResultsWriter,
     relation: &Relation,
     merged: &Merged,
     notices: &[Notice],
 ) {
-    let mut origins: Vec<&Arc<Origin>> = Vec::new();
-    for origin in merged.origins.iter().chain(merged.faults.iter().map(|fault| &fault.origin)) {
-        if origins.iter().all(|known| known.location != origin.location) {
-            origins.push(origin);
-            results.service(origins.len(), &origin.location, &origin.description);
-        }
-    }
+    let locations = write_origins(results, merged);
     let number =
-        |location: &str| origins.iter().position(|o| o.location == location).map_or(0, |at| at + 1);
+        |location: &str| locations.iter().position(|own| *own == location).map_or(0, |at| at + 1);
+    let referrals = (locations.len() + 1..).zip(&merged.referrals);
+    referrals.clone().for_each(|(number, referral)| results.service(number, referral, ""));
     notices.iter().for_each(|(code, text)| results.status(code, None, text));
     for fault in &merged.faults {
         let code = match fault.kind {
@@ -92,7 +120,10 @@ fn write_answer(
         };
         results.status(code, Some(number(&fault.origin.location)), &fault.to_string());
     }
-    if merged.records.is_empty() && merged.faults.is_empty() {
+    let all_searched = merged.faults.is_empty()
+        && merged.referrals.is_empty()
+        && notices.iter().all(|(code, _)| *code != "3.1.5");
+    if merged.records.is_empty() && all_searched {
         results.status("2.1.0", None, "No resources to return");
     }
     let (properties, description) = (properties(relation), relation.find("description"));
@@ -105,7 +136,8 @@ fn write_answer(
         results.descriptor(
             number(source::location(source)),
             core,
-            present.filter(|(_, v)| !v.is_empty()),
+            present.filter(|(_, value)| !value.is_empty()),
         );
     }
+    referrals.for_each(|(number, referral)| results.referral(number, referral.dataset.is_some()));
 }

@@ -1,10 +1,11 @@
 //! The `query` command: reads a block, runs its queries, and streams their answers.
 
 use futures_util::{FutureExt, StreamExt};
+use jiff::Timestamp;
 use tokio::time::Instant;
 
-use super::Conversation;
-use crate::directory::Merged;
+use super::{Conversation, current_through};
+use crate::directory::{Merged, TooMany};
 use crate::frontend::{Ended, Service};
 use crate::ir::{Attribute, Query, Relation};
 use crate::wire::snqp::sql::{SqlError, SqlErrorKind, bind, parse_block};
@@ -18,6 +19,13 @@ enum Interruption {
     Stop,
 }
 
+enum Ending {
+    /// With its t-bound.
+    Answered(Timestamp),
+    Refused,
+    Interrupted(Interruption),
+}
+
 fn interruption(line: &[u8]) -> Option<Interruption> {
     let known = [(b"next", Interruption::Next), (b"stop", Interruption::Stop)];
     known
@@ -27,47 +35,75 @@ fn interruption(line: &[u8]) -> Option<Interruption> {
 }
 
 impl Conversation<'_> {
-    pub(super) async fn serve_block(&mut self) -> Result<(), Ended> {
+    pub(super) async fn serve_block(
+        &mut self,
+        fresher_than: Option<Timestamp>,
+    ) -> Result<(), Ended> {
         self.reply().status(350, "Send the query text, end with .");
+        let path = std::mem::take(&mut self.path);
         let mut statements = parse_block(&self.read_block().await?).into_iter().peekable();
         if statements.peek().is_none() {
             self.reply().status(700, "The block holds no query");
         }
+        let mut bound = String::new();
         while let Some(statement) = statements.next() {
             let service = self.session.current();
             let query = statement
                 .map_err(|error| vec![error])
                 .and_then(|select| bind(select, &service.directory.relations, self.comparison));
-            let interrupted = match (self.session.charge(&service), query) {
-                (Err(over_rate), _) => {
-                    self.reply().status(651, &over_rate.to_string());
-                    None
-                }
-                (_, Ok(query)) => self.run(&service, query).await?,
-                (_, Err(errors)) => {
-                    self.session.note_invalid();
-                    errors.iter().for_each(|error| self.report(error));
-                    self.lines.flush_if_large(self.session).await?;
-                    None
-                }
-            };
-            match interrupted {
-                Some(Interruption::Stop) => {
+            let query = query.map(|query| Query { fresher_than, path: path.clone(), ..query });
+            bound.clear();
+            match self.serve_query(&service, query).await? {
+                Ending::Interrupted(Interruption::Stop) => {
                     self.reply().status(251, "All pending queries and responses discarded");
                     return Ok(());
                 }
-                Some(Interruption::Next) => {
+                Ending::Interrupted(Interruption::Next) => {
                     self.reply()
                         .status(353, "Starting next query.  Any pending responses discarded.");
+                    continue;
                 }
-                None if statements.peek().is_some() => {
-                    self.reply().status(352, "Beginning next query")
-                }
-                None => {}
+                Ending::Answered(time) => bound = current_through(time, &service),
+                Ending::Refused => {}
             }
+            if statements.peek().is_some() {
+                self.reply().status(
+                    352,
+                    &format!(
+                        "Beginning next query.  {}",
+                        bound.replace("Current", "Previous query current")
+                    ),
+                );
+            }
+            self.lines.flush_if_large(self.session).await?;
         }
-        self.reply().status(250, "All queries processed");
+        self.reply().status(250, &format!("All queries processed.  {bound}"));
         Ok(())
+    }
+
+    async fn serve_query(
+        &mut self,
+        service: &Service,
+        query: Result<Query, Vec<SqlError>>,
+    ) -> Result<Ending, Ended> {
+        match (self.session.charge(service), query) {
+            (Err(over_rate), _) => self.reply().status(651, &over_rate.to_string()),
+            (_, Err(errors)) => {
+                self.session.note_invalid();
+                errors.iter().for_each(|error| self.report(error));
+            }
+            (_, Ok(query)) if self.advice.is_on() => {
+                let relation = query.relation.clone();
+                self.advise(
+                    &service.directory.advisor(query, self.session.client(service)),
+                    &relation,
+                )
+                .await;
+                return Ok(Ending::Answered(Timestamp::now()));
+            }
+            (_, Ok(query)) => return self.run(service, query).await,
+        }
+        Ok(Ending::Refused)
     }
 
     async fn read_block(&mut self) -> Result<String, Ended> {
@@ -94,28 +130,33 @@ impl Conversation<'_> {
     }
 
     fn report(&mut self, error: &SqlError) {
-        let code = if error.kind == SqlErrorKind::Syntax { 700 } else { 750 };
-        self.reply().status(code, &error.to_string());
+        let is_syntax = error.kind == SqlErrorKind::Syntax;
+        if self.gui {
+            let text = format!("{:07}a{:06} e {}", error.at.line, error.at.column, error.message);
+            self.reply().status(if is_syntax { 730 } else { 735 }, &text);
+        } else {
+            self.reply().status(if is_syntax { 700 } else { 750 }, &error.to_string());
+        }
     }
 
-    async fn run(
-        &mut self,
-        service: &Service,
-        query: Query,
-    ) -> Result<Option<Interruption>, Ended> {
+    async fn run(&mut self, service: &Service, query: Query) -> Result<Ending, Ended> {
+        let mut oldest = Timestamp::now();
         let (relation, projection) = (query.relation.clone(), query.projection.clone());
-        let (plan, mut report) = self.session.plan(service, query);
+        let (plan, mut report) = self.session.plan(service, query, false);
+        if self.gui {
+            self.reply().status(340, &format!("Searching {} data repositories", plan.legs.len()));
+        }
         let mut answers = plan.stream(service.settings.max_records);
         loop {
             if let Some(interrupted) = self.lines.interruption(interruption).now_or_never() {
-                return interrupted.map(Some);
+                return interrupted.map(Ending::Interrupted);
             }
             let answer = match answers.next().now_or_never() {
                 Some(answer) => answer,
                 None => {
                     self.lines.flush(self.session).await?;
                     tokio::select! {
-                        interrupted = self.lines.interruption(interruption) => return interrupted.map(Some),
+                        interrupted = self.lines.interruption(interruption) => return interrupted.map(Ending::Interrupted),
                         answer = answers.next() => answer,
                     }
                 }
@@ -124,14 +165,15 @@ impl Conversation<'_> {
             match answer {
                 None => {
                     report.finish();
-                    return Ok(None);
+                    return Ok(Ending::Answered(oldest));
                 }
-                Some(Err(too_many)) => {
-                    self.reply().status(751, &format!("{too_many}; add a limit"))
+                Some(Err(TooMany(most))) => {
+                    self.reply().status(557, &format!("Will not list more than {most} responses"))
                 }
                 Some(Ok(answer)) => {
+                    oldest = oldest.min(answer.current_through.unwrap_or(oldest));
                     if let Some(interrupted) = self.send(&answer, &relation, &projection).await? {
-                        return Ok(Some(interrupted));
+                        return Ok(Ending::Interrupted(interrupted));
                     }
                 }
             }

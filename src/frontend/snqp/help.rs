@@ -1,8 +1,17 @@
 //! The `help` command (RFC 2259 §3.4).
 
+use crate::wire::PATH_NAME;
 use crate::wire::snqp::ReplyWriter;
 
 const COMMANDS: &[(&str, &[&str])] = &[
+    (
+        "advice",
+        &[
+            "advice [<relation> <attribute>]",
+            "Makes queries return the repositories they would ask, or an attribute's values.",
+        ],
+    ),
+    ("imagui", &["Adds progress reports, and the line and column of errors."]),
     ("attributes", &["attributes <relation>", "Lists the attributes of a relation."]),
     (
         "compare",
@@ -15,9 +24,12 @@ const COMMANDS: &[(&str, &[&str])] = &[
     ("next", &["Abandons the running query and starts the next in its block."]),
     ("noadvice", &["Makes queries return records."]),
     ("noimagui", &["Formats replies for people."]),
+    (PATH_NAME, &["Used between gateways, to find routing loops."]),
     (
         "query",
         &[
+            "query [DD-MMM-YYYY HH:MM [zone]]",
+            "With a time, nothing cached by then is used.",
             "Takes SQL queries, each ended by a semicolon, up to a line with only a period:",
             "select Name, Email from People where Name = \"q*\";",
             "A 653, 660 or 761 line names a repository that is missing from the answer.",

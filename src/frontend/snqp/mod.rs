@@ -1,14 +1,17 @@
 //! The SNQP listener.
 
+mod advice;
 mod block;
 mod help;
 
 use super::lines::Lines;
 use super::{Ended, Service, Session};
-use crate::ir::{Comparison, Relation};
+use crate::ir::{Comparison, Path, Relation};
 use crate::net::Stream;
-use crate::wire::snqp::ReplyWriter;
-use crate::wire::{Charset, LineEnds};
+use crate::wire::snqp::{ReplyWriter, parse_time, write_time};
+use crate::wire::{Charset, LineEnds, PATH_NAME, read_path};
+use advice::Advice;
+use jiff::Timestamp;
 
 struct Conversation<'a> {
     lines: Lines,
@@ -17,6 +20,10 @@ struct Conversation<'a> {
     comparison: Comparison,
     charset: Charset,
     in_block: bool,
+    advice: Advice,
+    gui: bool,
+    /// Of the next block, if another gateway has sent it.
+    path: Path,
 }
 
 pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ended>) {
@@ -27,6 +34,9 @@ pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ende
         comparison: Comparison::Whole,
         charset: Charset::Auto,
         in_block: false,
+        advice: Advice::default(),
+        gui: false,
+        path: Path::new(),
     };
     let name = session.current().directory.name.clone();
     let ended = match refusal {
@@ -76,7 +86,10 @@ impl Conversation<'_> {
         let words: Vec<&str> = text.split_whitespace().collect();
         let Some((keyword, arguments)) = words.split_first() else { return Ok(()) };
         match (keyword.to_ascii_lowercase().as_str(), arguments) {
-            ("query", []) => Box::pin(self.serve_block()).await?,
+            ("query", time) => match t_bound(time, &service) {
+                Ok(bound) => Box::pin(self.serve_block(bound)).await?,
+                Err(problem) => self.reply().status(502, problem),
+            },
             ("quit", []) => return Err(Ended::Quit),
             (keyword, arguments) => self.inform(&service, keyword, arguments),
         }
@@ -86,25 +99,43 @@ impl Conversation<'_> {
     /// The commands that need no upstream.
     fn inform(&mut self, service: &Service, keyword: &str, arguments: &[&str]) {
         match (keyword, arguments) {
-            ("relations", []) => self.list_relations(service),
-            ("attributes", [name]) => {
-                self.list_attributes(service.directory.relation(name).map(|r| &**r))
+            ("relations", time) | ("attributes", [_, time @ ..])
+                if let Err(problem) = t_bound(time, service) =>
+            {
+                self.reply().status(502, problem);
             }
-            ("attributes", []) => match &service.settings.relation {
-                Some(relation) => self.list_attributes(Some(relation)),
-                None => self.reply().status(502, "Not enough arguments for this command"),
-            },
-            ("query" | "relations" | "attributes", _) => {
-                self.reply().status(556, "T-bounds not supported")
+            ("relations", time) => self.list_relations(service, !time.is_empty()),
+            ("attributes", [name, time @ ..]) => {
+                self.list_attributes(
+                    service,
+                    service.directory.relation(name).map(|own| &**own),
+                    !time.is_empty(),
+                );
+            }
+            ("attributes", []) if let Some(relation) = &service.settings.relation => {
+                self.list_attributes(service, Some(relation), false)
+            }
+            ("attributes", []) | ("advice", [_]) => {
+                self.reply().status(502, "Not enough arguments for this command")
             }
             ("compare", [] | [_]) => self.compare(arguments.first().copied()),
             ("help", [] | [_]) => help::help(&mut self.reply(), arguments.first().copied()),
             ("next" | "stop", []) => self.reply().status(450, "No query in progress"),
-            ("advice", _) => self.reply().status(514, "Advice not available"),
+            ("advice", [] | [_, _]) => self.enable_advice(service, arguments),
             ("noadvice", []) => {
-                self.reply().status(216, "Query responses enabled.  Advice disabled.")
+                self.advice = Advice::default();
+                self.reply().status(216, "Query responses enabled.  Advice disabled.");
             }
-            ("noimagui", []) => self.reply().status(215, "GUI responses disabled"),
+            ("imagui" | "noimagui", []) => {
+                self.gui = keyword == "imagui";
+                let text =
+                    if self.gui { "GUI responses enabled" } else { "GUI responses disabled" };
+                self.reply().status(215, text);
+            }
+            (PATH_NAME, [path]) => {
+                self.path = read_path(path);
+                self.reply().status(210, "Noted");
+            }
             _ if help::is_command(keyword) => {
                 self.reply().status(502, "Too many arguments for this command")
             }
@@ -115,22 +146,24 @@ impl Conversation<'_> {
         }
     }
 
-    fn list_relations(&mut self, service: &Service) {
+    fn list_relations(&mut self, service: &Service, dated: bool) {
         let relations = &service.directory.relations;
         let heading = match relations.len() {
             1 => "There is 1 relation defined:".to_owned(),
             count => format!("There are {count} relations defined:"),
         };
         let names = relations.iter().map(|relation| relation.name.as_str());
-        self.reply().list(211, [heading.as_str()].into_iter().chain(names));
+        let time = dated.then(|| current_through(Timestamp::now(), service));
+        self.reply().list(211, [heading.as_str()].into_iter().chain(names).chain(time.as_deref()));
     }
 
-    fn list_attributes(&mut self, relation: Option<&Relation>) {
+    fn list_attributes(&mut self, service: &Service, relation: Option<&Relation>, dated: bool) {
         let Some(relation) = relation else { return self.reply().status(553, "Unknown relation") };
         let count = relation.attributes().len();
         let heading = format!("There are {count} attributes in relation \"{}\":", relation.name);
         let names = relation.attributes().map(|attribute| relation.name_of(attribute));
-        self.reply().list(212, [heading.as_str()].into_iter().chain(names));
+        let time = dated.then(|| current_through(Timestamp::now(), service));
+        self.reply().list(212, [heading.as_str()].into_iter().chain(names).chain(time.as_deref()));
     }
 
     fn compare(&mut self, wanted: Option<&str>) {
@@ -143,4 +176,19 @@ impl Conversation<'_> {
         let name = if self.comparison == Comparison::Words { "ccso" } else { "default" };
         self.reply().status(213, &format!("Performing {name} equality comparisons"));
     }
+}
+
+/// A t-bound names a minute, and "more recent" than that is after its end.
+fn t_bound(words: &[&str], service: &Service) -> Result<Option<Timestamp>, &'static str> {
+    let bound = |time: Timestamp| time.min(Timestamp::now()) + jiff::SignedDuration::from_secs(59);
+    match parse_time(words, Some(&service.settings.time_zone)) {
+        None if !words.is_empty() => {
+            Err("Write a time as DD-MMM-YYYY HH:MM, with a US time zone or none")
+        }
+        time => Ok(time.map(bound)),
+    }
+}
+
+fn current_through(time: Timestamp, service: &Service) -> String {
+    format!("Current through {}.", write_time(time, &service.settings.time_zone))
 }

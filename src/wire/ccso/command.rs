@@ -30,8 +30,20 @@ impl Command {
     pub(crate) fn parse(line: &str) -> Result<Option<Self>, UnclosedQuote> {
         let line = line.trim_ascii();
         let (keyword, rest) = line.split_once([' ', '\t']).unwrap_or((line, ""));
-        let command = Self { keyword: keyword.to_ascii_lowercase(), arguments: arguments(rest)? };
-        Ok((!keyword.is_empty()).then_some(command))
+        let keyword = keyword.to_ascii_lowercase();
+        // A secret is not made of arguments, and may hold any quote.
+        let arguments = if ["answer", "clear"].contains(&keyword.as_str()) {
+            Vec::new()
+        } else {
+            arguments(rest)?
+        };
+        Ok((!keyword.is_empty()).then_some(Self { keyword, arguments }))
+    }
+
+    /// All of a line after its keyword and one blank.
+    pub(crate) fn after_keyword(line: &[u8]) -> &[u8] {
+        let line = line.trim_ascii_start();
+        &line[line.iter().position(u8::is_ascii_whitespace).map_or(line.len(), |at| at + 1)..]
     }
 }
 

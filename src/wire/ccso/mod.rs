@@ -8,8 +8,8 @@ mod writer;
 
 pub(crate) use command::{Argument, Command, Selection};
 pub(crate) use fields::{FieldDescriptor, parse_fields};
-pub(crate) use reply::{Listing, ReplyFramer, Status};
-pub(crate) use value::{Fidelity, parse_pattern, write_pattern};
+pub(crate) use reply::{Listing, ReplyFramer, Status, coded_lines};
+pub(crate) use value::{Fidelity, quoted, search_term, write_pattern};
 pub(crate) use writer::ReplyWriter;
 
 /// Starts a fault line. Lynx shows a line only from its second colon on, and without this that

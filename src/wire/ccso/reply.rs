@@ -14,6 +14,11 @@ pub(super) fn split_at_colon(line: &[u8]) -> Option<(&[u8], &[u8])> {
     memchr::memchr(b':', line).map(|at| (&line[..at], &line[at + 1..]))
 }
 
+/// Each line's code, and all that follows its colon.
+pub(crate) fn coded_lines(reply: &[u8]) -> impl Iterator<Item = (i32, &[u8])> {
+    lines(reply).filter_map(numbered)
+}
+
 /// A reply ends at the first code of 200 or more.
 pub(crate) struct ReplyFramer;
 
@@ -53,7 +58,9 @@ impl<'a> Listing<'a> {
         let mut listing = Self::default();
         let mut current_index = None;
         let mut continuable = false;
-        for (code, rest) in lines(reply).filter_map(numbered) {
+        for (code, rest) in coded_lines(reply) {
+            // The reply to a command sent ahead of the query is not its end.
+            listing.end = None;
             let status =
                 || Status { code: code.unsigned_abs(), text: charset.decode(rest.trim_ascii()) };
             match (code, numbered(rest)) {

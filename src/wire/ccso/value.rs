@@ -1,10 +1,30 @@
 //! Search values and their wildcards (RFC 2378 §2.3). Nothing escapes a wildcard, not even quotes.
 
-use crate::ir::text::{fold, upper};
-use crate::ir::{Pattern, Token};
+use crate::ir::text::{fold, upper, words};
+use crate::ir::{Attribute, Comparison, Pattern, Predicate, Relation, Token};
 use crate::wire::Charset;
 
-pub(crate) fn parse_pattern(value: &str) -> Pattern {
+/// What a search value means. Quotes around several words ask for the whole field.
+pub(crate) fn search_term(
+    relation: &Relation,
+    attribute: Attribute,
+    value: &str,
+    quoted: bool,
+) -> Predicate {
+    let how =
+        if quoted && words(value).nth(1).is_some() { Comparison::Whole } else { Comparison::Words };
+    relation.compare(attribute, how, parse_pattern(value.trim()))
+}
+
+/// A value as one argument, in quotes if it needs them or `always`.
+pub(crate) fn quoted(value: &str, always: bool) -> String {
+    let escaped =
+        value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n").replace('\t', "\\t");
+    let is_plain = !always && !value.is_empty() && escaped == value && !value.contains([' ', '=']);
+    if is_plain { escaped } else { format!("\"{escaped}\"") }
+}
+
+fn parse_pattern(value: &str) -> Pattern {
     let mut tokens = Vec::with_capacity(value.len());
     let mut chars = value.chars();
     while let Some(c) = chars.next() {

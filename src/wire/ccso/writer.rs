@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use crate::ir::Verdict;
 use crate::ir::text::one_line;
 use crate::wire::Charset;
 
@@ -21,6 +22,15 @@ impl ReplyWriter<'_> {
         _ = write!(self.out, "{code}:");
         self.charset.encode(text, self.out);
         self.out.push(b'\n');
+    }
+
+    /// An upstream's own lines, byte for byte, since a challenge must arrive untouched.
+    pub(crate) fn verdict(&mut self, verdict: &Verdict) {
+        for (code, text) in &verdict.0 {
+            _ = write!(self.out, "{code}:");
+            self.out.extend_from_slice(text);
+            self.out.push(b'\n');
+        }
     }
 
     pub(crate) fn ok(&mut self) {

@@ -2,12 +2,14 @@
 //!
 //! What is written follows the DTD. What is read may have the faults of the draft's own examples.
 
+mod go;
 mod markup;
 mod request;
 mod results;
 mod tree;
 mod writer;
 
+pub(crate) use go::parse_go;
 pub(crate) use request::{Property, Request};
 pub(crate) use results::{Declaration, Descriptor, Results, Service, Status};
 pub(crate) use writer::{ResultsWriter, ServiceDescription};

@@ -33,14 +33,17 @@ pub(crate) enum Request {
 }
 
 impl Request {
-    pub(crate) fn parse(document: &[u8]) -> Result<Self, XmlError> {
+    /// Also says whether the document follows the DTD.
+    pub(crate) fn parse(document: &[u8]) -> Result<(Self, bool), XmlError> {
         let invalid = |problem: &str| Err(XmlError(problem.to_owned()));
         let root = match tree::parse(document) {
             (root, None) => root,
             (_, Some(error)) => return Err(error),
         };
         let query = match root.children.as_slice() {
-            [only] if only.name == "servicequery" => return Ok(Self::Service),
+            [only] if only.name == "servicequery" => {
+                return Ok((Self::Service, only.children.is_empty()));
+            }
             [only] if only.name == "query" => only,
             _ => return invalid("<cnrp> must hold one <query> or <servicequery>"),
         };
@@ -49,9 +52,13 @@ impl Request {
         }
         let mut subjects = query.children.iter().filter(|child| child.name != "property");
         let properties = Property::all_in(query);
+        let in_order = query.children.first().is_some_and(|first| first.name != "property");
+        let named = properties.iter().all(|property| !property.name.is_empty());
         match (subjects.next().map(|s| (s.name.as_str(), s.text().to_owned())), subjects.next()) {
-            (Some(("commonname", common_name)), None) => Ok(Self::Name { common_name, properties }),
-            (Some(("id", id)), None) if properties.is_empty() => Ok(Self::Id(id)),
+            (Some(("commonname", common_name)), None) => {
+                Ok((Self::Name { common_name, properties }, in_order && named))
+            }
+            (Some(("id", id)), None) => Ok((Self::Id(id), properties.is_empty())),
             _ => invalid("<query> must hold one <id>, or one <commonname> and its properties"),
         }
     }
@@ -85,7 +92,7 @@ mod tests {
     use super::*;
 
     fn name_in(document: &[u8]) -> Result<String, XmlError> {
-        match Request::parse(document)? {
+        match Request::parse(document)?.0 {
             Request::Name { common_name, .. } => Ok(common_name),
             other => panic!("{other:?}"),
         }

@@ -2,6 +2,7 @@
 
 use super::Property;
 use super::tree::{self, Element, XmlError};
+use crate::ir::Referral;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Status {
@@ -30,6 +31,10 @@ pub(crate) struct Declaration {
 pub(crate) struct Service {
     id: Option<String>,
     pub uri: String,
+    pub description: String,
+    pub servers: Vec<String>,
+    /// Each dataset's id in the document, and its URI.
+    pub datasets: Vec<(Option<String>, String)>,
     pub properties: Vec<Property>,
     pub query_schema: Vec<Declaration>,
     /// `None` when the service does not say what its resources hold.
@@ -43,8 +48,7 @@ pub(crate) struct Results {
     pub statuses: Vec<Status>,
     /// Only descriptors known to be whole.
     pub descriptors: Vec<Descriptor>,
-    /// The URI of each service referred to; empty where the reply does not give it.
-    pub referrals: Vec<String>,
+    pub referrals: Vec<Referral>,
     pub error: Option<XmlError>,
 }
 
@@ -71,11 +75,7 @@ impl Results {
                     code: item.attribute("code").unwrap_or("").to_owned(),
                     text: item.text().to_owned(),
                 }),
-                "referral" => {
-                    let id = item.child("serviceref").and_then(reference);
-                    let target = results.services.iter().find(|s| s.id.as_deref() == id);
-                    results.referrals.push(target.map(|s| s.uri.clone()).unwrap_or_default());
-                }
+                "referral" => results.referrals.push(referral(item, &results.services)),
                 other => {
                     results.error.get_or_insert(XmlError(format!("unknown element <{other}>")));
                 }
@@ -88,6 +88,27 @@ impl Results {
 /// The examples spell `ref` in three ways.
 fn reference(element: &Element) -> Option<&str> {
     ["ref", "idref", "id"].iter().find_map(|name| element.attribute(name))
+}
+
+fn dataset_uri(element: &Element) -> Option<String> {
+    Property::all_in(element)
+        .into_iter()
+        .find(|own| own.name.eq_ignore_ascii_case("dataseturi"))
+        .map(|own| own.value)
+}
+
+/// The service is left empty if the reply does not describe it.
+fn referral(element: &Element, services: &[Service]) -> Referral {
+    let id = |name| element.child(name).and_then(reference);
+    let service =
+        services.iter().find(|own| own.id.is_some() && own.id.as_deref() == id("serviceref"));
+    let mut datasets = services.iter().flat_map(|own| &own.datasets);
+    let dataset = datasets.find(|(own, _)| own.is_some() && own.as_deref() == id("datasetref"));
+    Referral {
+        service: service.map(|own| own.uri.clone()).unwrap_or_default(),
+        servers: service.map(|own| own.servers.clone()).unwrap_or_default(),
+        dataset: dataset.map(|(_, uri)| uri.clone()).or_else(|| dataset_uri(element)),
+    }
 }
 
 fn service(element: &Element) -> Service {
@@ -106,6 +127,16 @@ fn service(element: &Element) -> Service {
     Service {
         id: element.attribute("id").map(str::to_owned),
         uri: element.text_of("serviceuri"),
+        description: element.text_of("description"),
+        servers: element
+            .all("servers")
+            .flat_map(|all| &all.children)
+            .map(|own| own.text_of("serveruri"))
+            .collect(),
+        datasets: element
+            .all("dataset")
+            .filter_map(|own| Some((own.attribute("id").map(Into::into), dataset_uri(own)?)))
+            .collect(),
         properties: Property::all_in(element),
         query_schema: schema("queryschema").unwrap_or_default(),
         resource_schema: schema("resourcedescriptorschema"),
@@ -130,7 +161,7 @@ mod tests {
         assert_eq!(results.error, None);
         assert_eq!(results.descriptors[0].common_name, "Zoë");
         assert_eq!(results.descriptors[0].properties, [Property::new("language", "fr")]);
-        assert_eq!(results.referrals, ["http://other.example/"]);
+        assert_eq!(results.referrals[0].service, "http://other.example/");
     }
 
     #[test]

@@ -2,11 +2,13 @@
 
 use super::markup::Markup;
 use super::{MATCHING_PROPERTY, WILDCARD_WORDS};
+use crate::ir::Referral;
 
 /// What a `servicequery` is told (§4.2.6).
 pub(crate) struct ServiceDescription<'a> {
     pub uri: &'a str,
     pub description: &'a str,
+    pub datasets: &'a [String],
     /// The properties that both queries and resources may have.
     pub properties: &'a [&'a str],
 }
@@ -25,27 +27,58 @@ impl ResultsWriter {
         self.0.finish()
     }
 
-    /// Declares the service that later items refer to by `number`.
-    pub(crate) fn service(&mut self, number: usize, uri: &str, description: &str) {
+    /// Declares the service that later items refer to by `number`, with its dataset if it has one.
+    pub(crate) fn service(&mut self, number: usize, place: &Referral, description: &str) {
         self.0.open("service", &[("id", &format!("s{number}"))]);
-        self.0.leaf("serviceuri", &[], uri);
+        self.0.leaf("serviceuri", &[], &place.service);
+        place.dataset.iter().for_each(|uri| self.dataset(number, uri));
+        self.servers(&place.servers);
         self.0.leaf("description", &[], description);
         self.0.close("service");
     }
 
+    fn dataset(&mut self, number: usize, uri: &str) {
+        self.0.open("dataset", &[("id", &format!("d{number}"))]);
+        self.0.leaf("property", &[("name", "dataseturi"), ("type", "uri")], uri);
+        self.0.close("dataset");
+    }
+
+    fn servers(&mut self, uris: &[String]) {
+        if !uris.is_empty() {
+            self.0.open("servers", &[]);
+            for uri in uris {
+                self.0.open("server", &[]);
+                self.0.leaf("serveruri", &[], uri);
+                self.0.close("server");
+            }
+            self.0.close("servers");
+        }
+    }
+
+    fn references(&mut self, service: usize, has_dataset: bool) {
+        self.0.empty("serviceref", &[("ref", &format!("s{service}"))]);
+        if has_dataset {
+            self.0.empty("datasetref", &[("ref", &format!("d{service}"))]);
+        }
+    }
+
+    pub(crate) fn referral(&mut self, service: usize, has_dataset: bool) {
+        self.0.open("referral", &[]);
+        self.references(service, has_dataset);
+        self.0.close("referral");
+    }
+
     pub(crate) fn full_service(&mut self, service: &ServiceDescription<'_>) {
+        self.0.open("service", &[("id", "s0"), ("ttl", "300")]);
+        self.0.leaf("serviceuri", &[], service.uri);
+        service.datasets.iter().enumerate().for_each(|(number, uri)| self.dataset(number, uri));
+        self.servers(&[service.uri.to_owned()]);
         let xml = &mut self.0;
-        xml.open("service", &[("id", "s0"), ("ttl", "300")]);
-        xml.leaf("serviceuri", &[], service.uri);
-        xml.open("servers", &[]);
-        xml.open("server", &[]);
-        xml.leaf("serveruri", &[], service.uri);
-        xml.close("server");
-        xml.close("servers");
         xml.leaf("description", &[], service.description);
         xml.leaf("property", &[("name", MATCHING_PROPERTY)], WILDCARD_WORDS);
         let freeform = service.properties.iter().map(|name| (*name, "freeform"));
-        let others = [("range", "start-length"), (MATCHING_PROPERTY, "freeform")];
+        let others =
+            [("range", "start-length"), ("dataseturi", "uri"), (MATCHING_PROPERTY, "freeform")];
         xml.open("propertyschema", &[]);
         for (number, (name, kind)) in freeform.chain(others).enumerate() {
             xml.open("propertydeclaration", &[("id", &format!("p{number}"))]);
@@ -56,9 +89,9 @@ impl ResultsWriter {
         xml.close("propertyschema");
         let count = service.properties.len();
         for (schema, numbers) in [
-            ("queryschema", 0..count + 1),
+            ("queryschema", 0..count + 2),
             ("resourcedescriptorschema", 0..count),
-            ("serviceschema", count + 1..count + 2),
+            ("serviceschema", count + 2..count + 3),
         ] {
             xml.open(schema, &[]);
             numbers.for_each(|n| xml.empty("propertyreference", &[("ref", &format!("p{n}"))]));
@@ -74,6 +107,7 @@ impl ResultsWriter {
         }
     }
 
+    /// Every service but the first, which is the gateway, must have a dataset.
     /// `core` holds the common name, id, URI and description.
     pub(crate) fn descriptor<'a>(
         &mut self,
@@ -87,7 +121,8 @@ impl ResultsWriter {
         xml.leaf("commonname", &[], common_name);
         xml.leaf("id", &[], id);
         xml.leaf("resourceuri", &[], uri);
-        xml.empty("serviceref", &[("ref", &format!("s{service}"))]);
+        self.references(service, service > 0);
+        let xml = &mut self.0;
         xml.leaf("description", &[], description);
         properties.for_each(|(name, value)| xml.leaf("property", &[("name", name)], value));
         xml.close("resourcedescriptor");

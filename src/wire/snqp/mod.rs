@@ -2,7 +2,9 @@
 
 mod reply;
 pub(crate) mod sql;
+mod time;
 mod writer;
 
 pub(crate) use reply::{Reply, ReplyFramer, Status};
+pub(crate) use time::{parse_time, write_time};
 pub(crate) use writer::{ReplyWriter, quote};

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use jiff::Timestamp;
+
 use crate::wire::{Charset, Frame, Framer, Row, lines};
 
 /// The code, whether the reply continues on the next line, and the text.
@@ -92,6 +94,12 @@ impl<'a> Reply<'a> {
             }
         }
         reply
+    }
+
+    /// The t-bound in the last line, if it has one with a zone.
+    pub(crate) fn current_through(&self) -> Option<Timestamp> {
+        let (_, time) = self.statuses.last()?.text.split_once("urrent through ")?;
+        super::parse_time(&time.split_whitespace().collect::<Vec<_>>(), None)
     }
 
     /// The names in a 211 or 212 list, without the heading and the t-bound.

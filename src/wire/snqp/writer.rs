@@ -51,6 +51,21 @@ impl ReplyWriter<'_> {
         }
     }
 
+    /// A block of one-line items. As in SMTP, a leading period is doubled.
+    pub(crate) fn block<T: AsRef<str>>(
+        &mut self,
+        code: u16,
+        heading: &str,
+        items: impl IntoIterator<Item = T>,
+    ) {
+        self.status(code, &format!("{heading}, ended with ."));
+        for item in items {
+            let item = item.as_ref().replace('\\', "\\\\").replace('\n', "\\n");
+            self.line(&if item.starts_with('.') { format!(".{item}") } else { item });
+        }
+        self.end_block();
+    }
+
     pub(crate) fn end_tuple(&mut self) {
         self.line("");
     }

@@ -9,6 +9,8 @@ pub(crate) enum Data {
     Address(IpAddr),
     /// Priority, weight, port and target.
     Service(u16, u16, u16, &'static str),
+    /// SERVFAIL to a question for IPv4 addresses.
+    Failure,
 }
 
 /// `None` makes the server silent.
@@ -64,6 +66,7 @@ fn reply(query: &[u8], records: &[(&str, Data)]) -> Vec<u8> {
     let typed = named.iter().map(|(_, data)| match data {
         Data::Address(IpAddr::V4(ip)) => (1, ip.octets().to_vec()),
         Data::Address(IpAddr::V6(ip)) => (28, ip.octets().to_vec()),
+        Data::Failure => (0, Vec::new()),
         Data::Service(priority, weight, port, target) => (
             33,
             [priority, weight, port]
@@ -75,7 +78,9 @@ fn reply(query: &[u8], records: &[(&str, Data)]) -> Vec<u8> {
     });
     let answers: Vec<(u8, Vec<u8>)> =
         typed.filter(|(kind, _)| *kind == query[name_end + 1]).collect();
-    let code = if named.is_empty() { 3 } else { 0 };
+    let fails =
+        query[name_end + 1] == 1 && named.iter().any(|(_, data)| matches!(data, Data::Failure));
+    let code = if named.is_empty() { 3 } else { 2 * u8::from(fails) };
     let mut reply =
         vec![query[0], query[1], 0x85, 0x80 | code, 0, 1, 0, answers.len() as u8, 0, 0, 0, 0];
     reply.extend(&query[12..name_end + 4]);

@@ -3,6 +3,7 @@
 pub(crate) mod cnrp;
 pub(crate) mod dns;
 pub(crate) mod qi;
+pub(crate) mod qi_accounts;
 pub(crate) mod snqp;
 
 use std::io::{self, BufRead, BufReader, Write};

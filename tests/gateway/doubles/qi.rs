@@ -1,7 +1,9 @@
 //! The original CCSO server: Latin-1, ASCII folding, indexed fields, and at most 25 matches.
 
 use std::fmt::Write;
+use std::sync::Mutex;
 
+use super::qi_accounts::Caller;
 use super::{Double, latin1};
 use crate::support::glob::{Case, SEPARATORS, qi_pattern, words};
 use crate::support::{Entry, Protocol};
@@ -39,23 +41,28 @@ pub(crate) fn start(entries: Vec<Entry>) -> Double {
 }
 
 pub(crate) fn serve(qi: Qi) -> Double {
+    let qi = Mutex::new(qi);
     Double::start(Protocol::Ccso, move |peer| {
+        let mut caller = Caller::default();
         loop {
             let line = peer.line()?;
-            let reply = latin1(&qi.reply(&line));
-            if line.starts_with("query") { peer.answer(&line, &reply)? } else { peer.send(reply)? }
+            let reply = latin1(&caller.reply(&mut qi.lock().unwrap(), &line));
+            let is_noted = ["query", "change", "add", "delete"]
+                .iter()
+                .any(|keyword| line.starts_with(keyword));
+            if is_noted { peer.answer(&line, &reply)? } else { peer.send(reply)? }
         }
     })
 }
 
-struct Argument {
-    field: Option<String>,
-    value: String,
-    quoted: bool,
+pub(crate) struct Argument {
+    pub field: Option<String>,
+    pub value: String,
+    pub quoted: bool,
 }
 
 /// `None` for an unclosed quote.
-fn arguments(line: &str) -> Option<Vec<Argument>> {
+pub(crate) fn arguments(line: &str) -> Option<Vec<Argument>> {
     let mut chars = line.chars().peekable();
     let mut arguments = Vec::new();
     while chars.peek().is_some() {
@@ -88,7 +95,7 @@ impl Qi {
         let arguments = arguments(line).unwrap_or_default();
         let Some((keyword, arguments)) = arguments.split_first() else { return String::new() };
         match keyword.value.as_str() {
-            "query" | "ph" => self.query(arguments),
+            "query" | "ph" => self.query(arguments, None),
             "status" => "200:Database ready.\n".into(),
             "fields" => {
                 let each = self.fields.iter().enumerate().map(|(id, (name, properties))| {
@@ -100,13 +107,14 @@ impl Qi {
         }
     }
 
-    fn has(&self, field: &str, property: &str) -> bool {
+    pub(crate) fn has(&self, field: &str, property: &str) -> bool {
         self.fields
             .iter()
             .any(|(name, own)| name == field && own.split(' ').any(|own| own == property))
     }
 
-    fn query(&self, arguments: &[Argument]) -> String {
+    /// `owner` is the alias that is logged in.
+    pub(crate) fn query(&self, arguments: &[Argument], owner: Option<&str>) -> String {
         let is_return = |a: &Argument| a.field.is_none() && !a.quoted && a.value == "return";
         let (terms, returned) =
             arguments.split_at(arguments.iter().position(is_return).unwrap_or(arguments.len()));
@@ -158,19 +166,24 @@ impl Qi {
                 })
             })
         };
-        self.print(&self.entries.iter().filter(matches).collect::<Vec<_>>(), &returned)
+        self.print(&self.entries.iter().filter(matches).collect::<Vec<_>>(), &returned, owner)
     }
 
-    fn print(&self, found: &[&Entry], returned: &[&str]) -> String {
+    fn print(&self, found: &[&Entry], returned: &[&str], owner: Option<&str>) -> String {
         let mut reply = match found.len() {
             0 => return "501:No matches to your query.\n".into(),
             1 => "102:There was 1 match to your request.\n".to_owned(),
             count @ ..=MOST_MATCHES => format!("102:There were {count} matches to your request.\n"),
             _ => return "502:Too many entries to print.\n".into(),
         };
-        // Every caller is a local host.
-        let visible = |field: &str| self.has(field, "Public") || self.has(field, "LocalPub");
         for (index, entry) in (1..).zip(found) {
+            // Every caller is a local host.
+            let is_own = owner == Some(&entry["alias"]);
+            let visible = |field: &str| {
+                self.has(field, "Public")
+                    || self.has(field, "LocalPub")
+                    || (is_own && !self.has(field, "Encrypt"))
+            };
             let present = self
                 .fields
                 .iter()

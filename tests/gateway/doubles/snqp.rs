@@ -24,6 +24,9 @@ pub(crate) fn start(entries: Vec<Entry>, style: Style) -> Double {
         peer.send("220-Welcome\r\n220 labs.example.edu Minimal Query Service ready\r\n")?;
         loop {
             let reply = match (peer.line()?.to_lowercase().as_str(), style) {
+                ("help", _) => {
+                    "210-The following commands are available:\r\n210 query, quit\r\n".to_owned()
+                }
                 ("relations", _) => "211-There is 1 relation defined:\r\n211 People\r\n".to_owned(),
                 ("attributes people", _) => format!(
                     "212-There are 8 attributes in relation \"People\":\r\n212-{}\r\n212-Source\r\n\

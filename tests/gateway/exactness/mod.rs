@@ -41,6 +41,7 @@ fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answered: usize
                     at.unwrap_or_else(|| panic!("{text}\nwrong: {record:?}\nin:\n{}", answer.raw)),
                 );
             }
+            question.check_order(&answer.records, &text);
             let fault_codes = listener.of([["660", "761"], ["502", "515"], ["3.2.0", "3.1.0"]]);
             assert!(
                 answer.faults.iter().all(|(code, _)| fault_codes.contains(&code.as_str())),
@@ -49,7 +50,9 @@ fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answered: usize
             );
             assert_eq!(answer.says_no_match, answer.faults.is_empty() && answer.records.is_empty());
             assert!(
-                expected.is_empty() || !answer.faults.is_empty(),
+                expected.is_empty()
+                    || question.is_cut_at(answer.records.len())
+                    || !answer.faults.is_empty(),
                 "{text}\nmissing: {expected:?}\nin:\n{}",
                 answer.raw
             );
@@ -59,6 +62,13 @@ fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answered: usize
         assert!(
             answered * 100 >= QUESTIONS * least_answered,
             "{listener}: only {answered} answered"
+        );
+    }
+    if upstream.contains("cache") {
+        assert!(
+            ["hit", "derived"]
+                .iter()
+                .all(|result| gateway.metric("cache_lookups_total", &[result]) > 0.0)
         );
     }
 }
@@ -98,6 +108,15 @@ fn over_cnrp_services() {
             20,
         );
     }
+}
+
+#[test]
+fn with_the_cache_on() {
+    let cache = "cache = { ttl = \"1h\" }";
+    check_double(qi::start, cache, 25);
+    check_double(|entries| snqp::start(entries, snqp::Style::Whole), cache, 55);
+    check_double(|entries| snqp::start(entries, snqp::Style::Words), cache, 55);
+    check_double(|entries| cnrp::start(entries, cnrp::Style::default()), cache, 20);
 }
 
 #[test]

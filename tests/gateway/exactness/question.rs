@@ -44,6 +44,10 @@ pub(crate) struct Question {
     /// Empty for all attributes.
     shown: Vec<&'static str>,
     compare_ccso: bool,
+    distinct: bool,
+    /// Sorts by the first attribute shown; true is descending.
+    order: Option<bool>,
+    limit: Option<usize>,
 }
 
 struct Maker<'a> {
@@ -156,7 +160,17 @@ impl Question {
             Protocol::Cnrp => maker.cnrp(),
         };
         let count = if listener == Protocol::Cnrp { 0 } else { maker.rng.usize(0..3) };
-        Self { test, shown: (0..count).map(|_| maker.attribute(13)).collect(), compare_ccso }
+        let shown = (0..count).map(|_| maker.attribute(13)).collect();
+        let mut sometimes = || listener == Protocol::Snqp && count > 0 && rng.u8(0..3) == 0;
+        let (distinct, sorted, limited) = (sometimes(), sometimes(), sometimes());
+        Self {
+            test,
+            shown,
+            compare_ccso,
+            distinct,
+            order: sorted.then(|| rng.bool()),
+            limit: limited.then(|| rng.usize(1..4)),
+        }
     }
 
     pub(crate) fn text(&self, listener: Protocol) -> String {
@@ -166,7 +180,17 @@ impl Question {
                 let shown =
                     if self.shown.is_empty() { "*".to_owned() } else { self.shown.join(", ") };
                 let compare = if self.compare_ccso { "compare ccso\n" } else { "" };
-                format!("{compare}select {shown} from People where {test}")
+                let distinct = if self.distinct { "distinct " } else { "" };
+                let mut sql = format!("{compare}select {distinct}{shown} from People where {test}");
+                sql.extend(self.order.map(|descending| {
+                    format!(
+                        " order by {} {}",
+                        self.shown[0],
+                        if descending { "desc" } else { "asc" }
+                    )
+                }));
+                sql.extend(self.limit.map(|limit| format!(" limit {limit}")));
+                sql
             }
             Protocol::Ccso if !self.shown.is_empty() => {
                 format!("{test} return {}", self.shown.join(" "))
@@ -183,7 +207,31 @@ impl Question {
             record.retain(|name, _| self.shown.is_empty() || self.shown.contains(&name.as_str()));
             holds.then_some(record)
         });
-        matching.collect()
+        let mut found: Vec<Entry> = matching.collect();
+        if self.distinct {
+            found.sort();
+            found.dedup();
+        }
+        found
+    }
+
+    pub(crate) fn is_cut_at(&self, count: usize) -> bool {
+        self.limit == Some(count)
+    }
+
+    pub(crate) fn check_order(&self, records: &[Entry], text: &str) {
+        let Some(descending) = self.order else { return };
+        let keys = records.iter().map(|record| {
+            record.get(self.shown[0]).map_or(String::new(), |own| own.to_lowercase())
+        });
+        let in_order = |a: &String, b: &String| {
+            b.is_empty() || (!a.is_empty() && if descending { a >= b } else { a <= b })
+        };
+        assert!(
+            keys.collect::<Vec<_>>().is_sorted_by(in_order)
+                && records.len() <= self.limit.unwrap_or(usize::MAX),
+            "{text}"
+        );
     }
 }
 

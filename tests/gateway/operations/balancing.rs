@@ -125,7 +125,7 @@ fn a_hedge_answers_for_a_server_that_hangs() {
         );
         (0..6).for_each(|_| assert_eq!(gateway.find(Ccso, "varga").complete(), "far1 far2 far3"));
         assert!(gateway.metric("upstream_retries_total", &["hedge"]) > 0.0);
-        assert_eq!(gateway.metric("pool_active_requests", &[]), 0.0);
+        assert!(gateway.servers("failures")[0].as_u64() > Some(0));
     }
 }
 

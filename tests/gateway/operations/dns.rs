@@ -79,6 +79,9 @@ fn every_address_of_a_name_is_a_server_and_srv_priorities_hold() {
             gateway.servers("address") == [format!("{v4}:{port}"), format!("[::1]:{port}")]
         });
     }
+    dns.set(Some(vec![("two.example.test", Data::Failure), ("two.example.test", address("::1"))]));
+    wait_until("half a lookup has failed", || gateway.metric("dns_failures_total", &[]) > 0.0);
+    assert_eq!(gateway.servers("address").len(), 2);
 }
 
 #[test]

@@ -85,3 +85,18 @@ fn when_every_server_is_down_the_policy_decides() {
         assert_eq!(gateway.get("/readyz"), "ok\n");
     }
 }
+
+#[test]
+fn one_query_can_neither_eject_every_server_nor_show_up_in_the_log() {
+    let doubles = replicas::<2>(Ccso);
+    let gateway = over(
+        Ccso,
+        &[&doubles[0].address, &doubles[1].address],
+        "when_down = \"fail\"\neject.time = \"1h\"",
+    );
+    doubles.iter().for_each(|double| double.set(Mood::Say("400:Cannot run secret\n".into())));
+    (0..6).for_each(|_| _ = gateway.find(Ccso, "secret").fault("475"));
+    doubles.iter().for_each(|double| double.set(Mood::Normal));
+    spread(&gateway, &doubles, 2);
+    assert!(!(gateway.log() + &gateway.get("/status")).contains("secret"));
+}

@@ -71,3 +71,19 @@ fn a_reply_that_nobody_asked_for_never_becomes_the_next_answer() {
     doubles[0].set(Mood::Normal);
     spread(&gateway, &doubles, 1);
 }
+
+#[test]
+fn a_health_check_does_not_break_a_slow_query_on_a_pipelined_connection() {
+    let doubles = replicas::<1>(Ccso);
+    let gateway = over(
+        Ccso,
+        &[&doubles[0].address],
+        "pipeline = 8\ntimeout = \"1h\"\nhealth = { interval = \"20ms\", timeout = \"1s\" }",
+    );
+    doubles[0].set(Mood::Hang);
+    let mut wire = gateway.connect(Ccso);
+    wire.send("query thorne\n");
+    wait_until("checks use a connection of their own", || doubles[0].accepted() == 2);
+    doubles[0].set(Mood::Normal);
+    assert_eq!(wire.answer(Ccso).complete(), "far4");
+}

@@ -150,8 +150,7 @@ fn the_last_byte_of_a_large_reply_reaches_a_slow_reader_on_an_open_connection() 
         socket2::SockRef::from(&stream.sock).set_recv_buffer_size(64 << 10).unwrap();
         stream.write_all(client::name_request(protocol, "bulk").as_bytes()).unwrap();
         let (mut reply, mut chunk) = (Vec::new(), [0; 8192]);
-        while !reply.ends_with(protocol.of(["processed\r\n", "200:Ok.\n", "</cnrp>\n"]).as_bytes())
-        {
+        while !reply.ends_with(protocol.of(["T.\r\n", "200:Ok.\n", "</cnrp>\n"]).as_bytes()) {
             let count = stream.read(&mut chunk).unwrap();
             assert_ne!(count, 0);
             reply.extend(&chunk[..count]);

@@ -4,6 +4,7 @@ mod browser;
 mod demo;
 mod monitoring;
 mod neighbours;
+mod ph_clients;
 mod qi_transcript;
 
 use std::net::{SocketAddr, TcpListener, TcpStream};

@@ -62,6 +62,8 @@ pub(crate) fn people(site: &str) -> Vec<Entry> {
                 ("name", "Thorne Wen"),
                 ("nickname", "Wendy"),
                 ("id", "7741"),
+                ("password", "sesame"),
+                ("home_phone", "555-0199"),
                 ("department", "music"),
             ],
         ),

@@ -16,7 +16,10 @@ pub(crate) fn bind(
     let named = relations.iter().find(|own| own.name.eq_ignore_ascii_case(&select.relation.text));
     let Some(relation) = named else {
         let message = format!("Unknown relation, \"{}\"", select.relation.text);
-        return Err(vec![SqlError::semantic(message, select.relation.at)]);
+        let mut errors = vec![SqlError::semantic(message, select.relation.at)];
+        errors.extend(select.columns.iter().map(unknown_attribute));
+        select.condition.iter().for_each(|condition| unknown_attributes(condition, &mut errors));
+        return Err(errors);
     };
     let alias = select.alias.as_ref().map_or("", |alias| &alias.text);
     let mut binder = Binder { relation, alias, comparison, errors: Vec::new() };
@@ -29,6 +32,7 @@ pub(crate) fn bind(
     let mut query = Query::new(relation, predicate, Protocol::Snqp);
     query.arrangement = Arrangement {
         repeatable: select.limit.is_some() || select.offset > 0,
+        preferences: Vec::new(),
         order: order.collect(),
         distinct: select.distinct,
         skip: select.offset,
@@ -56,6 +60,25 @@ pub(crate) fn single_query(
     bound.map_err(|errors| errors.iter().map(SqlError::to_string).collect::<Vec<_>>().join("\n"))
 }
 
+fn unknown_attribute(Column { name, .. }: &Column) -> SqlError {
+    SqlError::semantic(
+        format!("Attribute \"{}\" not found in any relation used", name.text),
+        name.at,
+    )
+}
+
+fn unknown_attributes(condition: &Condition, errors: &mut Vec<SqlError>) {
+    match condition {
+        Condition::Equals(column, _) | Condition::Like(column, _) => {
+            errors.push(unknown_attribute(column))
+        }
+        Condition::Not(inner) => unknown_attributes(inner, errors),
+        Condition::And(parts) | Condition::Or(parts) => {
+            parts.iter().for_each(|part| unknown_attributes(part, errors))
+        }
+    }
+}
+
 struct Binder<'a> {
     relation: &'a Relation,
     alias: &'a str,
@@ -65,7 +88,7 @@ struct Binder<'a> {
 
 impl Binder<'_> {
     /// For an unknown name, notes the error and returns a stand-in.
-    fn attribute(&mut self, Column { qualifier, name }: &Column) -> Attribute {
+    fn attribute(&mut self, column @ Column { qualifier, name }: &Column) -> Attribute {
         let is_ours = |name: &str| {
             [self.alias, &self.relation.name].iter().any(|own| own.eq_ignore_ascii_case(name))
         };
@@ -76,8 +99,7 @@ impl Binder<'_> {
             ));
         }
         self.relation.find(&name.text).unwrap_or_else(|| {
-            let message = format!("Attribute \"{}\" not found in any relation used", name.text);
-            self.errors.push(SqlError::semantic(message, name.at));
+            self.errors.push(unknown_attribute(column));
             self.relation.source()
         })
     }

@@ -1,0 +1,95 @@
+//! Finds the upstream that owns an account, and holds a client's connection to it.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use tokio::time::Instant;
+
+use super::{Client, Directory, Target};
+use crate::backend::Account;
+use crate::ir::{Comparison, Pattern, Predicate, Protocol, Query, Relation, Verdict};
+
+pub(crate) struct Login {
+    pub account: Box<dyn Account>,
+    pub(super) target: Arc<Target>,
+}
+
+impl Login {
+    /// False once the connection is lost, or a reload has changed the upstream.
+    pub(crate) fn is_good_in(&self, directory: &Directory) -> bool {
+        self.account.is_open()
+            && directory.targets.iter().any(|own| Arc::ptr_eq(&own.backend, &self.target.backend))
+    }
+}
+
+impl Directory {
+    pub(crate) fn has_accounts(&self) -> bool {
+        self.targets.iter().any(|target| target.backend.has_accounts())
+    }
+
+    /// Connects to the upstream, on the client's route, that has the record with this key.
+    pub(crate) async fn open_login(
+        &self,
+        relation: &Arc<Relation>,
+        account: &str,
+        dialect: Protocol,
+        client: Client<'_>,
+    ) -> Result<Login, Verdict> {
+        let key = relation.key.or_else(|| relation.find("alias"));
+        let named =
+            key.map(|key| relation.compare(key, Comparison::Whole, Pattern::literal(account)));
+        let mut query = Query::new(relation, named.unwrap_or(Predicate::Always(true)), dialect);
+        query.projection = Vec::from_iter(key);
+        let mut plan = self.plan(query, client);
+        plan.legs.retain(|leg| leg.target.backend.has_accounts());
+        let owner = match plan.legs.as_slice() {
+            [] => {
+                return Err(Verdict::new(
+                    517,
+                    "No directory that could hold this alias takes logins.",
+                ));
+            }
+            [only] => only,
+            _ => {
+                let answers = join_all(
+                    plan.legs.iter().map(|leg| leg.run(&plan.query, &plan.surroundings, None)),
+                )
+                .await;
+                let mut owners =
+                    plan.legs.iter().zip(&answers).filter(|(_, answer)| !answer.records.is_empty());
+                match (
+                    owners.next(),
+                    owners.next(),
+                    answers.iter().flat_map(|answer| &answer.faults).next(),
+                ) {
+                    (Some((owner, _)), None, _) => owner,
+                    // The password must not go to a directory that it was not meant for.
+                    (Some(_), Some(_), _) => {
+                        return Err(Verdict::new(
+                            500,
+                            "Login failed: several directories have this alias.",
+                        ));
+                    }
+                    (None, _, Some(fault)) => {
+                        return Err(Verdict::new(475, &format!("Login failed: {fault}")));
+                    }
+                    (None, _, None) => {
+                        return Err(Verdict::new(
+                            500,
+                            "Login failed: no directory has this alias.",
+                        ));
+                    }
+                }
+            }
+        };
+        let target = Arc::clone(&owner.target);
+        let opened = Arc::clone(&target.backend)
+            .open_account(Instant::now() + target.settings.timeout)
+            .await;
+        Ok(Login {
+            account: opened
+                .map_err(|fault| Verdict::new(475, &format!("Login failed: {fault}")))?,
+            target,
+        })
+    }
+}

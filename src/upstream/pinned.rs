@@ -1,0 +1,46 @@
+//! A connection that belongs to one client. It is never pooled, and nothing on it is sent twice.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
+
+use super::{Cause, Cluster, Failure, Link, Request};
+
+pub(crate) struct Pinned {
+    link: Arc<dyn Link>,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Cluster {
+    /// Connects to the primary server, which is the first in the settings. No replica stands in.
+    pub(crate) async fn pin(self: &Arc<Self>, deadline: Instant) -> Result<Pinned, Failure> {
+        let place = Arc::clone(&self.pinned)
+            .try_acquire_owned()
+            .map_err(|_| Cause::Crowded("Too many logins"))?;
+        self.known_servers(deadline).await?;
+        let mut failure = Cause::Connect("Cannot resolve the primary server".to_owned()).into();
+        for endpoint in self.primary_endpoints() {
+            match self.dialer.open(&endpoint.address, endpoint.socket, deadline).await {
+                Ok(link) => return Ok(Pinned { link, _place: place }),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+}
+
+impl Pinned {
+    pub(crate) fn is_open(&self) -> bool {
+        self.link.is_open()
+    }
+
+    pub(crate) async fn call(
+        &self,
+        request: &Request,
+        deadline: Instant,
+    ) -> Result<Bytes, Failure> {
+        self.link.call(request, deadline).await
+    }
+}

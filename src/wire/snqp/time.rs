@@ -1,0 +1,71 @@
+//! T-bounds: `DD-MMM-YYYY HH:MM ZZZ`, with the US time zones (RFC 2259 §3).
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::{Offset, TimeZone};
+
+const FORMAT: &str = "%d-%b-%Y %H:%M";
+
+/// Hours east of Greenwich.
+const ZONES: [(&str, i8); 18] = [
+    ("GMT", 0),
+    ("UT", 0),
+    ("UTC", 0),
+    ("AST", -4),
+    ("ADT", -3),
+    ("EST", -5),
+    ("EDT", -4),
+    ("CST", -6),
+    ("CDT", -5),
+    ("MST", -7),
+    ("MDT", -6),
+    ("PST", -8),
+    ("PDT", -7),
+    ("AKST", -9),
+    ("AKDT", -8),
+    ("HST", -10),
+    ("HDT", -9),
+    ("Z", 0),
+];
+
+fn offset(abbreviation: &str) -> Option<Offset> {
+    Offset::from_hours(ZONES.iter().find(|(name, _)| name.eq_ignore_ascii_case(abbreviation))?.1)
+        .ok()
+}
+
+/// A time with no zone is in `local`, if that is known.
+pub(crate) fn parse_time(words: &[&str], local: Option<&TimeZone>) -> Option<Timestamp> {
+    let (date, time, zone) = match words {
+        [date, time] => (date, time, local?.clone()),
+        [date, time, zone] => (date, time, offset(zone.trim_end_matches('.'))?.to_time_zone()),
+        _ => return None,
+    };
+    zone.to_timestamp(DateTime::strptime(FORMAT, format!("{date} {time}")).ok()?).ok()
+}
+
+/// In `local` if that is a US zone, and otherwise in GMT.
+pub(crate) fn write_time(time: Timestamp, local: &TimeZone) -> String {
+    let known = local.to_offset_info(time);
+    let is_listed =
+        offset(known.abbreviation()) == Some(known.offset()) && !known.offset().is_zero();
+    let (name, offset) =
+        if is_listed { (known.abbreviation(), known.offset()) } else { ("GMT", Offset::UTC) };
+    format!("{} {name}", offset.to_datetime(time).strftime(FORMAT))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn zones_are_read_and_written() {
+        let eastern = TimeZone::posix("EST5EDT,M3.2.0,M11.1.0").unwrap();
+        let time: Timestamp = "2026-06-12T03:00:00Z".parse().unwrap();
+        assert_eq!(parse_time(&["11-jun-2026", "23:00"], Some(&eastern)), Some(time));
+        assert_eq!(parse_time(&["11-Jun-2026", "20:00", "pdt."], None), Some(time));
+        assert_eq!(parse_time(&["31-Jun-2026", "20:00", "PDT"], None), None);
+        assert_eq!(write_time(time, &eastern), "11-Jun-2026 23:00 EDT");
+        // China's CST is not Chicago's.
+        assert_eq!(write_time(time, &TimeZone::posix("CST-8").unwrap()), "12-Jun-2026 03:00 GMT");
+    }
+}

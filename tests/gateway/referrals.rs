@@ -1,0 +1,139 @@
+//! Referrals, and gateways that lead back to themselves.
+
+use crate::doubles::{ClosedPort, Double, Mood, cnrp};
+use crate::support::Protocol::{Ccso, Cnrp, Snqp};
+use crate::support::{Gateway, Protocol, assert_contains, people};
+
+const LOOPBACK: &str = "health = false\nreferrals = { allow = [\"127.0.0.0/8\"] }";
+
+/// Makes a double answer with one record of its own, and refer to these hosts and datasets.
+fn refer(double: &Double, alias: &str, targets: &[(String, &str)]) {
+    let (mut services, mut referrals) = (String::new(), String::new());
+    for (n, (host, dataset)) in targets.iter().enumerate() {
+        let declared = format!(
+            "<dataset id=\"d{n}\"><property name=\"dataseturi\">{dataset}</property></dataset>"
+        );
+        let declared = if dataset.is_empty() { "" } else { &declared };
+        services += &format!(
+            "<service id=\"s{n}\"><serviceuri>http://{host}/</serviceuri>{declared}</service>"
+        );
+        referrals +=
+            &format!("<referral><serviceref ref=\"s{n}\"/><datasetref ref=\"d{n}\"/></referral>");
+    }
+    let own = format!("<resource><commonname>Thorne</commonname><id>{alias}</id></resource>");
+    double.set(Mood::Say(cnrp::response(&format!("{services}{own}{referrals}"))));
+}
+
+fn services<const N: usize>() -> [Double; N] {
+    std::array::from_fn(|_| Double::of(Cnrp, people("end")))
+}
+
+fn at(double: &Double) -> (String, &'static str) {
+    (double.address.to_string(), "")
+}
+
+#[test]
+fn referrals_are_chased_for_every_listener_and_a_loop_ends_by_itself() {
+    let [first, second, third] = services();
+    refer(&first, "one", &[at(&second), at(&first)]);
+    refer(
+        &second,
+        "two",
+        &[at(&first), (format!("localhost:{}", third.address.port()), ""), at(&third)],
+    );
+    let gateway = Gateway::over(&[("far", &(first.upstream() + LOOPBACK))]);
+    for listener in Protocol::ALL {
+        assert_eq!(gateway.find(listener, "thorne").complete(), "end4 one two");
+    }
+    assert_eq!(
+        [&first, &second, &third].map(|double| (double.searches().len(), double.accepted())),
+        [(3, 1); 3]
+    );
+}
+
+#[test]
+fn the_same_service_is_asked_again_for_another_dataset() {
+    let [only] = services();
+    refer(
+        &only,
+        "one",
+        &[(only.address.to_string(), "urn:a"), (only.address.to_string(), "urn:b")],
+    );
+    assert_eq!(Gateway::over(&[("far", &only.upstream())]).find(Snqp, "thorne").complete(), "one");
+    let asked = only.searches();
+    assert!(
+        asked.len() == 3 && ["urn:a", "urn:b"].iter().all(|uri| asked.concat().contains(uri)),
+        "{asked:?}"
+    );
+}
+
+#[test]
+fn a_referral_that_is_not_followed_is_a_fault() {
+    let ([first, second, third], port) = (services(), ClosedPort::new());
+    refer(&second, "two", &[at(&third)]);
+    for (target, settings, code, cause, expected) in [
+        (at(&second), "", "660", "its address is not allowed", "one"),
+        (
+            (format!("localhost:{}", second.address.port()), ""),
+            "referrals.allow = \"192.0.2.0/24\"",
+            "660",
+            "not allowed",
+            "one",
+        ),
+        (
+            at(&second),
+            "referrals = { allow = \"127.0.0.1\", max_hops = 1 }",
+            "660",
+            "too many hops",
+            "one two",
+        ),
+        (
+            (port.address.to_string(), ""),
+            LOOPBACK,
+            "653",
+            "Connection refused at the referral to",
+            "one",
+        ),
+        (at(&second), "referrals.mode = \"pass\"", "660", "not followed from", "one"),
+    ] {
+        refer(&first, "one", &[target]);
+        let answer = Gateway::over(&[("far", &(first.upstream() + settings))]).find(Snqp, "thorne");
+        assert_contains(answer.fault(code), cause);
+        assert_eq!(answer.aliases(), expected);
+    }
+    assert_eq!((second.accepted(), third.accepted()), (1, 0));
+}
+
+#[test]
+fn a_cnrp_client_can_be_handed_the_referral() {
+    let [first, second] = services();
+    refer(&first, "one", &[(second.address.to_string(), "urn:a")]);
+    let gateway = Gateway::over(&[("far", &(first.upstream() + "referrals.mode = \"pass\""))]);
+    let answer = gateway.find(Cnrp, "thorne");
+    assert_contains(
+        &answer.raw,
+        &format!("<service id=\"s2\">\n<serviceuri>http://{}/</serviceuri>", second.address),
+    );
+    assert_contains(&answer.raw, "<referral>\n<serviceref ref=\"s2\"/>\n<datasetref ref=\"d2\"/>");
+    assert_contains(gateway.find(Ccso, "thorne").fault("502"), &second.address.to_string());
+}
+
+#[test]
+fn two_gateways_that_route_to_each_other_end_in_one_prompt_fault() {
+    for protocol in Protocol::ALL {
+        let (one, two) = (Gateway::origin(), Gateway::origin());
+        for (gateway, other) in [(&one, &two), (&two, &one)] {
+            let peer = other.upstream(protocol) + "timeout = \"1h\"\ncache.ttl = \"1h\"";
+            assert!(gateway.reload(&gateway.config().replace(
+                "to = [\"file\"]",
+                &format!("to = [\"file\", \"peer\"]\n[upstream.peer]\n{peer}")
+            )));
+        }
+        for listener in Protocol::ALL {
+            let answer = one.find(listener, "thorne");
+            assert_contains(answer.fault(listener.of(["660", "502", "3.2.0"])), "Routing loop");
+            assert_eq!(answer.aliases(), "file4 file4");
+        }
+        assert_eq!(one.metric("requests_total", &[]) + two.metric("requests_total", &[]), 9.0);
+    }
+}
