@@ -149,6 +149,7 @@ impl Peer<'_> {
         let usable = |entry: &Entry| {
             entry.asked.elapsed() < shelf.rules.ttl + shelf.rules.stale
                 && !shelf.rules.stale.is_zero()
+                && search.query.fresher_than.is_none_or(|bound| entry.asked_at > bound)
         };
         let stale = outcome
             .as_ref()

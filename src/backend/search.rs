@@ -150,8 +150,8 @@ impl<'a, D: Dialect> Search<'a, D> {
             .then_some((records, fetched))
     }
 
-    /// Also says whether each of `checked` had a value in some row, if there was any. A field that
-    /// never has may be one that the server searches but does not show.
+    /// Also says whether each of `checked` had a value in every row. A value that is missing may be
+    /// one that the server searches but does not show.
     async fn read(
         &self,
         errand: Errand<'_>,
@@ -159,19 +159,18 @@ impl<'a, D: Dialect> Search<'a, D> {
         checked: &[usize],
     ) -> (Vec<Record>, Fetched, bool) {
         let schema = self.dialect.schema();
-        let (mut records, mut builder, mut unseen) = (Vec::new(), RecordBuilder::default(), None);
+        let (mut records, mut builder, mut all_shown) =
+            (Vec::new(), RecordBuilder::default(), true);
         let fetched = self
             .dialect
             .fetch(errand, prepared, &mut |row, settled| {
                 let value_of = |field: usize| row.get(&schema.fields[field].name);
-                unseen
-                    .get_or_insert_with(|| checked.to_vec())
-                    .retain(|field| value_of(*field).is_empty());
+                all_shown &= checked.iter().all(|field| !value_of(*field).is_empty());
                 let record = schema.record(self.peer.binding, &mut builder, value_of);
                 records.extend(self.predicate.holds(&record, settled).then_some(record));
             })
             .await;
-        (records, fetched, unseen.is_none_or(|unseen| unseen.is_empty()))
+        (records, fetched, all_shown)
     }
 }
 

@@ -116,8 +116,17 @@ fn configuration(found: &[Found]) -> String {
             format!("{}-{}", remote.protocol, taken + 1)
         };
         upstreams += &upstream_table(&name, remote);
+        let mut used: Vec<String> = Vec::new();
         for field in fields.iter().filter(|field| !field.eq_ignore_ascii_case(Relation::SOURCE)) {
-            let attribute = attribute_for(field, remote.protocol);
+            let base = attribute_for(field, remote.protocol);
+            let mut candidates =
+                [base.clone()].into_iter().chain((2..).map(|number| format!("{base}_{number}")));
+            let free = candidates
+                .find(|name| used.iter().all(|own| !same_name(own, name)))
+                .unwrap_or_default();
+            let attribute =
+                attributes.iter().find(|own| same_name(own, &free)).cloned().unwrap_or(free);
+            used.push(attribute.clone());
             let is_core =
                 CNRP_CORE.iter().any(|(own, _)| remote.protocol == Protocol::Cnrp && own == field);
             if !is_core && !same_name(&attribute, field) {

@@ -7,7 +7,10 @@ use mail_builder::MessageBuilder;
 use mail_builder::headers::content_type::ContentType;
 use mail_builder::headers::raw::Raw;
 use mail_builder::mime::MimePart;
+use mail_parser::decoders::base64::base64_decode;
+use mail_parser::decoders::quoted_printable::quoted_printable_decode;
 use mail_parser::{Address, Message, MessageParser, MimeHeaders};
+use mail_parser::{Encoding, MessagePart};
 use tokio::time::Instant;
 
 use super::Outcome;
@@ -59,7 +62,8 @@ pub(crate) fn mail(arguments: &Arguments) -> Outcome {
         return give_up(0, "a bounce or an automatic reply gets no answer");
     }
     let first = |list: Option<&Address<'_>>| Some(one_line(list?.first()?.address()?));
-    let sender = arguments.from.clone().or_else(|| first(request.to()));
+    let delivered_to = request.header_raw("Delivered-To").map(one_line);
+    let sender = arguments.from.clone().or(delivered_to).or_else(|| first(request.to()));
     let (Some(sender), Some(recipient)) =
         (sender, first(request.reply_to()).or_else(|| first(request.from())))
     else {
@@ -104,16 +108,30 @@ fn document(request: &Message<'_>) -> (&'static str, Vec<u8>) {
         Some((MEDIA_TYPES.into_iter().find(is_of)?, part))
     });
     let (media_type, text) = match xml {
-        Some((media_type, part)) if !part.is_text() => {
-            return (media_type, part.contents().to_vec());
+        Some((media_type, part)) => {
+            let bytes = undecoded(request, part).unwrap_or_default();
+            let charset = part.content_type().and_then(|own| own.attribute("charset"));
+            match charset.and_then(|label| encoding_rs::Encoding::for_label(label.as_bytes())) {
+                Some(encoding) => (media_type, Some(encoding.decode(&bytes).0.into_owned().into())),
+                None => return (media_type, bytes),
+            }
         }
-        Some((media_type, part)) => (media_type, part.text_contents().map(Into::into)),
         None => (MEDIA_TYPES[0], request.body_text(0)),
     };
     // Text has been decoded, so an encoding that it declares no longer holds.
     let text = text.unwrap_or_default();
     let end = text.rfind("</cnrp>").map_or(text.len(), |at| at + "</cnrp>".len());
     (media_type, text[text[..end].find("<cnrp").unwrap_or(0)..end].into())
+}
+
+/// A part's bytes in its own charset. The parser would take text with none for UTF-8.
+fn undecoded(request: &Message<'_>, part: &MessagePart<'_>) -> Option<Vec<u8>> {
+    let raw = request.raw_message().get(part.offset_body as usize..part.offset_end as usize)?;
+    match part.encoding {
+        Encoding::None => Some(raw.to_vec()),
+        Encoding::Base64 => base64_decode(raw),
+        Encoding::QuotedPrintable => quoted_printable_decode(raw),
+    }
 }
 
 fn give_up(status: u8, why: &str) -> Outcome {

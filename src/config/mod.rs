@@ -30,7 +30,7 @@ pub(crate) use route::Route;
 pub(crate) use stamp::Stamp;
 pub(crate) use tls::{ClientTls, KeyPair, ServerTls};
 pub(crate) use upstream::{
-    Caching, DataFile, FileFormat, NameMatching, Referrals, Remote, Repository, Upstream,
+    Caching, DataFile, FileFormat, NameMatching, Remote, Repository, Upstream,
 };
 
 use crate::ir::Relation;
@@ -106,7 +106,8 @@ impl Config {
                 let served: Vec<_> = served.map(|route| Arc::clone(&route.relation)).collect();
                 upstream::read(name, item, if served.is_empty() { &relations } else { &served })
             });
-            let upstreams = upstreams.collect();
+            let mut upstreams: Vec<Upstream> = upstreams.collect();
+            upstream::mark_shared_servers(&mut upstreams);
             Self {
                 path: path.to_owned(),
                 server,

@@ -26,6 +26,8 @@ pub(crate) struct Upstream {
     pub map: Vec<(String, Mapping)>,
     /// Its URI as a CNRP dataset, if not its location.
     pub dataset: Option<String>,
+    /// Another upstream is another dataset of the same server, so its name goes in its location.
+    pub shares_server: bool,
     pub repository: Repository,
 }
 
@@ -134,12 +136,16 @@ impl Upstream {
             constraints: Vec::new(),
             map: Vec::new(),
             dataset: None,
+            shares_server: false,
             repository,
         }
     }
 
     pub(crate) fn origin(&self) -> Origin {
         let location = match &self.repository {
+            Repository::Remote(remote) if self.shares_server => {
+                remote.location().replacen("://", &format!("://{}@", self.name), 1)
+            }
             Repository::Remote(remote) => remote.location(),
             Repository::File(_) => format!("file://{}:0", self.name),
         };
@@ -175,11 +181,21 @@ pub(crate) fn read(name: &str, item: &Item<'_>, relations: &[Arc<Relation>]) -> 
         dataset: table
             .get("dataset")
             .and_then(|item| item.parsed("a URI", |uri| uri.contains(':').then(|| uri.to_owned()))),
+        shares_server: false,
         repository: match protocol {
             Some(protocol) => Repository::Remote(Box::new(read_remote(&mut table, protocol))),
             None => Repository::File(read_file(&mut table)?),
         },
     })
+}
+
+pub(crate) fn mark_shared_servers(upstreams: &mut [Upstream]) {
+    let places: Vec<_> =
+        upstreams.iter().map(|own| (own.origin().location, own.dataset.clone())).collect();
+    for (upstream, (location, dataset)) in upstreams.iter_mut().zip(&places) {
+        upstream.shares_server =
+            places.iter().any(|other| other.0 == *location && other.1 != *dataset);
+    }
 }
 
 fn by_attribute<T>(

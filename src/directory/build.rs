@@ -51,20 +51,22 @@ impl Directory {
         if !problems.is_empty() {
             return Err(Problems(problems));
         }
+        let Builder { resolver, cache, clusters, notices, .. } = builder;
+        let surroundings = Arc::new(Surroundings::new(resolver, cache, clusters));
         let routes = config.routes.iter().map(|rule| {
             let target =
                 |name: &String| targets.iter().find(|target| target.serves(name, &rule.relation));
-            Route {
+            Arc::new(Route {
                 rule: rule.clone(),
                 targets: rule.to.iter().filter_map(target).cloned().collect(),
-            }
+                surroundings: Arc::clone(&surroundings),
+            })
         });
         let name = config.server.name.clone();
         let origin =
             Origin { location: format!("nomengate://{name}:0"), description: "the gateway".into() };
         let (routes, relations) = (routes.collect(), config.relations.clone());
-        let Builder { resolver, cache, clusters, notices, .. } = builder;
-        let surroundings = Arc::new(Surroundings::new(resolver, cache, clusters));
+
         let identity = earlier.map(|old| old.identity.clone()).unwrap_or_default();
         Ok(Self {
             name,

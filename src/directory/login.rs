@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
+use super::plan::{Leg, is_open_to};
 use super::{Client, Directory, Target};
 use crate::backend::Account;
 use crate::ir::{Comparison, Pattern, Predicate, Protocol, Query, Relation, Verdict};
@@ -27,7 +28,7 @@ impl Directory {
         self.targets.iter().any(|target| target.backend.has_accounts())
     }
 
-    /// Connects to the upstream, on the client's route, that has the record with this key.
+    /// Connects to the upstream, among those that the client can reach, that has the record with this key.
     pub(crate) async fn open_login(
         &self,
         relation: &Arc<Relation>,
@@ -40,9 +41,16 @@ impl Directory {
             key.map(|key| relation.compare(key, Comparison::Whole, Pattern::literal(account)));
         let mut query = Query::new(relation, named.unwrap_or(Predicate::Always(true)), dialect);
         query.projection = Vec::from_iter(key);
-        let mut plan = self.plan(query, client);
-        plan.legs.retain(|leg| leg.target.backend.has_accounts());
-        let owner = match plan.legs.as_slice() {
+        query.fresher_than = Some(jiff::Timestamp::now());
+        let mut legs: Vec<Leg> = Vec::new();
+        for route in self.routes.iter().filter(|own| is_open_to(&own.rule, relation, client)) {
+            for target in route.targets.iter().filter(|own| own.backend.has_accounts()) {
+                if !legs.iter().any(|leg| Arc::ptr_eq(&leg.target, target)) {
+                    legs.extend(Leg::new(route, target, &query));
+                }
+            }
+        }
+        let owner = match legs.as_slice() {
             [] => {
                 return Err(Verdict::new(
                     517,
@@ -50,37 +58,7 @@ impl Directory {
                 ));
             }
             [only] => only,
-            _ => {
-                let answers = join_all(
-                    plan.legs.iter().map(|leg| leg.run(&plan.query, &plan.surroundings, None)),
-                )
-                .await;
-                let mut owners =
-                    plan.legs.iter().zip(&answers).filter(|(_, answer)| !answer.records.is_empty());
-                match (
-                    owners.next(),
-                    owners.next(),
-                    answers.iter().flat_map(|answer| &answer.faults).next(),
-                ) {
-                    (Some((owner, _)), None, _) => owner,
-                    // The password must not go to a directory that it was not meant for.
-                    (Some(_), Some(_), _) => {
-                        return Err(Verdict::new(
-                            500,
-                            "Login failed: several directories have this alias.",
-                        ));
-                    }
-                    (None, _, Some(fault)) => {
-                        return Err(Verdict::new(475, &format!("Login failed: {fault}")));
-                    }
-                    (None, _, None) => {
-                        return Err(Verdict::new(
-                            500,
-                            "Login failed: no directory has this alias.",
-                        ));
-                    }
-                }
-            }
+            several => find_owner(several, &query).await?,
         };
         let target = Arc::clone(&owner.target);
         let opened = Arc::clone(&target.backend)
@@ -91,5 +69,21 @@ impl Directory {
                 .map_err(|fault| Verdict::new(475, &format!("Login failed: {fault}")))?,
             target,
         })
+    }
+}
+
+/// A password must not go to a directory that it was not meant for, so any doubt is a refusal.
+async fn find_owner<'a>(legs: &'a [Leg], query: &Query) -> Result<&'a Leg, Verdict> {
+    let answers = join_all(legs.iter().map(|leg| leg.run(query, None))).await;
+    if let Some(fault) = answers.iter().flat_map(|answer| &answer.faults).next() {
+        return Err(Verdict::new(475, &format!("Login failed: {fault}")));
+    }
+    let mut owners = legs.iter().zip(&answers).filter(|(_, answer)| !answer.records.is_empty());
+    match (owners.next(), owners.next()) {
+        (Some((owner, _)), None) => Ok(owner),
+        (Some(_), Some(_)) => {
+            Err(Verdict::new(500, "Login failed: several directories have this alias."))
+        }
+        (None, _) => Err(Verdict::new(500, "Login failed: no directory has this alias.")),
     }
 }

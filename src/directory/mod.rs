@@ -36,7 +36,7 @@ pub(crate) struct Directory {
     pub surroundings: Arc<Surroundings>,
     /// Tells this gateway from all others in a query's path.
     identity: RandomState,
-    pub routes: Vec<Route>,
+    pub routes: Vec<Arc<Route>>,
     /// The gateway itself, for faults that are no upstream's.
     origin: Arc<Origin>,
 }
@@ -55,6 +55,7 @@ pub(crate) struct Target {
 pub(crate) struct Route {
     pub rule: config::Route,
     pub targets: Vec<Arc<Target>>,
+    surroundings: Arc<Surroundings>,
 }
 
 impl Target {

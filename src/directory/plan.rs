@@ -4,13 +4,15 @@ use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Directory, Route, Surroundings, Target};
+use super::{Directory, Route, Target};
 use crate::config;
 use crate::ir::{Comparison, Fault, FaultKind, Pattern, Predicate, Query, Relation, Term, source};
 
 /// Matching costs the words of the query times the words of the record.
 const MOST_WORDS: usize = 512;
 const MOST_GATEWAYS: usize = 8;
+/// In a path, stands for a t-bound that the protocol between two gateways cannot carry.
+const WANTS_FRESH: u64 = 0;
 
 /// Who is asking.
 #[derive(Clone, Copy)]
@@ -24,7 +26,7 @@ pub(crate) struct Plan {
     pub legs: Vec<Leg>,
     /// The position of the route taken.
     pub route: Option<usize>,
-    pub(super) surroundings: Arc<Surroundings>,
+
     /// Why no upstream can be asked, which is not the same as finding nothing.
     pub refusal: Option<Fault>,
 }
@@ -33,10 +35,26 @@ pub(crate) struct Plan {
 pub(crate) struct Leg {
     pub target: Arc<Target>,
     pub predicate: Predicate,
+    pub(super) route: Arc<Route>,
+}
+
+impl Leg {
+    pub(super) fn new(route: &Arc<Route>, target: &Arc<Target>, query: &Query) -> Option<Self> {
+        Some(Self {
+            predicate: target.binding.narrow(&query.predicate)?,
+            target: Arc::clone(target),
+            route: Arc::clone(route),
+        })
+    }
 }
 
 impl Directory {
     pub(crate) fn plan(&self, mut query: Query, client: Client<'_>) -> Plan {
+        match (query.fresher_than, query.path.contains(&WANTS_FRESH)) {
+            (Some(_), false) => query.path.push(WANTS_FRESH),
+            (None, true) => query.fresher_than = Some(jiff::Timestamp::now()),
+            _ => {}
+        }
         let route = self
             .route(&query, client)
             .map_err(|error| (FaultKind::Requirement, error))
@@ -56,14 +74,10 @@ impl Directory {
         let refusal =
             route.as_ref().err().map(|(kind, error)| Fault::new(*kind, error, &self.origin));
         let route = route.ok();
-        let legs = route.iter().flat_map(|at| &self.routes[*at].targets).filter_map(|target| {
-            Some(Leg {
-                predicate: target.binding.narrow(&query.predicate)?,
-                target: Arc::clone(target),
-            })
+        let legs = route.map(|at| &self.routes[at]).into_iter().flat_map(|route| {
+            route.targets.iter().filter_map(|target| Leg::new(route, target, &query))
         });
-        let surroundings = Arc::clone(&self.surroundings);
-        Plan { legs: legs.collect(), route, refusal, surroundings, query }
+        Plan { legs: legs.collect(), route, refusal, query }
     }
 
     /// Every upstream that some query of this client could reach.
@@ -72,7 +86,7 @@ impl Directory {
         relation: &Relation,
         client: Client<'_>,
     ) -> Vec<&'a Arc<Target>> {
-        let routes: Vec<&Route> =
+        let routes: Vec<&Arc<Route>> =
             self.routes.iter().filter(|own| is_open_to(&own.rule, relation, client)).collect();
         self.targets
             .iter()

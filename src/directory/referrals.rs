@@ -10,7 +10,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout_at};
 
-use super::Target;
+use super::{Route, Target};
 use crate::backend::{self, Backend};
 use crate::config::{self, Address, ClientTls, Remote, Replica};
 use crate::ir::{Answer, Fault, Predicate, Query, Referral, unite};
@@ -36,7 +36,7 @@ struct Place {
 }
 
 pub(crate) struct Chase<'a> {
-    pub surroundings: &'a Surroundings,
+    pub route: &'a Route,
     pub target: &'a Target,
     pub remote: &'a Remote,
     pub query: &'a Query,
@@ -52,25 +52,14 @@ impl Surroundings {
     ) -> Self {
         Self { resolver, cache, clusters, referred: quick_cache::sync::Cache::new(MOST_KEPT) }
     }
-
-    /// Whether a referral or a redirect may lead there.
-    pub(crate) fn allows(&self, rules: &config::Referrals, socket: SocketAddr) -> bool {
-        rules.allow.iter().any(|network| network.contains(&socket.ip()))
-            || self
-                .clusters
-                .iter()
-                .any(|cluster| cluster.places().iter().any(|(own, _)| *own == socket))
-    }
 }
 
 impl Chase<'_> {
     /// Replaces the answer's referrals with what they lead to.
     pub(crate) async fn run(&self, mut answer: Answer) -> Answer {
         let origin = &self.target.binding.origin;
-        let start = self.target.cluster.iter().flat_map(|cluster| cluster.places());
-        let mut visited: HashSet<_> = start
-            .map(|(socket, path)| (socket, path, self.target.binding.dataset.clone()))
-            .collect();
+        // Every upstream on the route is asked in its own right, or is known to have no match.
+        let mut visited: HashSet<_> = self.configured().collect();
         let (mut records, mut followed) = (vec![std::mem::take(&mut answer.records)], 0);
         for hop in 1.. {
             let mut referrals = std::mem::take(&mut answer.referrals);
@@ -122,19 +111,32 @@ impl Chase<'_> {
         Answer { records: unite(records), ..answer }
     }
 
+    /// The socket, path and dataset of each server on the route.
+    fn configured(&self) -> impl Iterator<Item = (SocketAddr, String, Option<String>)> {
+        self.route.targets.iter().flat_map(|target| {
+            let places = target.cluster.iter().flat_map(|cluster| cluster.places());
+            places.map(|(socket, path)| (socket, path, target.binding.dataset.clone()))
+        })
+    }
+
+    /// An upstream on another route is not allowed as such, since that route may be closed to the client.
+    fn allows(&self, socket: SocketAddr) -> bool {
+        self.remote.referrals.allow.iter().any(|network| network.contains(&socket.ip()))
+            || self.configured().any(|(own, ..)| own == socket)
+    }
+
     async fn locate(&self, referral: &Referral) -> Result<Place, String> {
         let urls =
             referral.servers.iter().chain([&referral.service]).filter(|url| url.contains("://"));
         let mut why = "it names no server of this protocol".to_owned();
         for address in urls.filter_map(|url| Address::parse(url, self.remote.protocol)).take(4) {
             let found =
-                timeout_at(self.deadline, self.surroundings.resolver.addresses(&address)).await;
+                timeout_at(self.deadline, self.route.surroundings.resolver.addresses(&address))
+                    .await;
             let sockets = found.unwrap_or_else(|_| Err("timed out".to_owned())).map(|all| {
                 let sockets =
                     all.into_iter().map(|ip| SocketAddr::new(ip.to_canonical(), address.port));
-                sockets
-                    .filter(|socket| self.surroundings.allows(&self.remote.referrals, *socket))
-                    .collect::<Vec<_>>()
+                sockets.filter(|socket| self.allows(*socket)).collect::<Vec<_>>()
             });
             match sockets {
                 Ok(sockets) if sockets.is_empty() => {
@@ -168,7 +170,7 @@ impl Chase<'_> {
     /// Reads the service with the upstream's own mapping, but shows it no client certificate.
     fn backend(&self, place: Place) -> Result<Arc<dyn Backend>, config::Problem> {
         let (name, binding) = (&self.target.settings.name, &self.target.binding);
-        let Surroundings { resolver, cache, referred, .. } = self.surroundings;
+        let Surroundings { resolver, cache, referred, .. } = &*self.route.surroundings;
         referred.get_or_insert_with(
             &(name.clone(), binding.relation.name.clone(), place.clone()),
             || {

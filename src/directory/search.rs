@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::arrange::{arrange, arrange_one};
 use super::plan::{Leg, Plan};
 use super::referrals::Chase;
-use super::{Login, Surroundings, Target};
+use super::{Login, Target};
 use crate::config::Repository;
 use crate::ir::{Answer, Arrangement, Fault, FaultKind, Query, Record, Referral};
 
@@ -52,13 +52,8 @@ impl Merged {
 pub(crate) struct TooMany(pub usize);
 
 impl Leg {
-    pub(super) async fn run(
-        &self,
-        query: &Query,
-        surroundings: &Surroundings,
-        login: Option<&Login>,
-    ) -> Answer {
-        let Self { target, predicate } = self;
+    pub(super) async fn run(&self, query: &Query, login: Option<&Login>) -> Answer {
+        let Self { target, predicate, route } = self;
         let began = Instant::now();
         let deadline = began + target.settings.timeout;
         let mut answer =
@@ -71,7 +66,7 @@ impl Leg {
         {
             if remote.referrals.chase {
                 answer = Box::pin(
-                    Chase { surroundings, target, remote, query, predicate, deadline }.run(answer),
+                    Chase { route, target, remote, query, predicate, deadline }.run(answer),
                 )
                 .await;
             } else if !query.takes_referrals {
@@ -103,11 +98,9 @@ impl Plan {
             merged.add(&leg.target, answer);
         };
         match self.legs.as_slice() {
-            [only] => add(only, only.run(query, &self.surroundings, login).await),
+            [only] => add(only, only.run(query, login).await),
             legs => {
-                let answers =
-                    join_all(legs.iter().map(|leg| leg.run(query, &self.surroundings, login)))
-                        .await;
+                let answers = join_all(legs.iter().map(|leg| leg.run(query, login))).await;
                 legs.iter().zip(answers).for_each(|(leg, answer)| add(leg, answer));
             }
         }
@@ -125,11 +118,9 @@ impl Plan {
         let query = Arc::new(self.query);
         // Each leg is a task, so that none waits on a client that is slow to read another's records.
         let running = self.legs.into_iter().map(|leg| {
-            let (query, target, surroundings) =
-                (Arc::clone(&query), Arc::clone(&leg.target), Arc::clone(&self.surroundings));
-            let task = AbortOnDropHandle::new(tokio::spawn(async move {
-                leg.run(&query, &surroundings, None).await
-            }));
+            let (query, target) = (Arc::clone(&query), Arc::clone(&leg.target));
+            let task =
+                AbortOnDropHandle::new(tokio::spawn(async move { leg.run(&query, None).await }));
             async move {
                 let lost = |_| {
                     Fault::new(FaultKind::Error, "Internal error", &target.binding.origin).into()

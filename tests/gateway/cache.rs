@@ -171,3 +171,23 @@ fn the_cache_stays_within_its_size() {
     gateway.exchange(Ccso, (0..300).map(|n| format!("query alias=b{n}\n")).collect::<String>());
     assert!((20_000.0..=65_536.0).contains(&gateway.metric("cache_bytes", &[])));
 }
+
+#[test]
+fn a_t_bound_passes_a_caching_gateway_and_rules_out_a_stale_answer() {
+    let fresh = format!(
+        "query {}\n{}",
+        jiff::Timestamp::now().strftime("%d-%b-%Y %H:%M GMT"),
+        "select * from People where Name = \"thorne wen\";\n.\n"
+    );
+    let (inner, double) = cached(Ccso, "ttl = \"1h\", stale = \"1h\"");
+    for protocol in [Ccso, Cnrp] {
+        let outer = Gateway::over(&[("inner", &inner.upstream(protocol))]);
+        outer.exchange(Snqp, &fresh);
+        let before = double.searches().len();
+        assert_contains(&outer.exchange(Snqp, &fresh), "far4");
+        assert_eq!(double.searches().len(), before + 1);
+    }
+    inner.exchange(Snqp, &fresh);
+    drop(double);
+    assert!(!inner.exchange(Snqp, &fresh).contains("far4"));
+}

@@ -3,6 +3,7 @@
 use crate::doubles::{ClosedPort, Double, Mood, cnrp};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{Gateway, Protocol, assert_contains, people};
+use crate::support::{LISTENERS, PEOPLE};
 
 const LOOPBACK: &str = "health = false\nreferrals = { allow = [\"127.0.0.0/8\"] }";
 
@@ -136,4 +137,46 @@ fn two_gateways_that_route_to_each_other_end_in_one_prompt_fault() {
         }
         assert_eq!(one.metric("requests_total", &[]) + two.metric("requests_total", &[]), 9.0);
     }
+}
+
+#[test]
+fn a_referral_neither_opens_another_route_nor_repeats_an_upstream_on_this_one() {
+    let [public, inner] = services();
+    refer(&public, "one", &[at(&inner)]);
+    let closed = format!(
+        "[upstream.inner]\n{}[[route]]\nrelation = \"People\"\nclients = [\"10.0.0.0/8\"]\nto = [\"inner\"]\n",
+        inner.upstream()
+    );
+    let answer = Gateway::start(&(closed + &Gateway::routed(&[("public", &public.upstream())])))
+        .find(Snqp, "thorne");
+    assert_contains(answer.fault("660"), "not allowed");
+    assert_eq!(answer.aliases(), "one");
+    let both = Gateway::over(&[("public", &public.upstream()), ("inner", &inner.upstream())]);
+    assert_eq!(both.find(Snqp, "thorne").complete(), "end4 one");
+}
+
+#[test]
+fn two_datasets_of_one_server_stay_apart() {
+    let named = |name: &str| {
+        format!("protocol = \"file\"\npath = \"{name}.json\"\ndataset = \"urn:{name}\"")
+    };
+    let routed = Gateway::routed(&[("a", &named("people")), ("b", &named("staff"))]);
+    let folder = Gateway::folder(&format!("{LISTENERS}{PEOPLE}{routed}"));
+    let origin =
+        Gateway::run(folder.with("staff.json", serde_json::to_string(&people("staff")).unwrap()));
+    let part = |name: &str| format!("{}dataset = \"urn:{name}\"", origin.upstream(Cnrp));
+    let gateway = Gateway::over(&[("a", &part("people")), ("b", &part("staff"))]);
+    assert_eq!(
+        gateway
+            .ask(
+                Cnrp,
+                "<commonname>thorne</commonname><property name=\"dataseturi\">urn:staff</property>"
+            )
+            .complete(),
+        "staff4"
+    );
+    assert_eq!(
+        Gateway::over(&[("a", &part("people"))]).ask(Cnrp, "<id>staff4</id>").complete(),
+        ""
+    );
 }

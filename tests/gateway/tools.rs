@@ -86,6 +86,8 @@ fn a_request_mail_gets_a_reply_mail() {
     let xml = "Content-Type: application/xml\nContent-Transfer-Encoding: quoted-printable\n\n<cnrp><query><commonname>B=C3=A9la</commonname></query></cnrp>\n";
     for mail in [
         xml,
+        "Content-Type: application/xml; charset=iso-8859-1\nContent-Transfer-Encoding: quoted-printable\n\n<cnrp><query><commonname>B=E9la</commonname></query></cnrp>\n",
+        "Content-Type: application/xml\nContent-Transfer-Encoding: quoted-printable\n\n<?xml version=3D'1.0' encoding=3D'ISO-8859-1'?><cnrp><query><commonname>B=E9la</commonname></query></cnrp>\n",
         "Content-Type: text/plain; charset=utf-8\n\nHello,\n<cnrp><query><commonname>Béla</commonname></query></cnrp>\n-- \nAnn\n",
     ] {
         let reply = send(gateway.address(Cnrp), mail).stdout;

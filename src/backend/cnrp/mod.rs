@@ -33,6 +33,7 @@ pub(crate) struct Cnrp {
     matching: NameMatching,
     plain_ids: bool,
     dataset: Option<String>,
+    has_datasets: bool,
 }
 
 impl Dialect for Cnrp {
@@ -68,6 +69,7 @@ impl Dialect for Cnrp {
             matching: settings.matching.unwrap_or(assumed),
             plain_ids: settings.plain_ids,
             dataset: peer.binding.dataset.clone(),
+            has_datasets: !service.datasets.is_empty(),
         })
     }
 
@@ -110,6 +112,12 @@ impl Dialect for Cnrp {
             results.error = results.error.filter(|_| cut_short.is_none());
             let mut faults = result_faults(&results, &peer.binding.origin);
             faults.extend(cut_short);
+            if !self.keep_own_dataset(&mut results, prepared.request.is_by_id) {
+                faults.push(peer.fault(
+                    FaultKind::Requirement,
+                    "The service does not say which dataset a resource is in",
+                ));
+            }
             let is_miss =
                 results.descriptors.is_empty() && results.referrals.is_empty() && faults.is_empty();
             if let Some(other) = fallback.take().filter(|_| is_miss) {
@@ -137,6 +145,20 @@ impl Dialect for Cnrp {
                 .for_each(|descriptor| found(&row(descriptor, &self.schema.fields), settled));
             return Fetched { faults, referrals: results.referrals, outdated: false, ranked: true };
         }
+    }
+}
+
+impl Cnrp {
+    /// Drops what is not in the configured dataset. False if it has dropped something that may be.
+    fn keep_own_dataset(&self, results: &mut Results, is_by_id: bool) -> bool {
+        let Some(wanted) = self.dataset.as_ref().filter(|_| self.has_datasets) else { return true };
+        let was_heeded = !is_by_id
+            && results.statuses.iter().all(|own| !matches!(own.code.as_str(), "3.1.3" | "3.1.4"));
+        let is_sure = was_heeded || results.descriptors.iter().all(|own| own.dataset.is_some());
+        results
+            .descriptors
+            .retain(|own| own.dataset.as_ref().map_or(was_heeded, |own| own == wanted));
+        is_sure
     }
 }
 

@@ -21,6 +21,8 @@ pub(crate) struct Lookup {
     pub settled_by_name: Vec<Arc<Term>>,
     /// Some property cannot be checked in the reply.
     pub relies_on_properties: bool,
+    /// Such a request cannot name a dataset.
+    pub is_by_id: bool,
 }
 
 impl AsRef<Request> for Lookup {
@@ -100,6 +102,7 @@ pub(crate) fn prepare(
             miss_is_open: false,
             settled_by_name,
             relies_on_properties,
+            is_by_id: false,
         },
         settled,
     ))
@@ -127,6 +130,7 @@ fn plain(request: &cnrp::Request, on_a_miss: Option<&cnrp::Request>) -> Lookup {
         miss_is_open: false,
         settled_by_name: Vec::new(),
         relies_on_properties: false,
+        is_by_id: matches!(request, cnrp::Request::Id(_)),
     }
 }
 

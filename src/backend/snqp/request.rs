@@ -27,6 +27,11 @@ pub(crate) fn prepare(
     ask: &Ask<'_>,
     conditions: &[Condition],
 ) -> Result<Prepared<SelectRequest>, String> {
+    if ask.query.dialect == Protocol::Snqp
+        && conditions.iter().any(|own| own.withheld && own.verbatim)
+    {
+        return Err("Only the server can judge this".to_owned());
+    }
     let conditions: Vec<&Condition> =
         conditions.iter().filter(|condition| !condition.withheld).collect();
     let by_words = match snqp.comparisons {

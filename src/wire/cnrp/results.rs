@@ -17,6 +17,7 @@ pub(crate) struct Descriptor {
     pub uri: String,
     pub description: String,
     pub properties: Vec<Property>,
+    pub dataset: Option<String>,
 }
 
 /// A property that a schema refers to.
@@ -70,6 +71,7 @@ impl Results {
                     uri: item.text_of("resourceuri"),
                     description: item.text_of("description"),
                     properties: Property::all_in(item),
+                    dataset: referral(item, &results.services).dataset,
                 }),
                 "status" => results.statuses.push(Status {
                     code: item.attribute("code").unwrap_or("").to_owned(),
