@@ -5,11 +5,13 @@
 
 mod admin;
 mod backend;
+mod broker;
 mod cli;
 mod config;
 mod directory;
 mod frontend;
 mod ir;
+mod messaging;
 mod net;
 mod server;
 mod telemetry;

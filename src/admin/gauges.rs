@@ -21,6 +21,23 @@ pub(crate) fn record(console: &Console) {
         gauge!(names::OPEN_CONNECTIONS, "listener" => name, "protocol" => entrance.protocol.name())
             .increment(entrance.open_connections() as f64);
     }
+    for (name, broker) in view
+        .directory
+        .hubs
+        .iter()
+        .filter_map(|hub| Some((&hub.settings.name, hub.broker()?.report())))
+    {
+        let values = [
+            (names::BROKER_UP, broker.outage.is_none().into()),
+            (names::BROKER_MESSAGES, broker.messages),
+            (names::BROKER_BYTES, broker.bytes),
+            (names::BROKER_TOPICS, broker.topics),
+            (names::BROKER_SESSIONS, broker.sessions),
+        ];
+        values.into_iter().for_each(|(metric, value)| {
+            gauge!(metric, "upstream" => name.clone()).set(value as f64)
+        });
+    }
     gauge!(names::CACHE_BYTES).set(view.directory.surroundings.cache.bytes() as f64);
     view.directory.surroundings.clusters.iter().for_each(|cluster| record_cluster(cluster));
 }

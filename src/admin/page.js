@@ -7,8 +7,8 @@
  *   connections: number, active: number, waiting: number, requests: number, failures: number,
  *   latency_seconds: number | null, last_error: string | null}} Server
  * @typedef {{name: string, description: string, protocol: string, state: string,
- *   balance: string | null, servers: Server[], dns_errors: string[]}} Upstream
- * @typedef {{relation: string, when: Record<string, string[]>, listeners: string[],
+ *   balance: string | null, servers: Server[], dns_errors: string[], error?: string | null}} Upstream
+ * @typedef {{relation?: string, topic?: string, when: Record<string, string[]>, listeners: string[],
  *   clients: string[], to: string[]}} Route
  * @typedef {{name: string, protocol: string, address: string, tls: boolean, connections: number}} Listener
  * @typedef {{name: string, version: string, started: string, draining: boolean, queries: boolean,
@@ -74,7 +74,7 @@ function upstreamRows(upstream) {
   ]);
   rows.push(...upstream.dns_errors.map((error) => ["DNS", badge("failing"), ...blanks, error]));
   if (rows.length === 0) {
-    rows.push([upstream.balance ? "no address yet" : "local", badge(upstream.state), ...blanks, "–"]);
+    rows.push([upstream.balance ? "no address yet" : "local", badge(upstream.state), ...blanks, upstream.error ?? "–"]);
   }
   return rows.map((cells, at) => [at === 0 ? title : "", ...cells]);
 }
@@ -84,7 +84,7 @@ function routeRow(route, at) {
   const conditions = Object.entries({ ...route.when, listener: route.listeners, client: route.clients })
     .filter(([, values]) => values.length > 0)
     .map(([name, values]) => `${name} is ${values.join(" or ")}`);
-  return [at + 1, route.relation, conditions.join("\n") || "always", route.to.join(", ")];
+  return [at + 1, route.relation ?? route.topic ?? "", conditions.join("\n") || "always", route.to.join(", ")];
 }
 
 /** @param {Status} status */
@@ -126,7 +126,7 @@ function draw(status) {
   warn(status.reload.error && `The last reload failed, and the earlier configuration is still running.\n${status.reload.error}`);
   const headings = ["Upstream", "Server", "State", "Connections#", "Active#", "Waiting#", "Requests#", "Failures#", "Latency#", "Last error"];
   part("upstreams").replaceChildren(table(headings, status.upstreams.flatMap(upstreamRows)));
-  part("routes").replaceChildren(table(["#", "Relation", "When", "To"], status.routes.map(routeRow)));
+  part("routes").replaceChildren(table(["#", "Relation or topic", "When", "To"], status.routes.map(routeRow)));
   part("listeners").replaceChildren(table(
     ["Name", "Protocol", "Address", "Connections#"],
     status.listeners.map((own) => [own.name, own.protocol + (own.tls ? " over TLS" : ""), own.address, own.connections]),

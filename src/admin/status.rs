@@ -4,8 +4,11 @@ use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
 use super::{Console, ListenerView};
+use crate::backend::smqp::{Hub, Reach};
+use crate::config::{Audience, Upstream};
 use crate::config::{Balance, Repository, Route};
-use crate::directory::Target;
+use crate::upstream::Cluster;
+
 use crate::ir::Pattern;
 use crate::upstream::{Condition, ServerReport};
 
@@ -23,10 +26,18 @@ pub(crate) fn document(console: &Console, queries: bool) -> Value {
     let certificates = view.certificates.iter().map(|own| {
         json!({ "file": own.file.display().to_string(), "expires": Timestamp::from_second(own.unix_time).ok().map(time) })
     });
-    let upstreams = directory
-        .targets
-        .chunk_by(|a, b| a.settings.name == b.settings.name)
-        .map(|same| upstream(&same[0]));
+    let targets =
+        directory.targets.chunk_by(|a, b| a.settings.name == b.settings.name).map(|same| &same[0]);
+    let upstreams = targets
+        .filter(|own| !own.settings.holds_topics())
+        .map(|own| upstream(&own.settings, own.cluster.as_deref()));
+    let upstreams = upstreams.chain(directory.hubs.iter().flat_map(|own| hub(own)));
+    let topic_routes = directory.topic_routes.iter().map(|own| {
+        with_audience(
+            json!({ "topic": own.topic.to_string(), "when": {}, "to": [own.to] }),
+            &own.audience,
+        )
+    });
     json!({
         "name": directory.name,
         "version": env!("CARGO_PKG_VERSION"),
@@ -43,7 +54,7 @@ pub(crate) fn document(console: &Console, queries: bool) -> Value {
         },
         "listeners": view.listeners.iter().map(listener).collect::<Value>(),
         "relations": relations.collect::<Value>(),
-        "routes": directory.routes.iter().map(|own| route(&own.rule)).collect::<Value>(),
+        "routes": directory.routes.iter().map(|own| route(&own.rule)).chain(topic_routes).collect::<Value>(),
         "upstreams": upstreams.collect::<Value>(),
         "certificates": certificates.collect::<Value>(),
     })
@@ -67,20 +78,34 @@ fn route(route: &Route) -> Value {
             values.iter().map(Pattern::to_starred).collect(),
         )
     });
-    json!({
-        "relation": route.relation.name,
-        "when": when.collect::<Map<_, _>>(),
-        "listeners": route.listeners,
-        "clients": route.clients.iter().map(ToString::to_string).collect::<Value>(),
-        "to": route.to,
-    })
+    let described = json!({ "relation": route.relation.name, "when": when.collect::<Map<_, _>>(), "to": route.to });
+    with_audience(described, &route.audience)
 }
 
-fn upstream(target: &Target) -> Value {
-    let cluster = target.cluster.as_deref();
+fn with_audience(mut route: Value, audience: &Audience) -> Value {
+    route["listeners"] = json!(audience.listeners);
+    route["clients"] = audience.clients.iter().map(ToString::to_string).collect();
+    route
+}
+
+/// A broker is followed by its links.
+fn hub(own: &Hub) -> Vec<Value> {
+    match &own.reach {
+        Reach::Remote(cluster) => vec![upstream(&own.settings, Some(cluster))],
+        Reach::Local(broker, peers) => {
+            let (mut described, report) = (upstream(&own.settings, None), broker.report());
+            described["state"] = json!(if report.outage.is_some() { "down" } else { "up" });
+            described["error"] = json!(report.outage);
+            [described].into_iter().chain(peers.iter().flat_map(|peer| hub(peer))).collect()
+        }
+    }
+}
+
+fn upstream(settings: &Upstream, cluster: Option<&Cluster>) -> Value {
     let servers = cluster.map(|cluster| cluster.reports()).unwrap_or_default();
     let up = servers.iter().filter(|server| server.condition == Condition::Up).count();
-    let (protocol, state) = match &target.settings.repository {
+    let (protocol, state) = match &settings.repository {
+        Repository::Broker(_) => ("broker", "up"),
         Repository::File(_) => ("file", "up"),
         Repository::Remote(remote) if up == 0 => (remote.protocol.name(), "down"),
         Repository::Remote(remote) => {
@@ -90,10 +115,10 @@ fn upstream(target: &Target) -> Value {
     let balance =
         Balance::NAMES.iter().find(|(_, own)| cluster.is_some_and(|c| c.settings.balance == *own));
     json!({
-        "name": target.settings.name,
-        "description": target.settings.description,
+        "name": settings.name,
+        "description": settings.description,
         "protocol": protocol,
-        "location": target.binding.origin.location,
+        "location": settings.origin().location,
         "state": state,
         "balance": balance.map(|(name, _)| name),
         "servers": servers.iter().map(server).collect::<Value>(),

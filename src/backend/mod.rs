@@ -14,6 +14,7 @@ mod pushdown;
 mod remote;
 mod schema;
 mod search;
+pub(crate) mod smqp;
 pub(crate) mod snqp;
 
 use std::sync::Arc;
@@ -26,7 +27,7 @@ pub(crate) use binding::Binding;
 pub(crate) use file::FileBackend;
 
 use crate::config;
-use crate::ir::{Answer, Fault, FaultKind, LoginStep, Predicate, Protocol, Query, Verdict, Write};
+use crate::ir::{Answer, Fault, LoginStep, Predicate, Protocol, Query, Verdict, Write};
 use crate::telemetry::CacheMetrics;
 use crate::upstream::{Cache, Cluster, Driver};
 use peer::Shelf;
@@ -57,12 +58,17 @@ pub(crate) trait Backend: Send + Sync {
         deadline: Instant,
     ) -> BoxFuture<'a, Result<Vec<String>, Fault>>;
 
-    fn has_accounts(&self) -> bool;
+    fn has_accounts(&self) -> bool {
+        false
+    }
 
+    /// `None` unless it has accounts.
     fn open_account(
         self: Arc<Self>,
-        deadline: Instant,
-    ) -> BoxFuture<'static, Result<Box<dyn Account>, Fault>>;
+        _deadline: Instant,
+    ) -> BoxFuture<'static, Option<Result<Box<dyn Account>, Fault>>> {
+        Box::pin(async { None })
+    }
 }
 
 /// One client's own connection to an upstream. Dropping it logs out.
@@ -83,10 +89,6 @@ pub(crate) trait Account: Send + Sync {
     ) -> BoxFuture<'a, Answer>;
 }
 
-fn no_accounts(binding: &Binding) -> Fault {
-    Fault::new(FaultKind::Requirement, "There are no logins", &binding.origin)
-}
-
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Survey {
     /// The upstream's own names for the fields that anyone may read.
@@ -102,6 +104,7 @@ pub(crate) fn driver(protocol: Protocol) -> Box<dyn Driver> {
         Protocol::Snqp => Box::new(snqp::Connector),
         Protocol::Ccso => Box::new(ccso::Connector),
         Protocol::Cnrp => Box::new(cnrp::Connector::new()),
+        Protocol::Smqp => Box::new(smqp::Connector),
     }
 }
 
@@ -125,5 +128,15 @@ pub(crate) fn remote(
             RemoteBackend::new(settings, cluster, binding, shelf, Some(ccso::open_account))
         }
         Protocol::Cnrp => RemoteBackend::<cnrp::Cnrp>::new(settings, cluster, binding, shelf, None),
+        Protocol::Smqp => {
+            let upstream = config::Upstream::new(
+                &cluster.name,
+                config::Repository::Remote(Box::new(settings.clone())),
+            );
+            Arc::new(smqp::Topics::new(
+                smqp::Hub::new(&upstream, smqp::Reach::Remote(cluster)),
+                binding,
+            ))
+        }
     }
 }

@@ -168,15 +168,15 @@ impl<D: Dialect> Backend for RemoteBackend<D> {
     fn open_account(
         self: Arc<Self>,
         deadline: Instant,
-    ) -> BoxFuture<'static, Result<Box<dyn Account>, Fault>> {
+    ) -> BoxFuture<'static, Option<Result<Box<dyn Account>, Fault>>> {
         Box::pin(async move {
-            let open = self.open_account.ok_or_else(|| super::no_accounts(&self.binding))?;
+            let open = self.open_account?;
             let pinned = self
                 .cluster
                 .pin(deadline)
                 .await
-                .map_err(|failure| failure.to_fault(&self.binding.origin))?;
-            Ok(open(self, pinned))
+                .map_err(|failure| failure.to_fault(&self.binding.origin));
+            Some(pinned.map(|pinned| open(self, pinned)))
         })
     }
 }

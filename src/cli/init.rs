@@ -60,6 +60,9 @@ pub(crate) fn init(arguments: &Arguments) -> Outcome {
     let mut found = Vec::new();
     for url in &arguments.urls {
         let remote = arguments.connection.remote(url)?;
+        if remote.protocol == Protocol::Smqp {
+            return Err("an SMQP server has no fields to ask for\n  hint: docs/smqp.md shows its configuration".into());
+        }
         found.push(block_on(Some(1), survey(remote, &arguments.connection))??);
     }
     io::stdout().write_all(configuration(&found).as_bytes())?;

@@ -5,6 +5,7 @@ mod demo;
 mod explain;
 mod init;
 mod mail;
+mod messaging;
 mod query;
 mod run;
 mod runtime;
@@ -15,7 +16,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-/// One endpoint for legacy directories: SNQP, CCSO (Ph) and CNRP.
+/// One endpoint for legacy directories: SNQP, CCSO (Ph), CNRP and SMQP.
 #[derive(Parser)]
 #[command(name = "nomengate", version)]
 struct Arguments {
@@ -39,6 +40,12 @@ enum Command {
     Init(init::Arguments),
     /// Answer a CNRP request mail on standard input with a mail on standard output
     Mail(mail::Arguments),
+    /// Publish a message to an SMQP topic
+    Publish(messaging::Publish),
+    /// Subscribe to SMQP topics, and print their messages
+    Subscribe(messaging::Subscribe),
+    /// Read a password, and print its hash for a broker account
+    HashPassword,
 }
 
 /// Errors are only ever shown to the user.
@@ -53,6 +60,9 @@ pub fn main() -> ExitCode {
         Command::Explain(arguments) => explain::explain(&arguments),
         Command::Init(arguments) => init::init(&arguments),
         Command::Mail(arguments) => mail::mail(&arguments),
+        Command::Publish(arguments) => messaging::publish(&arguments),
+        Command::Subscribe(arguments) => messaging::subscribe(&arguments),
+        Command::HashPassword => messaging::hash_password(),
         Command::Query(arguments) => query::query(&arguments),
     };
     outcome.unwrap_or_else(|error| {

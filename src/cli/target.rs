@@ -42,7 +42,7 @@ impl Connection {
         let found =
             Protocol::ALL.into_iter().find_map(|own| Some((own, Address::parse(url, own)?)));
         let (protocol, address) = found.filter(|_| url.contains("://")).ok_or_else(|| {
-            format!("`{url}` is not a server's URL\n  hint: write snqp://HOST:PORT, ccso://HOST:PORT or cnrp://HOST:PORT")
+            format!("`{url}` is not a server's URL\n  hint: write snqp://HOST:PORT, or the same with ccso, cnrp or smqp")
         })?;
         let identity =
             self.cert.clone().zip(self.key.clone()).map(|(cert, key)| KeyPair { cert, key });

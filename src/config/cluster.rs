@@ -145,14 +145,20 @@ pub(crate) fn read(table: &mut Table<'_>, protocol: Protocol) -> Cluster {
         }
         servers.push(replica);
     }
-    let default = Cluster::new(servers);
+    let mut default = Cluster::new(servers);
+    // A session has a connection of its own, so there is nothing to pool, repeat or hedge.
+    if protocol == Protocol::Smqp {
+        default.pool.connections = 16_384;
+    } else {
+        read_sharing(table, protocol, &mut default);
+    }
     let mut eject = table.section("eject");
     Cluster {
         balance: table.choice("balance", Balance::NAMES).unwrap_or(default.balance),
-        pool: read_pooling(table, protocol, default.pool),
+        pool: read_pooling(table, default.pool),
         tls: table
             .get("tls")
-            .map_or(default.tls.clone(), |item| tls::read_client(&item).or(default.tls)),
+            .map_or(default.tls.clone(), |item| tls::read_client(&item).or(default.tls.clone())),
         health: table.get("health").map_or(default.health, |item| read_health(&item)),
         ejection: Ejection {
             after: eject.count("after", 1..=1_000_000, default.ejection.after),
@@ -160,11 +166,7 @@ pub(crate) fn read(table: &mut Table<'_>, protocol: Protocol) -> Cluster {
             max_time: eject.duration("max_time", default.ejection.max_time),
         },
         try_when_down: table.choice("when_down", &[("try", true), ("fail", false)]).unwrap_or(true),
-        retries: table.count("retries", 0..=10, default.retries),
-        retry_budget: table.count("retry_budget", 0..=100, default.retry_budget),
-        hedge: table.get("hedge").and_then(|item| item.duration()),
-        max_pinned: default.max_pinned,
-        servers: default.servers,
+        ..default
     }
 }
 
@@ -184,20 +186,27 @@ fn read_replica(item: &Item<'_>, protocol: Protocol, example: &str) -> Option<Re
     Some(Replica { weight, backup, ..address(&table.require("address", example)?)?.into() })
 }
 
-fn read_pooling(table: &mut Table<'_>, protocol: Protocol, default: Pooling) -> Pooling {
+fn read_sharing(table: &mut Table<'_>, protocol: Protocol, cluster: &mut Cluster) {
     // hyper does not pipeline.
-    let deepest = if protocol == Protocol::Cnrp { 1 } else { 1024 };
+    let (pool, deepest) = (&mut cluster.pool, if protocol == Protocol::Cnrp { 1 } else { 1024 });
+    pool.pipeline = table.count("pipeline", 1..=deepest, pool.pipeline);
+    pool.queue = table.count("queue", 0..=1_000_000, pool.queue);
+    pool.idle_timeout = table.duration("idle_timeout", pool.idle_timeout);
+    pool.lifetime = table.duration("lifetime", pool.lifetime);
+    cluster.retries = table.count("retries", 0..=10, cluster.retries);
+    cluster.retry_budget = table.count("retry_budget", 0..=100, cluster.retry_budget);
+    cluster.hedge = table.get("hedge").and_then(|item| item.duration());
+}
+
+fn read_pooling(table: &mut Table<'_>, default: Pooling) -> Pooling {
     Pooling {
-        connections: table.count("connections", 1..=10_000, default.connections),
-        pipeline: table.count("pipeline", 1..=deepest, default.pipeline),
-        queue: table.count("queue", 0..=1_000_000, default.queue),
+        connections: table.count("connections", 1..=100_000, default.connections),
         connect_timeout: table.duration("connect_timeout", default.connect_timeout),
-        idle_timeout: table.duration("idle_timeout", default.idle_timeout),
-        lifetime: table.duration("lifetime", default.lifetime),
         max_answer: table
             .get("max_answer")
             .and_then(|item| item.size(1 << 30))
             .unwrap_or(default.max_answer),
+        ..default
     }
 }
 

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use jiff::tz::TimeZone;
 
 use super::reader::{Item, Table, is_name};
+use super::{Messaging, messaging};
 use super::{ServerTls, relation, tls};
 use crate::ir::{Protocol, Relation};
 use crate::wire::Charset;
@@ -18,7 +19,7 @@ pub(crate) struct Listener {
     pub name: String,
     pub protocol: Protocol,
     pub listen: SocketAddr,
-    /// For requests that name none. Only an SNQP listener can do without.
+    /// For requests that name none. Only an SNQP or SMQP listener can do without.
     pub relation: Option<Arc<Relation>>,
     pub charset: Charset,
     /// The wait for a request to begin.
@@ -33,6 +34,7 @@ pub(crate) struct Listener {
     pub read_only: bool,
     /// SNQP: for t-bounds.
     pub time_zone: TimeZone,
+    pub messaging: Messaging,
     pub tls: Option<ServerTls>,
     pub access: Access,
     pub line: usize,
@@ -94,7 +96,11 @@ fn read_rate(item: &Item<'_>) -> Option<Rate> {
     })
 }
 
-pub(crate) fn read_all(root: &mut Table<'_>, relations: &[Arc<Relation>]) -> Vec<Listener> {
+pub(crate) fn read_all(
+    root: &mut Table<'_>,
+    relations: &[Arc<Relation>],
+    farms: &[&str],
+) -> Vec<Listener> {
     let items = root.list("listener");
     if items.is_empty() {
         let hint = "add [[listener]] with protocol = \"ccso\" and listen = \"127.0.0.1:1105\"";
@@ -102,7 +108,7 @@ pub(crate) fn read_all(root: &mut Table<'_>, relations: &[Arc<Relation>]) -> Vec
     }
     let mut listeners: Vec<Listener> = Vec::new();
     for item in items {
-        let Some(listener) = item.table().and_then(|table| read(table, relations)) else {
+        let Some(listener) = item.table().and_then(|table| read(table, relations, farms)) else {
             continue;
         };
         let address = listener.listen;
@@ -121,7 +127,7 @@ pub(crate) fn socket_address(item: &Item<'_>) -> Option<SocketAddr> {
     })
 }
 
-fn read(mut table: Table<'_>, relations: &[Arc<Relation>]) -> Option<Listener> {
+fn read(mut table: Table<'_>, relations: &[Arc<Relation>], farms: &[&str]) -> Option<Listener> {
     let protocols = Protocol::ALL.map(|protocol| (protocol.name(), protocol));
     let protocol = table.require("protocol", "\"ccso\"").and_then(|item| item.choice(&protocols));
     let listen = table.require("listen", "\"127.0.0.1:1105\"");
@@ -130,14 +136,17 @@ fn read(mut table: Table<'_>, relations: &[Arc<Relation>]) -> Option<Listener> {
     let relation = match (table.get("relation"), relations) {
         (Some(item), _) => relation::named(&item, relations),
         (None, [only]) => Some(Arc::clone(only)),
-        (None, [first, ..]) if protocol.is_some_and(|protocol| protocol != Protocol::Snqp) => {
+        (None, [first, ..])
+            if protocol
+                .is_some_and(|protocol| !matches!(protocol, Protocol::Snqp | Protocol::Smqp)) =>
+        {
             let hint = format!("its requests name none; add relation = \"{}\"", first.name);
             table.report("this listener needs a relation, since there are several", hint);
             None
         }
         (None, _) => None,
     };
-    let has_charset = protocol != Some(Protocol::Cnrp);
+    let has_charset = !matches!(protocol, Some(Protocol::Cnrp | Protocol::Smqp));
     let charset = has_charset.then(|| table.choice("charset", Charset::NAMES)).flatten();
     let idle_timeout = table.duration("idle_timeout", Duration::from_secs(300));
     let read_timeout = table.duration("read_timeout", Duration::from_secs(30));
@@ -157,7 +166,10 @@ fn read(mut table: Table<'_>, relations: &[Arc<Relation>]) -> Option<Listener> {
                 TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok()
             })
         });
+    let messaging =
+        (protocol == Some(Protocol::Smqp)).then(|| messaging::read_listener(&mut table, farms));
     Some(Listener {
+        messaging: messaging.unwrap_or_default(),
         read_only,
         time_zone: time_zone.unwrap_or_else(TimeZone::system),
         siteinfo: siteinfo.collect(),

@@ -4,14 +4,17 @@
 //! every one of them, each with its line.
 
 mod address;
+mod broker;
 mod cluster;
 mod listener;
 mod mapping;
+mod messaging;
 mod problem;
 mod process;
 mod reader;
 mod relation;
 mod route;
+mod secret;
 mod stamp;
 mod tls;
 mod upstream;
@@ -20,19 +23,23 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use address::Address;
+pub(crate) use broker::{AccessList, Account, Broker, BrokerLink, Credentials, Store};
 pub(crate) use cluster::{Balance, Cluster, Ejection, HealthChecks, Pooling, Replica};
 pub(crate) use listener::{Access, Listener, Rate};
 pub(crate) use mapping::{Mapping, WordRange};
+pub(crate) use messaging::{Messaging, TopicRoute};
 pub(crate) use problem::{Problem, Problems, closest};
 pub(crate) use process::{Admin, Dns, Log, Server};
 pub(crate) use relation::is_identifier;
-pub(crate) use route::Route;
+pub(crate) use route::{Audience, Route};
+pub(crate) use secret::Secret;
 pub(crate) use stamp::Stamp;
 pub(crate) use tls::{ClientTls, KeyPair, ServerTls};
 pub(crate) use upstream::{
     Caching, DataFile, FileFormat, NameMatching, Remote, Repository, Upstream,
 };
 
+use crate::ir::Protocol;
 use crate::ir::Relation;
 use reader::Document;
 
@@ -48,6 +55,7 @@ pub(crate) struct Config {
     pub relations: Vec<Arc<Relation>>,
     pub upstreams: Vec<Upstream>,
     pub routes: Vec<Route>,
+    pub topic_routes: Vec<TopicRoute>,
 }
 
 impl Config {
@@ -77,7 +85,19 @@ impl Config {
             match &upstream.repository {
                 Repository::File(file) => files.push(&file.path),
                 Repository::Remote(remote) => {
-                    files.extend(remote.cluster.tls.iter().flat_map(ClientTls::files))
+                    files.extend(remote.cluster.tls.iter().flat_map(ClientTls::files));
+                    files.extend(remote.credentials.iter().flat_map(|own| &own.password.file));
+                }
+                Repository::Broker(broker) => {
+                    for link in &broker.links {
+                        files.extend(
+                            link.cluster
+                                .tls
+                                .iter()
+                                .flat_map(ClientTls::files)
+                                .chain(&link.credentials.password.file),
+                        );
+                    }
                 }
             }
         }
@@ -97,14 +117,32 @@ impl Config {
                 .unwrap_or(64 << 20);
             let admin = root.get("admin").and_then(|item| process::read_admin(&item));
             let relations = relation::read_all(&mut root);
-            let listeners = listener::read_all(&mut root, &relations);
             let declared = root.section("upstream").entries();
-            let names: Vec<&str> = declared.iter().map(|(name, _)| *name).collect();
-            let routes = route::read_all(&mut root, &relations, &listeners, &names);
+            let names = upstream::Names::of(&declared);
+            let listeners = listener::read_all(&mut root, &relations, &names.farms);
+            if relations.is_empty() && listeners.iter().all(|own| own.protocol != Protocol::Smqp) {
+                root.report(
+                    "no relation is defined",
+                    "add [relation.People] with attributes = [\"Name\"]",
+                );
+            }
+            let (routes, topic_routes) = route::read_all(&mut root, &relations, &listeners, &names);
             let upstreams = declared.iter().filter_map(|(name, item)| {
                 let served = routes.iter().filter(|route| route.to.iter().any(|to| to == name));
                 let served: Vec<_> = served.map(|route| Arc::clone(&route.relation)).collect();
-                upstream::read(name, item, if served.is_empty() { &relations } else { &served })
+                let upstream = upstream::read(
+                    name,
+                    item,
+                    if served.is_empty() { &relations } else { &served },
+                    &server.name,
+                )?;
+                if !served.is_empty() && upstream.lacks_account() {
+                    item.report(
+                        "a search of this upstream's topics needs an account",
+                        "set `account`",
+                    );
+                }
+                Some(upstream)
             });
             let mut upstreams: Vec<Upstream> = upstreams.collect();
             upstream::mark_shared_servers(&mut upstreams);
@@ -119,6 +157,7 @@ impl Config {
                 relations,
                 upstreams,
                 routes,
+                topic_routes,
             }
         })
     }

@@ -191,6 +191,11 @@ impl<'a> Item<'a> {
         self.check(self.value.get_ref().as_str().and_then(|text| parse(text.trim())), expected)
     }
 
+    /// A text in this table, with no report if there is none.
+    pub(crate) fn peek(&self, key: &str) -> Option<&'a str> {
+        self.value.get_ref().get(key)?.get_ref().as_str()
+    }
+
     pub(crate) fn is_table(&self) -> bool {
         self.value.get_ref().is_table()
     }

@@ -9,9 +9,6 @@ const MOST_ATTRIBUTES: usize = 500;
 
 pub(crate) fn read_all(root: &mut Table<'_>) -> Vec<Arc<Relation>> {
     let declared = root.section("relation").entries();
-    if declared.is_empty() {
-        root.report("no relation is defined", "add [relation.People] with attributes = [\"Name\"]");
-    }
     let mut relations: Vec<Arc<Relation>> = Vec::new();
     for (name, item) in declared {
         check_identifier(name, &item, relations.iter().map(|relation| relation.name.as_str()));

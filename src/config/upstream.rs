@@ -8,6 +8,7 @@ use encoding_rs::Encoding;
 use ipnet::IpNet;
 
 use super::reader::{Item, Table, is_name};
+use super::{Broker, Credentials, broker};
 use super::{Cluster, Mapping, cluster, mapping, route};
 use crate::ir::text::one_line;
 use crate::ir::{Origin, Pattern, Protocol, Relation};
@@ -35,6 +36,7 @@ pub(crate) struct Upstream {
 pub(crate) enum Repository {
     Remote(Box<Remote>),
     File(DataFile),
+    Broker(Box<Broker>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,6 +57,8 @@ pub(crate) struct Remote {
     pub matching: Option<NameMatching>,
     /// CNRP: every id is one word, and in lower case unless the service ignores case.
     pub plain_ids: bool,
+    /// SMQP: the account that its topics are searched as.
+    pub credentials: Option<Credentials>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,6 +125,7 @@ impl Remote {
             relation: None,
             matching: None,
             plain_ids: false,
+            credentials: None,
         }
     }
 }
@@ -141,6 +146,20 @@ impl Upstream {
         }
     }
 
+    pub(crate) fn holds_topics(&self) -> bool {
+        match &self.repository {
+            Repository::Remote(remote) => remote.protocol == Protocol::Smqp,
+            other => matches!(other, Repository::Broker(_)),
+        }
+    }
+
+    pub(super) fn lacks_account(&self) -> bool {
+        match &self.repository {
+            Repository::Remote(remote) => self.holds_topics() && remote.credentials.is_none(),
+            other => matches!(other, Repository::Broker(broker) if broker.search_account.is_none()),
+        }
+    }
+
     pub(crate) fn origin(&self) -> Origin {
         let location = match &self.repository {
             Repository::Remote(remote) if self.shares_server => {
@@ -148,19 +167,58 @@ impl Upstream {
             }
             Repository::Remote(remote) => remote.location(),
             Repository::File(_) => format!("file://{}:0", self.name),
+            Repository::Broker(_) => format!("broker://{}:0", self.name),
         };
         Origin { location, description: self.description.clone() }
     }
 }
 
+/// The upstreams that other settings can name, before any has been read.
+#[derive(Default)]
+pub(crate) struct Names<'a> {
+    pub all: Vec<&'a str>,
+    /// Those that hold topics.
+    pub hubs: Vec<&'a str>,
+    /// Those of them that are remote.
+    pub farms: Vec<&'a str>,
+}
+
+impl<'a> Names<'a> {
+    pub(crate) fn of(declared: &[(&'a str, Item<'a>)]) -> Self {
+        let mut names = Self::default();
+        for (name, item) in declared {
+            let is = |protocol| {
+                item.peek("protocol").is_some_and(|own| own.eq_ignore_ascii_case(protocol))
+            };
+            names.all.push(name);
+            names.hubs.extend((is("smqp") || is("broker")).then_some(name));
+            names.farms.extend(is("smqp").then_some(name));
+        }
+        names
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Remote(Protocol),
+    File,
+    Broker,
+}
+
 /// `relations` are those whose attributes the upstream may map.
-pub(crate) fn read(name: &str, item: &Item<'_>, relations: &[Arc<Relation>]) -> Option<Upstream> {
+pub(crate) fn read(
+    name: &str,
+    item: &Item<'_>,
+    relations: &[Arc<Relation>],
+    server_name: &str,
+) -> Option<Upstream> {
     let mut table = item.table()?;
     if !is_name(name) {
         table.report(format!("`{name}` cannot be a name"), "use letters, digits, `.`, `_` and `-`");
     }
-    let mut protocols = Protocol::ALL.map(|protocol| (protocol.name(), Some(protocol))).to_vec();
-    protocols.push(("file", None));
+    let mut protocols =
+        Protocol::ALL.map(|protocol| (protocol.name(), Kind::Remote(protocol))).to_vec();
+    protocols.extend([("file", Kind::File), ("broker", Kind::Broker)]);
     let Some(protocol) = table.require("protocol", "\"ccso\"").and_then(|i| i.choice(&protocols))
     else {
         table.abandon();
@@ -183,8 +241,11 @@ pub(crate) fn read(name: &str, item: &Item<'_>, relations: &[Arc<Relation>]) -> 
             .and_then(|item| item.parsed("a URI", |uri| uri.contains(':').then(|| uri.to_owned()))),
         shares_server: false,
         repository: match protocol {
-            Some(protocol) => Repository::Remote(Box::new(read_remote(&mut table, protocol))),
-            None => Repository::File(read_file(&mut table)?),
+            Kind::Remote(protocol) => {
+                Repository::Remote(Box::new(read_remote(&mut table, protocol)))
+            }
+            Kind::File => Repository::File(read_file(&mut table)?),
+            Kind::Broker => Repository::Broker(Box::new(broker::read(&mut table, server_name)?)),
         },
     })
 }
@@ -219,13 +280,15 @@ fn by_attribute<T>(
 
 fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
     let mut remote = Remote::new(protocol, cluster::read(table, protocol));
-    remote.schema_ttl = table.duration("schema_ttl", remote.schema_ttl);
-    remote.cache = table.get("cache").and_then(|item| {
-        let mut table = item.table()?;
-        let stale = table.duration("stale", Duration::ZERO);
-        Some(Caching { ttl: table.require("ttl", "\"60s\"")?.duration()?, stale })
-    });
-    if protocol != Protocol::Cnrp {
+    if protocol != Protocol::Smqp {
+        remote.schema_ttl = table.duration("schema_ttl", remote.schema_ttl);
+        remote.cache = table.get("cache").and_then(|item| {
+            let mut table = item.table()?;
+            let stale = table.duration("stale", Duration::ZERO);
+            Some(Caching { ttl: table.require("ttl", "\"60s\"")?.duration()?, stale })
+        });
+    }
+    if matches!(protocol, Protocol::Snqp | Protocol::Ccso) {
         remote.charset = table.choice("charset", Charset::SERVER_NAMES).unwrap_or_default();
     }
     match protocol {
@@ -234,6 +297,10 @@ fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
             remote.write_timeout = table.duration("write_timeout", remote.write_timeout);
             remote.cluster.max_pinned =
                 table.count("max_logins", 0..=100_000, remote.cluster.max_pinned);
+        }
+        Protocol::Smqp => {
+            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, false);
+            remote.credentials = broker::read_credentials(table);
         }
         Protocol::Snqp => {
             remote.relation = table.get("relation").and_then(|i| i.name()).map(Into::into)
@@ -246,16 +313,19 @@ fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
                 ("wildcard-words", NameMatching::WildcardWords),
             ];
             remote.matching = table.choice("matching", &choices);
-            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals);
+            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, true);
             remote.plain_ids = table.flag("plain_ids", false);
         }
     }
     remote
 }
 
-fn read_referrals(mut table: Table<'_>, default: &Referrals) -> Referrals {
+fn read_referrals(mut table: Table<'_>, default: &Referrals, may_pass: bool) -> Referrals {
     Referrals {
-        chase: table.choice("mode", &[("chase", true), ("pass", false)]).unwrap_or(default.chase),
+        chase: may_pass
+            .then(|| table.choice("mode", &[("chase", true), ("pass", false)]))
+            .flatten()
+            .unwrap_or(default.chase),
         allow: table.networks("allow"),
         max_hops: table.count("max_hops", 0..=16, default.max_hops),
     }

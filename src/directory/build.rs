@@ -3,11 +3,15 @@
 //! Whatever a reload leaves unchanged is taken over from the earlier directory: connections,
 //! health, learnt schemas and loaded files.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use super::{Directory, Route, Surroundings, Target};
+use crate::backend::smqp::{Hub, Reach, Topics};
 use crate::backend::{self, Backend, Binding, FileBackend};
+use crate::broker::Broker;
 use crate::config::{self, Config, Problem, Problems, Repository, Stamp};
+use crate::ir::Protocol;
 use crate::ir::{Origin, Relation};
 use crate::telemetry::UpstreamMetrics;
 use crate::upstream::{Cache, Cluster, Resolver};
@@ -18,6 +22,7 @@ struct Builder<'a> {
     cache: Arc<Cache>,
     clusters: Vec<Arc<Cluster>>,
     notices: Vec<Problem>,
+    hubs: Vec<Arc<Hub>>,
 }
 
 impl Directory {
@@ -27,12 +32,29 @@ impl Directory {
             .map(|old| Arc::clone(&old.surroundings.cache))
             .filter(|cache| cache.size == config.cache_size);
         let cache = kept.unwrap_or_else(|| Arc::new(Cache::new(config.cache_size)));
-        let mut builder =
-            Builder { earlier, resolver, cache, clusters: Vec::new(), notices: Vec::new() };
+        let mut builder = Builder {
+            earlier,
+            resolver,
+            cache,
+            clusters: Vec::new(),
+            notices: Vec::new(),
+            hubs: Vec::new(),
+        };
         let (mut targets, mut problems) = (Vec::new(), Vec::new());
         for upstream in &config.upstreams {
             let routes = || config.routes.iter().filter(|route| route.to.contains(&upstream.name));
-            if routes().next().is_none() {
+            if upstream.holds_topics()
+                && let Err(problem) = builder.add_hub(upstream)
+            {
+                problems.push(problem);
+                continue;
+            }
+            let has_topic_route = config.topic_routes.iter().any(|route| route.to == upstream.name)
+                || config
+                    .listeners
+                    .iter()
+                    .any(|own| own.messaging.redirect.as_ref() == Some(&upstream.name));
+            if routes().next().is_none() && !has_topic_route {
                 let message = format!("no route leads to upstream `{}`", upstream.name);
                 builder.notices.push(
                     Problem::new(&config.path, None, message).hint("add it to a route's `to`"),
@@ -51,7 +73,7 @@ impl Directory {
         if !problems.is_empty() {
             return Err(Problems(problems));
         }
-        let Builder { resolver, cache, clusters, notices, .. } = builder;
+        let Builder { resolver, cache, clusters, notices, hubs, .. } = builder;
         let surroundings = Arc::new(Surroundings::new(resolver, cache, clusters));
         let routes = config.routes.iter().map(|rule| {
             let target =
@@ -76,6 +98,8 @@ impl Directory {
             surroundings,
             identity,
             notices,
+            hubs,
+            topic_routes: config.topic_routes.clone(),
             origin: Arc::new(origin),
         })
     }
@@ -101,6 +125,19 @@ impl Builder<'_> {
             .filter(|old| old.binding == binding && old.settings.repository == upstream.repository);
         let (mut cluster, mut stamp) = (None, None);
         let backend: Arc<dyn Backend> = match &upstream.repository {
+            _ if let Some(hub) = self.hubs.last().filter(|_| upstream.holds_topics()) => {
+                if let Reach::Remote(own) = &hub.reach {
+                    cluster = Some(Arc::clone(own));
+                }
+                Arc::new(Topics::new(Arc::clone(hub), Arc::clone(&binding)))
+            }
+            Repository::Broker(_) => {
+                return Err(Problem::new(
+                    Path::new(&upstream.name),
+                    None,
+                    "the broker has not been set up",
+                ));
+            }
             Repository::Remote(remote) => {
                 let same_cache = self
                     .earlier
@@ -134,6 +171,35 @@ impl Builder<'_> {
             stamp,
             metrics,
         }))
+    }
+
+    /// A broker carries over as long as its store is the same.
+    fn add_hub(&mut self, upstream: &config::Upstream) -> Result<(), Problem> {
+        let reach = match &upstream.repository {
+            Repository::File(_) => return Ok(()),
+            Repository::Remote(remote) => Reach::Remote(self.cluster(&upstream.name, remote)?),
+            Repository::Broker(settings) => {
+                let has_its_store = |hub: &&Arc<Hub>| matches!(&hub.settings.repository, Repository::Broker(own) if own.store == settings.store);
+                let kept = self
+                    .earlier
+                    .and_then(|old| old.hubs.iter().find(has_its_store)?.broker().cloned());
+                let mut peers = Vec::new();
+                for link in &settings.links {
+                    let (name, remote) = (
+                        format!("{}.{}", upstream.name, link.name),
+                        config::Remote::new(Protocol::Smqp, link.cluster.clone()),
+                    );
+                    let reach = Reach::Remote(self.cluster(&name, &remote)?);
+                    peers.push(Hub::new(
+                        &config::Upstream::new(&name, Repository::Remote(Box::new(remote))),
+                        reach,
+                    ));
+                }
+                Reach::Local(kept.unwrap_or_else(|| Broker::new(&upstream.name, settings)), peers)
+            }
+        };
+        self.hubs.push(Hub::new(upstream, reach));
+        Ok(())
     }
 
     /// One for each upstream, however many relations it serves.

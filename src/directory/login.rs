@@ -66,6 +66,7 @@ impl Directory {
             .await;
         Ok(Login {
             account: opened
+                .ok_or_else(|| Verdict::new(517, "That directory takes no logins."))?
                 .map_err(|fault| Verdict::new(475, &format!("Login failed: {fault}")))?,
             target,
         })

@@ -19,6 +19,7 @@ pub(crate) use login::Login;
 pub(crate) use plan::{Client, Plan};
 pub(crate) use search::{Merged, TooMany};
 
+use crate::backend::smqp::Hub;
 use crate::backend::{Backend, Binding};
 use crate::config::{self, Problem, Stamp};
 use crate::ir::{Origin, Relation};
@@ -37,6 +38,9 @@ pub(crate) struct Directory {
     /// Tells this gateway from all others in a query's path.
     identity: RandomState,
     pub routes: Vec<Arc<Route>>,
+    /// The upstreams that hold topics.
+    pub hubs: Vec<Arc<Hub>>,
+    pub topic_routes: Vec<config::TopicRoute>,
     /// The gateway itself, for faults that are no upstream's.
     origin: Arc<Origin>,
 }
@@ -66,6 +70,33 @@ impl Target {
 }
 
 impl Directory {
+    pub(crate) fn hub(&self, name: &str) -> Option<&Arc<Hub>> {
+        self.hubs.iter().find(|hub| hub.settings.name == name)
+    }
+
+    /// Starts its background work, and ends what `earlier` does not share with it.
+    pub(crate) fn start(&self, earlier: &Self) {
+        let is_in = |hub: &Arc<Hub>, all: &Self| all.hubs.iter().any(|own| Arc::ptr_eq(own, hub));
+        for gone in earlier.hubs.iter().filter(|hub| !is_in(hub, self)) {
+            gone.stop();
+            gone.broker()
+                .filter(|_| !self.hubs.iter().any(|own| own.is_like(gone)))
+                .into_iter()
+                .for_each(|broker| broker.close());
+        }
+        self.surroundings.clusters.iter().for_each(|cluster| cluster.start());
+        self.hubs.iter().for_each(|hub| hub.start());
+    }
+
+    /// Lets go of the brokers' stores, so that another process can have them.
+    pub(crate) fn close_brokers(&self) {
+        self.hubs
+            .iter()
+            .inspect(|hub| hub.stop())
+            .filter_map(|hub| hub.broker())
+            .for_each(|broker| broker.close());
+    }
+
     pub(crate) fn relation(&self, name: &str) -> Option<&Arc<Relation>> {
         self.relations.iter().find(|relation| relation.name.eq_ignore_ascii_case(name))
     }

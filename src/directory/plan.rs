@@ -119,11 +119,7 @@ impl Directory {
 }
 
 pub(super) fn is_open_to(route: &config::Route, relation: &Relation, client: Client<'_>) -> bool {
-    route.relation.name == relation.name
-        && (route.listeners.is_empty()
-            || route.listeners.iter().any(|name| name == client.listener))
-        && (route.clients.is_empty()
-            || route.clients.iter().any(|net| net.contains(&client.address)))
+    route.relation.name == relation.name && route.audience.includes(client.listener, client.address)
 }
 
 fn takes(route: &config::Route, query: &Query, client: Client<'_>) -> bool {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Ended, Entrance, Service, Session, ccso, cnrp, snqp};
+use super::{Ended, Entrance, Service, Session, ccso, cnrp, smqp, snqp};
 use crate::ir::Protocol;
 use crate::net::{Stream, read_proxy_header};
 use crate::telemetry::Refusal;
@@ -55,6 +55,7 @@ pub(crate) async fn serve(entrance: Arc<Entrance>, mut socket: TcpStream, peer: 
     match entrance.protocol {
         Protocol::Snqp => Box::pin(snqp::serve(stream, session, refusal)).await,
         Protocol::Ccso => Box::pin(ccso::serve(stream, session, refusal)).await,
+        Protocol::Smqp => Box::pin(smqp::serve(stream, session, refusal)).await,
         Protocol::Cnrp => Box::pin(cnrp::serve(stream, session, refusal)).await,
     }
 }

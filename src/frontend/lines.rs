@@ -26,10 +26,10 @@ const LINGER_WHEN_DRAINING: Duration = Duration::from_millis(100);
 pub(crate) struct Lines {
     stream: Stream,
     splitter: LineSplitter,
-    input: BytesMut,
+    pub input: BytesMut,
     /// A line that was read too early.
     held: Option<Bytes>,
-    at_end: bool,
+    pub at_end: bool,
     pub output: Vec<u8>,
     /// How much of `output` is written, so that a flush can be cancelled.
     sent: usize,
@@ -120,7 +120,7 @@ impl Lines {
         }
     }
 
-    async fn fill(&mut self) -> Result<(), Ended> {
+    pub(crate) async fn fill(&mut self) -> Result<(), Ended> {
         self.input.reserve(if self.input.is_empty() { SMALL_BUFFER } else { 4096 });
         self.at_end = self.stream.read_buf(&mut self.input).await.map_err(|_| Ended::Closed)? == 0;
         Ok(())

@@ -8,6 +8,7 @@ mod limits;
 mod lines;
 mod report;
 mod session;
+mod smqp;
 mod snqp;
 
 pub(crate) use admit::serve;

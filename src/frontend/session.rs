@@ -13,7 +13,7 @@ use crate::ir::Query;
 use crate::telemetry::Refusal;
 
 /// A client that has only just connected has a request on its way, so a drain waits for it.
-const GRACE: Duration = Duration::from_millis(500);
+pub(super) const GRACE: Duration = Duration::from_millis(500);
 
 /// Why a conversation ends. The text is for the goodbye.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

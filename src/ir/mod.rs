@@ -14,6 +14,7 @@ mod relation;
 pub(crate) mod source;
 mod term;
 pub(crate) mod text;
+mod topic;
 mod write;
 
 pub(crate) use fault::{Fault, FaultKind, Origin};
@@ -25,3 +26,5 @@ pub(crate) use referral::Referral;
 pub(crate) use relation::{Attribute, Relation};
 pub(crate) use term::{Comparison, Term};
 pub(crate) use write::{LoginStep, Selector, Verdict, Write, WriteKind, Written};
+
+pub(crate) use topic::{Topic, TopicError};

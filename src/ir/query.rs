@@ -13,16 +13,18 @@ pub(crate) enum Protocol {
     Snqp,
     Ccso,
     Cnrp,
+    Smqp,
 }
 
 impl Protocol {
-    pub(crate) const ALL: [Self; 3] = [Self::Snqp, Self::Ccso, Self::Cnrp];
+    pub(crate) const ALL: [Self; 4] = [Self::Snqp, Self::Ccso, Self::Cnrp, Self::Smqp];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Snqp => "snqp",
             Self::Ccso => "ccso",
             Self::Cnrp => "cnrp",
+            Self::Smqp => "smqp",
         }
     }
 
@@ -31,6 +33,7 @@ impl Protocol {
             Self::Snqp => 4224,
             Self::Ccso => 105,
             Self::Cnrp => 1096,
+            Self::Smqp => 720,
         }
     }
 }

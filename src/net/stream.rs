@@ -20,6 +20,8 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuseaddr(true)?;
     // Accepted sockets inherit this. Replies are written whole, so Nagle's algorithm only delays.
     socket.set_nodelay(true)?;
+    // A subscriber may be silent for ever, and this finds out when it is gone.
+    socket.set_keepalive(true)?;
     socket.bind(address)?;
     socket.listen(4096)
 }

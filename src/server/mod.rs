@@ -110,7 +110,7 @@ impl Server {
             .notices
             .iter()
             .for_each(|notice| tracing::warn!(notice = notice.to_string(), "configuration notice"));
-        directory.surroundings.clusters.iter().for_each(|cluster| cluster.start());
+        directory.start(&self.directory);
         let mut earlier = std::mem::take(&mut self.ports);
         for ((settings, tls), socket) in config.listeners.iter().zip(tls).zip(&mut sockets) {
             let metrics = ListenerMetrics::new(&settings.name, settings.protocol);

@@ -66,6 +66,7 @@ pub(crate) async fn supervise(
             notify(&[NotifyState::MainPid(successor)]);
             tracing::info!(successor, "upgraded; serving only the connections already open");
             server.place_admin(None);
+            server.directory.close_brokers();
             tokio::select! {
                 () = stopped(&mut signals.stop) => {}
                 _ = timeout(server.config.server.linger, server.retire()) => {}

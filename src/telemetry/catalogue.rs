@@ -34,6 +34,11 @@ catalogue! {
     describe_gauge POOL_CONNECTIONS = "nomengate_pool_connections", "Open connections to a server.";
     describe_gauge POOL_ACTIVE = "nomengate_pool_active_requests", "Requests in flight to a server.";
     describe_gauge POOL_WAITING = "nomengate_pool_waiting_requests", "Requests waiting for a connection to a server.";
+    describe_gauge BROKER_UP = "nomengate_broker_up", "Whether a broker's store can be used.";
+    describe_gauge BROKER_MESSAGES = "nomengate_broker_messages", "Messages that a broker holds.";
+    describe_gauge BROKER_BYTES = "nomengate_broker_bytes", "The size of a broker's messages, as its quota counts it.";
+    describe_gauge BROKER_TOPICS = "nomengate_broker_topics", "Topics that a broker has.";
+    describe_gauge BROKER_SESSIONS = "nomengate_broker_sessions", "Sessions with a broker through this gateway.";
     describe_counter RELOADS = "nomengate_reloads_total", "Attempts to reload the configuration, by result.";
     describe_gauge RELOAD_OK = "nomengate_config_last_reload_successful", "Whether the files on disk are the ones in use.";
     describe_gauge RELOAD_TIME = "nomengate_config_last_reload_success_timestamp_seconds", "When the running configuration was loaded.";

@@ -13,7 +13,7 @@ use super::{Cause, Cluster, Failure, Request, lock};
 type Outcome = Result<Bytes, Failure>;
 
 /// One read's progress.
-struct Attempts<'a> {
+pub(super) struct Attempts<'a> {
     cluster: &'a Cluster,
     servers: &'a [Arc<Server>],
     request: &'a Request,
@@ -29,14 +29,7 @@ impl Cluster {
     pub(crate) async fn read(self: &Arc<Self>, request: &Request, deadline: Instant) -> Outcome {
         let servers = self.known_servers(deadline).await?;
         self.budget.earn();
-        let mut attempts = Attempts {
-            cluster: self,
-            servers: &servers,
-            request,
-            deadline,
-            tried: Candidates::new(),
-            extra: 0,
-        };
+        let mut attempts = Attempts::new(self, &servers, request, deadline);
         let mut server = attempts.next_server().ok_or_else(|| self.all_down(&servers))?;
         let mut received = Bytes::new();
         loop {
@@ -71,15 +64,24 @@ impl Cluster {
             .ok_or_else(|| Cause::Connect(unresolved()))
     }
 
-    fn all_down(&self, servers: &[Arc<Server>]) -> Cause {
+    pub(super) fn all_down(&self, servers: &[Arc<Server>]) -> Cause {
         let error = servers.iter().find_map(|server| lock(&server.health).last_error.clone());
         Cause::Connect(format!("Every server is down ({})", error.unwrap_or_default()))
     }
 }
 
 impl<'a> Attempts<'a> {
+    pub(super) fn new(
+        cluster: &'a Cluster,
+        servers: &'a [Arc<Server>],
+        request: &'a Request,
+        deadline: Instant,
+    ) -> Self {
+        Self { cluster, servers, request, deadline, tried: Candidates::new(), extra: 0 }
+    }
+
     /// An untried server that is up, or failing that one that is not, if the settings allow it.
-    fn next_server(&mut self) -> Option<&'a Arc<Server>> {
+    pub(super) fn next_server(&mut self) -> Option<&'a Arc<Server>> {
         let now = Instant::now();
         let untried = || {
             self.servers
@@ -168,7 +170,7 @@ async fn send(cluster: &Cluster, server: &Server, request: &Request, deadline: I
     outcome
 }
 
-fn blame(cluster: &Cluster, server: &Server, cause: &Cause, began: Instant) {
+pub(super) fn blame(cluster: &Cluster, server: &Server, cause: &Cause, began: Instant) {
     // What a server said may quote the query, and this text is logged and shown to other clients.
     let error = match cause {
         Cause::Garbled(_) => "Unexpected reply".to_owned(),

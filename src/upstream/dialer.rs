@@ -30,6 +30,16 @@ impl Dialer {
         socket: SocketAddr,
         deadline: Instant,
     ) -> Result<Arc<dyn Link>, Failure> {
+        let stream = self.connect(address, socket, deadline).await?;
+        self.driver.open(stream, address, self.limits.max_answer, deadline).await
+    }
+
+    pub(crate) async fn connect(
+        &self,
+        address: &Address,
+        socket: SocketAddr,
+        deadline: Instant,
+    ) -> Result<Stream, Cause> {
         let connecting = async {
             let stream =
                 TcpStream::connect(socket).await.map_err(|error| Cause::connect(&error))?;
@@ -40,7 +50,6 @@ impl Dialer {
         };
         let connect_by = deadline.min(Instant::now() + self.limits.connect_timeout);
         let stream = timeout_at(connect_by, connecting).await;
-        let stream = stream.map_err(|_| Cause::Connect("Timed out connecting".to_owned()))??;
-        self.driver.open(stream, address, self.limits.max_answer, deadline).await
+        stream.map_err(|_| Cause::Connect("Timed out connecting".to_owned()))?
     }
 }

@@ -17,6 +17,7 @@ mod http_link;
 mod line_link;
 mod pinned;
 mod pool;
+mod seat;
 mod server;
 mod upkeep;
 
@@ -31,6 +32,7 @@ pub(crate) use health::Condition;
 pub(crate) use http_link::{HttpLink, MediaTypes};
 pub(crate) use line_link::LineLink;
 pub(crate) use pinned::Pinned;
+pub(crate) use seat::Seat;
 pub(crate) use server::ServerReport;
 
 /// The state under these locks is valid after every statement, so poisoning means nothing.

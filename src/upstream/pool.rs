@@ -22,6 +22,8 @@ pub(crate) struct Pool {
     /// One for each request that may be in flight.
     permits: Semaphore,
     waiting: AtomicUsize,
+    /// Sessions, which have connections of their own.
+    seats: AtomicUsize,
     slots: Mutex<Vec<Slot>>,
 }
 
@@ -67,6 +69,7 @@ impl Pool {
             socket,
             permits,
             waiting: AtomicUsize::new(0),
+            seats: AtomicUsize::new(0),
             slots: Mutex::default(),
         }
     }
@@ -78,6 +81,7 @@ impl Pool {
     pub(crate) fn active(&self) -> usize {
         self.dialer.limits.connections * self.dialer.limits.pipeline
             - self.permits.available_permits()
+            + self.seats.load(Ordering::Relaxed)
     }
 
     pub(crate) fn waiting(&self) -> usize {
@@ -86,6 +90,19 @@ impl Pool {
 
     pub(crate) fn connections(&self) -> usize {
         lock(&self.slots).iter().filter_map(Slot::open_link).count()
+            + self.seats.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn take_seat(&self) -> bool {
+        let has_room = self.seats.fetch_add(1, Ordering::Relaxed) < self.dialer.limits.connections;
+        if !has_room {
+            self.leave_seat();
+        }
+        has_room
+    }
+
+    pub(crate) fn leave_seat(&self) {
+        self.seats.fetch_sub(1, Ordering::Relaxed);
     }
 
     /// A lease on a connection that has nothing in flight, if there is one to be had now.

@@ -6,6 +6,7 @@ pub(crate) mod cnrp;
 mod line;
 mod path;
 mod row;
+pub(crate) mod smqp;
 pub(crate) mod snqp;
 
 pub(crate) use charset::Charset;

@@ -108,13 +108,15 @@ impl Demo {
             "0",
             "--cnrp-port",
             "0",
+            "--smqp-port",
+            "0",
             "--admin-port",
             "0",
         ]);
         let mut process = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         let lines = BufReader::new(process.stdout.take().unwrap())
             .lines()
-            .take(5)
+            .take(8)
             .map(Result::unwrap)
             .collect();
         Self { process, lines }
@@ -145,4 +147,12 @@ fn the_first_line_of_the_demo_merges_three_protocols_and_names_the_missing_upstr
         output.stderr
     );
     assert_eq!(output.status, 3);
+}
+
+#[test]
+fn the_smqp_lines_of_the_demo_search_publish_and_receive() {
+    let demo = Demo::start();
+    let [found, _, received] = [5, 6, 7].map(|at| shell(&demo.lines[at]));
+    assert_eq!((found.status, found.stdout.matches("Surname=Okafor").count()), (3, 4));
+    assert_eq!(received.stdout, "/news/campus: The library opens at nine\n");
 }

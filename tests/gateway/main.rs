@@ -18,6 +18,7 @@ mod operations;
 mod programs;
 mod referrals;
 mod routing;
+mod smqp;
 mod snqp_listener;
 mod snqp_scenarios;
 mod tools;

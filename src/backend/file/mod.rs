@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::schema::{Field, Rule, Schema};
-use super::{Account, Backend, Binding, Survey};
+use super::{Backend, Binding, Survey};
 use crate::config::{DataFile, FileFormat, Problem, closest};
 use crate::ir::text::same_name;
 use crate::ir::{Answer, Fault, FaultKind, Order, Predicate, Query, Record, RecordBuilder};
@@ -129,17 +129,6 @@ impl Backend for FileBackend {
             None => format!("all {total} records are tested"),
         };
         Box::pin(async { Ok(vec![plan]) })
-    }
-
-    fn has_accounts(&self) -> bool {
-        false
-    }
-
-    fn open_account(
-        self: Arc<Self>,
-        _: Instant,
-    ) -> BoxFuture<'static, Result<Box<dyn Account>, Fault>> {
-        Box::pin(async move { Err(super::no_accounts(&self.binding)) })
     }
 }
 

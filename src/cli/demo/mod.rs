@@ -34,6 +34,9 @@ pub(crate) struct Arguments {
     /// The gateway's CNRP port; 0 picks a free one
     #[arg(long, default_value_t = 1096, value_name = "PORT")]
     cnrp_port: u16,
+    /// The gateway's SMQP port; 0 picks a free one
+    #[arg(long, default_value_t = 1720, value_name = "PORT")]
+    smqp_port: u16,
     /// The port of the status page and the metrics; 0 picks a free one
     #[arg(long, default_value_t = 9105, value_name = "PORT")]
     admin_port: u16,
@@ -66,11 +69,13 @@ pub(crate) fn demo(arguments: &Arguments) -> Outcome {
             ("snqp", arguments.snqp_port),
             ("ccso", arguments.ccso_port),
             ("cnrp", arguments.cnrp_port),
+            ("smqp", arguments.smqp_port),
             ("admin", arguments.admin_port),
         ];
         for (name, port) in ports {
             settings = settings.replace(&format!("${name}"), &format!("127.0.0.1:{port}"));
         }
+        settings = settings.replace("$hash", &crate::broker::hash_password("demo")?);
         let path = folder.path().join("gateway.toml");
         std::fs::write(&path, settings)?;
         let (config, watched) = Watched::read(&path);
@@ -106,10 +111,13 @@ fn explain(ListenError { address, error, .. }: &ListenError, ports: &[(&str, u16
 
 /// Commands go to standard output and the prose to standard error, so that a script can take them.
 fn invite(addresses: &[SocketAddr], config: &Path) -> io::Result<()> {
-    let &[snqp, ccso, cnrp, admin] = addresses else { return Ok(()) };
+    let &[snqp, ccso, cnrp, smqp, admin] = addresses else { return Ok(()) };
     let program = program()?;
     let sql = "select Name, Email, Department, Source from People where Surname = \"okafor\"";
     let document = "<cnrp><query><commonname>okafor</commonname></query></cnrp>";
+    let over_smqp = |command, rest| {
+        format!("NOMENGATE_PASSWORD=demo {program} {command} smqp://{smqp} -a demo {rest}")
+    };
     let steps = [
         (
             "The gateway is up, in front of campus (CCSO), labs (SNQP), alumni (CNRP) and the\n\
@@ -134,6 +142,12 @@ fn invite(addresses: &[SocketAddr], config: &Path) -> io::Result<()> {
             "\nThe status page is at / and the metrics are at:",
             format!("curl http://{admin}/metrics"),
         ),
+        ("\nThe same people over SMQP:", over_smqp("query", "/directory okafor")),
+        (
+            "\nPublish a message to the gateway's own broker:",
+            over_smqp("publish", "/news/campus 'The library opens at nine'"),
+        ),
+        ("\nAnd receive it:", over_smqp("subscribe", "'/news/*' --count 1")),
     ];
     for (prose, command) in steps {
         writeln!(io::stderr(), "{prose}")?;

@@ -10,9 +10,14 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::Outcome;
+use super::messaging::Login;
 use super::runtime::block_on;
 use super::target::{self, Connection};
+use crate::backend::smqp::{listing_faults, topic_fields};
+use crate::config::Remote;
 use crate::ir::{Fault, Origin};
+use crate::ir::{Protocol, Topic};
+use crate::wire::smqp::{Command, Listed};
 use crate::wire::snqp::ReplyWriter;
 use output::Format;
 
@@ -24,13 +29,15 @@ const PARTIAL: u8 = 3;
     after_help = "Exit status: 0 complete (also with no match), 1 failed, 2 wrong usage, 3 partial."
 )]
 pub(crate) struct Arguments {
-    /// snqp://HOST:PORT, ccso://HOST:PORT, or cnrp://HOST:PORT (also written http://), or a go: URI
+    /// snqp://HOST:PORT, ccso://HOST:PORT, cnrp://HOST:PORT (also written http://), smqp://HOST:PORT, or a go: URI
     url: String,
     /// SQL for SNQP; `[field=]value ... [return field ...]` for CCSO;
-    /// `name [property=value ...]` or `id=value` for CNRP
+    /// `name [property=value ...]` or `id=value` for CNRP; `topic [keyword ...]` for SMQP
     query: Vec<String>,
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
+    #[command(flatten)]
+    login: Login,
     #[command(flatten)]
     connection: Connection,
 }
@@ -47,12 +54,19 @@ struct Listing {
 pub(crate) fn query(arguments: &Arguments) -> Outcome {
     let (url, words) = native::split_go(&arguments.url, &arguments.query)?;
     let remote = arguments.connection.remote(&url)?;
-    let (protocol, cluster) = (remote.protocol, target::cluster(&remote)?);
     let origin = Arc::new(Origin { location: remote.location(), description: String::new() });
-    let request = native::request(protocol, &words)?;
-    let outcome =
-        block_on(Some(1), cluster.read(&request, Instant::now() + arguments.connection.timeout))?;
-    let listing = native::listing(protocol, &request, outcome, &origin);
+    let listing = block_on(Some(1), async {
+        match remote.protocol {
+            Protocol::Smqp => find_topics(arguments, remote, &words, &origin).await,
+            protocol => {
+                let (request, cluster) =
+                    (native::request(protocol, &words)?, target::cluster(&remote)?);
+                let outcome =
+                    cluster.read(&request, Instant::now() + arguments.connection.timeout).await;
+                Ok(native::listing(protocol, &request, outcome, &origin))
+            }
+        }
+    })??;
     let failed =
         listing.records.is_empty() && listing.faults.iter().any(|fault| fault.origin == origin);
     if !failed {
@@ -71,5 +85,30 @@ pub(crate) fn query(arguments: &Arguments) -> Outcome {
         (true, _) => ExitCode::FAILURE,
         (_, true) => ExitCode::SUCCESS,
         _ => ExitCode::from(PARTIAL),
+    })
+}
+
+async fn find_topics(
+    arguments: &Arguments,
+    remote: Remote,
+    text: &str,
+    origin: &Arc<Origin>,
+) -> Result<Listing, Box<dyn std::error::Error>> {
+    let mut words = text.split_whitespace();
+    let find = Command::Find(
+        Topic::parse(words.next().unwrap_or(""))?,
+        words.map(str::to_owned).collect(),
+    );
+    let reply = arguments.login.connect(remote, &arguments.connection).await?.call(&find).await?;
+    let records = reply.items().filter_map(|line| {
+        let fields = topic_fields(&Listed::parse(line).ok()?)
+            .into_iter()
+            .filter(|(_, value)| !value.is_empty());
+        Some(fields.map(|(name, value)| (name.to_owned(), value)).collect())
+    });
+    Ok(Listing {
+        records: records.collect(),
+        faults: listing_faults(&reply, origin),
+        notes: Vec::new(),
     })
 }

@@ -38,6 +38,7 @@ pub(crate) fn request(protocol: Protocol, text: &str) -> Result<Request, String>
             let end = if text.trim_end().ends_with([';', '.']) { "" } else { ";" };
             Request::new(format!("query\r\n{}{end}\r\n.\r\n", lines.join("\r\n")))
         }
+        Protocol::Smqp => return Err("SMQP needs a login".to_owned()),
         Protocol::Ccso => Request::new(format!("{}\r\n", ph_line(text)?.0)),
         Protocol::Cnrp if let Some((_, request)) = cnrp::parse_go(text) => {
             Request::new(request.to_document())
@@ -82,6 +83,7 @@ pub(crate) fn listing(
     };
     let mut listing = Listing::default();
     match protocol {
+        Protocol::Smqp => {}
         Protocol::Snqp => {
             let reply = snqp::Reply::parse(&reply, Charset::Auto);
             listing.records = reply.tuples.iter().map(owned).collect();

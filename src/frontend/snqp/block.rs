@@ -190,17 +190,7 @@ impl Conversation<'_> {
             self.reply().status(351, "Partial response follows, ended with .");
             self.in_block = true;
             for (number, record) in answer.records.iter().enumerate() {
-                let mut reply = self.reply();
-                if number > 0 {
-                    reply.end_tuple();
-                }
-                let present =
-                    projection.iter().filter(|attribute| !record.get(**attribute).is_empty());
-                // A record with none of the attributes still counts, so it shows an empty one.
-                let fallback = projection.first().filter(|_| present.clone().next().is_none());
-                present
-                    .chain(fallback)
-                    .for_each(|own| reply.attribute(relation.name_of(*own), record.get(*own)));
+                self.reply().tuple(record, relation, projection, number == 0);
                 if self.lines.has_much_output() {
                     self.lines.flush(self.session).await?;
                     if let Some(interrupted) = self.lines.interruption(interruption).now_or_never()

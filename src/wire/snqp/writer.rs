@@ -3,6 +3,7 @@
 use std::io::Write;
 
 use crate::ir::text::one_line;
+use crate::ir::{Attribute, Record, Relation};
 use crate::ir::{Fault, FaultKind};
 use crate::wire::Charset;
 
@@ -66,8 +67,22 @@ impl ReplyWriter<'_> {
         self.end_block();
     }
 
-    pub(crate) fn end_tuple(&mut self) {
-        self.line("");
+    /// A record with none of the attributes still counts, so it shows an empty one.
+    pub(crate) fn tuple(
+        &mut self,
+        record: &Record,
+        relation: &Relation,
+        projection: &[Attribute],
+        is_first: bool,
+    ) {
+        if !is_first {
+            self.line("");
+        }
+        let present = projection.iter().filter(|attribute| !record.get(**attribute).is_empty());
+        let fallback = projection.first().filter(|_| present.clone().next().is_none());
+        present
+            .chain(fallback)
+            .for_each(|own| self.attribute(relation.name_of(*own), record.get(*own)));
     }
 
     pub(crate) fn end_block(&mut self) {

@@ -6,6 +6,8 @@ mod question;
 use fastrand::Rng;
 
 use crate::doubles::{Double, cnrp, qi, snqp};
+use crate::support::client;
+use crate::support::smqp::{EMBEDDED, SMQP_LISTENER, broker, route};
 use crate::support::{Entry, Folder, Gateway, LISTENERS, Protocol};
 use question::Question;
 
@@ -19,21 +21,41 @@ fn seeded() -> Rng {
 fn gateway(upstream: &str, entries: &[Entry]) -> Gateway {
     let routed = Gateway::routed(&[("only", &format!("{upstream}\n{}", data::mapping(upstream)))]);
     let folder = Folder::new().with("people.json", serde_json::to_string(entries).unwrap());
-    Gateway::run(folder.with("gateway.toml", format!("{LISTENERS}{}{routed}", data::RELATION)))
+    Gateway::run(folder.with(
+        "gateway.toml",
+        format!(
+            "{LISTENERS}{SMQP_LISTENER}directory_topic = \"/directory\"\n{}{routed}{}{}",
+            data::RELATION,
+            broker("local", "", EMBEDDED),
+            route("/*", "local")
+        ),
+    ))
 }
 
 /// `least_answered` is the percentage of questions that must get a complete answer with records,
 /// so that the test cannot pass by faults or by empty answers alone.
 fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answered: usize) {
     let gateway = gateway(upstream, entries);
-    for listener in Protocol::ALL {
+    let mut subscriber = gateway.log_in("ann");
+    subscriber.play("SUB MESSAGE /accounts/ann => 200…");
+    // An SMQP client publishes SQL, and gets the answer as SNQP would give it.
+    for (listener, by_smqp) in
+        Protocol::ALL.map(|own| (own, false)).into_iter().chain([(Protocol::Snqp, true)])
+    {
         let by_nickname = listener == Protocol::Ccso && upstream.contains("\"ccso\"");
         let mut answered = 0;
         for _ in 0..QUESTIONS {
-            let question = Question::random(rng, listener, entries);
+            let question = std::iter::repeat_with(|| Question::random(rng, listener, entries))
+                .find(|own| !(by_smqp && own.compare_ccso))
+                .unwrap();
             let text = question.text(listener);
             let mut expected = question.scan(entries, by_nickname);
-            let answer = gateway.ask(listener, &text);
+            let answer = if by_smqp {
+                subscriber.publish("/directory", "", &text);
+                client::read_answer(listener, &subscriber.receive().text())
+            } else {
+                gateway.ask(listener, &text)
+            };
             for mut record in answer.records.clone() {
                 record.retain(|name, value| name != "source" && !value.is_empty());
                 let at = expected.iter().position(|own| *own == record);

@@ -43,7 +43,7 @@ pub(crate) struct Question {
     test: Test,
     /// Empty for all attributes.
     shown: Vec<&'static str>,
-    compare_ccso: bool,
+    pub compare_ccso: bool,
     distinct: bool,
     /// Sorts by the first attribute shown; true is descending.
     order: Option<bool>,

@@ -5,6 +5,7 @@ pub(crate) mod client;
 mod gateway;
 pub(crate) mod glob;
 pub(crate) mod load;
+pub(crate) mod smqp;
 pub(crate) mod tls;
 
 use std::collections::BTreeMap;

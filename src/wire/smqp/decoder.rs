@@ -1,0 +1,379 @@
+//! Takes commands, replies and notifications off the front of a buffer.
+//!
+//! `Content-Length` rules, so a body may hold any bytes. A unit is parsed again from its start as more
+//! arrives, but never before enough has arrived to get further.
+
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::command::{after, keyword};
+use super::{Command, Event, Headers, Message, Notice, Part, Reply};
+use crate::wire::{Charset, Frame, Framer};
+
+const MOST_LINE_BYTES: usize = 16 << 10;
+const MOST_HEADERS: usize = 64;
+const MOST_PARTS: usize = 64;
+const CONTENT_HEADERS: [&str; 5] =
+    ["content-type", "content-length", "content-encoding", "mime-version", "encryption"];
+
+enum Stop {
+    /// At least this many bytes are needed in all.
+    Short(usize),
+    /// The rest of the message can be skipped, up to its period.
+    Bad(Reply),
+    /// There is no telling where the next unit starts.
+    Fatal(Reply),
+}
+
+struct Cursor<'a> {
+    bytes: &'a [u8],
+    at: usize,
+    most: usize,
+}
+
+impl<'a> Cursor<'a> {
+    fn peek(&self) -> Result<(&'a [u8], usize), Stop> {
+        let rest = &self.bytes[self.at..];
+        match memchr::memchr(b'\n', &rest[..rest.len().min(MOST_LINE_BYTES)]) {
+            _ if self.at > self.most + MOST_LINE_BYTES => Err(self.too_large()),
+            Some(end) => {
+                Ok((rest[..end].strip_suffix(b"\r").unwrap_or(&rest[..end]), self.at + end + 1))
+            }
+            None if rest.len() >= MOST_LINE_BYTES => {
+                Err(Stop::Fatal(Reply::new(413, "Entity too large: a line is too long")))
+            }
+            None => Err(Stop::Short(self.bytes.len() + 1)),
+        }
+    }
+
+    fn too_large(&self) -> Stop {
+        Stop::Fatal(Reply::new(
+            413,
+            &format!("Entity too large: a message can have {} bytes", self.most),
+        ))
+    }
+
+    fn line(&mut self) -> Result<&'a [u8], Stop> {
+        let (line, next) = self.peek()?;
+        self.at = next;
+        Ok(line)
+    }
+
+    /// Reads header lines up to a blank line, a period, or a header that `ends` them.
+    fn headers(&mut self, ends: impl Fn(&str) -> bool) -> Result<Headers, Stop> {
+        let mut headers = Headers::default();
+        loop {
+            let (line, next) = self.peek()?;
+            let line = Charset::Auto.decode(line.trim_ascii());
+            let bad = |why| Stop::Bad(Reply::new(400, &format!("Bad request: {why}")));
+            match line.split_once(':') {
+                _ if line.is_empty() || line == "." => return Ok(headers),
+                Some((name, _)) if ends(name.trim()) => return Ok(headers),
+                _ if headers.0.len() == MOST_HEADERS => return Err(bad("too many headers")),
+                Some((name, value)) if !line.contains('\r') && !name.trim().contains(' ') => {
+                    headers.0.push((name.trim().to_owned(), value.trim().to_owned()))
+                }
+                _ => return Err(bad("a header is not Name: value, or a Content-Length is wrong")),
+            }
+            self.at = next;
+        }
+    }
+
+    fn message(&mut self) -> Result<Message, Stop> {
+        let headers =
+            self.headers(|name| CONTENT_HEADERS.iter().any(|own| own.eq_ignore_ascii_case(name)))?;
+        let mut parts = Vec::new();
+        loop {
+            match self.peek()?.0.trim_ascii() {
+                b"." => return self.line().map(|_| Message { headers, parts }),
+                b"" => _ = self.line(),
+                _ if parts.len() == MOST_PARTS => {
+                    return Err(Stop::Bad(Reply::new(413, "Entity too large: too many parts")));
+                }
+                _ => parts.push(self.part()?),
+            }
+        }
+    }
+
+    fn part(&mut self) -> Result<Part, Stop> {
+        let mut headers = self.headers(|_| false)?;
+        let mismatch =
+            || Stop::Bad(Reply::new(400, "Bad request: the data does not have its Content-Length"));
+        let length =
+            headers.get("content-length").ok_or(Stop::Bad(Reply::new(410, "Length required")))?;
+        let length: usize = length.parse().map_err(|_| mismatch())?;
+        headers.remove("content-length");
+        if length > self.most.saturating_sub(self.at.saturating_sub(MOST_LINE_BYTES)) {
+            return Err(self.too_large());
+        }
+        if self.peek()?.0.trim_ascii().is_empty() {
+            self.line()?;
+        } else if length > 0 {
+            return Err(mismatch());
+        }
+        let (start, mut end) = (self.at, self.at + length);
+        self.at = Some(end).filter(|end| *end < self.bytes.len()).ok_or(Stop::Short(end + 1))?;
+        let is_text = headers
+            .get("content-type")
+            .and_then(|own| own.get(..5))
+            .is_some_and(|own| own.eq_ignore_ascii_case("text/"));
+        let at_line_start = length == 0 || self.bytes[end - 1] == b'\n';
+        match self.peek()? {
+            (b"", next) => self.at = next,
+            (b".", _) if at_line_start => {}
+            // The draft's own examples declare a byte too few.
+            (rest, next) if is_text && !at_line_start => (end, self.at) = (end + rest.len(), next),
+            _ => return Err(mismatch()),
+        }
+        Ok(Part { headers, data: Bytes::copy_from_slice(&self.bytes[start..end]) })
+    }
+}
+
+/// The code of a reply line, whether it is the last, and its text.
+fn coded(line: &str) -> Option<(u16, bool, &str)> {
+    let (code, rest) = line.split_at_checked(3)?;
+    let text = if rest.is_empty() { Some(rest) } else { rest.strip_prefix([' ', '-']) };
+    Some((code.parse().ok().filter(|code| *code >= 100)?, !rest.starts_with('-'), text?.trim()))
+}
+
+#[derive(Default)]
+pub(crate) struct Decoder {
+    /// The largest message.
+    most: usize,
+    needed: usize,
+    /// A refusal to give once the rest of a bad message has been skipped; `None` inside if it gets none.
+    skipping: Option<Option<Reply>>,
+    /// A reply whose lines, or whose messages, are still coming, and its size so far.
+    partial: Option<(Reply, bool, usize)>,
+    /// The next successful reply is followed by messages.
+    pub expects_messages: bool,
+    /// Lines are passed on as they are, until one ends the login.
+    pub opaque: bool,
+}
+
+/// A command, or the reply that a bad one earns. The outer error ends the connection.
+type Decoded = Result<Option<Result<Command, Reply>>, Reply>;
+
+impl Decoder {
+    pub(crate) fn new(most: usize) -> Self {
+        Self { most, ..Self::default() }
+    }
+
+    /// Whether a message seems to have ended although its `Content-Length` asks for more.
+    pub(crate) fn seems_overlong(&self, input: &[u8]) -> bool {
+        self.needed > 0
+            && self.skipping.is_none()
+            && input.ends_with(b"\n")
+            && input.trim_ascii_end().ends_with(b"\n.")
+    }
+
+    pub(crate) fn is_mid_unit(&self) -> bool {
+        self.skipping.is_some()
+    }
+
+    /// Runs `read` at the next line that is not blank, and consumes what it has read unless it is short.
+    fn step<T>(
+        &mut self,
+        input: &mut BytesMut,
+        read: impl FnOnce(&mut Self, &mut Cursor<'_>) -> Result<T, Stop>,
+    ) -> Result<T, Stop> {
+        if input.len() < self.needed {
+            return Err(Stop::Short(self.needed));
+        }
+        let mut cursor = Cursor { bytes: input, at: 0, most: self.most };
+        let outcome = read(self, &mut cursor);
+        match outcome {
+            Err(Stop::Short(needed)) => self.needed = needed,
+            _ => (self.needed, _) = (0, input.advance(cursor.at)),
+        }
+        outcome
+    }
+
+    pub(crate) fn command(&mut self, input: &mut BytesMut) -> Decoded {
+        while !input.is_empty() {
+            match self.step(input, Self::read_command) {
+                Ok(None) => {}
+                Ok(found) => return Ok(found),
+                Err(Stop::Short(_)) => break,
+                Err(Stop::Bad(reply) | Stop::Fatal(reply)) => return Err(reply),
+            }
+        }
+        Ok(None)
+    }
+
+    fn read_command(
+        &mut self,
+        cursor: &mut Cursor<'_>,
+    ) -> Result<Option<Result<Command, Reply>>, Stop> {
+        let line = Charset::Auto.decode(cursor.line()?.trim_ascii());
+        if self.skipping.is_some() || line.is_empty() {
+            return Ok(self.skipping.take_if(|_| line == ".").flatten().map(Err));
+        }
+        if self.opaque {
+            return Ok(Some(Ok(Command::Opaque(line.replace(char::is_control, " ")))));
+        }
+        let mut command = Command::parse(&line);
+        if line.split([' ', '\t']).next().is_some_and(|word| keyword(word) == "PUB") {
+            let start = cursor.at;
+            match (cursor.message(), &mut command) {
+                (Ok(message), Ok(Command::Publish(publication))) => publication.message = message,
+                (Ok(message), _) if !message.is_guaranteed() => return Ok(None),
+                (Ok(_), _) => {}
+                (Err(Stop::Bad(reply)), _) => {
+                    // A publisher that expects no reply would take this one for the next command's.
+                    let headers =
+                        Cursor { at: start, ..*cursor }.headers(|_| false).unwrap_or_default();
+                    self.skipping =
+                        Some(Some(reply).filter(|_| headers.flag("guarantee") != Some(false)));
+                    return Ok(None);
+                }
+                (Err(stop), _) => return Err(stop),
+            }
+        }
+        Ok(Some(command))
+    }
+
+    /// An error says how the server broke the protocol.
+    pub(crate) fn event(&mut self, input: &mut BytesMut) -> Result<Option<Event>, Reply> {
+        while !input.is_empty() {
+            match self.step(input, Self::read_event) {
+                Ok(None) => {}
+                Ok(found) => return Ok(found),
+                Err(Stop::Short(_)) => break,
+                Err(Stop::Bad(reply) | Stop::Fatal(reply)) => return Err(reply),
+            }
+        }
+        Ok(None)
+    }
+
+    fn read_event(&mut self, cursor: &mut Cursor<'_>) -> Result<Option<Event>, Stop> {
+        let line = Charset::Auto.decode(cursor.peek()?.0.trim_ascii()).replace('\r', " ");
+        if let Some((reply, true, size)) = &mut self.partial {
+            if line.is_empty() {
+                cursor.line()?;
+                return Ok(self.partial.take().map(|(reply, ..)| Event::Reply(reply)));
+            }
+            reply.messages.push(cursor.message()?);
+            *size += cursor.at + 256;
+            return if *size > self.most { Err(cursor.too_large()) } else { Ok(None) };
+        }
+        cursor.line()?;
+        match coded(&line) {
+            _ if line.is_empty() => Ok(None),
+            // A challenge may look like a line of a reply, and the lines before it go with it.
+            found
+                if self.opaque
+                    && found.is_none_or(|(code, _, text)| code == 200 && text.starts_with('+')) =>
+            {
+                let before = self
+                    .partial
+                    .take()
+                    .into_iter()
+                    .flat_map(|(reply, ..)| reply.lines)
+                    .map(|own| format!("200-{own}\r\n"));
+                Ok(Some(Event::Line(before.chain([line]).collect())))
+            }
+            Some((code, last, text)) => {
+                let empty = (Reply { code, lines: Vec::new(), messages: Vec::new() }, false, 0);
+                let (reply, has_messages, size) = self.partial.get_or_insert(empty);
+                reply.lines.push(text.to_owned());
+                *size += text.len() + 32;
+                if *size > self.most || reply.code != code {
+                    return Err(cursor.too_large());
+                }
+                *has_messages = last && std::mem::take(&mut self.expects_messages) && code == 200;
+                self.opaque &= !last;
+                Ok(self
+                    .partial
+                    .take_if(|(_, has_messages, _)| last && !*has_messages)
+                    .map(|(reply, ..)| Event::Reply(reply)))
+            }
+            None if keyword(line.split(' ').next().unwrap_or("")) != "NOTIFY" => {
+                Ok(Some(Event::Line(line)))
+            }
+            None if keyword(after(&line, 1).split(' ').next().unwrap_or("")) == "MESSAGE" => {
+                Ok(Some(Event::Notice(Notice::Message {
+                    message: Arc::new(cursor.message()?),
+                    topic: after(&line, 2).to_owned(),
+                })))
+            }
+            None => Ok(Some(Event::Notice(Notice::Other {
+                headers: cursor.headers(|_| false)?,
+                subject: after(&line, 1).to_owned(),
+            }))),
+        }
+    }
+}
+
+/// Frames the greeting and the replies that a connection gets before it has logged in.
+pub(crate) struct LoginFramer;
+
+impl Framer for LoginFramer {
+    fn frame(&mut self, line: &[u8]) -> Frame {
+        match coded(&Charset::Auto.decode(line)) {
+            Some((_, last, _)) => {
+                if last {
+                    Frame::End
+                } else {
+                    Frame::More
+                }
+            }
+            None if line.starts_with(b"SMQP/") => Frame::End,
+            None if line.is_empty() => Frame::More,
+            None => Frame::Garbled,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn decode(bytes: &[u8], chunk: usize) -> Vec<Result<Vec<Bytes>, u16>> {
+        let (mut decoder, mut input, mut found) =
+            (Decoder::new(1 << 20), BytesMut::new(), Vec::new());
+        for piece in bytes.chunks(chunk) {
+            input.extend_from_slice(piece);
+            while let Some(command) = decoder.command(&mut input).unwrap() {
+                found.push(match command {
+                    Ok(Command::Publish(own)) => {
+                        Ok(own.message.parts.into_iter().map(|part| part.data).collect())
+                    }
+                    Ok(_) => Ok(Vec::new()),
+                    Err(reply) => Err(reply.code),
+                });
+            }
+        }
+        found
+    }
+
+    #[test]
+    fn lengths_rule_however_the_bytes_arrive() {
+        let publish = |kind: &str, length: &str, data: &str| {
+            format!("PUB MESS /a c\r\nContent-Type: {kind}\r\n{length}\r\n\r\n{data}\r\n.\r\n\r\n")
+        };
+        let input = [
+            publish("image/png", "Content-Length: 8", "a\r\n.\r\n\r\n"),
+            publish("text/plain", "Content-Length: 5", "24.567"),
+            publish("image/png", "Content-Length: 5", "24.567"),
+            publish("text/plain", "Content-Length: 2", "ab\r\nmore"),
+            publish("text/plain", "X-Length: 2", "ab"),
+            publish("text/plain", "Content-Length: 4", "ab"),
+            "NOOP\n".to_owned(),
+        ];
+        let data = |text: &'static str| Ok(vec![Bytes::from(text)]);
+        for chunk in [1, 2, 7, 1000] {
+            let expected = [
+                data("a\r\n.\r\n\r\n"),
+                data("24.567"),
+                Err(400),
+                Err(400),
+                Err(410),
+                data("ab\r\n"),
+                Ok(Vec::new()),
+            ];
+            assert_eq!(decode(input.concat().as_bytes(), chunk), expected);
+        }
+    }
+}

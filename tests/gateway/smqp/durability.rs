@@ -1,0 +1,168 @@
+//! What the embedded store keeps through crashes, a full disk and an upgrade.
+
+use std::collections::HashSet;
+use std::io::{BufRead, Write};
+use std::net::SocketAddr;
+use std::process::Command;
+use std::sync::Mutex;
+
+use crate::support::smqp::{EMBEDDED, SMQP, SMQP_LISTENER, Session, broker, publication, route};
+use crate::support::{Folder, Gateway, assert_contains, binary, wait_until};
+
+fn restart(mut gateway: Gateway) -> Gateway {
+    _ = gateway.process.kill();
+    _ = gateway.process.wait();
+    Gateway::run(std::mem::replace(&mut gateway.folder, Folder::new()))
+}
+
+/// `None` if the connection is lost.
+pub(crate) fn try_ask(session: &mut Session, request: &[u8]) -> Option<String> {
+    session.0.0.get_mut().write_all(request).ok()?;
+    let mut reply = String::new();
+    while !reply.ends_with("\r\n\r\n") {
+        session.0.0.read_line(&mut reply).ok().filter(|count| *count > 0)?;
+    }
+    Some(reply)
+}
+
+/// What has been acknowledged to publishers, and what has reached the subscriber.
+#[derive(Default)]
+pub(crate) struct Ledger {
+    pub published: Mutex<HashSet<String>>,
+    pub seen: Mutex<HashSet<String>>,
+    completed: Mutex<HashSet<String>>,
+}
+
+impl Ledger {
+    /// Until the connection is lost, or `goes_on` says no.
+    pub(crate) fn publish(&self, mut session: Session, goes_on: impl Fn() -> bool) {
+        while goes_on() {
+            let id = format!("m{}", fastrand::u64(..));
+            let Some(reply) = try_ask(&mut session, &publication("/a", &id, "", &id)) else {
+                return;
+            };
+            self.published.lock().unwrap().extend(reply.starts_with("200").then_some(id));
+        }
+    }
+
+    /// Until the connection is lost, or a message says `end`.
+    pub(crate) fn consume(&self, mut session: Session) {
+        while let Some(id) =
+            session.try_notification().map(|own| own.text()).filter(|id| id != "end")
+        {
+            assert!(!self.completed.lock().unwrap().contains(&id), "{id} was delivered again");
+            self.seen.lock().unwrap().insert(id.clone());
+            let Some(reply) = try_ask(&mut session, b"310 ACK\r\n\r\n") else { return };
+            self.completed.lock().unwrap().extend((reply == "310 ACK\r\n\r\n").then_some(id));
+        }
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.published.lock().unwrap().len()
+    }
+
+    pub(crate) fn assert_nothing_is_lost(&self, address: SocketAddr) {
+        Session::log_in(address, "ann").publish("/a", "", "end");
+        self.consume(Session::log_in(address, "bob"));
+        let (published, seen) = (self.published.lock().unwrap(), self.seen.lock().unwrap());
+        println!("{} acknowledged, {} delivered", published.len(), seen.len());
+        assert_eq!(published.difference(&seen).count(), 0);
+    }
+}
+
+#[test]
+fn kill_9_loses_no_acknowledged_message_and_repeats_no_completed_one() {
+    let (mut gateway, ledger) = (Gateway::broker("/a", EMBEDDED), &Ledger::default());
+    gateway.log_in("bob").play("SUB MESSAGE /a => 200…");
+    for round in 1..=8 {
+        std::thread::scope(|scope| {
+            let (subscriber, before) = (gateway.log_in("bob"), ledger.count());
+            scope.spawn(move || ledger.consume(subscriber));
+            for publisher in [(); 4].map(|()| gateway.log_in("ann")) {
+                scope.spawn(move || ledger.publish(publisher, || true));
+            }
+            wait_until("some are acknowledged", || ledger.count() > before + 10 * round);
+            gateway.signal("KILL");
+        });
+        gateway = restart(gateway);
+    }
+    ledger.assert_nothing_is_lost(gateway.address(SMQP));
+}
+
+#[test]
+fn a_full_disk_gives_an_error_and_leaves_the_store_whole() {
+    let folder = Gateway::folder(&format!(
+        "{SMQP_LISTENER}{}{}",
+        broker("local", "/a", EMBEDDED),
+        route("/*", "local")
+    ));
+    let mut limited = Command::new("sh");
+    limited
+        .args(["-c", "trap '' XFSZ; ulimit -f 8192; exec \"$0\" run --config \"$1\""])
+        .arg(binary().get_program())
+        .arg(folder.path("gateway.toml"));
+    let gateway = Gateway::spawn(&mut limited, folder);
+    let mut ann = gateway.log_in("ann");
+    let replies = (0..200).map(|number| {
+        try_ask(&mut ann, &publication("/a", &format!("c{number}"), "", vec![b'x'; 100_000]))
+            .unwrap()
+    });
+    let (stored, refusal) =
+        replies.enumerate().find(|(_, reply)| !reply.starts_with("200")).unwrap();
+    assert!(stored > 0 && refusal.starts_with("503 "), "{stored} {refusal}");
+    assert_contains(&refusal, "File too large");
+    let expected = format!("200-OK|200 {stored}");
+    wait_until("it serves again", || ann.ask("COUNT MESSAGE /a") == expected);
+    let gateway = restart(gateway);
+    let mut ann = gateway.log_in("ann");
+    assert_eq!(ann.ask("COUNT MESSAGE /a"), expected);
+    ann.publish("/a", "", "room again");
+}
+
+#[test]
+fn a_store_of_another_format_or_none_is_refused_and_left_alone() {
+    let config = format!(
+        "{SMQP_LISTENER}{}{}",
+        broker("local", "/a", &format!("{EMBEDDED}\ntimeout = \"200ms\"")),
+        route("/*", "local")
+    );
+    let newer = Gateway::folder(&config);
+    let database = redb::Database::create(newer.path("broker.db")).unwrap();
+    let transaction = database.begin_write().unwrap();
+    transaction
+        .open_table(redb::TableDefinition::<&str, u64>::new("meta"))
+        .unwrap()
+        .insert("format", 99)
+        .unwrap();
+    transaction.commit().unwrap();
+    drop(database);
+    assert_contains(
+        &Gateway::run(newer).exchange(SMQP, "LOGIN ann CLEAR/1.0\n"),
+        "it has format 99",
+    );
+    let gateway = Gateway::run(Gateway::folder(&config).with("broker.db", "my notes"));
+    assert_contains(&gateway.exchange(SMQP, "LOGIN ann CLEAR/1.0\n"), "503 ");
+    assert_eq!(std::fs::read(gateway.folder.path("broker.db")).unwrap(), b"my notes");
+}
+
+#[test]
+fn a_subscriber_that_never_acknowledges_and_many_topics_cost_little() {
+    let gateway = Gateway::broker("/a", EMBEDDED);
+    let (mut ann, mut bob) = (gateway.log_in("ann"), gateway.log_in("bob"));
+    bob.play("SUB MESSAGE /a => 200…");
+    ann.publish("/a", "", "never acknowledged");
+    let (series, memory) = (gateway.get("/metrics").lines().count(), gateway.memory());
+    (0..1500).for_each(|_| {
+        _ = ann.0.send(publication("/a", "c", "Guarantee: no\r\n", vec![b'x'; 100_000]))
+    });
+    for hundred in 0..100 {
+        ann.0.send(
+            (0..100)
+                .map(|number| format!("COUNT MESSAGE /t{hundred}/u{number}\r\n"))
+                .collect::<String>(),
+        );
+        (0..100).for_each(|_| assert!(ann.reply().starts_with("404 ")));
+    }
+    assert!(gateway.memory() < memory + (50 << 10), "{memory} {}", gateway.memory());
+    assert_eq!(gateway.get("/metrics").lines().count(), series);
+}
