@@ -38,6 +38,11 @@ pub(crate) fn record(console: &Console) {
             gauge!(metric, "upstream" => name.clone()).set(value as f64)
         });
     }
+    let (words, bytes) = view.directory.mesh.index.load().size();
+    gauge!(names::INDEX_WORDS).set(words as f64);
+    gauge!(names::INDEX_BYTES).set(bytes as f64);
+    gauge!(names::CENTROIDS)
+        .set(view.directory.targets.iter().filter(|own| own.has_centroid()).count() as f64);
     gauge!(names::CACHE_BYTES).set(view.directory.surroundings.cache.bytes() as f64);
     view.directory.surroundings.clusters.iter().for_each(|cluster| record_cluster(cluster));
 }

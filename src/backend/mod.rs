@@ -6,9 +6,11 @@
 mod binding;
 mod broader;
 pub(crate) mod ccso;
+mod centroid;
 pub(crate) mod cnrp;
 mod dialect;
 mod file;
+mod ldap;
 mod peer;
 mod pushdown;
 mod remote;
@@ -16,6 +18,7 @@ mod schema;
 mod search;
 pub(crate) mod smqp;
 pub(crate) mod snqp;
+pub(crate) mod whois;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,9 +27,11 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 pub(crate) use binding::Binding;
-pub(crate) use file::FileBackend;
+pub(crate) use centroid::Reported;
+pub(crate) use file::{FileBackend, dump_words};
 
 use crate::config;
+use crate::ir::Centroid;
 use crate::ir::{Answer, Fault, LoginStep, Predicate, Protocol, Query, Verdict, Write};
 use crate::telemetry::CacheMetrics;
 use crate::upstream::{Cache, Cluster, Driver};
@@ -57,6 +62,11 @@ pub(crate) trait Backend: Send + Sync {
         predicate: &'a Predicate,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<Vec<String>, Fault>>;
+
+    /// For one that holds its records itself.
+    fn centroid(&self) -> Option<Centroid> {
+        None
+    }
 
     fn has_accounts(&self) -> bool {
         false
@@ -99,8 +109,10 @@ pub(crate) struct Survey {
     pub problems: Vec<String>,
 }
 
-pub(crate) fn driver(protocol: Protocol) -> Box<dyn Driver> {
-    match protocol {
+pub(crate) fn driver(remote: &config::Remote) -> Box<dyn Driver> {
+    match remote.protocol {
+        Protocol::Whois => Box::new(whois::Connector),
+        Protocol::Ldap => Box::new(ldap::Connector::new(&remote.ldap)),
         Protocol::Snqp => Box::new(snqp::Connector),
         Protocol::Ccso => Box::new(ccso::Connector),
         Protocol::Cnrp => Box::new(cnrp::Connector::new()),
@@ -128,6 +140,10 @@ pub(crate) fn remote(
             RemoteBackend::new(settings, cluster, binding, shelf, Some(ccso::open_account))
         }
         Protocol::Cnrp => RemoteBackend::<cnrp::Cnrp>::new(settings, cluster, binding, shelf, None),
+        Protocol::Whois => {
+            RemoteBackend::<whois::Whois>::new(settings, cluster, binding, shelf, None)
+        }
+        Protocol::Ldap => RemoteBackend::<ldap::Ldap>::new(settings, cluster, binding, shelf, None),
         Protocol::Smqp => {
             let upstream = config::Upstream::new(
                 &cluster.name,

@@ -59,6 +59,8 @@ pub(crate) struct MessageEntry {
     pub expires: Option<i64>,
     /// What makes another message a repeat of this one.
     pub identity: Option<Id>,
+    /// The window when it was published, so that a later setting cannot make it a repeat.
+    pub repeat_window: i64,
     /// The account that gets a receipt.
     pub receipt_to: Option<String>,
     pub message: Message,

@@ -64,9 +64,14 @@ impl State {
             .collect()
     }
 
-    /// Whether some subscriber has yet to get it.
-    pub(super) fn is_awaited(&self, held: &Held) -> bool {
+    /// Whether some subscriber or link has yet to get it.
+    pub(super) fn is_awaited(&self, held: &Held, settings: &config::Broker) -> bool {
+        let mut links = settings
+            .links
+            .iter()
+            .map(|link| format!("{}{}", super::mailbox::Mailbox::LINK_MARK, link.name));
         self.subscriptions.keys().any(|account| self.is_pending(account, held))
+            || links.any(|link| self.is_pending(&link, held))
     }
 
     fn chores(&mut self, settings: &config::Broker, thorough: bool) -> Vec<Change> {
@@ -111,9 +116,9 @@ impl State {
             .map(|(id, _)| id)
             .filter(|id| !self.tree.is_live(*id) || !self.tree.is_live(self.tree.actual(*id)))
             .collect();
-        let awaited = dead
-            .iter()
-            .filter(|id| held_in(self.tree.actual(**id)).any(|held| self.is_awaited(held)));
+        let awaited = dead.iter().filter(|id| {
+            held_in(self.tree.actual(**id)).any(|held| self.is_awaited(held, settings))
+        });
         let kept: HashSet<Id> =
             awaited.flat_map(|id| self.tree.ancestors(*id).chain([*id])).collect();
         let gone: HashSet<Id> = dead.into_iter().filter(|id| !kept.contains(id)).collect();

@@ -187,7 +187,7 @@ impl Sight<'_> {
         let all = [id].into_iter().chain(self.state.tree.descendants(id));
         let pending = all
             .flat_map(|own| self.held((own, false)))
-            .filter(|held| self.state.is_awaited(held))
+            .filter(|held| self.state.is_awaited(held, self.settings))
             .count();
         let change = if entry.link.is_some() {
             delete(id)

@@ -19,6 +19,12 @@ pub(crate) const ROUTE_HEADER: &str = "X-Route";
 /// Set on a reply or a receipt: the `Cmuid` of the message that it is about.
 pub(crate) const ANSWERS_HEADER: &str = "X-In-Reply-To";
 
+/// These leave room for what brokers add, within what a gateway reads.
+const MOST_HEADERS: usize = 64;
+const MOST_HEADER_BYTES: usize = 8 << 10;
+/// Every account may write to its own topic, so each gets only this share of the broker.
+const ACCOUNT_SHARES: usize = 16;
+
 fn bad(why: &str) -> Reply {
     Reply::new(400, &format!("Bad request: {why}"))
 }
@@ -65,6 +71,7 @@ impl MessageEntry {
             received,
             expires: timeout.map(|own| after(received, own)),
             identity: None,
+            repeat_window: 0,
             receipt_to: None,
             message,
         }
@@ -97,10 +104,15 @@ impl Sight<'_> {
 
     fn check_quotas(&self, topic: Id, size: usize) -> Served<()> {
         let (quotas, queue) = (&self.settings.quotas, self.state.queues.get(&(topic, false)));
+        let most_bytes = quotas.topic_bytes.min(if self.state.tree.get(topic).is_some() {
+            usize::MAX
+        } else {
+            quotas.bytes / ACCOUNT_SHARES
+        });
         let (count, bytes) = queue.map_or((0, 0), |own| (own.messages.len(), own.bytes));
         match (
             self.state.bytes + size > quotas.bytes,
-            count >= quotas.topic_messages || bytes + size > quotas.topic_bytes,
+            count >= quotas.topic_messages || bytes + size > most_bytes,
         ) {
             (true, _) => Err(Reply::new(414, "Resource too large: the broker is full")),
             (_, true) => Err(Reply::new(414, "Resource too large: the topic is full")),
@@ -119,6 +131,20 @@ impl Sight<'_> {
                 &format!(
                     "Entity too large: a message can have {} bytes",
                     self.settings.quotas.message_size
+                ),
+            ));
+        }
+        let all_headers =
+            || message.parts.iter().map(|part| &part.headers).chain([&message.headers]);
+        let most = MOST_HEADERS + if account.is_peer { 8 } else { 0 };
+        if all_headers().any(|own| {
+            own.0.len() > most
+                || own.0.iter().any(|(name, value)| name.len() + value.len() > MOST_HEADER_BYTES)
+        }) {
+            return Err(Reply::new(
+                413,
+                &format!(
+                    "Entity too large: at most {MOST_HEADERS} headers of {MOST_HEADER_BYTES} bytes"
                 ),
             ));
         }
@@ -148,6 +174,7 @@ impl Sight<'_> {
             .then(|| account.name.clone());
         Ok(MessageEntry {
             identity: Some(identity),
+            repeat_window: after(0, self.settings.duplicate_window),
             receipt_to,
             ..MessageEntry::new(topic, message, self.settings)
         })
@@ -232,7 +259,10 @@ impl Broker {
                         .put(derived("receipt")),
                 );
             }
-            if !delivered && !state.messages.contains_key(&derived("trash")) {
+            if !delivered
+                && state.is_owed(account, held)
+                && !state.messages.contains_key(&derived("trash"))
+            {
                 let copy = MessageEntry::new(held.topic, Message::clone(&held.message), &settings);
                 let expires = Some(after(copy.received, settings.trash_timeout));
                 changes.push(

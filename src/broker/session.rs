@@ -325,9 +325,9 @@ impl Conduit for Session {
             let Some(delivery) = &mut self.delivery else { return Poll::Pending };
             ready!(delivery.timer.as_mut().poll(cx));
             let settings = self.broker.settings.load();
-            if delivery.retries < settings.max_retries
-                || self.account.starts_with(Mailbox::LINK_MARK)
-            {
+            let may_resend = delivery.retries < settings.max_retries
+                || self.account.starts_with(Mailbox::LINK_MARK);
+            if may_resend && self.broker.state().is_owed(&self.account, &delivery.held) {
                 delivery.retries += 1;
                 delivery.timer.as_mut().reset(Instant::now() + settings.retry);
                 return Poll::Ready(Some(Event::Notice(delivery.notice.clone())));

@@ -19,6 +19,7 @@ pub(crate) struct Held {
     pub received: i64,
     pub expires: Option<i64>,
     pub identity: Option<Id>,
+    repeat_window: i64,
     pub receipt_to: Option<String>,
     pub message: Arc<Message>,
     pub size: usize,
@@ -61,6 +62,7 @@ impl Held {
             received,
             expires,
             identity,
+            repeat_window,
             receipt_to,
             mut message,
             ..
@@ -76,6 +78,7 @@ impl Held {
             received,
             expires,
             identity,
+            repeat_window,
             receipt_to,
             size: message.size() + 256,
             message: Arc::new(message),
@@ -113,10 +116,12 @@ impl State {
                 "an entry of the broker's store cannot be read"
             ),
             Some(Some(Entry::Topic(entry))) => self.set_topic(*key, Some(entry)),
-            Some(Some(Entry::Message(entry))) => self.add_message(
-                Held::new(*key, entry.smuid.unwrap_or(sequence), entry, &settings.domain),
-                settings,
-            ),
+            Some(Some(Entry::Message(entry))) => self.add_message(Held::new(
+                *key,
+                entry.smuid.unwrap_or(sequence),
+                entry,
+                &settings.domain,
+            )),
             Some(Some(Entry::Subscription(own))) => self.subscribe(*key, own),
             Some(Some(Entry::Done { message, account }))
                 if self.messages.contains_key(&message) =>
@@ -164,7 +169,7 @@ impl State {
     }
 
     /// Repeats are told apart here, in the store's order, so that every broker on it agrees.
-    fn add_message(&mut self, held: Held, settings: &config::Broker) {
+    fn add_message(&mut self, held: Held) {
         if self.messages.contains_key(&held.key) {
             return;
         }
@@ -172,7 +177,7 @@ impl State {
             let known = self.seen.get(&identity);
             if known.is_some_and(|(first, _)| {
                 first.smuid != held.smuid
-                    && first.is_recent(held.received, settings)
+                    && held.received - first.received < held.repeat_window
                     && first.received <= held.received + 60_000
             }) {
                 return self.garbage.push(held.key);
@@ -216,6 +221,13 @@ impl State {
     pub(crate) fn is_pending(&self, account: &str, held: &Held) -> bool {
         self.name_for(account, held).is_some()
             && !self.done.get(&held.key).is_some_and(|done| done.iter().any(|own| own == account))
+    }
+
+    /// False once it has been removed, or another session of the account has acknowledged it.
+    pub(crate) fn is_owed(&self, account: &str, held: &Held) -> bool {
+        let has_expired =
+            held.expires.is_some_and(|at| at <= jiff::Timestamp::now().as_millisecond());
+        (has_expired || self.messages.contains_key(&held.key)) && self.is_pending(account, held)
     }
 
     /// The topic under which an account gets a message, if it does.

@@ -10,9 +10,11 @@ use tokio::time::Instant;
 
 use super::Outcome;
 use super::runtime::block_on;
+use crate::config::Listener;
 use crate::config::{Config, closest};
 use crate::directory::{Client, Directory, Plan, Target};
 use crate::ir::Comparison;
+use crate::ir::Query;
 use crate::wire::snqp::ReplyWriter;
 use crate::wire::snqp::sql::single_query;
 
@@ -50,7 +52,17 @@ pub(crate) fn explain(arguments: &Arguments) -> Outcome {
     let comparison = if arguments.by_words { Comparison::Words } else { Comparison::Whole };
     let mut query = single_query(&arguments.sql, &config.relations, comparison)?;
     query.dialect = listener.protocol;
-    let directory = Directory::new(&config, None)?;
+    block_on(Some(1), show(arguments, &config, listener, query))?
+}
+
+async fn show(
+    arguments: &Arguments,
+    config: &Config,
+    listener: &Listener,
+    query: Query,
+) -> Outcome {
+    let directory = Directory::new(config, None)?;
+    directory.poll_once().await;
     let plan =
         directory.plan(query, Client { listener: &listener.name, address: arguments.client });
     let out = &mut io::stdout();
@@ -69,10 +81,8 @@ pub(crate) fn explain(arguments: &Arguments) -> Outcome {
             config.path.display(),
             route.rule.line
         )?;
-        let accounts = block_on(
-            Some(1),
-            join_all(route.targets.iter().map(|target| account_for(&plan, target))),
-        )?;
+        let accounts =
+            join_all(route.targets.iter().map(|target| account_for(&plan, target))).await;
         accounts.iter().try_for_each(|account| writeln!(out, "\n{account}"))?;
     }
     Ok(ExitCode::SUCCESS)
@@ -83,6 +93,11 @@ async fn account_for(plan: &Plan, target: &Target) -> String {
         (&plan.query, format!("{} ({})", target.settings.name, target.binding.origin.location));
     let Some(leg) = plan.legs.iter().find(|leg| leg.target.settings.name == target.settings.name)
     else {
+        if target.binding.narrow(&query.predicate).is_some() {
+            return format!(
+                "{heading}: pruned, since its centroid lacks a word that the query requires"
+            );
+        }
         let reasons = target.binding.verdicts(&query.predicate);
         let why = if reasons.is_empty() {
             "no record can match".to_owned()

@@ -79,6 +79,21 @@ async fn survey(
 ) -> Result<Found, Box<dyn std::error::Error>> {
     let (cluster, location) = (target::cluster(&remote)?, remote.location());
     let deadline = Instant::now() + connection.timeout;
+    if remote.protocol == Protocol::Whois {
+        let reply = cluster
+            .read(&Request::new("list\r\n"), deadline)
+            .await
+            .map_err(|failure| format!("{location}: {}", failure.cause))?;
+        let listed: String = crate::wire::whois::Reply::parse(&reply, Charset::Auto)
+            .blocks
+            .iter()
+            .map(|own| own.row.get("Templates"))
+            .collect();
+        remote.relation = listed
+            .split_whitespace()
+            .min_by_key(|name| !name.eq_ignore_ascii_case(RELATION))
+            .map(str::to_owned);
+    }
     if remote.protocol == Protocol::Snqp {
         let reply = cluster.read(&Request::new("relations\r\n"), deadline).await;
         let reply = reply.map_err(|failure| format!("{location}: {}", failure.cause))?;
@@ -163,12 +178,13 @@ fn upstream_table(name: &str, remote: &Remote) -> String {
         _ => server.address.to_string(),
     });
     table += &format!("servers = {}\n", Value::from(servers.collect::<Vec<_>>()));
-    table.extend(
-        remote
-            .relation
-            .as_deref()
-            .map(|relation| format!("relation = {}\n", Value::from(relation))),
-    );
+    table.extend(remote.relation.as_deref().map(|relation| {
+        format!(
+            "{} = {}\n",
+            if remote.protocol == Protocol::Whois { "template" } else { "relation" },
+            Value::from(relation)
+        )
+    }));
     if let Some(tls) = &remote.cluster.tls {
         let pair = tls.identity.as_ref();
         let files = [

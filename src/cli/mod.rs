@@ -1,5 +1,6 @@
 //! The command line.
 
+mod centroid;
 mod check;
 mod demo;
 mod explain;
@@ -16,7 +17,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-/// One endpoint for legacy directories: SNQP, CCSO (Ph), CNRP and SMQP.
+/// One endpoint for legacy directories: SNQP, CCSO (Ph), CNRP, WHOIS++ and SMQP.
 #[derive(Parser)]
 #[command(name = "nomengate", version)]
 struct Arguments {
@@ -40,6 +41,8 @@ enum Command {
     Init(init::Arguments),
     /// Answer a CNRP request mail on standard input with a mail on standard output
     Mail(mail::Arguments),
+    /// Print the centroid of a dump, so that queries can skip a directory that cannot be polled
+    Centroid(centroid::Arguments),
     /// Publish a message to an SMQP topic
     Publish(messaging::Publish),
     /// Subscribe to SMQP topics, and print their messages
@@ -63,6 +66,7 @@ pub fn main() -> ExitCode {
         Command::Publish(arguments) => messaging::publish(&arguments),
         Command::Subscribe(arguments) => messaging::subscribe(&arguments),
         Command::HashPassword => messaging::hash_password(),
+        Command::Centroid(arguments) => centroid::centroid(&arguments),
         Command::Query(arguments) => query::query(&arguments),
     };
     outcome.unwrap_or_else(|error| {

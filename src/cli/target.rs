@@ -39,10 +39,12 @@ fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
 impl Connection {
     /// The settings of an upstream that is just the server at `url`.
     pub(crate) fn remote(&self, url: &str) -> Result<Remote, String> {
-        let found =
-            Protocol::ALL.into_iter().find_map(|own| Some((own, Address::parse(url, own)?)));
+        let found = Protocol::ALL
+            .into_iter()
+            .filter(|own| *own != Protocol::Ldap)
+            .find_map(|own| Some((own, Address::parse(url, own)?)));
         let (protocol, address) = found.filter(|_| url.contains("://")).ok_or_else(|| {
-            format!("`{url}` is not a server's URL\n  hint: write snqp://HOST:PORT, or the same with ccso, cnrp or smqp")
+            format!("`{url}` is not a server's URL\n  hint: write snqp://HOST:PORT, or the same with ccso, cnrp, whois or smqp")
         })?;
         let identity =
             self.cert.clone().zip(self.key.clone()).map(|(cert, key)| KeyPair { cert, key });
@@ -60,5 +62,5 @@ impl Connection {
 
 pub(crate) fn cluster(remote: &Remote) -> Result<Arc<Cluster>, Problem> {
     let resolver = Arc::new(Resolver::new(&Dns::default())?);
-    Cluster::new("server", &remote.cluster, backend::driver(remote.protocol), &resolver, None)
+    Cluster::new("server", &remote.cluster, backend::driver(remote), &resolver, None)
 }

@@ -22,10 +22,11 @@ impl Address {
     pub(crate) fn parse(text: &str, protocol: Protocol) -> Option<Self> {
         let (scheme, rest) = text.split_once("://").unwrap_or((protocol.name(), text));
         let scheme = scheme.to_ascii_lowercase();
-        let tls = scheme == "https" || scheme.ends_with("+tls");
+        let tls = scheme == "https" || scheme == "ldaps" || scheme.ends_with("+tls");
         let default_port = match (scheme.trim_end_matches("+tls"), protocol) {
             ("https", Protocol::Cnrp) => 443,
             ("http", Protocol::Cnrp) => 80,
+            ("ldaps", Protocol::Ldap) => 636,
             ("cso" | "ph", Protocol::Ccso) => protocol.default_port(),
             (scheme, _) if scheme == protocol.name() => protocol.default_port(),
             _ => return None,

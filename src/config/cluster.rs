@@ -187,8 +187,11 @@ fn read_replica(item: &Item<'_>, protocol: Protocol, example: &str) -> Option<Re
 }
 
 fn read_sharing(table: &mut Table<'_>, protocol: Protocol, cluster: &mut Cluster) {
-    // hyper does not pipeline.
-    let (pool, deepest) = (&mut cluster.pool, if protocol == Protocol::Cnrp { 1 } else { 1024 });
+    // Only these can have several requests in flight on a connection.
+    let (pool, deepest) = (
+        &mut cluster.pool,
+        if matches!(protocol, Protocol::Snqp | Protocol::Ccso | Protocol::Ldap) { 1024 } else { 1 },
+    );
     pool.pipeline = table.count("pipeline", 1..=deepest, pool.pipeline);
     pool.queue = table.count("queue", 0..=1_000_000, pool.queue);
     pool.idle_timeout = table.duration("idle_timeout", pool.idle_timeout);

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use jiff::tz::TimeZone;
 
 use super::reader::{Item, Table, is_name};
+use super::{Indexing, indexing};
 use super::{Messaging, messaging};
 use super::{ServerTls, relation, tls};
 use crate::ir::{Protocol, Relation};
@@ -19,7 +20,7 @@ pub(crate) struct Listener {
     pub name: String,
     pub protocol: Protocol,
     pub listen: SocketAddr,
-    /// For requests that name none. Only an SNQP or SMQP listener can do without.
+    /// For requests that name none. A CCSO or CNRP listener always has one.
     pub relation: Option<Arc<Relation>>,
     pub charset: Charset,
     /// The wait for a request to begin.
@@ -35,6 +36,7 @@ pub(crate) struct Listener {
     /// SNQP: for t-bounds.
     pub time_zone: TimeZone,
     pub messaging: Messaging,
+    pub indexing: Indexing,
     pub tls: Option<ServerTls>,
     pub access: Access,
     pub line: usize,
@@ -128,17 +130,24 @@ pub(crate) fn socket_address(item: &Item<'_>) -> Option<SocketAddr> {
 }
 
 fn read(mut table: Table<'_>, relations: &[Arc<Relation>], farms: &[&str]) -> Option<Listener> {
-    let protocols = Protocol::ALL.map(|protocol| (protocol.name(), protocol));
+    let protocols: Vec<_> = Protocol::ALL
+        .into_iter()
+        .filter(|own| *own != Protocol::Ldap)
+        .map(|own| (own.name(), own))
+        .collect();
     let protocol = table.require("protocol", "\"ccso\"").and_then(|item| item.choice(&protocols));
     let listen = table.require("listen", "\"127.0.0.1:1105\"");
     let address = listen.as_ref().and_then(socket_address);
     let name = table.get("name").and_then(|item| item.name());
-    let relation = match (table.get("relation"), relations) {
+    let relation = match (
+        (protocol != Some(Protocol::Whois)).then(|| table.get("relation")).flatten(),
+        relations,
+    ) {
         (Some(item), _) => relation::named(&item, relations),
         (None, [only]) => Some(Arc::clone(only)),
         (None, [first, ..])
             if protocol
-                .is_some_and(|protocol| !matches!(protocol, Protocol::Snqp | Protocol::Smqp)) =>
+                .is_some_and(|protocol| matches!(protocol, Protocol::Ccso | Protocol::Cnrp)) =>
         {
             let hint = format!("its requests name none; add relation = \"{}\"", first.name);
             table.report("this listener needs a relation, since there are several", hint);
@@ -146,7 +155,7 @@ fn read(mut table: Table<'_>, relations: &[Arc<Relation>], farms: &[&str]) -> Op
         }
         (None, _) => None,
     };
-    let has_charset = !matches!(protocol, Some(Protocol::Cnrp | Protocol::Smqp));
+    let has_charset = !matches!(protocol, Some(Protocol::Cnrp | Protocol::Smqp | Protocol::Whois));
     let charset = has_charset.then(|| table.choice("charset", Charset::NAMES)).flatten();
     let idle_timeout = table.duration("idle_timeout", Duration::from_secs(300));
     let read_timeout = table.duration("read_timeout", Duration::from_secs(30));
@@ -168,7 +177,10 @@ fn read(mut table: Table<'_>, relations: &[Arc<Relation>], farms: &[&str]) -> Op
         });
     let messaging =
         (protocol == Some(Protocol::Smqp)).then(|| messaging::read_listener(&mut table, farms));
+    let indexing =
+        (protocol == Some(Protocol::Whois)).then(|| indexing::read_listener(&mut table, relations));
     Some(Listener {
+        indexing: indexing.unwrap_or_default(),
         messaging: messaging.unwrap_or_default(),
         read_only,
         time_zone: time_zone.unwrap_or_else(TimeZone::system),

@@ -6,6 +6,8 @@
 mod address;
 mod broker;
 mod cluster;
+mod indexing;
+mod ldap;
 mod listener;
 mod mapping;
 mod messaging;
@@ -25,6 +27,8 @@ use std::sync::Arc;
 pub(crate) use address::Address;
 pub(crate) use broker::{AccessList, Account, Broker, BrokerLink, Credentials, Store};
 pub(crate) use cluster::{Balance, Cluster, Ejection, HealthChecks, Pooling, Replica};
+pub(crate) use indexing::{CentroidRules, CentroidSource, Indexing};
+pub(crate) use ldap::Ldap;
 pub(crate) use listener::{Access, Listener, Rate};
 pub(crate) use mapping::{Mapping, WordRange};
 pub(crate) use messaging::{Messaging, TopicRoute};
@@ -81,12 +85,31 @@ impl Config {
         files.extend(
             self.listeners.iter().flat_map(|listener| &listener.tls).flat_map(ServerTls::files),
         );
+        files.extend(
+            self.listeners
+                .iter()
+                .flat_map(|own| &own.indexing.peers)
+                .flat_map(|(_, password)| &password.file),
+        );
         for upstream in &self.upstreams {
+            match &upstream.centroid.source {
+                CentroidSource::File(path) => files.push(path),
+                CentroidSource::Poll { password, .. } => {
+                    files.extend(password.iter().flat_map(|own| &own.file))
+                }
+                CentroidSource::None | CentroidSource::Records => {}
+            }
             match &upstream.repository {
                 Repository::File(file) => files.push(&file.path),
                 Repository::Remote(remote) => {
                     files.extend(remote.cluster.tls.iter().flat_map(ClientTls::files));
-                    files.extend(remote.credentials.iter().flat_map(|own| &own.password.file));
+                    files.extend(
+                        remote
+                            .credentials
+                            .iter()
+                            .chain(&remote.ldap.bind)
+                            .flat_map(|own| &own.password.file),
+                    );
                 }
                 Repository::Broker(broker) => {
                     for link in &broker.links {

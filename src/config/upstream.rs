@@ -9,6 +9,7 @@ use ipnet::IpNet;
 
 use super::reader::{Item, Table, is_name};
 use super::{Broker, Credentials, broker};
+use super::{CentroidRules, CentroidSource, Ldap, indexing, ldap};
 use super::{Cluster, Mapping, cluster, mapping, route};
 use crate::ir::text::one_line;
 use crate::ir::{Origin, Pattern, Protocol, Relation};
@@ -29,6 +30,7 @@ pub(crate) struct Upstream {
     pub dataset: Option<String>,
     /// Another upstream is another dataset of the same server, so its name goes in its location.
     pub shares_server: bool,
+    pub centroid: CentroidRules,
     pub repository: Repository,
 }
 
@@ -51,12 +53,15 @@ pub(crate) struct Remote {
     pub charset: Charset,
     /// CCSO: pass on the fields that the server shows only to local hosts.
     pub local_fields: bool,
-    /// SNQP: the server's name for the relation, where it differs from ours.
+    /// SNQP and WHOIS++: the server's name for the relation, where it differs from ours.
     pub relation: Option<String>,
     /// CNRP: `None` leaves it to what the service says of itself.
     pub matching: Option<NameMatching>,
     /// CNRP: every id is one word, and in lower case unless the service ignores case.
     pub plain_ids: bool,
+    /// WHOIS++: a blank follows every comma, semicolon and colon that parts words.
+    pub plain_words: bool,
+    pub ldap: Ldap,
     /// SMQP: the account that its topics are searched as.
     pub credentials: Option<Credentials>,
 }
@@ -103,9 +108,14 @@ pub(crate) enum FileFormat {
     Csv,
     /// One document, or one on each line.
     Json,
+    Ldif,
 }
 
 impl Remote {
+    pub(crate) fn template<'a>(&'a self, relation: &'a Relation) -> &'a str {
+        self.relation.as_ref().unwrap_or(&relation.name)
+    }
+
     pub(crate) fn location(&self) -> String {
         let first = self.cluster.servers.first().map(|server| server.address.to_string());
         format!("{}://{}", self.protocol, first.unwrap_or_default())
@@ -125,6 +135,8 @@ impl Remote {
             relation: None,
             matching: None,
             plain_ids: false,
+            plain_words: false,
+            ldap: Ldap::default(),
             credentials: None,
         }
     }
@@ -142,6 +154,7 @@ impl Upstream {
             map: Vec::new(),
             dataset: None,
             shares_server: false,
+            centroid: CentroidSource::None.into(),
             repository,
         }
     }
@@ -240,6 +253,12 @@ pub(crate) fn read(
             .get("dataset")
             .and_then(|item| item.parsed("a URI", |uri| uri.contains(':').then(|| uri.to_owned()))),
         shares_server: false,
+        centroid: match protocol {
+            Kind::Remote(protocol) => indexing::read_for_remote(&mut table, protocol),
+            Kind::File => Some(indexing::read_for_file(&mut table)),
+            Kind::Broker => None,
+        }
+        .unwrap_or(CentroidSource::None.into()),
         repository: match protocol {
             Kind::Remote(protocol) => {
                 Repository::Remote(Box::new(read_remote(&mut table, protocol)))
@@ -288,7 +307,7 @@ fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
             Some(Caching { ttl: table.require("ttl", "\"60s\"")?.duration()?, stale })
         });
     }
-    if matches!(protocol, Protocol::Snqp | Protocol::Ccso) {
+    if matches!(protocol, Protocol::Snqp | Protocol::Ccso | Protocol::Whois) {
         remote.charset = table.choice("charset", Charset::SERVER_NAMES).unwrap_or_default();
     }
     match protocol {
@@ -297,6 +316,22 @@ fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
             remote.write_timeout = table.duration("write_timeout", remote.write_timeout);
             remote.cluster.max_pinned =
                 table.count("max_logins", 0..=100_000, remote.cluster.max_pinned);
+        }
+        Protocol::Whois => {
+            remote.relation = table.get("template").and_then(|i| i.name()).map(Into::into);
+            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, true);
+            remote.plain_words = table.flag("plain_words", false);
+        }
+        Protocol::Ldap => {
+            remote.ldap = ldap::read(table);
+            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, true);
+            if remote.ldap.starttls && remote.cluster.servers.iter().any(|own| own.address.tls) {
+                table.report(
+                    "`starttls` is for ldap:// servers",
+                    "ldaps:// uses TLS from the start",
+                );
+            }
+            remote.cluster.tls = remote.cluster.tls.or(remote.ldap.starttls.then(Default::default));
         }
         Protocol::Smqp => {
             remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, false);
@@ -332,8 +367,12 @@ fn read_referrals(mut table: Table<'_>, default: &Referrals, may_pass: bool) -> 
 }
 
 fn read_file(table: &mut Table<'_>) -> Option<DataFile> {
-    let formats =
-        [("csv", FileFormat::Csv), ("json", FileFormat::Json), ("jsonl", FileFormat::Json)];
+    let formats = [
+        ("csv", FileFormat::Csv),
+        ("json", FileFormat::Json),
+        ("jsonl", FileFormat::Json),
+        ("ldif", FileFormat::Ldif),
+    ];
     let format = table.choice("format", &formats);
     let encoding = table.get("encoding").and_then(|item| {
         item.parsed("an encoding such as \"utf-8\" or \"windows-1252\"", |label| {

@@ -7,9 +7,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Directory, Route, Surroundings, Target};
+use super::{Mesh, Slot};
 use crate::backend::smqp::{Hub, Reach, Topics};
 use crate::backend::{self, Backend, Binding, FileBackend};
 use crate::broker::Broker;
+use crate::config::CentroidSource;
 use crate::config::{self, Config, Problem, Problems, Repository, Stamp};
 use crate::ir::Protocol;
 use crate::ir::{Origin, Relation};
@@ -63,7 +65,7 @@ impl Directory {
             for relation in
                 config.relations.iter().filter(|own| routes().any(|route| route.relation == **own))
             {
-                match builder.target(upstream, relation) {
+                match builder.target(upstream, relation, targets.len()) {
                     Ok(target) => targets.push(target),
                     Err(problem) => problems.push(problem),
                 }
@@ -91,6 +93,7 @@ impl Directory {
 
         let identity = earlier.map(|old| old.identity.clone()).unwrap_or_default();
         Ok(Self {
+            mesh: Mesh::new(&targets, earlier.map(|old| &old.mesh)),
             name,
             relations,
             routes,
@@ -116,6 +119,7 @@ impl Builder<'_> {
         &mut self,
         upstream: &config::Upstream,
         relation: &Arc<Relation>,
+        position: usize,
     ) -> Result<Arc<Target>, Problem> {
         let binding = Arc::new(Binding::new(upstream, relation));
         let earlier = self
@@ -162,15 +166,42 @@ impl Builder<'_> {
                 }
             }
         };
+        let slot = match (&upstream.centroid.source, &upstream.repository) {
+            (CentroidSource::File(path), Repository::Remote(remote)) => {
+                stamp = Some(Stamp::of(path));
+                match earlier
+                    .filter(|old| old.stamp == stamp && old.settings.centroid == upstream.centroid)
+                {
+                    Some(old) => Arc::clone(&old.slot),
+                    None => Arc::new(Slot::load(path, &binding, remote)?),
+                }
+            }
+            (CentroidSource::Records, _) => Arc::new(Slot::of(backend.centroid())),
+            _ => earlier
+                .filter(|old| old.settings.centroid == upstream.centroid)
+                .map(|old| Arc::clone(&old.slot))
+                .unwrap_or_default(),
+        };
         let metrics = UpstreamMetrics::new(&upstream.name);
-        Ok(Arc::new(Target {
+        let target = Arc::new(Target {
             settings: upstream.clone(),
             binding,
             backend,
             cluster,
             stamp,
             metrics,
-        }))
+            slot,
+            position,
+        });
+        if let (CentroidSource::File(path), false) =
+            (&upstream.centroid.source, target.has_centroid())
+        {
+            self.notices.push(
+                Problem::new(path, None, "the centroid is out of date, so it rules nothing out")
+                    .hint("make a new one, or raise its `max_age`"),
+            );
+        }
+        Ok(target)
     }
 
     /// A broker carries over as long as its store is the same.
@@ -209,13 +240,8 @@ impl Builder<'_> {
             return Ok(Arc::clone(built));
         }
         let earlier = self.earlier.and_then(|old| old.surroundings.clusters.iter().find(named));
-        let cluster = Cluster::new(
-            name,
-            &remote.cluster,
-            backend::driver(remote.protocol),
-            &self.resolver,
-            earlier,
-        )?;
+        let cluster =
+            Cluster::new(name, &remote.cluster, backend::driver(remote), &self.resolver, earlier)?;
         self.clusters.push(Arc::clone(&cluster));
         Ok(cluster)
     }

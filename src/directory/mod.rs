@@ -7,6 +7,7 @@ mod advice;
 mod arrange;
 mod build;
 mod login;
+mod mesh;
 mod plan;
 mod referrals;
 mod search;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 pub(crate) use advice::Advisor;
 pub(crate) use login::Login;
+pub(crate) use mesh::{Export, Poller, Tagging};
 pub(crate) use plan::{Client, Plan};
 pub(crate) use search::{Merged, TooMany};
 
@@ -25,6 +27,7 @@ use crate::config::{self, Problem, Stamp};
 use crate::ir::{Origin, Relation};
 use crate::telemetry::UpstreamMetrics;
 use crate::upstream::Cluster;
+use mesh::{Mesh, Slot};
 use referrals::Surroundings;
 
 /// Immutable, so that a query sees one configuration throughout.
@@ -40,6 +43,7 @@ pub(crate) struct Directory {
     pub routes: Vec<Arc<Route>>,
     /// The upstreams that hold topics.
     pub hubs: Vec<Arc<Hub>>,
+    pub mesh: Mesh,
     pub topic_routes: Vec<config::TopicRoute>,
     /// The gateway itself, for faults that are no upstream's.
     origin: Arc<Origin>,
@@ -51,7 +55,10 @@ pub(crate) struct Target {
     pub binding: Arc<Binding>,
     pub backend: Arc<dyn Backend>,
     pub cluster: Option<Arc<Cluster>>,
-    /// Of the data file, from just before it was read.
+    /// Among the targets of its directory.
+    position: usize,
+    slot: Arc<Slot>,
+    /// Of the data file or the centroid file, from just before it was read.
     stamp: Option<Stamp>,
     metrics: UpstreamMetrics,
 }

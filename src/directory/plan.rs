@@ -26,6 +26,8 @@ pub(crate) struct Plan {
     pub legs: Vec<Leg>,
     /// The position of the route taken.
     pub route: Option<usize>,
+    /// The date of the oldest centroid that has ruled an upstream out.
+    pub(super) pruned_as_of: Option<jiff::Timestamp>,
 
     /// Why no upstream can be asked, which is not the same as finding nothing.
     pub refusal: Option<Fault>,
@@ -74,10 +76,36 @@ impl Directory {
         let refusal =
             route.as_ref().err().map(|(kind, error)| Fault::new(*kind, error, &self.origin));
         let route = route.ok();
-        let legs = route.map(|at| &self.routes[at]).into_iter().flat_map(|route| {
-            route.targets.iter().filter_map(|target| Leg::new(route, target, &query))
-        });
-        Plan { legs: legs.collect(), route, refusal, query }
+        let (index, mut legs, mut oldest) = (self.mesh.index.load(), Vec::new(), i64::MAX);
+        let pruner = index.pruner(&query);
+        for route in route.map(|at| &self.routes[at]).iter() {
+            for target in &route.targets {
+                match pruner.as_ref().and_then(|own| own.rules_out(target)) {
+                    Some(as_of) => {
+                        target.metrics.pruned.increment(1);
+                        oldest = oldest.min(as_of);
+                    }
+                    None => legs.extend(Leg::new(route, target, &query)),
+                }
+            }
+        }
+        Plan {
+            legs,
+            route,
+            refusal,
+            pruned_as_of: jiff::Timestamp::from_millisecond(oldest).ok(),
+            query,
+        }
+    }
+
+    /// The relations that some route offers this client.
+    pub(crate) fn open_relations<'a>(
+        &'a self,
+        client: Client<'a>,
+    ) -> impl Iterator<Item = &'a Arc<Relation>> {
+        self.relations.iter().filter(move |relation| {
+            self.routes.iter().any(|own| is_open_to(&own.rule, relation, client))
+        })
     }
 
     /// Every upstream that some query of this client could reach.
@@ -86,14 +114,11 @@ impl Directory {
         relation: &Relation,
         client: Client<'_>,
     ) -> Vec<&'a Arc<Target>> {
-        let routes: Vec<&Arc<Route>> =
-            self.routes.iter().filter(|own| is_open_to(&own.rule, relation, client)).collect();
-        self.targets
-            .iter()
-            .filter(|target| {
-                routes.iter().any(|route| route.targets.iter().any(|own| Arc::ptr_eq(own, target)))
-            })
-            .collect()
+        let routes = self.routes.iter().filter(|own| is_open_to(&own.rule, relation, client));
+        let mut targets: Vec<_> = routes.flat_map(|route| &route.targets).collect();
+        targets.sort_unstable_by_key(|target| target.position);
+        targets.dedup_by_key(|target| target.position);
+        targets
     }
 
     fn route(&self, query: &Query, client: Client<'_>) -> Result<usize, String> {

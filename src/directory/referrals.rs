@@ -179,7 +179,20 @@ impl Chase<'_> {
                     ..place.address.clone().into()
                 };
                 let own = &self.remote.cluster;
-                let tls = place.address.tls.then(|| ClientTls {
+                // A password goes only to the servers that it was configured for.
+                let is_own = |socket: &SocketAddr| {
+                    self.target
+                        .cluster
+                        .as_ref()
+                        .is_some_and(|own| own.address_at(*socket).is_some())
+                };
+                let mut ldap = self.remote.ldap.clone();
+                ldap.bind = ldap.bind.filter(|_| {
+                    place.sockets.iter().all(is_own)
+                        && (own.tls.is_none() || ldap.starttls || place.address.tls)
+                });
+                ldap.starttls &= !place.address.tls;
+                let tls = (place.address.tls || ldap.starttls).then(|| ClientTls {
                     ca: own.tls.as_ref().and_then(|tls| tls.ca.clone()),
                     ..ClientTls::default()
                 });
@@ -189,14 +202,9 @@ impl Chase<'_> {
                     health: None,
                     ..own.clone()
                 };
-                let remote = Remote { cluster, ..self.remote.clone() };
-                let cluster = Cluster::new(
-                    name,
-                    &remote.cluster,
-                    backend::driver(remote.protocol),
-                    resolver,
-                    None,
-                )?;
+                let remote = Remote { cluster, ldap, ..self.remote.clone() };
+                let cluster =
+                    Cluster::new(name, &remote.cluster, backend::driver(&remote), resolver, None)?;
                 cluster.start();
                 Ok(backend::remote(&remote, cluster, Arc::new(binding.without_dataset()), cache))
             },

@@ -84,6 +84,23 @@ impl Leg {
 }
 
 impl Plan {
+    fn empty(&self) -> Merged {
+        Merged {
+            faults: self.refusal.iter().cloned().collect(),
+            current_through: self.pruned_as_of,
+            ..Merged::default()
+        }
+    }
+
+    /// Names the upstreams instead of asking them.
+    pub(crate) fn as_referrals(&self) -> Merged {
+        let referral = |leg: &Leg| Referral {
+            service: leg.target.binding.origin.location.clone(),
+            ..Referral::default()
+        };
+        Merged { referrals: self.legs.iter().map(referral).collect(), ..self.empty() }
+    }
+
     /// Waits for every upstream, and arranges the records as the query says.
     pub(crate) async fn merge(
         &self,
@@ -91,8 +108,7 @@ impl Plan {
         login: Option<&Login>,
     ) -> Result<Merged, TooMany> {
         let query = &self.query;
-        let mut merged =
-            Merged { faults: self.refusal.iter().cloned().collect(), ..Merged::default() };
+        let mut merged = self.empty();
         let mut add = |leg: &Leg, mut answer: Answer| {
             arrange_one(&mut answer, query);
             merged.add(&leg.target, answer);
@@ -115,7 +131,7 @@ impl Plan {
             let most = if arranged { most_records } else { usize::MAX };
             return stream::once(async move { self.merge(most, None).await }).boxed();
         }
-        let query = Arc::new(self.query);
+        let (query, current_through) = (Arc::new(self.query), self.pruned_as_of);
         // Each leg is a task, so that none waits on a client that is slow to read another's records.
         let running = self.legs.into_iter().map(|leg| {
             let (query, target) = (Arc::clone(&query), Arc::clone(&leg.target));
@@ -125,7 +141,7 @@ impl Plan {
                 let lost = |_| {
                     Fault::new(FaultKind::Error, "Internal error", &target.binding.origin).into()
                 };
-                let mut part = Merged::default();
+                let mut part = Merged { current_through, ..Merged::default() };
                 part.add(&target, task.await.unwrap_or_else(lost));
                 Ok(part)
             }

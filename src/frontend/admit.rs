@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Ended, Entrance, Service, Session, ccso, cnrp, smqp, snqp};
+use super::{Ended, Entrance, Service, Session, ccso, cnrp, smqp, snqp, whois};
 use crate::ir::Protocol;
 use crate::net::{Stream, read_proxy_header};
 use crate::telemetry::Refusal;
@@ -56,6 +56,8 @@ pub(crate) async fn serve(entrance: Arc<Entrance>, mut socket: TcpStream, peer: 
         Protocol::Snqp => Box::pin(snqp::serve(stream, session, refusal)).await,
         Protocol::Ccso => Box::pin(ccso::serve(stream, session, refusal)).await,
         Protocol::Smqp => Box::pin(smqp::serve(stream, session, refusal)).await,
+        Protocol::Whois => Box::pin(whois::serve(stream, session, refusal)).await,
+        Protocol::Ldap => {}
         Protocol::Cnrp => Box::pin(cnrp::serve(stream, session, refusal)).await,
     }
 }

@@ -10,6 +10,7 @@ mod report;
 mod session;
 mod smqp;
 mod snqp;
+mod whois;
 
 pub(crate) use admit::serve;
 pub(crate) use entrance::{Entrance, Service};

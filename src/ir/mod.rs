@@ -15,6 +15,7 @@ pub(crate) mod source;
 mod term;
 pub(crate) mod text;
 mod topic;
+mod words;
 mod write;
 
 pub(crate) use fault::{Fault, FaultKind, Origin};
@@ -28,3 +29,5 @@ pub(crate) use term::{Comparison, Term};
 pub(crate) use write::{LoginStep, Selector, Verdict, Write, WriteKind, Written};
 
 pub(crate) use topic::{Topic, TopicError};
+
+pub(crate) use words::{Centroid, WordIndex, WordList};

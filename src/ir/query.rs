@@ -14,10 +14,14 @@ pub(crate) enum Protocol {
     Ccso,
     Cnrp,
     Smqp,
+    Whois,
+    /// Only for upstreams.
+    Ldap,
 }
 
 impl Protocol {
-    pub(crate) const ALL: [Self; 4] = [Self::Snqp, Self::Ccso, Self::Cnrp, Self::Smqp];
+    pub(crate) const ALL: [Self; 6] =
+        [Self::Snqp, Self::Ccso, Self::Cnrp, Self::Smqp, Self::Whois, Self::Ldap];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
@@ -25,6 +29,8 @@ impl Protocol {
             Self::Ccso => "ccso",
             Self::Cnrp => "cnrp",
             Self::Smqp => "smqp",
+            Self::Whois => "whois",
+            Self::Ldap => "ldap",
         }
     }
 
@@ -34,6 +40,8 @@ impl Protocol {
             Self::Ccso => 105,
             Self::Cnrp => 1096,
             Self::Smqp => 720,
+            Self::Whois => 63,
+            Self::Ldap => 389,
         }
     }
 }

@@ -9,8 +9,10 @@ mod spread;
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use crate::backend::smqp::Setback;
 use crate::directory::{Client, Directory};
@@ -19,9 +21,13 @@ use crate::wire::smqp::{Command, Event, Notice, Reply};
 use account::Stage;
 use leg::Leg;
 use routes::Routes;
+use tokio::time::{Sleep, sleep};
 
 /// How many messages on the account's topic are remembered, so that a reply finds their broker.
 const MOST_REMEMBERED: usize = 1024;
+
+/// How long a message that is neither acknowledged nor resent holds up the other brokers.
+const ACK_PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Relay {
     address: IpAddr,
@@ -36,6 +42,7 @@ pub(crate) struct Relay {
     delivered: Option<(String, u64, Notice)>,
     /// The `Cmuid` and the upstream of messages on the account's topic.
     senders: VecDeque<(String, String)>,
+    patience: Option<Pin<Box<Sleep>>>,
     /// The leg that is looked at first for a notification.
     turn: usize,
 }
@@ -62,6 +69,7 @@ impl Relay {
             stage: Stage::Anonymous,
             account_topic: None,
             delivered: None,
+            patience: None,
             senders,
             turn: 0,
         }
@@ -104,6 +112,10 @@ impl Relay {
         let Some((name, connection, notice)) = self.delivered.take() else {
             return Reply::new(400, "Bad request: there is nothing to acknowledge");
         };
+        // The broker would take it for the acknowledgement of a message that is still on its way.
+        if !notice.needs_ack() {
+            return Reply::new(310, "ACK");
+        }
         match self
             .legs
             .iter_mut()
@@ -122,6 +134,9 @@ impl Relay {
         if self.stage != Stage::LoggedIn {
             return Poll::Pending;
         }
+        if self.patience.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_ready()) {
+            (self.delivered, self.patience) = (None, None);
+        }
         let count = self.legs.len();
         for at in (0..count)
             .map(|step| (self.turn + step) % count)
@@ -132,12 +147,20 @@ impl Relay {
             let is_awaited = awaited.map(|(name, connection, _)| {
                 leg.name() == name && leg.connection() == Some(*connection)
             });
+            if is_awaited == Some(false) {
+                _ = self
+                    .patience
+                    .get_or_insert_with(|| Box::pin(sleep(ACK_PATIENCE)))
+                    .as_mut()
+                    .poll(cx);
+            }
             match leg.poll_notice(cx, is_awaited != Some(false)) {
                 Poll::Pending => {}
                 Poll::Ready(None) => return Poll::Ready(None),
                 Poll::Ready(Some(mut notice)) => {
                     let name = leg.name().to_owned();
                     if is_awaited.is_none() || notice.needs_ack() {
+                        self.patience = None;
                         self.delivered =
                             Some((name.clone(), leg.connection().unwrap_or(0), notice.clone()));
                     }

@@ -86,6 +86,11 @@ impl Relay {
             Command::Subscribe(Resource::Message, ..) if *topic == Topic::EVERYTHING => {
                 Reply::new(510, "Maximum quantity exceeded")
             }
+            Command::RemoveMessages(_, ids)
+                if is_own && self.legs.len() > 1 && ids.to_string() != "*" =>
+            {
+                Reply::new(405, "Not allowed: each broker has its own ids in this topic; remove *")
+            }
             _ if is_own => Box::pin(self.serve_own_topic(command, topic)).await,
             Command::Rename(_, other) | Command::Create { link: Some(other), .. }
                 if self.routes.leg_of(other) != self.routes.leg_of(topic) =>
@@ -260,6 +265,8 @@ impl Relay {
                     gathered.replies.push((at, reply));
                     continue;
                 }
+                // Topics made there later would go unheard.
+                Ok(reply) if matches!(command, Command::Subscribe(..)) => Setback::Refusal(reply),
                 // The broker does not have the topic, or not for this account, so nothing is missing.
                 Ok(reply)
                     if reply.code == 404

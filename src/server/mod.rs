@@ -129,6 +129,11 @@ impl Server {
                 None => Port::open(socket, service, &self.tasks),
             });
         }
+        let mut listening = config.listeners.iter().zip(&self.ports);
+        let for_changes = listening
+            .find(|(own, _)| own.protocol == crate::ir::Protocol::Whois && own.tls.is_none());
+        directory
+            .start_mesh(&self.directory, for_changes.map(|(_, port)| port.socket.bound.port()));
         earlier.into_iter().for_each(|port| port.close(config.server.drain));
         self.place_admin(sockets.next());
         let listeners = self.ports.iter().map(|port| ListenerView {

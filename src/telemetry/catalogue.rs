@@ -22,6 +22,11 @@ catalogue! {
     describe_counter UPSTREAM_QUERIES = "nomengate_upstream_queries_total", "Queries put to an upstream.";
     describe_histogram UPSTREAM_DURATION = "nomengate_upstream_duration_seconds", "Time for an upstream to answer.";
     describe_counter UPSTREAM_FAULTS = "nomengate_upstream_faults_total", "Answers of an upstream that carried a fault, by kind.";
+    describe_counter PRUNED = "nomengate_upstream_pruned_total", "Queries that an upstream's centroid spared it.";
+    describe_counter POLLS = "nomengate_centroid_polls_total", "Polls of an upstream for its centroid, by result.";
+    describe_gauge CENTROIDS = "nomengate_centroids", "Centroids that can be relied on now.";
+    describe_gauge INDEX_WORDS = "nomengate_index_words", "Words in the index over all centroids.";
+    describe_gauge INDEX_BYTES = "nomengate_index_bytes", "The size of the index over all centroids.";
     describe_counter RETRIES = "nomengate_upstream_retries_total", "Reads sent to a further server, or denied that by the budget.";
     describe_counter CACHE_LOOKUPS = "nomengate_cache_lookups_total", "Requests to an upstream that has a cache, by how they were answered.";
     describe_gauge CACHE_BYTES = "nomengate_cache_bytes", "What the cache holds.";

@@ -77,6 +77,8 @@ impl ListenerMetrics {
 }
 
 pub(crate) struct UpstreamMetrics {
+    pub pruned: Counter,
+    polls: [Counter; 2],
     queries: Counter,
     duration: Histogram,
     faults: [Counter; 4],
@@ -86,10 +88,16 @@ impl UpstreamMetrics {
     pub(crate) fn new(upstream: &str) -> Self {
         let name = || upstream.to_owned();
         Self {
+            pruned: counter!(names::PRUNED, "upstream" => name()),
+            polls: ["failure", "success"].map(|result| counter!(names::POLLS, "upstream" => name(), "result" => result)),
             queries: counter!(names::UPSTREAM_QUERIES, "upstream" => name()),
             duration: histogram!(names::UPSTREAM_DURATION, "upstream" => name()),
             faults: FaultKind::ALL.map(|kind| counter!(names::UPSTREAM_FAULTS, "upstream" => name(), "kind" => kind.name())),
         }
+    }
+
+    pub(crate) fn polled(&self, succeeded: bool) {
+        self.polls[usize::from(succeeded)].increment(1);
     }
 
     pub(crate) fn answered(&self, faults: &[Fault], duration: Duration) {

@@ -4,6 +4,7 @@
 //! protocols share one whenever they lead to the same request, and a new mapping applies at once.
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicI64;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -20,23 +21,35 @@ use super::{Failure, Request, lock};
 const OVERHEAD: usize = 256;
 
 /// Which of an upstream's replies are still good. Replaced to invalidate them all.
-pub(crate) struct Epoch(AtomicU64);
+pub(crate) struct Epoch {
+    number: AtomicU64,
+    /// In milliseconds since 1970.
+    written_at: AtomicI64,
+}
 
 impl Epoch {
     pub(crate) fn new() -> Self {
-        let epoch = Self(AtomicU64::new(0));
-        epoch.advance();
-        epoch
+        Self { number: Self::next_number().into(), written_at: 0.into() }
     }
 
-    pub(crate) fn advance(&self) {
+    fn next_number() -> u64 {
         static NEXT: AtomicU64 = AtomicU64::new(0);
-        self.0.store(NEXT.fetch_add(1, Ordering::Relaxed), Ordering::SeqCst);
+        NEXT.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// For a write.
+    pub(crate) fn advance(&self) {
+        self.number.store(Self::next_number(), Ordering::SeqCst);
+        self.written_at.store(jiff::Timestamp::now().as_millisecond(), Ordering::SeqCst);
+    }
+
+    pub(crate) fn written_at(&self) -> i64 {
+        self.written_at.load(Ordering::Relaxed)
     }
 
     /// A read that began before a write is filed under the old epoch, where nobody looks.
     pub(crate) fn key(&self, request: &Request) -> Key {
-        Key(self.0.load(Ordering::SeqCst), request.bytes.clone())
+        Key(self.number.load(Ordering::SeqCst), request.bytes.clone())
     }
 }
 

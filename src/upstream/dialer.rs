@@ -41,10 +41,11 @@ impl Dialer {
         deadline: Instant,
     ) -> Result<Stream, Cause> {
         let connecting = async {
-            let stream =
+            let mut stream =
                 TcpStream::connect(socket).await.map_err(|error| Cause::connect(&error))?;
             _ = stream.set_nodelay(true);
             let Some(tls) = &self.tls else { return Ok(Stream::Plain(stream)) };
+            self.driver.before_tls(&mut stream).await?;
             let failed = |error| Cause::Connect(format!("TLS handshake failed ({error})"));
             tls.connect(&address.host, stream).await.map_err(failed)
         };

@@ -46,7 +46,15 @@ pub(crate) trait Link: Send + Sync {
 
 pub(crate) trait Driver: Send + Sync {
     /// Tells drivers apart when deciding whether connections can be kept.
-    fn name(&self) -> &'static str;
+    fn name(&self) -> &str;
+
+    /// Whatever has to be said in the clear before a TLS handshake.
+    fn before_tls<'a>(
+        &'a self,
+        _stream: &'a mut tokio::net::TcpStream,
+    ) -> BoxFuture<'a, Result<(), Cause>> {
+        Box::pin(async { Ok(()) })
+    }
 
     /// Makes a fresh connection ready for requests.
     fn open<'a>(
@@ -65,4 +73,10 @@ pub(crate) trait Driver: Send + Sync {
 
     /// Whether a reply to [`Self::probe`] shows a working server.
     fn judge_probe(&self, reply: &[u8]) -> Result<(), Cause>;
+}
+
+impl AsRef<Self> for Request {
+    fn as_ref(&self) -> &Self {
+        self
+    }
 }

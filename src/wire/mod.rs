@@ -8,6 +8,7 @@ mod path;
 mod row;
 pub(crate) mod smqp;
 pub(crate) mod snqp;
+pub(crate) mod whois;
 
 pub(crate) use charset::Charset;
 pub(crate) use line::{Frame, Framer, LineEnds, LineSplitter, lines};

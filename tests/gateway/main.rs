@@ -7,12 +7,14 @@ mod cache;
 mod ccso_examples;
 mod ccso_listener;
 mod ccso_writes;
+mod cip;
 mod cnrp_listener;
 mod commands;
 mod configuration;
 mod data_files;
 mod exactness;
 mod faults;
+mod ldap;
 mod operations;
 #[cfg(feature = "real-programs")]
 mod programs;

@@ -14,7 +14,7 @@ use crate::wire::ccso::{Listing, ReplyFramer};
 pub(crate) struct Connector;
 
 impl Driver for Connector {
-    fn name(&self) -> &'static str {
+    fn name(&self) -> &str {
         "ccso"
     }
 

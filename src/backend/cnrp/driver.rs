@@ -19,7 +19,7 @@ impl Connector {
 }
 
 impl Driver for Connector {
-    fn name(&self) -> &'static str {
+    fn name(&self) -> &str {
         "cnrp"
     }
 

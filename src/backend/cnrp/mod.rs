@@ -172,7 +172,7 @@ fn field_name(property: &str) -> &str {
     }
 }
 
-fn default_field(relation: &Relation, attribute: Attribute) -> String {
+pub(super) fn default_field(relation: &Relation, attribute: Attribute) -> String {
     let roles = [Some(relation.common_name), relation.key, relation.uri];
     match roles.iter().position(|role| *role == Some(attribute)) {
         Some(core) => CORE_FIELDS[core].to_owned(),

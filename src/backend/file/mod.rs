@@ -4,6 +4,7 @@ mod csv;
 mod decode;
 mod index;
 mod json;
+mod ldif;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,8 +15,10 @@ use tokio::time::Instant;
 use super::schema::{Field, Rule, Schema};
 use super::{Backend, Binding, Survey};
 use crate::config::{DataFile, FileFormat, Problem, closest};
+use crate::ir::text::normal_form;
 use crate::ir::text::same_name;
 use crate::ir::{Answer, Fault, FaultKind, Order, Predicate, Query, Record, RecordBuilder};
+use crate::ir::{Centroid, WordList};
 use index::Index;
 
 /// A scan looks at the clock after this many records, and gives other clients a turn after this long.
@@ -102,6 +105,10 @@ impl FileBackend {
 }
 
 impl Backend for FileBackend {
+    fn centroid(&self) -> Option<Centroid> {
+        Some(self.index.centroid())
+    }
+
     fn search<'a>(
         &'a self,
         _: &'a Query,
@@ -146,6 +153,53 @@ fn wanted_fields(binding: &Binding) -> Vec<String> {
     wanted
 }
 
+type Reader = fn(&str, &[String], Option<RowSink<'_>>) -> Result<Columns, Flaw>;
+
+fn reader(file: &DataFile, text: &str) -> Reader {
+    let extension = file.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    let first_line = || {
+        text.lines()
+            .find(|line| !line.trim().is_empty() && !line.starts_with(['#', ' ']))
+            .unwrap_or("")
+            .to_lowercase()
+    };
+    match (file.format, extension.as_str()) {
+        (Some(FileFormat::Json), _) | (None, "json" | "jsonl" | "ndjson") => json::read,
+        (Some(FileFormat::Csv), _) | (None, "csv" | "tsv") => csv::read,
+        (Some(FileFormat::Ldif), _) | (None, "ldif" | "ldf") => ldif::read,
+        _ if text.trim_start().starts_with(['{', '[']) => json::read,
+        _ if ["dn:", "version:"].iter().any(|start| first_line().starts_with(start)) => ldif::read,
+        _ => csv::read,
+    }
+}
+
+/// The words of each of these fields of a file, and what the operator should know about how it was read.
+pub(crate) fn dump_words(
+    file: &DataFile,
+    fields: &[String],
+) -> Result<(Vec<Arc<WordList>>, Option<Problem>), Problem> {
+    let located = |flaw: Flaw| Problem::new(&file.path, flaw.line, flaw.message).hint(flaw.hint);
+    let (text, notice) = decode::read(file).map_err(located)?;
+    let (read, mut texts) = (reader(file, &text), vec![String::new(); fields.len()]);
+    let columns = read(&text, fields, None).map_err(located)?;
+    if let Some((missing, _)) = fields.iter().zip(&columns.present).find(|(_, present)| !**present)
+    {
+        return Err(located(Flaw::new(
+            None,
+            format!("there is no field `{missing}`"),
+            closest(missing, columns.names.iter().map(String::as_str)),
+        )));
+    }
+    let mut add = |row: &[&str]| {
+        texts.iter_mut().zip(row).for_each(|(all, value)| all.extend([&normal_form(value), "\n"]))
+    };
+    read(&text, fields, Some(&mut add)).map_err(located)?;
+    Ok((
+        texts.iter().map(|own| WordList::of([own.as_str()].into_iter())).collect(),
+        notice.map(located),
+    ))
+}
+
 /// Also returns a notice of any rows that yield no record.
 fn read_records(
     file: &DataFile,
@@ -153,14 +207,7 @@ fn read_records(
     binding: &Binding,
 ) -> Result<(Vec<Record>, Schema, Option<Flaw>), Flaw> {
     let wanted = wanted_fields(binding);
-    let extension = file.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-    let is_json = match (file.format, extension.as_str()) {
-        (Some(format), _) => format == FileFormat::Json,
-        (None, "json" | "jsonl" | "ndjson") => true,
-        (None, "csv" | "tsv") => false,
-        (None, _) => text.trim_start().starts_with(['{', '[']),
-    };
-    let read = if is_json { json::read } else { csv::read };
+    let read = reader(file, text);
     // The first pass finds which fields exist, since a constraint stands in for one that does not.
     let columns = read(text, &wanted, None)?;
     let kept: Vec<usize> = (0..wanted.len()).filter(|at| columns.present[*at]).collect();

@@ -29,7 +29,7 @@ pub(super) fn judge_greeting(line: &str) -> Result<(), Cause> {
 }
 
 impl Driver for Connector {
-    fn name(&self) -> &'static str {
+    fn name(&self) -> &str {
         "smqp"
     }
 

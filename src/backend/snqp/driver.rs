@@ -23,7 +23,7 @@ fn expect(reply: &[u8], code: u16) -> Result<(), Cause> {
 }
 
 impl Driver for Connector {
-    fn name(&self) -> &'static str {
+    fn name(&self) -> &str {
         "snqp"
     }
 

@@ -44,7 +44,7 @@ impl Dialect for Snqp {
     type Request = SelectRequest;
 
     async fn learn(settings: &Remote, peer: Peer<'_>) -> Result<Self, Fault> {
-        let relation = settings.relation.as_ref().unwrap_or(&peer.binding.relation.name).clone();
+        let relation = settings.template(&peer.binding.relation).to_owned();
         let bytes = peer.call(&Request::new(format!("attributes {relation}\r\n"))).await?;
         let reply = Reply::parse(&bytes, settings.charset);
         if let Some(fault) = reply_faults(&reply, &peer.binding.origin).pop() {

@@ -29,10 +29,10 @@ const PARTIAL: u8 = 3;
     after_help = "Exit status: 0 complete (also with no match), 1 failed, 2 wrong usage, 3 partial."
 )]
 pub(crate) struct Arguments {
-    /// snqp://HOST:PORT, ccso://HOST:PORT, cnrp://HOST:PORT (also written http://), smqp://HOST:PORT, or a go: URI
+    /// snqp://HOST:PORT, ccso://HOST:PORT, cnrp://HOST:PORT (also written http://), whois://HOST:PORT, smqp://HOST:PORT, or a go: URI
     url: String,
     /// SQL for SNQP; `[field=]value ... [return field ...]` for CCSO;
-    /// `name [property=value ...]` or `id=value` for CNRP; `topic [keyword ...]` for SMQP
+    /// `name [property=value ...]` or `id=value` for CNRP; a command for WHOIS++; `topic [keyword ...]` for SMQP
     query: Vec<String>,
     #[arg(long, value_enum, default_value = "table")]
     format: Format,

@@ -9,6 +9,7 @@ use crate::backend;
 use crate::ir::text::one_line;
 use crate::ir::{Origin, Protocol, Referral, source};
 use crate::upstream::{Failure, Request};
+use crate::wire::whois;
 use crate::wire::{Charset, Row, ccso, cnrp, snqp};
 
 /// The server's URL and the query. A `go:` URI is both.
@@ -38,7 +39,8 @@ pub(crate) fn request(protocol: Protocol, text: &str) -> Result<Request, String>
             let end = if text.trim_end().ends_with([';', '.']) { "" } else { ";" };
             Request::new(format!("query\r\n{}{end}\r\n.\r\n", lines.join("\r\n")))
         }
-        Protocol::Smqp => return Err("SMQP needs a login".to_owned()),
+        Protocol::Smqp | Protocol::Ldap => return Err(format!("{protocol} needs a login")),
+        Protocol::Whois => Request::new(format!("{}\r\n", text.replace(['\r', '\n'], " "))),
         Protocol::Ccso => Request::new(format!("{}\r\n", ph_line(text)?.0)),
         Protocol::Cnrp if let Some((_, request)) = cnrp::parse_go(text) => {
             Request::new(request.to_document())
@@ -83,7 +85,29 @@ pub(crate) fn listing(
     };
     let mut listing = Listing::default();
     match protocol {
-        Protocol::Smqp => {}
+        Protocol::Smqp | Protocol::Ldap => {}
+        Protocol::Whois => {
+            let reply = whois::Reply::parse(&reply, Charset::Auto);
+            let records = reply.blocks.iter().filter(|own| own.referral().is_none());
+            listing.records = records
+                .map(|own| {
+                    if own.is("HANDLE") {
+                        vec![("handle".to_owned(), own.word(3).to_owned())]
+                    } else {
+                        owned(&own.row)
+                    }
+                })
+                .collect();
+            listing.faults = backend::whois::reply_faults(&reply, origin);
+            listing.faults.retain(|_| cut_short.is_none() || !reply.messages.is_empty());
+            listing.faults.extend(
+                reply
+                    .blocks
+                    .iter()
+                    .filter_map(whois::Block::referral)
+                    .map(|own| own.not_followed("", &referred(&own))),
+            );
+        }
         Protocol::Snqp => {
             let reply = snqp::Reply::parse(&reply, Charset::Auto);
             listing.records = reply.tuples.iter().map(owned).collect();

@@ -15,6 +15,9 @@ use crate::wire::snqp::{ReplyWriter, sql};
 
 const MOST_QUERY_BYTES: usize = 64 << 10;
 
+/// Answers count towards the account's quota for as long as they are kept.
+const ANSWER_TIMEOUT: &str = "00:05:00";
+
 fn bad(why: &str) -> Reply {
     Reply::new(400, &format!("Bad request: {why}"))
 }
@@ -122,6 +125,7 @@ impl Conversation<'_> {
             parts: vec![Part::new("text/plain; charset=utf-8", write_answer(&merged, &query))],
             ..Message::default()
         };
+        message.headers.set("Timeout", ANSWER_TIMEOUT);
         for name in ["Guarantee", "Priority", "Timeout"] {
             asked
                 .message

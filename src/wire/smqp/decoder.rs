@@ -12,7 +12,8 @@ use super::{Command, Event, Headers, Message, Notice, Part, Reply};
 use crate::wire::{Charset, Frame, Framer};
 
 const MOST_LINE_BYTES: usize = 16 << 10;
-const MOST_HEADERS: usize = 64;
+/// More than a broker takes, since brokers add some.
+const MOST_HEADERS: usize = 96;
 const MOST_PARTS: usize = 64;
 const CONTENT_HEADERS: [&str; 5] =
     ["content-type", "content-length", "content-encoding", "mime-version", "encryption"];
@@ -30,6 +31,8 @@ struct Cursor<'a> {
     bytes: &'a [u8],
     at: usize,
     most: usize,
+    /// What is wrong with a message that can still be read to its end, so that none of its data is taken for commands.
+    flaw: Option<&'static str>,
 }
 
 impl<'a> Cursor<'a> {
@@ -66,15 +69,21 @@ impl<'a> Cursor<'a> {
         loop {
             let (line, next) = self.peek()?;
             let line = Charset::Auto.decode(line.trim_ascii());
-            let bad = |why| Stop::Bad(Reply::new(400, &format!("Bad request: {why}")));
+
             match line.split_once(':') {
                 _ if line.is_empty() || line == "." => return Ok(headers),
                 Some((name, _)) if ends(name.trim()) => return Ok(headers),
-                _ if headers.0.len() == MOST_HEADERS => return Err(bad("too many headers")),
+                Some((name, _))
+                    if headers.0.len() >= MOST_HEADERS
+                        && !(headers.0.len() == MOST_HEADERS
+                            && name.trim().eq_ignore_ascii_case("content-length")) =>
+                {
+                    self.flaw = Some("too many headers")
+                }
                 Some((name, value)) if !line.contains('\r') && !name.trim().contains(' ') => {
                     headers.0.push((name.trim().to_owned(), value.trim().to_owned()))
                 }
-                _ => return Err(bad("a header is not Name: value, or a Content-Length is wrong")),
+                _ => self.flaw = Some("a header is not Name: value"),
             }
             self.at = next;
         }
@@ -89,7 +98,7 @@ impl<'a> Cursor<'a> {
                 b"." => return self.line().map(|_| Message { headers, parts }),
                 b"" => _ = self.line(),
                 _ if parts.len() == MOST_PARTS => {
-                    return Err(Stop::Bad(Reply::new(413, "Entity too large: too many parts")));
+                    self.flaw = self.part().map(|_| Some("too many parts"))?
                 }
                 _ => parts.push(self.part()?),
             }
@@ -100,8 +109,13 @@ impl<'a> Cursor<'a> {
         let mut headers = self.headers(|_| false)?;
         let mismatch =
             || Stop::Bad(Reply::new(400, "Bad request: the data does not have its Content-Length"));
-        let length =
-            headers.get("content-length").ok_or(Stop::Bad(Reply::new(410, "Length required")))?;
+        let length = headers.get("content-length").ok_or_else(|| {
+            if self.flaw.is_some() {
+                mismatch()
+            } else {
+                Stop::Bad(Reply::new(410, "Length required"))
+            }
+        })?;
         let length: usize = length.parse().map_err(|_| mismatch())?;
         headers.remove("content-length");
         if length > self.most.saturating_sub(self.at.saturating_sub(MOST_LINE_BYTES)) {
@@ -181,7 +195,7 @@ impl Decoder {
         if input.len() < self.needed {
             return Err(Stop::Short(self.needed));
         }
-        let mut cursor = Cursor { bytes: input, at: 0, most: self.most };
+        let mut cursor = Cursor { bytes: input, at: 0, most: self.most, flaw: None };
         let outcome = read(self, &mut cursor);
         match outcome {
             Err(Stop::Short(needed)) => self.needed = needed,
@@ -217,9 +231,15 @@ impl Decoder {
         if line.split([' ', '\t']).next().is_some_and(|word| keyword(word) == "PUB") {
             let start = cursor.at;
             match (cursor.message(), &mut command) {
-                (Ok(message), Ok(Command::Publish(publication))) => publication.message = message,
+                (Ok(message), Ok(Command::Publish(publication))) if cursor.flaw.is_none() => {
+                    publication.message = message
+                }
                 (Ok(message), _) if !message.is_guaranteed() => return Ok(None),
-                (Ok(_), _) => {}
+                (Ok(_), _) => {
+                    command = cursor
+                        .flaw
+                        .map_or(command, |why| Err(Reply::new(400, &format!("Bad request: {why}"))))
+                }
                 (Err(Stop::Bad(reply)), _) => {
                     // A publisher that expects no reply would take this one for the next command's.
                     let headers =
@@ -360,6 +380,7 @@ mod tests {
             publish("text/plain", "Content-Length: 2", "ab\r\nmore"),
             publish("text/plain", "X-Length: 2", "ab"),
             publish("text/plain", "Content-Length: 4", "ab"),
+            publish("image/png", "Bad Name: x\r\nContent-Length: 7", ".\nNOOP\n"),
             "NOOP\n".to_owned(),
         ];
         let data = |text: &'static str| Ok(vec![Bytes::from(text)]);
@@ -371,6 +392,7 @@ mod tests {
                 Err(400),
                 Err(410),
                 data("ab\r\n"),
+                Err(400),
                 Ok(Vec::new()),
             ];
             assert_eq!(decode(input.concat().as_bytes(), chunk), expected);

@@ -5,6 +5,7 @@ pub(crate) mod dns;
 pub(crate) mod qi;
 pub(crate) mod qi_accounts;
 pub(crate) mod snqp;
+pub(crate) mod whois;
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};

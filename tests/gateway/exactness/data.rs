@@ -13,10 +13,14 @@ key = "Alias"
 
 /// Every kind of mapping. No upstream has a field for Fax.
 pub(crate) fn mapping(upstream: &str) -> String {
-    let name = if upstream.contains("\"cnrp\"") { "commonname" } else { "name" };
+    let (name, email) = match upstream.split('"').nth(1) {
+        Some("cnrp") => ("commonname", "email"),
+        Some("ldap") => ("cn", "l"),
+        _ => ("name", "email"),
+    };
     format!(
         r#"map.Surname = {{ field = "{name}", words = "1" }}
-           map.Label = {{ fields = ["{name}", "email"], separator = ", " }}
+           map.Label = {{ fields = ["{name}", "{email}"], separator = ", " }}
            map.Site = {{ value = "North Campus" }}"#
     )
 }

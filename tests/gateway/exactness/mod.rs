@@ -1,20 +1,24 @@
 //! Every answer equals a plain scan of the data, or carries a fault and holds nothing wrong.
 
-mod data;
+pub(crate) mod data;
 mod question;
 
 use fastrand::Rng;
 
+use crate::cip::pruning::centroid_of;
+use crate::cip::{WHOIS, WHOIS_LISTENER, whois_upstream};
+use crate::doubles::whois;
 use crate::doubles::{Double, cnrp, qi, snqp};
 use crate::support::client;
 use crate::support::smqp::{EMBEDDED, SMQP_LISTENER, broker, route};
+use crate::support::wait_until;
 use crate::support::{Entry, Folder, Gateway, LISTENERS, Protocol};
 use question::Question;
 
 const QUESTIONS: usize = 250;
 
 /// `NOMENGATE_SEED` tries other data and questions.
-fn seeded() -> Rng {
+pub(crate) fn seeded() -> Rng {
     Rng::with_seed(std::env::var("NOMENGATE_SEED").map_or(2259, |seed| seed.parse().unwrap()))
 }
 
@@ -24,7 +28,7 @@ fn gateway(upstream: &str, entries: &[Entry]) -> Gateway {
     Gateway::run(folder.with(
         "gateway.toml",
         format!(
-            "{LISTENERS}{SMQP_LISTENER}directory_topic = \"/directory\"\n{}{routed}{}{}",
+            "{LISTENERS}{WHOIS_LISTENER}export = [\"Name\", \"Email\", \"Department\"]\n{SMQP_LISTENER}directory_topic = \"/directory\"\n{}{routed}{}{}",
             data::RELATION,
             broker("local", "", EMBEDDED),
             route("/*", "local")
@@ -34,7 +38,7 @@ fn gateway(upstream: &str, entries: &[Entry]) -> Gateway {
 
 /// `least_answered` is the percentage of questions that must get a complete answer with records,
 /// so that the test cannot pass by faults or by empty answers alone.
-fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answered: usize) {
+pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answered: usize) {
     let gateway = gateway(upstream, entries);
     let mut subscriber = gateway.log_in("ann");
     subscriber.play("SUB MESSAGE /accounts/ann => 200…");
@@ -156,4 +160,97 @@ fn over_another_gateway() {
     for protocol in Protocol::ALL {
         check(&origin.upstream(protocol), &entries, &mut rng, 50);
     }
+    check(&whois_upstream(origin.address(WHOIS), ""), &entries, &mut rng, 50);
+}
+
+#[test]
+fn over_old_whois_servers() {
+    let mut rng = seeded();
+    let entries = data::entries(&mut rng);
+    for has_substrings in [false, true] {
+        let double = whois::start(entries.clone(), has_substrings);
+        check(&whois_upstream(double.address, ""), &entries, &mut rng, 55);
+    }
+}
+
+/// The entries are dealt to qi servers with dumps, SNQP servers with dumps, polled gateways and data files.
+#[test]
+fn pruning_changes_no_answer() {
+    let mut rng = seeded();
+    let entries = &data::entries(&mut rng)[..48];
+    let (mut folders, mut tables) = ([Folder::new(), Folder::new()], [Vec::new(), Vec::new()]);
+    let (mut doubles, mut gateways) = (Vec::new(), Vec::new());
+    for (number, share) in entries.chunks(4).enumerate() {
+        let present = |field: &&str| share.iter().any(|entry| entry.contains_key(*field));
+        let fields: Vec<&str> =
+            ["alias", "name", "nickname", "email", "department", "title", "notes"]
+                .into_iter()
+                .filter(present)
+                .collect();
+        let (upstream, centroids) = match number % 4 {
+            kind @ (0 | 1) => {
+                doubles.push(Double::of([Protocol::Ccso, Protocol::Snqp][kind], share.to_vec()));
+                (
+                    doubles[doubles.len() - 1].upstream(),
+                    ["".to_owned(), format!("centroid.file = \"{number}.centroid\"")],
+                )
+            }
+            2 => {
+                gateways.push(gateway(Gateway::FILE.1, share));
+                (
+                    whois_upstream(gateways[gateways.len() - 1].address(WHOIS), ""),
+                    ["", "centroid.poll = \"1h\""].map(str::to_owned),
+                )
+            }
+            _ => (
+                format!("protocol = \"file\"\npath = \"{number}.json\"\n"),
+                ["centroid = false", ""].map(str::to_owned),
+            ),
+        };
+        let centroid = centroid_of(share, &["--complete", "--fields", &fields.join(",")]);
+        folders = folders.map(|own| {
+            own.with(&format!("{number}.centroid"), &centroid)
+                .with(&format!("{number}.json"), serde_json::to_string(share).unwrap())
+        });
+        tables.iter_mut().zip(centroids).for_each(|(all, own)| {
+            all.push((
+                format!("u{number}"),
+                format!("{upstream}{own}\n{}", data::mapping(&upstream)),
+            ))
+        });
+    }
+    let mut tables = tables.iter().map(|all| {
+        Gateway::routed(
+            &all.iter().map(|(name, rest)| (name.as_str(), rest.as_str())).collect::<Vec<_>>(),
+        )
+    });
+    let [off, on] = folders.map(|own| {
+        Gateway::run(own.with(
+            "gateway.toml",
+            format!("{LISTENERS}{}{}", data::RELATION, tables.next().unwrap()),
+        ))
+    });
+    wait_until("all are known", || on.metric("centroids", &[]) == 12.0);
+    for listener in Protocol::ALL {
+        for question in std::iter::repeat_with(|| Question::random(&mut rng, listener, entries))
+            .filter(|own| !own.has_limit())
+            .take(QUESTIONS)
+        {
+            let text = question.text(listener);
+            let [mut all, mut pruned] = [&off, &on].map(|own| own.ask(listener, &text));
+            [&mut all, &mut pruned].into_iter().for_each(|own| own.records.sort());
+            // A centroid can prove that an upstream which could not be asked has no match.
+            assert!(
+                all.records == pruned.records
+                    && pruned.faults.iter().all(|own| all.faults.contains(own)),
+                "{text}\n{}\n{}",
+                all.raw,
+                pruned.raw
+            );
+        }
+    }
+    let [spared, asked] =
+        ["upstream_pruned_total", "upstream_queries_total"].map(|name| on.metric(name, &[]));
+    println!("{spared} pruned, {asked} asked");
+    assert!(spared > asked / 2.0 && off.metric("upstream_pruned_total", &[]) == 0.0);
 }

@@ -215,6 +215,10 @@ impl Question {
         found
     }
 
+    pub(crate) fn has_limit(&self) -> bool {
+        self.limit.is_some()
+    }
+
     pub(crate) fn is_cut_at(&self, count: usize) -> bool {
         self.limit == Some(count)
     }

@@ -2,6 +2,7 @@
 
 mod browser;
 mod demo;
+mod ldap;
 mod monitoring;
 mod neighbours;
 mod ph_clients;

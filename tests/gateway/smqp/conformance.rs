@@ -137,7 +137,7 @@ pub(crate) fn messages_and_their_parts(start: Start<'_>) {
     let last = ann.reply().rsplit(' ').next().unwrap().to_owned();
     assert_eq!(bob.receive().parts, [binary]);
     ann.0.send(publication("/quotes/acme", "A007", "Guar: NO\r\n", "fleeting"));
-    assert_eq!(bob.notification().text(), "fleeting");
+    assert_eq!(bob.receive().text(), "fleeting");
     for (part, code) in [("Content-Length: 1\r\n\r\nlonger", "400 "), ("\r\ndata", "410 ")] {
         assert!(
             ann.ask(&format!(
@@ -295,6 +295,8 @@ pub(crate) fn rights_and_quotas(start: Start<'_>) {
         ann.publish(topic, "", topic);
     }
     assert_eq!(eve.receive().text(), "/pub/in");
+    eve.0.send(publication("/accounts/eve", "many", &"X-A: b\r\n".repeat(70), "x"));
+    assert!(eve.reply().starts_with("413 "));
     for (topic, size, code) in
         [("/pub", 1, "401 "), ("/pub/in", 1, "414 "), ("/pub/in", 2000, "413 ")]
     {

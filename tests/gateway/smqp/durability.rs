@@ -166,3 +166,15 @@ fn a_subscriber_that_never_acknowledges_and_many_topics_cost_little() {
     assert!(gateway.memory() < memory + (50 << 10), "{memory} {}", gateway.memory());
     assert_eq!(gateway.get("/metrics").lines().count(), series);
 }
+
+#[test]
+fn a_longer_duplicate_window_drops_nothing_that_was_acknowledged() {
+    let gateway = Gateway::broker("/a", &format!("{EMBEDDED}\nduplicate_window = \"300ms\""));
+    let mut ann = gateway.log_in("ann");
+    try_ask(&mut ann, &publication("/a", "same", "", "one"));
+    wait_until("the window is over", || {
+        try_ask(&mut ann, &publication("/a", "same", "", "two")).unwrap().starts_with("200")
+    });
+    gateway.replace("gateway.toml", gateway.config().replace("300ms", "1h"));
+    restart(gateway).log_in("ann").play("COUNT MESSAGE /a => 200-OK|200 2");
+}

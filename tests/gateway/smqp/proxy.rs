@@ -36,6 +36,7 @@ fn listings_are_merged_and_say_when_a_broker_is_missing() {
         COUNT MESSAGE /* => 200-OK|200 2
         SUB TOPIC /* => 200-OK|200-/news|200 /stocks/acme
         UNSUB * => 200-OK|200-TOPIC /stocks/*|200 TOPIC /*
+        REMOVE MESSAGE /accounts/ann 3 => 405 …
         SET TOPIC NAME /news /stocks/news => 405 …",
     );
     assert!(

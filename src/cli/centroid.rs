@@ -1,0 +1,63 @@
+//! `nomengate centroid`
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use jiff::Timestamp;
+
+use super::Outcome;
+use crate::backend::dump_words;
+use crate::config::DataFile;
+use crate::wire::whois::cip::{Changes, Field, Headers, Template, Transfer, UTF_8, write_time};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example: nomengate centroid campus.csv --fields name,nickname,alias > campus.centroid"
+)]
+pub(crate) struct Arguments {
+    /// All of a directory's records, in its own field names: CSV, JSON, JSON Lines or LDIF
+    dump: PathBuf,
+    /// The fields whose words are listed
+    #[arg(long, value_delimiter = ',', required = true, value_name = "NAMES")]
+    fields: Vec<String>,
+    /// The directory has no other fields, so a search of any other is ruled out too
+    #[arg(long)]
+    complete: bool,
+    #[arg(long, default_value = "People", value_name = "NAME")]
+    template: String,
+}
+
+/// Dated by the dump, since that is when its words were true.
+pub(crate) fn centroid(arguments: &Arguments) -> Outcome {
+    let (lists, notices) = dump_words(
+        &DataFile { path: arguments.dump.clone(), format: None, encoding: None },
+        &arguments.fields,
+    )?;
+    notices.iter().try_for_each(|notice| writeln!(io::stderr(), "warning: {notice}"))?;
+    let fields = arguments.fields.iter().zip(lists).map(|(name, words)| Field {
+        names: vec![name.clone()],
+        values: Some(words.iter().map(|word| (word.to_owned(), String::new())).collect()),
+    });
+    let time = write_time(Timestamp::try_from(std::fs::metadata(&arguments.dump)?.modified()?)?);
+    let headers = Headers::of([
+        ("Version-number", "2.0"),
+        ("Character-set", UTF_8),
+        ("Start-time", "197001010000+0000"),
+        ("End-time", &time),
+        ("Server-handle", "DUMP"),
+        ("Hop-Count", "0"),
+        ("Protocol", "CIP"),
+        ("Operation", "FULL"),
+        ("Tokenization-type", "TOKENS"),
+        ("Token", ", ; :"),
+    ]);
+    let template = Template {
+        names: vec![arguments.template.clone()],
+        any_field: !arguments.complete,
+        fields: fields.collect(),
+    };
+    io::stdout()
+        .write_all(&Changes { headers, templates: vec![template] }.write(Transfer::EightBit))?;
+    Ok(ExitCode::SUCCESS)
+}

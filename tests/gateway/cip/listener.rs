@@ -1,0 +1,101 @@
+//! The WHOIS++ listener.
+
+use super::{WHOIS, ask, start};
+use crate::doubles::ClosedPort;
+use crate::support::Protocol::Ccso;
+use crate::support::{Gateway, assert_contains};
+
+#[test]
+fn searches_follow_the_grammar() {
+    let gateway = start("", &[Gateway::FILE]);
+    for (query, expected) in [
+        ("name=VARGA and template=people", "1 2 3"),
+        ("varga ilo;search=lstring", "1 3"),
+        ("value=cienc;search=substring not department=soil", "3"),
+        ("music and (thorne or béla)", "2 4"),
+        ("thorne or name = béla and department=science", "4"),
+        ("!file3", "3"),
+        ("email=iv@example\\.edu", "1"),
+        ("search-all=www", "1"),
+        ("template=other or colour=blue", ""),
+    ] {
+        let reply = ask(&gateway, &format!("{query}:format=handle"));
+        let found: Vec<&str> = reply
+            .split('|')
+            .filter_map(|line| line.strip_prefix("# HANDLE People NOMENGATE file"))
+            .collect();
+        assert_eq!(found.join(" "), expected, "{query}: {reply}");
+    }
+    for bad in ["(a", "a=", "a:", "a and", &"(".repeat(5000), "# WHAT\r\n# END"] {
+        assert!(ask(&gateway, bad).starts_with("% 500 "), "{bad}");
+    }
+}
+
+#[test]
+fn formats_and_constraints() {
+    let gateway = start("", &[Gateway::FILE]);
+    for (request, body) in [
+        (
+            "thorne:include=name, department",
+            "# FULL People NOMENGATE file4| Name: Thorne Wen| Department: music|# END",
+        ),
+        ("thorne:format=abridged", "# ABRIDGED People NOMENGATE file4| Thorne Wen  music|# END"),
+        ("varga:maxfull=3", "# SUMMARY NOMENGATE| matches: 3| templates: People|# END"),
+        (
+            "varga:maxhits=1;format=handle",
+            "% 110 Too many hits: only 1 are shown|# HANDLE People NOMENGATE file1",
+        ),
+        (
+            "nobody;search=fuzzy:language=fr",
+            "% 111 Requested constraint not supported: language|% 112 Requested constraint not fulfilled: search",
+        ),
+        (
+            "!file2:include=notes",
+            "% 600 UTF-8|# FULL People NOMENGATE file2| Notes: said \"hi\": a\\b|-.|-200:Ok.|-|-250 </results> & é|# END",
+        ),
+        ("list", "# FULL LIST NOMENGATE| Templates: People|# END"),
+    ] {
+        assert_eq!(
+            ask(&gateway, request),
+            format!("% 200 Command okay|{body}|% 226 Transaction complete")
+        );
+    }
+    for (command, part) in [
+        ("VERSION", "Version: 1.0"),
+        ("commands", "-polled-by"),
+        ("constraints", "Constraint: maxhits"),
+        ("describe", "SERVICES"),
+        ("?", "HELP"),
+        ("help search", "HELP"),
+        ("show people", " Email: |"),
+    ] {
+        assert_contains(&ask(&gateway, command), part);
+    }
+    assert_eq!(
+        ask(&gateway, "version:hold\r\nthorne:hold\r\nlist\r\nlist").matches("% 226").count(),
+        3
+    );
+    assert_contains(&gateway.exchange(WHOIS, b"b\xe9la:incharset=iso-8859-1\r\n"), "file2");
+}
+
+#[test]
+fn long_lines_are_wrapped_and_a_missing_upstream_is_named() {
+    let port = ClosedPort::new();
+    let gateway = start("", &[Gateway::FILE, ("down", &port.upstream(Ccso))]);
+    gateway.replace(
+        "people.json",
+        format!("[{{\"name\": \"long\", \"notes\": \"{}\"}}]", "é".repeat(100)),
+    );
+    assert!(gateway.reload(&gateway.config()));
+    let reply = ask(&gateway, "name=long");
+    assert!(reply.split('|').all(|line| line.len() <= 79), "{reply}");
+    assert_contains(&reply.replace("|+", ""), &"é".repeat(100));
+    assert_contains(
+        &reply,
+        &format!("% 504 Connection refused with ccso://{}/* down", port.address),
+    );
+    assert_contains(
+        &ask(&gateway, "name=long:format=server-to-ask"),
+        &format!(" URL: ccso://{}", port.address),
+    );
+}

@@ -1,0 +1,79 @@
+//! WHOIS++ upstreams.
+
+use super::{WHOIS, ask, start, whois_upstream};
+use crate::doubles::{Mood, whois};
+use crate::support::Protocol::Snqp;
+use crate::support::{Gateway, assert_contains, nomengate, people};
+
+const RECORD: &str = "# FULL PEOPLE OLD1 one\r\n name: Thorne\r\n# END\r\n";
+
+fn saying(body: &str) -> Mood {
+    Mood::Say(format!("% 200 OK\r\n{RECORD}{body}% 226 Done\r\n"))
+}
+
+#[test]
+fn whatever_casts_doubt_on_an_answer_is_a_fault_beside_the_records() {
+    let double = whois::start(people("far"), true);
+    let gateway = Gateway::over(&[("far", &whois_upstream(double.address, ""))]);
+    for (mood, code) in [
+        (saying("% 110 Too many hits\r\n"), "660"),
+        (saying("% 112 Constraint not fulfilled\r\n"), "660"),
+        (saying("# SUMMARY OLD1\r\n matches: 99\r\n# END\r\n"), "660"),
+        (saying("# SERVER-TO-ASK OLD1\r\n Server-Handle: KTHSE01\r\n# END\r\n"), "660"),
+        (
+            Mood::Say(format!("% 200 OK\r\n{RECORD}# FULL PEOPLE OLD1 half\r\n name: Thorne\r\n")),
+            "653",
+        ),
+    ] {
+        double.set(mood);
+        let answer = gateway.find(Snqp, "thorne");
+        answer.fault(code);
+        assert_eq!(answer.aliases(), "one");
+    }
+}
+
+#[test]
+fn referrals_in_every_form_are_chased_or_passed_on() {
+    let [first, second] = ["far", "end"].map(|site| whois::start(people(site), true));
+    let upstream = |mode: &str| {
+        whois_upstream(
+            first.address,
+            &format!("referrals = {{ mode = \"{mode}\", allow = \"127.0.0.0/8\" }}"),
+        )
+    };
+    let (chasing, passing, port) = (
+        start("", &[("far", &upstream("chase"))]),
+        start("", &[("far", &upstream("pass"))]),
+        second.address.port(),
+    );
+    for referral in [
+        format!(
+            "# SERVERS-TO-ASK\r\n Version-number: 2.0\r\n URL: whois++://127.0.0.1:{port}/name=thorne\r\n# END SERVERS-TO-ASK\r\n"
+        ),
+        format!("# SERVER-TO-ASK OLD1\r\n Host-Name: 127.0.0.1\r\n Host-Port: {port}\r\n# END\r\n"),
+        format!(
+            "# SERVER-TO-ASK OLD1\r\n Host-Name: 127.0.0.1\r\n Port-Number: {port}\r\n# END\r\n"
+        ),
+    ] {
+        first.set(saying(&referral));
+        assert_eq!(chasing.find(Snqp, "thorne").complete(), "end4 one");
+        assert_contains(
+            &ask(&passing, "name=thorne"),
+            &format!(" URL: whois://127.0.0.1:{port}| Host-Name: 127.0.0.1| Host-Port: {port}|"),
+        );
+    }
+}
+
+#[test]
+fn query_and_init_speak_whois() {
+    let gateway = start("", &[Gateway::FILE]);
+    let url = format!("whois://{}", gateway.address(WHOIS));
+    assert_eq!(
+        nomengate(&["query", &url, "béla:include=name", "--format", "csv"]).stdout,
+        "\"Name\"\n\"Varga Béla\"\n"
+    );
+    assert_eq!(
+        Gateway::folder(&nomengate(&["init", &url]).stdout).run(&["check", "--probe"]).status,
+        0
+    );
+}
