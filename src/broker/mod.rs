@@ -26,6 +26,7 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use accounts::hash_password;
 pub(crate) use publish::{ANSWERS_HEADER, ORIGIN_HEADER, ROUTE_HEADER};
 pub(crate) use session::Session;
+pub(crate) use store::copy_to_jetstream;
 
 use crate::config;
 use crate::wire::smqp::{Notice, Reply, write_timeout};
@@ -127,7 +128,11 @@ impl Broker {
         _ = tokio::time::timeout_at(deadline, settled).await;
         self.outage.borrow().clone().map_or(Ok(()), Err)?;
         _ = tokio::time::timeout_at(deadline, self.furnished.cancelled()).await;
-        Ok(())
+        // A client that comes from another gateway must find all that it did there.
+        match self.store.get() {
+            Some(store) => store.commit(Vec::new()).await,
+            None => Ok(()),
+        }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

@@ -2,6 +2,7 @@
 
 mod centroid;
 mod check;
+mod copy_store;
 mod demo;
 mod explain;
 mod init;
@@ -49,6 +50,8 @@ enum Command {
     Subscribe(messaging::Subscribe),
     /// Read a password, and print its hash for a broker account
     HashPassword,
+    /// Copy a broker's embedded store into JetStream, and verify the copy
+    CopyStore(copy_store::Arguments),
 }
 
 /// Errors are only ever shown to the user.
@@ -67,6 +70,7 @@ pub fn main() -> ExitCode {
         Command::Subscribe(arguments) => messaging::subscribe(&arguments),
         Command::HashPassword => messaging::hash_password(),
         Command::Centroid(arguments) => centroid::centroid(&arguments),
+        Command::CopyStore(arguments) => copy_store::copy_store(&arguments),
         Command::Query(arguments) => query::query(&arguments),
     };
     outcome.unwrap_or_else(|error| {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use argon2::password_hash::phc::PasswordHash;
 
 use super::reader::{Item, Table};
+use super::{ClientTls, tls};
 use super::{Cluster, Secret, cluster};
 use crate::ir::{Protocol, Topic};
 
@@ -31,6 +32,17 @@ pub(crate) struct Broker {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Store {
     Embedded(PathBuf),
+    JetStream(Box<JetStream>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct JetStream {
+    pub servers: Vec<String>,
+    pub stream: String,
+    pub replicas: usize,
+    pub user: Option<Credentials>,
+    pub credentials_file: Option<PathBuf>,
+    pub tls: Option<ClientTls>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -169,6 +181,37 @@ fn read_link(name: &str, item: &Item<'_>) -> Option<BrokerLink> {
     })
 }
 
+fn read_jetstream(servers: &Item<'_>, table: &mut Table<'_>) -> JetStream {
+    let is_server = |url: &str| {
+        (url.starts_with("nats://") || url.starts_with("tls://"))
+            && !url.contains('@')
+            && url.parse::<async_nats::ServerAddr>().is_ok()
+    };
+    let url = |item: &Item<'_>| {
+        item.parsed("a URL such as \"nats://127.0.0.1:4222\", with no password", |url| {
+            is_server(url).then(|| url.to_owned())
+        })
+    };
+    let stream = table.get("stream").and_then(|item| {
+        item.check(item.name().filter(|own| !own.contains('.')), "a name with no period")
+    });
+    let (account, password) = (table.text("user"), Secret::read(table));
+    if account.is_some() != password.is_some() {
+        table.report(
+            "`user` and a password go together",
+            "give `user`, and `password_file` or `password_env`",
+        );
+    }
+    JetStream {
+        servers: servers.filled_list().iter().filter_map(url).collect(),
+        stream: stream.unwrap_or("nomengate").to_owned(),
+        replicas: table.count("replicas", 1..=5, 1),
+        user: account.zip(password).map(|(account, password)| Credentials { account, password }),
+        credentials_file: table.get("credentials_file").and_then(|item| item.path()),
+        tls: table.get("tls").and_then(|item| tls::read_client(&item)),
+    }
+}
+
 fn read_quotas(table: &mut Table<'_>) -> Quotas {
     let mut size =
         |key, default| table.get(key).and_then(|item| item.size(1 << 40)).unwrap_or(default);
@@ -191,8 +234,12 @@ fn read_quotas(table: &mut Table<'_>) -> Quotas {
 }
 
 pub(crate) fn read(table: &mut Table<'_>, server_name: &str) -> Option<Broker> {
-    let store =
-        table.require("path", "\"broker.db\"").and_then(|item| item.path()).map(Store::Embedded);
+    let store = match table.get("servers") {
+        Some(servers) => Some(Store::JetStream(Box::new(read_jetstream(&servers, table)))),
+        None => {
+            table.require("path", "\"broker.db\"").and_then(|item| item.path()).map(Store::Embedded)
+        }
+    };
     let accounts: Vec<Account> = table
         .section("accounts")
         .entries()

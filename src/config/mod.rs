@@ -25,7 +25,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use address::Address;
-pub(crate) use broker::{AccessList, Account, Broker, BrokerLink, Credentials, Store};
+pub(crate) use broker::{AccessList, Account, Broker, BrokerLink, Credentials, JetStream, Store};
 pub(crate) use cluster::{Balance, Cluster, Ejection, HealthChecks, Pooling, Replica};
 pub(crate) use indexing::{CentroidRules, CentroidSource, Indexing};
 pub(crate) use ldap::Ldap;
@@ -112,6 +112,9 @@ impl Config {
                     );
                 }
                 Repository::Broker(broker) => {
+                    if let Store::JetStream(own) = &broker.store {
+                        files.extend(own.user.iter().flat_map(|user| &user.password.file));
+                    }
                     for link in &broker.links {
                         files.extend(
                             link.cluster

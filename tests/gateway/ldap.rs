@@ -47,7 +47,7 @@ fn ldif_may_be_folded_encoded_and_commented() {
         Gateway::folder(&format!("{LISTENERS}{PEOPLE}{routed}")).with("dump", ldif)
     };
     let ldif = "\u{feff}# An export\n  of people\nversion: 1\n\ndn: dc=example\ndc: example\n\n\ndn: uid=a\nUID: a\ncn:: SW7DqXMgTX\n XDsW96\nmail: a@exam\n ple.edu\n# between\nmail: b@example.edu\njpegPhoto:: /9j/";
-    for text in [ldif.to_owned(), ldif.replace('\n', "\r\n")] {
+    for text in [ldif.to_owned(), ldif.replace('\n', "\r\n"), ldif.replace('\n', "\r")] {
         assert_eq!(
             Gateway::run(folder(&text)).find(Snqp, "muñoz").values("email"),
             ["a@example.edu\nb@example.edu"]

@@ -8,7 +8,9 @@ use crate::ir::text::same_name;
 
 /// Logical lines, each with the number of its first physical one.
 fn unfolded(text: &str) -> impl Iterator<Item = (usize, String)> {
-    let mut lines = text.lines().enumerate().peekable();
+    let ending = if text.contains('\n') { '\n' } else { '\r' };
+    let mut lines =
+        text.split(ending).map(|line| line.trim_end_matches('\r')).enumerate().peekable();
     std::iter::from_fn(move || {
         let (at, first) = lines.next()?;
         let mut line = if first.trim().is_empty() { String::new() } else { first.to_owned() };

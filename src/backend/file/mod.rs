@@ -158,7 +158,7 @@ type Reader = fn(&str, &[String], Option<RowSink<'_>>) -> Result<Columns, Flaw>;
 fn reader(file: &DataFile, text: &str) -> Reader {
     let extension = file.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let first_line = || {
-        text.lines()
+        text.split(['\r', '\n'])
             .find(|line| !line.trim().is_empty() && !line.starts_with(['#', ' ']))
             .unwrap_or("")
             .to_lowercase()

@@ -48,6 +48,9 @@ impl Embedded {
 
 impl Store for Embedded {
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), String>> {
+        if changes.is_empty() {
+            return Box::pin(async { Ok(()) });
+        }
         let (done, outcome) = oneshot::channel();
         _ = self.jobs.lock().map(|jobs| jobs.as_ref().map(|jobs| jobs.try_send((changes, done))));
         Box::pin(async {

@@ -1,11 +1,14 @@
 //! Where a broker keeps its entries: a map with durable, ordered changes.
 
 mod embedded;
+mod jetstream;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+
+pub(crate) use jetstream::copy as copy_to_jetstream;
 
 use crate::config;
 
@@ -33,7 +36,7 @@ pub(crate) type Feed = Arc<dyn Fn(Fed) + Send + Sync>;
 
 pub(crate) trait Store: Send + Sync {
     /// Succeeds once the changes are durable and have been fed back. They are applied in order, but
-    /// a failure may leave only the first few.
+    /// a failure may leave only the first few. With none, it waits for what others have written so far.
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), String>>;
 
     /// Feeds an entry to every broker on this store, without keeping it.
@@ -45,6 +48,9 @@ pub(crate) trait Store: Send + Sync {
 /// Opens in the background, and goes on trying until it is closed.
 pub(crate) fn open(settings: &config::Store, feed: Feed) -> Box<dyn Store> {
     match settings {
+        config::Store::JetStream(own) => {
+            Box::new(jetstream::JetStream::open((**own).clone(), feed))
+        }
         config::Store::Embedded(path) => Box::new(embedded::Embedded::open(path.clone(), feed)),
     }
 }

@@ -64,6 +64,10 @@ impl TlsClient {
         })
     }
 
+    pub(crate) fn config(&self) -> ClientConfig {
+        (**self.connector.config()).clone()
+    }
+
     pub(crate) async fn connect(&self, host: &str, stream: TcpStream) -> io::Result<Stream> {
         let name = self.settings.server_name.as_deref().unwrap_or(host).to_owned();
         let name = ServerName::try_from(name).map_err(io::Error::other)?;

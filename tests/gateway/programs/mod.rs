@@ -1,7 +1,9 @@
 //! Tests against real programs. Each fails if its program is missing.
 
 mod browser;
+mod cluster;
 mod demo;
+mod jetstream;
 mod ldap;
 mod monitoring;
 mod neighbours;

@@ -2,6 +2,6 @@
 
 mod bridge;
 pub(crate) mod conformance;
-mod durability;
+pub(crate) mod durability;
 mod proxy;
 mod redirects;

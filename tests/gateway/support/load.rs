@@ -8,7 +8,7 @@ use super::{Protocol, Wire, client, wait_until};
 
 const LONGEST: Duration = Duration::from_secs(90);
 
-struct StopOnDrop<'a>(&'a AtomicBool);
+pub(crate) struct StopOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for StopOnDrop<'_> {
     fn drop(&mut self) {
@@ -23,10 +23,21 @@ pub(crate) fn under_load(
     expected: &str,
     event: impl FnOnce(),
 ) -> usize {
+    load(listeners, &[true, false], expected, event)
+}
+
+/// `keeping` has an entry for each client of a listener: whether it keeps its connection.
+pub(crate) fn load(
+    listeners: &[(Protocol, SocketAddr)],
+    keeping: &[bool],
+    expected: &str,
+    event: impl FnOnce(),
+) -> usize {
     let (stop, done, end) =
         (&AtomicBool::new(false), &AtomicUsize::new(0), Instant::now() + LONGEST);
     std::thread::scope(|scope| {
-        let clients = listeners.iter().flat_map(|listener| [(*listener, true), (*listener, false)]);
+        let clients =
+            listeners.iter().flat_map(|listener| keeping.iter().map(|keeps| (*listener, *keeps)));
         for ((protocol, address), keeps_connection) in clients {
             scope.spawn(move || {
                 let mut kept = None;

@@ -72,8 +72,20 @@ pub(crate) fn people(site: &str) -> Vec<Entry> {
 }
 
 #[track_caller]
-pub(crate) fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+pub(crate) fn wait_until(what: &str, condition: impl FnMut() -> bool) {
+    wait_within(PATIENCE, what, condition);
+}
+
+/// For what needs elections in a cluster.
+#[cfg(feature = "real-programs")]
+#[track_caller]
+pub(crate) fn wait_long_until(what: &str, condition: impl FnMut() -> bool) {
+    wait_within(4 * PATIENCE, what, condition);
+}
+
+#[track_caller]
+fn wait_within(patience: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + patience;
     while !condition() {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));

@@ -1,0 +1,91 @@
+//! examples/cluster, and gateways behind HAProxy.
+
+use std::io::{BufRead, BufReader};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+
+use super::{Program, free_address, project_file};
+use crate::commands::shell;
+use crate::support::Protocol::Ccso;
+use crate::support::load::load;
+use crate::support::{
+    Folder, Gateway, PEOPLE, assert_contains, binary, wait_long_until, wait_until,
+};
+
+#[test]
+fn the_example_starts_serves_its_lines_and_stops() {
+    let port = 100 * fastrand::u16(150..210);
+    let mut script = Command::new(project_file("examples/cluster/run"))
+        .env("NOMENGATE", binary().get_program())
+        .env("PORT", port.to_string())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let lines: Vec<String> = BufReader::new(script.stdout.take().unwrap())
+        .lines()
+        .skip(1)
+        .take(3)
+        .map(Result::unwrap)
+        .collect();
+    let outputs = std::panic::catch_unwind(|| {
+        wait_long_until("it takes a message", || shell(&lines[1]).status == 0);
+        [0, 2].map(|at| shell(&lines[at]).stdout)
+    });
+    shell(&format!("kill {}", script.id()));
+    script.wait().unwrap();
+    let [found, received] = outputs.unwrap();
+    assert_contains(&found, "nokafor@example.edu");
+    assert_eq!(received, "/news: hello\n");
+    assert!(
+        [1, 11, 12, 13, 31, 32].iter().all(|offset| TcpStream::connect((
+            "127.0.0.1",
+            port + offset
+        ))
+        .is_err())
+    );
+}
+
+#[test]
+fn restarting_the_gateways_one_at_a_time_fails_no_connection() {
+    let (front, places) = (free_address(), [(); 2].map(|()| (free_address(), free_address())));
+    let start = |at: usize| {
+        let (listener, admin) = places[at];
+        let own = format!(
+            "[server]\ndrain_delay = \"1s\"\n[admin]\nlisten = \"{admin}\"\n[[listener]]\nprotocol = \"ccso\"\nlisten = \"{listener}\"\nproxy_protocol = \"127.0.0.1\"\n"
+        );
+        Gateway::run(Gateway::folder(&format!(
+            "{own}{PEOPLE}{}",
+            Gateway::routed(&[Gateway::FILE])
+        )))
+    };
+    let mut gateways = [0, 1].map(start);
+    let example = std::fs::read_to_string(project_file("examples/cluster/haproxy.cfg")).unwrap();
+    let servers: String = places
+        .iter()
+        .map(|(listener, admin)| {
+            format!("    server s{} {listener} port {}\n", admin.port(), admin.port())
+        })
+        .collect();
+    let folder = Folder::new().with(
+        "haproxy.cfg",
+        format!(
+            "{}listen ccso\n    bind {front}\n{servers}",
+            example.split("listen ccso").next().unwrap()
+        ),
+    );
+    let _haproxy = Program::serving(
+        Command::new("/usr/sbin/haproxy").args(["-db", "-f"]).arg(folder.path("haproxy.cfg")),
+        front,
+    );
+    let queries = load(&[(Ccso, front)], &[false; 3], "file4", || {
+        for at in [0, 1, 0] {
+            gateways[at].signal("TERM");
+            assert!(gateways[at].process.wait().unwrap().success());
+            gateways[at] = start(at);
+            wait_until("it gets queries again", || {
+                gateways[at].metric("requests_total", &[]) > 0.0
+            });
+        }
+    });
+    println!("{queries} connections, none failed");
+}
