@@ -1,5 +1,8 @@
 //! The `nomengate` command.
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     nomengate::main()
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use super::plan::{Leg, is_open_to};
+use super::plan::Leg;
 use super::{Client, Directory, Target};
 use crate::backend::Account;
 use crate::ir::{Comparison, Pattern, Predicate, Protocol, Query, Relation, Verdict};
@@ -43,7 +43,7 @@ impl Directory {
         query.projection = Vec::from_iter(key);
         query.fresher_than = Some(jiff::Timestamp::now());
         let mut legs: Vec<Leg> = Vec::new();
-        for route in self.routes.iter().filter(|own| is_open_to(&own.rule, relation, client)) {
+        for route in self.open_routes(relation, client) {
             for target in route.targets.iter().filter(|own| own.backend.has_accounts()) {
                 if !legs.iter().any(|leg| Arc::ptr_eq(&leg.target, target)) {
                     legs.extend(Leg::new(route, target, &query));

@@ -108,14 +108,22 @@ impl Directory {
         })
     }
 
+    /// The routes that some query of this client could take.
+    pub(crate) fn open_routes(&self, relation: &Relation, client: Client<'_>) -> Vec<&Arc<Route>> {
+        let mut is_shadowed = false;
+        let open = self.routes.iter().filter(move |own| is_open_to(&own.rule, relation, client));
+        open.take_while(move |own| !std::mem::replace(&mut is_shadowed, own.rule.when.is_empty()))
+            .collect()
+    }
+
     /// Every upstream that some query of this client could reach.
     pub(crate) fn reachable<'a>(
         &'a self,
         relation: &Relation,
         client: Client<'_>,
     ) -> Vec<&'a Arc<Target>> {
-        let routes = self.routes.iter().filter(|own| is_open_to(&own.rule, relation, client));
-        let mut targets: Vec<_> = routes.flat_map(|route| &route.targets).collect();
+        let routes = self.open_routes(relation, client);
+        let mut targets: Vec<_> = routes.into_iter().flat_map(|route| &route.targets).collect();
         targets.sort_unstable_by_key(|target| target.position);
         targets.dedup_by_key(|target| target.position);
         targets

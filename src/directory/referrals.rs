@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Route, Target};
 use crate::backend::{self, Backend};
+use crate::config::Repository;
 use crate::config::{self, Address, ClientTls, Remote, Replica};
 use crate::ir::{Answer, Fault, Predicate, Query, Referral, unite};
 use crate::upstream::{Cache, Cluster, Resolver};
@@ -54,12 +55,29 @@ impl Surroundings {
     }
 }
 
+/// The socket, path and dataset of each of its servers.
+fn nodes_of(target: &Target) -> impl Iterator<Item = (SocketAddr, String, Option<String>)> {
+    target
+        .cluster
+        .iter()
+        .flat_map(|cluster| cluster.places())
+        .map(|(socket, path)| (socket, path, target.binding.dataset.clone()))
+}
+
 impl Chase<'_> {
     /// Replaces the answer's referrals with what they lead to.
     pub(crate) async fn run(&self, mut answer: Answer) -> Answer {
         let origin = &self.target.binding.origin;
         // Every upstream on the route is asked in its own right, or is known to have no match.
-        let mut visited: HashSet<_> = self.configured().collect();
+        let relation = &self.query.relation;
+        let is_asked_alike = |target: &&Arc<Target>| matches!(&target.settings.repository, Repository::Remote(own) if own.template(relation) == self.remote.template(relation) && own.ldap == self.remote.ldap);
+        let mut visited: HashSet<_> = self
+            .route
+            .targets
+            .iter()
+            .filter(is_asked_alike)
+            .flat_map(|own| nodes_of(own))
+            .collect();
         let (mut records, mut followed) = (vec![std::mem::take(&mut answer.records)], 0);
         for hop in 1.. {
             let mut referrals = std::mem::take(&mut answer.referrals);
@@ -111,18 +129,15 @@ impl Chase<'_> {
         Answer { records: unite(records), ..answer }
     }
 
-    /// The socket, path and dataset of each server on the route.
-    fn configured(&self) -> impl Iterator<Item = (SocketAddr, String, Option<String>)> {
-        self.route.targets.iter().flat_map(|target| {
-            let places = target.cluster.iter().flat_map(|cluster| cluster.places());
-            places.map(|(socket, path)| (socket, path, target.binding.dataset.clone()))
-        })
-    }
-
     /// An upstream on another route is not allowed as such, since that route may be closed to the client.
     fn allows(&self, socket: SocketAddr) -> bool {
         self.remote.referrals.allow.iter().any(|network| network.contains(&socket.ip()))
-            || self.configured().any(|(own, ..)| own == socket)
+            || self
+                .route
+                .targets
+                .iter()
+                .flat_map(|own| nodes_of(own))
+                .any(|(own, ..)| own == socket)
     }
 
     async fn locate(&self, referral: &Referral) -> Result<Place, String> {

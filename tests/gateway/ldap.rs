@@ -56,6 +56,7 @@ fn ldif_may_be_folded_encoded_and_commented() {
     for (text, problem) in [
         ("dn: a\ncn:: !\n", "dump:2: this value is not valid base64"),
         ("dn: a\ncn:< file:///etc/passwd\n", "from a URL"),
+        ("dn: a\nref: ldap://x/\n", "a referral"),
         ("dn: a\nchangetype: delete\n", "a change"),
         ("dn: a\ncn: x\n\nresult: 4 Size limit\n", "did not finish"),
     ] {

@@ -78,6 +78,12 @@ pub(crate) fn read(
                     "export the entries with slapcat or ldapsearch",
                 ));
             }
+            ("ref", _) => {
+                return Err(flaw(
+                    "this is a referral, so the file lacks some entries",
+                    "put the entries that it leads to in its place",
+                ));
+            }
             // What ldapsearch writes around the entries.
             ("result", false) if !rest.trim().starts_with('0') => {
                 return Err(flaw(

@@ -98,15 +98,18 @@ fn faults(reply: &[u8], origin: &Arc<Origin>) -> Vec<Fault> {
         .collect()
 }
 
-/// Blanks and controls are left to the gateway's filter, since servers normalise them in their own ways.
+/// Servers fold case by tables of different ages, and agree only on the plainest letters.
+fn is_folded_alike(c: char) -> bool {
+    let is_plain = matches!(c, ' '..='~' | 'À'..='ž' | 'Ѐ'..='џ' | 'Α'..='Ω' | 'α'..='ω')
+        && !"ßİıΣσς".contains(c);
+    is_plain || !(c.is_lowercase() || c.is_uppercase() || c.is_control() || c.is_whitespace())
+}
+
+/// What a server may compare in its own way is left to the gateway's filter.
 fn substrings(word: &Pattern) -> String {
     let pieces: Vec<String> = word
         .fragments()
-        .flat_map(|own| {
-            own.split(|c: char| c.is_control() || c.is_whitespace())
-                .map(str::to_owned)
-                .collect::<Vec<_>>()
-        })
+        .flat_map(|own| own.split(|c| !is_folded_alike(c)).map(str::to_owned).collect::<Vec<_>>())
         .collect();
     pieces
         .iter()
@@ -190,7 +193,7 @@ impl Dialect for Ldap {
         for Condition { field, term, .. } in conditions.iter().filter(|own| !own.withheld) {
             let own = &self.types[*field];
             let whole = term.pattern.as_literal().filter(|text| {
-                term.comparison == Comparison::Whole && !text.contains(char::is_control)
+                term.comparison == Comparison::Whole && text.chars().all(is_folded_alike)
             });
             let values = match whole {
                 Some(text) if own.finds_equals() => vec![ldap_escape(text).into_owned()],

@@ -35,6 +35,16 @@ impl Whois {
     /// WHOIS++ splits words only at blanks, so one of ours may lie inside one of theirs.
     fn term(&self, word: &Pattern, starts_a_word: bool) -> Option<String> {
         let is_sendable = |c: char| self.charset.finds(c) && !c.is_whitespace();
+        // A gateway splits words as we do, and routes by them.
+        let prefix: String = word.prefix().take_while(|c| !c.is_control()).collect();
+        if self.is_gateway && !prefix.is_empty() {
+            let is_whole = word.as_literal().is_some_and(|own| own == prefix);
+            return Some(format!(
+                "{};search={}",
+                escape(&prefix),
+                if is_whole { "exact" } else { "lstring" }
+            ));
+        }
         if self.has_substrings {
             let pieces: Vec<String> = word
                 .fragments()

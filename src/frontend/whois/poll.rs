@@ -247,20 +247,18 @@ async fn whole_values(
         .1;
     let mut templates = Vec::new();
     for (relation, attributes) in export.relations(&service.directory).collect::<Vec<_>>() {
-        let (query, mut records) =
-            (Query::new(relation, Predicate::Always(true), Protocol::Whois), Vec::new());
-        for target in service.directory.reachable(relation, export.client()) {
-            target.cluster.is_none().then_some(())?;
-            let answer = target
-                .backend
-                .search(
-                    &query,
-                    &query.predicate,
-                    tokio::time::Instant::now() + target.settings.timeout,
-                )
-                .await;
-            records.extend(answer.faults.is_empty().then_some(answer.records)?);
-        }
+        let plan = service
+            .directory
+            .plan(Query::new(relation, Predicate::Always(true), Protocol::Whois), export.client());
+        let is_all_here = plan.legs.iter().all(|leg| leg.target.cluster.is_none())
+            && service.directory.open_routes(relation, export.client()).len() == 1;
+        is_all_here.then_some(())?;
+        let records = plan
+            .merge(service.settings.max_records, None)
+            .await
+            .ok()
+            .filter(|own| own.faults.is_empty())?
+            .records;
         let field = |attribute: &Attribute| {
             let mut seen = BTreeSet::new();
             let values = records

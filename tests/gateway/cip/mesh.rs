@@ -1,8 +1,10 @@
 //! Gateways that poll each other.
 
+use super::WHOIS_LISTENER;
 use super::polls::poll;
 use super::{EXPORT, WHOIS, ask, config, start, whois_upstream};
 use crate::doubles::{Mood, whois};
+use crate::support::PEOPLE;
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{Gateway, assert_contains, people, wait_until};
 
@@ -102,4 +104,33 @@ fn foreign_centroids_prune_only_what_they_prove() {
             4
         );
     }
+}
+
+#[test]
+fn a_peer_reaches_routes_that_depend_on_a_value_and_no_route_that_is_closed() {
+    let upstream =
+        |name: &str| format!("[upstream.{name}]\nprotocol = \"file\"\npath = \"{name}.json\"\n");
+    let routes = [
+        ("when.Department = \"music*\"", "people"),
+        ("clients = \"127.0.0.0/8\"", "public"),
+        ("", "secret"),
+    ];
+    let tables: String = routes
+        .iter()
+        .map(|(rule, to)| {
+            format!("{}[[route]]\nrelation = \"People\"\n{rule}\nto = \"{to}\"\n", upstream(to))
+        })
+        .collect();
+    let folder = Gateway::folder(&format!("{WHOIS_LISTENER}{EXPORT}{PEOPLE}{tables}"));
+    let inner = Gateway::run(
+        folder
+            .with("public.json", r#"[{"name": "open"}]"#)
+            .with("secret.json", r#"[{"name": "hidden"}]"#),
+    );
+    assert_eq!(
+        start("", &[("inner", &polling(&inner))]).ask(Ccso, "department=music").complete(),
+        "file2 file4"
+    );
+    let report = ask(&inner, &poll(""));
+    assert!(report.contains("-open") && !report.contains("hidden"), "{report}");
 }

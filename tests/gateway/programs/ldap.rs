@@ -183,7 +183,17 @@ fn referrals_are_chased_or_reported_and_health_checks_notice_a_loss() {
         "dn: ou=Annex,{BASE}\nobjectClass: referral\nobjectClass: extensibleObject\nou: Annex\nref: ldap://{}/uid=afar,{BASE}\n",
         other.address
     );
-    let slapd = Slapd::plain("", &referral);
+    let slapd = Slapd::plain(
+        "",
+        &(referral
+            + "\n"
+            + &person("greek", &format!("cn:: {}", STANDARD.encode("Νίκος Groß")))
+                .replace("Okafor", "X")),
+    );
+    assert_eq!(
+        Gateway::over(&[("ldap", &slapd.upstream(""))]).find(Snqp, "ΝΊΚΟΣ GROẞ").aliases(),
+        "greek"
+    );
     let gateway = Gateway::over(&[(
         "ldap",
         &slapd.upstream("referrals.allow = \"127.0.0.0/8\"\nhealth.interval = \"50ms\""),

@@ -1,0 +1,159 @@
+//! The programs under test, each with one worker.
+
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+pub(crate) const NOMENGATE: &str = env!("CARGO_BIN_EXE_nomengate");
+pub(crate) const PEOPLE: &str =
+    "[relation.People]\nattributes = [\"Alias\", \"Name\", \"Email\"]\nkey = \"Alias\"\n";
+
+pub(crate) struct Proxy {
+    pub(crate) address: SocketAddr,
+    /// Until it listened, in seconds.
+    pub(crate) start_time: f64,
+    process: Child,
+    _folder: TempDir,
+}
+
+pub(crate) fn pin_self() {
+    assert!(
+        Command::new("taskset")
+            .args(["-pc", "0", &std::process::id().to_string()])
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+}
+
+/// Below the ports that the kernel hands out.
+pub(crate) fn free_address() -> SocketAddr {
+    std::iter::repeat_with(|| TcpListener::bind(("127.0.0.1", fastrand::u16(22_000..30_000))))
+        .take(100)
+        .flatten()
+        .next()
+        .unwrap()
+        .local_addr()
+        .unwrap()
+}
+
+/// Beside the build, since the system's temporary folder may be in memory.
+pub(crate) fn folder() -> TempDir {
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+pub(crate) fn routed(names: &[String]) -> String {
+    format!("[[route]]\nrelation = \"People\"\nto = {names:?}\n")
+}
+
+impl Proxy {
+    /// `$HERE` in the configuration is the address to listen on.
+    fn start(command: &[&str], config: &str) -> Self {
+        let (folder, address) = (folder(), free_address());
+        let path = folder.path().join("config");
+        std::fs::write(&path, config.replace("$HERE", &address.to_string())).unwrap();
+        let (began, script) =
+            (Instant::now(), "ulimit -n \"$(ulimit -Hn)\"; exec taskset -c 1 \"$@\"");
+        let mut process = Command::new("sh")
+            .args(["-c", script, "sh"])
+            .args(command)
+            .arg(path)
+            .current_dir(&folder)
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap();
+        while TcpStream::connect(address).is_err() {
+            assert!(
+                process.try_wait().unwrap().is_none() && began.elapsed().as_secs() < 120,
+                "{command:?} did not start"
+            );
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        Self { address, start_time: began.elapsed().as_secs_f64(), process, _folder: folder }
+    }
+
+    /// `rest` starts inside the listener's table.
+    pub(crate) fn gateway(protocol: &str, rest: &str) -> Self {
+        let own = format!(
+            "[server]\nworkers = 1\n[log]\nlevel = \"error\"\n[[listener]]\nprotocol = \"{protocol}\"\nlisten = \"$HERE\"\n"
+        );
+        Self::start(&[NOMENGATE, "run", "--config"], &(own + rest))
+    }
+
+    pub(crate) fn gateway_to(
+        listener: &str,
+        protocol: &str,
+        origin: SocketAddr,
+        settings: &str,
+    ) -> Self {
+        Self::gateway(listener, &Self::upstream(protocol, origin, settings))
+    }
+
+    pub(crate) fn upstream(protocol: &str, origin: SocketAddr, settings: &str) -> String {
+        format!(
+            "{PEOPLE}[upstream.origin]\nprotocol = \"{protocol}\"\nservers = [\"{origin}\"]\n{settings}\n{}",
+            routed(&["origin".to_owned()])
+        )
+    }
+
+    pub(crate) fn haproxy(origin: SocketAddr, certificate: Option<&Path>) -> Self {
+        let tls = certificate.map(|path| format!("ssl crt {}", path.display())).unwrap_or_default();
+        let config = format!(
+            "global\n nbthread 1\n maxconn 1000\ndefaults\n mode tcp\n timeout connect 5s\n timeout client 1m\n timeout server 1m\nlisten bench\n bind $HERE {tls}\n server origin {origin}\n"
+        );
+        Self::start(&["/usr/sbin/haproxy", "-db", "-f"], &config)
+    }
+
+    pub(crate) fn nginx(is_http: bool, origin: SocketAddr) -> Self {
+        let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|own| format!("{own}_temp_path .;"))
+            .concat();
+        let http = format!(
+            "http {{ access_log off; {temporary} keepalive_requests 100000000; upstream origin {{ server {origin}; keepalive 64; keepalive_requests 100000000; }}
+             server {{ listen $HERE; location / {{ proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection \"\"; }} }} }}"
+        );
+        let service = if is_http {
+            http
+        } else {
+            format!("stream {{ server {{ listen $HERE; proxy_pass {origin}; }} }}")
+        };
+        let config = format!(
+            "load_module /usr/lib/nginx/modules/ngx_stream_module.so; daemon off; master_process off; pid nginx.pid; events {{ worker_connections 1000; }} {service}"
+        );
+        Self::start(&["/usr/sbin/nginx", "-e", "/dev/null", "-p", ".", "-c"], &config)
+    }
+
+    /// All its threads, in microseconds.
+    pub(crate) fn cpu(&self) -> f64 {
+        let threads =
+            std::fs::read_dir(format!("/proc/{}/task", self.process.id())).unwrap().flatten();
+        threads
+            .filter_map(|own| {
+                std::fs::read_to_string(own.path().join("schedstat"))
+                    .ok()?
+                    .split(' ')
+                    .next()?
+                    .parse::<f64>()
+                    .ok()
+            })
+            .sum::<f64>()
+            / 1e3
+    }
+
+    /// `VmRSS`, or `VmHWM` for the peak, in KiB.
+    pub(crate) fn memory(&self, kind: &str) -> f64 {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
+        status.split(kind).nth(1).unwrap().split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        _ = self.process.kill().and_then(|()| self.process.wait());
+    }
+}
