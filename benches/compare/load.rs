@@ -95,6 +95,7 @@ async fn exchange(
     reply: &mut Vec<u8>,
 ) {
     connection.write_all(request.as_bytes()).await.unwrap();
+    connection.flush().await.unwrap();
     reply.clear();
     let is_last = |line: &[u8]| {
         line.starts_with(last_line.as_bytes()) || line.ends_with(last_line.as_bytes())
@@ -173,7 +174,9 @@ impl Load {
             }
             times
         });
-        let mut times = clients.collect::<FuturesUnordered<_>>().concat().await;
+        let all = clients.collect::<FuturesUnordered<_>>().concat();
+        let mut times =
+            tokio::time::timeout(Duration::from_secs(20), all).await.expect("an answer");
         let (seconds, count) = (began.elapsed().as_secs_f64(), times.len());
         times.sort_by(f64::total_cmp);
         Figures {

@@ -55,17 +55,20 @@ pub(crate) async fn tls() {
     );
     std::fs::write(&path, made.cert.pem() + &made.signing_key.serialize_pem()).unwrap();
     let haproxy = Proxy::haproxy(origin, Some(&path));
-    let gateway = Proxy::gateway(
-        "ccso",
-        &format!(
-            "tls = {{ cert = {path:?}, key = {path:?} }}\n{}",
-            Proxy::upstream("ccso", origin, "")
-        ),
-    );
+    let [gateway, pipelined] = ["", PIPELINED].map(|settings| {
+        Proxy::gateway(
+            "ccso",
+            &format!(
+                "tls = {{ cert = {path:?}, key = {path:?} }}\n{}",
+                Proxy::upstream("ccso", origin, settings)
+            ),
+        )
+    });
     for (keeps_alive, what) in [(true, "kept alive"), (false, "a handshake each")] {
         let load = Load { keeps_alive, tls: Some(connector(&made.cert)), ..Load::of(CCSO) };
         compare(&[
             (&format!("HAProxy, {what}"), &haproxy, &load),
+            ("CCSO, pipelined", &pipelined, &load),
             ("CCSO, default pool", &gateway, &load),
         ])
         .await;

@@ -43,6 +43,7 @@ pub(crate) fn record(console: &Console) {
     gauge!(names::INDEX_BYTES).set(bytes as f64);
     gauge!(names::CENTROIDS)
         .set(view.directory.targets.iter().filter(|own| own.has_centroid()).count() as f64);
+    gauge!(names::TASKS).set(tokio::runtime::Handle::current().metrics().num_alive_tasks() as f64);
     gauge!(names::CACHE_BYTES).set(view.directory.surroundings.cache.bytes() as f64);
     view.directory.surroundings.clusters.iter().for_each(|cluster| record_cluster(cluster));
 }

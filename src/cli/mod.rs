@@ -16,6 +16,7 @@ mod target;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use clap::CommandFactory;
 use clap::{Parser, Subcommand};
 
 /// One endpoint for legacy directories: SNQP, CCSO (Ph), CNRP, WHOIS++ and SMQP.
@@ -52,10 +53,19 @@ enum Command {
     HashPassword,
     /// Copy a broker's embedded store into JetStream, and verify the copy
     CopyStore(copy_store::Arguments),
+    /// Print the completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Errors are only ever shown to the user.
 type Outcome = Result<ExitCode, Box<dyn std::error::Error>>;
+
+fn completions(shell: clap_complete::Shell) -> Outcome {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "nomengate", &mut script);
+    io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
+}
 
 /// Runs the `nomengate` command with the arguments of this process.
 pub fn main() -> ExitCode {
@@ -71,6 +81,7 @@ pub fn main() -> ExitCode {
         Command::HashPassword => messaging::hash_password(),
         Command::Centroid(arguments) => centroid::centroid(&arguments),
         Command::CopyStore(arguments) => copy_store::copy_store(&arguments),
+        Command::Completions { shell } => completions(shell),
         Command::Query(arguments) => query::query(&arguments),
     };
     outcome.unwrap_or_else(|error| {

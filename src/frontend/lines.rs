@@ -4,14 +4,18 @@
 //! a reply usually takes one system call.
 
 use std::future::pending;
+use std::pin::Pin;
 use std::time::Duration;
 
+use bytes::Buf;
 use bytes::{Bytes, BytesMut};
+use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, Sleep, sleep_until, timeout};
 
 use super::{Ended, Session};
 use crate::net::Stream;
+use crate::telemetry::Refusal;
 use crate::wire::{LineEnds, LineSplitter};
 
 const MOST_LINE_BYTES: usize = 16 << 10;
@@ -33,12 +37,24 @@ pub(crate) struct Lines {
     pub output: Vec<u8>,
     /// How much of `output` is written, so that a flush can be cancelled.
     sent: usize,
+    has_begun: bool,
+    timer: Option<Pin<Box<Sleep>>>,
 }
 
 impl Lines {
     pub(crate) fn new(stream: Stream, ends: LineEnds) -> Self {
         let (splitter, input) = (LineSplitter::new(ends), BytesMut::new());
-        Self { stream, splitter, input, held: None, at_end: false, output: Vec::new(), sent: 0 }
+        Self {
+            stream,
+            splitter,
+            input,
+            held: None,
+            at_end: false,
+            output: Vec::new(),
+            sent: 0,
+            has_begun: false,
+            timer: None,
+        }
     }
 
     /// The first line of the next request.
@@ -65,6 +81,7 @@ impl Lines {
         let mut begun = false;
         loop {
             self.flush_if_large(session).await?;
+            self.check_opening(session)?;
             if let Some(line) = self.buffered()? {
                 return Ok(line);
             }
@@ -73,13 +90,16 @@ impl Lines {
                 deadline = Instant::now() + session.read_timeout();
             }
             let between_requests = may_drain && !begun;
+            // Moving a timer later costs far less than starting one.
+            let mut timer = self.timer.take().unwrap_or_else(|| Box::pin(sleep_until(deadline)));
+            timer.as_mut().reset(deadline);
             tokio::select! {
                 biased;
-                read = timeout_at(deadline, self.fill()) => {
-                    read.map_err(|_| if between_requests { Ended::Idle } else { Ended::Slow })??;
-                }
+                read = self.fill() => read?,
+                () = &mut timer => return Err(if between_requests { Ended::Idle } else { Ended::Slow }),
                 () = session.drained(), if between_requests => return Err(Ended::Draining),
             }
+            self.timer = Some(timer);
         }
     }
 
@@ -104,6 +124,28 @@ impl Lines {
                 Err(_) => return pending().await,
             }
         }
+    }
+
+    /// Drops the options that a telnet client offers, and turns away one that has come to the wrong port.
+    pub(crate) fn check_opening(&mut self, session: &Session) -> Result<(), Ended> {
+        if self.has_begun {
+            return Ok(());
+        }
+        while let [0xff, 0xfb..=0xfe, _, ..] = self.input[..] {
+            self.input.advance(3);
+        }
+        let stranger = match &self.input[..] {
+            [] | [0xff] | [0xff, 0xfb..=0xfe] => return Ok(()),
+            [0x16, 0x03, ..] => Some("the client speaks TLS, and this listener has no `tls`"),
+            text => crate::wire::lines(text)
+                .next()
+                .filter(|line| line.ends_with(b" HTTP/1.1") || line.ends_with(b" HTTP/1.0"))
+                .map(|_| "the client speaks HTTP; is it on the wrong port?"),
+        };
+        self.has_begun = true;
+        stranger
+            .inspect(|why| session.note_refusal(Refusal::Invalid, why))
+            .map_or(Ok(()), |_| Err(Ended::Closed))
     }
 
     fn buffered(&mut self) -> Result<Option<Bytes>, Ended> {
@@ -138,20 +180,33 @@ impl Lines {
         if self.output.is_empty() {
             return Ok(());
         }
-        let patience = session.read_timeout();
-        let written = async {
-            while self.sent < self.output.len() {
-                let count =
-                    timeout(patience, self.stream.write(&self.output[self.sent..])).await.ok()?;
-                self.sent += count.ok().filter(|count| *count > 0)?;
-            }
-            timeout(patience, self.stream.flush()).await.ok()?.ok()
+        // Nearly always the socket takes it all, and no timer is needed.
+        self.sent += self
+            .stream
+            .write(&self.output[self.sent..])
+            .now_or_never()
+            .and_then(Result::ok)
+            .unwrap_or(0);
+        let is_done = self.sent == self.output.len()
+            && matches!(self.stream.flush().now_or_never(), Some(Ok(())));
+        let written = if is_done {
+            Some(())
+        } else {
+            Box::pin(self.write_patiently(session.read_timeout())).await
         };
-        let written = written.await;
         self.sent = 0;
         self.output.clear();
         self.output.shrink_to(4 * SMALL_BUFFER);
         written.ok_or(Ended::Closed)
+    }
+
+    async fn write_patiently(&mut self, patience: Duration) -> Option<()> {
+        while self.sent < self.output.len() {
+            let count =
+                timeout(patience, self.stream.write(&self.output[self.sent..])).await.ok()?;
+            self.sent += count.ok().filter(|count| *count > 0)?;
+        }
+        timeout(patience, self.stream.flush()).await.ok()?.ok()
     }
 
     /// Sends what is left and closes.

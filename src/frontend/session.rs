@@ -123,7 +123,7 @@ impl Session {
 
     /// For a request that is not understood. Its text is not logged, since it may hold values.
     pub(crate) fn note_invalid(&self) {
-        self.current().metrics.refused(Refusal::Invalid);
+        self.note_refusal(Refusal::Invalid, &format!("not a valid {} request; is the client on the right port, with the right TLS setting?", self.entrance.protocol));
     }
 
     pub(crate) fn note_refusal(&self, reason: Refusal, detail: &str) {

@@ -58,6 +58,7 @@ pub(crate) struct RecordBuilder {
 impl RecordBuilder {
     /// Adds the value of the next declared attribute.
     pub(crate) fn push(&mut self, value: &str) {
+        self.text.reserve(256);
         self.text.push_str(&text::normal_form(value));
         self.end_value();
     }

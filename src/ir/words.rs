@@ -1,6 +1,5 @@
 //! Compact sorted word lists, and an inverted index on one.
 
-use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -28,6 +27,14 @@ pub(crate) struct Centroid {
     pub attributes: Vec<Option<Arc<WordList>>>,
     /// Words may have been split at any character but an ASCII letter or digit.
     pub is_coarse: bool,
+}
+
+/// One word in one text. With its first bytes at hand, sorting seldom has to fetch the word.
+struct Use {
+    head: u64,
+    start: u32,
+    end: u32,
+    number: u32,
 }
 
 /// Files and answers are limited to 1 GiB.
@@ -82,40 +89,47 @@ impl WordList {
 impl WordIndex {
     /// From texts, each with its number.
     pub(crate) fn new<'a>(texts: impl Iterator<Item = (usize, &'a str)>) -> Self {
-        let mut ids: HashMap<Box<str>, u32> = HashMap::new();
         let (mut folded, mut uses) = (String::new(), Vec::new());
         for (number, text) in texts {
             for word in words(text) {
-                folded.clear();
+                let start = folded.len();
                 folded.extend(word.chars().map(fold));
-                let (next, known) = (narrow(ids.len()), ids.get(folded.as_str()).copied());
-                uses.push((
-                    known.unwrap_or_else(|| *ids.entry(folded.as_str().into()).or_insert(next)),
-                    narrow(number),
-                ));
+                let head = folded.as_bytes()[start..]
+                    .iter()
+                    .chain(&[0; 8])
+                    .take(8)
+                    .fold(0, |head, byte| head << 8 | u64::from(*byte));
+                uses.push(Use {
+                    head,
+                    start: narrow(start),
+                    end: narrow(folded.len()),
+                    number: narrow(number),
+                });
             }
         }
-        let mut sorted: Vec<(Box<str>, u32)> = ids.into_iter().collect();
-        sorted.sort_unstable();
-        // Counts of each word's uses, then the place for its next one.
-        let mut places = vec![0; sorted.len()];
-        uses.iter().for_each(|(id, _)| places[*id as usize] += 1);
-        let text = String::with_capacity(sorted.iter().map(|(word, _)| word.len()).sum());
-        let mut list = WordList { text, ends: Vec::with_capacity(sorted.len()) };
-        let (mut starts, mut start) = (Vec::with_capacity(sorted.len() + 1), 0);
-        for (word, id) in sorted {
-            list.text.push_str(&word);
+        let word = |own: &Use| &folded[own.start as usize..own.end as usize];
+        let is_short = |own: &Use| own.end - own.start <= 8;
+        let order = |a: &Use, b: &Use| {
+            a.head.cmp(&b.head).then_with(|| {
+                if is_short(a) && is_short(b) {
+                    (a.end - a.start).cmp(&(b.end - b.start))
+                } else {
+                    word(a).cmp(word(b))
+                }
+            })
+        };
+        uses.sort_unstable_by(order);
+        let (mut list, mut starts, mut start) = (WordList::default(), vec![0], 0);
+        for same in uses.chunk_by(|a, b| order(a, b).is_eq()) {
+            list.text.push_str(word(&same[0]));
             list.ends.push(narrow(list.text.len()));
+            start += narrow(same.len());
             starts.push(start);
-            start += std::mem::replace(&mut places[id as usize], start);
         }
-        starts.push(start);
-        let mut numbers = vec![0; uses.len()];
-        for (id, number) in uses {
-            numbers[places[id as usize] as usize] = number;
-            places[id as usize] += 1;
-        }
-        Self { words: Arc::new(list), starts, numbers }
+        list.text.shrink_to_fit();
+        list.ends.shrink_to_fit();
+        starts.shrink_to_fit();
+        Self { words: Arc::new(list), starts, numbers: uses.iter().map(|own| own.number).collect() }
     }
 
     /// Includes the number of every text with a matching word. `None` if the pattern starts with a wildcard.

@@ -49,6 +49,7 @@ catalogue! {
     describe_gauge RELOAD_TIME = "nomengate_config_last_reload_success_timestamp_seconds", "When the running configuration was loaded.";
     describe_gauge CERTIFICATE_EXPIRY = "nomengate_certificate_expiry_timestamp_seconds", "When the first certificate in a file expires.";
     describe_counter LOG_DROPS = "nomengate_log_lines_dropped_total", "Log lines dropped because standard error was not read.";
+    describe_gauge TASKS = "nomengate_tasks", "Connections and background work that the runtime holds.";
     describe_gauge BUILD = "nomengate_build_info", "Always 1, labelled with the version.";
     describe_gauge START_TIME = "process_start_time_seconds", "When the process started.";
     describe_gauge MEMORY = "process_resident_memory_bytes", "Resident memory.";

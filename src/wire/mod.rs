@@ -2,6 +2,8 @@
 
 pub(crate) mod ccso;
 mod charset;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod checks;
 pub(crate) mod cnrp;
 mod line;
 mod path;

@@ -3,6 +3,8 @@
 mod doubles;
 mod support;
 
+mod architecture;
+mod bad_input;
 mod cache;
 mod ccso_examples;
 mod ccso_listener;
@@ -23,5 +25,6 @@ mod routing;
 mod smqp;
 mod snqp_listener;
 mod snqp_scenarios;
+mod soak;
 mod tools;
 mod upstreams;

@@ -47,7 +47,7 @@ pub(crate) fn prepare(
     conditions: &[Condition],
 ) -> Result<Prepared<QueryRequest>, String> {
     let fields = &ccso.schema.fields;
-    let mut line = Line { ccso, text: String::from("query"), has_key: false };
+    let mut line = Line { ccso, text: String::with_capacity(128) + "query", has_key: false };
     let (mut settled, mut widened, mut returned) = (Vec::new(), Vec::new(), ask.fields.clone());
     let nickname = find_field(fields, "nickname");
     let readable_nickname = nickname.filter(|nickname| fields[*nickname].readable);

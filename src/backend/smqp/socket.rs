@@ -82,6 +82,7 @@ impl Conduit for Socket {
                 Ok(None) => {}
                 found => return Poll::Ready(found.ok().flatten()),
             }
+            // Lets go of a large buffer, which an idle session would otherwise keep.
             if self.input.is_empty() && self.input.try_reclaim(64 * SMALL_BUFFER) {
                 self.input = BytesMut::new();
             }

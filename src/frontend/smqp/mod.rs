@@ -5,6 +5,7 @@ mod commands;
 mod port;
 
 use std::future::{pending, poll_fn};
+use std::pin::pin;
 
 use tokio::time::{Instant, sleep_until};
 
@@ -58,15 +59,21 @@ pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ende
 
 impl Conversation<'_> {
     async fn run(&mut self) -> Ended {
+        let session = self.session;
+        // An old process gives up its brokers' stores, so its clients must move to the new one.
+        let mut leaving = pin!(async {
+            session.entrance.retired.cancelled().await;
+            sleep_until(session.opened + super::session::GRACE).await;
+        });
         loop {
-            if let Err(ended) = self.turn().await {
+            if let Err(ended) = self.turn(&mut leaving).await {
                 return ended;
             }
         }
     }
 
     /// Serves one command or passes on one notification.
-    async fn turn(&mut self) -> Result<(), Ended> {
+    async fn turn(&mut self, leaving: impl Future<Output = ()>) -> Result<(), Ended> {
         let Self { session, main, side, relay } = self;
         let idle_until = (!relay.is_logged_in()).then(|| Instant::now() + session.idle_timeout());
         let on_side = async {
@@ -74,11 +81,6 @@ impl Conversation<'_> {
                 Some(side) => side.command(session).await,
                 None => pending().await,
             }
-        };
-        // An old process gives up its brokers' stores, so its clients must move to the new one.
-        let leaving = async {
-            session.entrance.retired.cancelled().await;
-            sleep_until(session.opened + super::session::GRACE).await;
         };
         let idle = async {
             match idle_until {

@@ -40,6 +40,7 @@ impl Port {
         session: &Session,
     ) -> Result<Result<Command, Reply>, Ended> {
         loop {
+            self.lines.check_opening(session)?;
             match self.decoder.command(&mut self.lines.input) {
                 Ok(Some(command)) => {
                     self.begun = None;

@@ -1,8 +1,11 @@
 //! The `query` command: reads a block, runs its queries, and streams their answers.
 
+use std::time::Duration;
+
 use futures_util::{FutureExt, StreamExt};
 use jiff::Timestamp;
 use tokio::time::Instant;
+use tokio::time::timeout;
 
 use super::{Conversation, current_through};
 use crate::directory::{Merged, TooMany};
@@ -10,6 +13,7 @@ use crate::frontend::{Ended, Service};
 use crate::ir::{Attribute, Query, Relation};
 use crate::wire::snqp::sql::{SqlError, SqlErrorKind, bind, parse_block};
 
+const QUICK: Duration = Duration::from_millis(5);
 const MOST_BLOCK_BYTES: usize = 64 << 10;
 
 /// What a client can say while a query runs.
@@ -146,13 +150,19 @@ impl Conversation<'_> {
         if self.gui {
             self.reply().status(340, &format!("Searching {} data repositories", plan.legs.len()));
         }
-        let mut answers = plan.stream(service.settings.max_records);
+        let (mut answers, mut has_waited) = (plan.stream(service.settings.max_records), false);
         loop {
             if let Some(interrupted) = self.lines.interruption(interruption).now_or_never() {
                 return interrupted.map(Ending::Interrupted);
             }
             let answer = match answers.next().now_or_never() {
                 Some(answer) => answer,
+                // A quick answer goes out in one write with the lines before it.
+                None if !std::mem::replace(&mut has_waited, true)
+                    && let Ok(answer) = timeout(QUICK, answers.next()).await =>
+                {
+                    answer
+                }
                 None => {
                     self.lines.flush(self.session).await?;
                     tokio::select! {

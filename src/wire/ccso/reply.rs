@@ -7,11 +7,20 @@ use crate::wire::{Charset, Frame, Framer, Row, lines};
 /// Splits off a leading number and its colon.
 pub(super) fn numbered(line: &[u8]) -> Option<(i32, &[u8])> {
     let (number, rest) = split_at_colon(line)?;
-    Some((std::str::from_utf8(number.trim_ascii()).ok()?.parse().ok()?, rest))
+    let (sign, digits) = match number.trim_ascii() {
+        [b'-', digits @ ..] => (-1, digits),
+        digits => (1, digits),
+    };
+    let add = |number: i32, digit: &u8| {
+        number
+            .checked_mul(10)?
+            .checked_add(digit.is_ascii_digit().then(|| i32::from(digit - b'0'))?)
+    };
+    Some((sign * digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())?, rest))
 }
 
 pub(super) fn split_at_colon(line: &[u8]) -> Option<(&[u8], &[u8])> {
-    memchr::memchr(b':', line).map(|at| (&line[..at], &line[at + 1..]))
+    line.iter().position(|byte| *byte == b':').map(|at| (&line[..at], &line[at + 1..]))
 }
 
 /// Each line's code, and all that follows its colon.

@@ -48,7 +48,13 @@ impl ReplyWriter<'_> {
     pub(crate) fn field(&mut self, code: i32, index: usize, name: &str, width: usize, value: &str) {
         let mut name = name;
         for line in value.split('\n') {
-            _ = write!(self.out, "{code}:{index}: {name:>width$}: ");
+            for number in [itoa::Buffer::new().format(code), itoa::Buffer::new().format(index)] {
+                self.out.extend_from_slice(number.as_bytes());
+                self.out.push(b':');
+            }
+            self.out.resize(self.out.len() + 1 + width.saturating_sub(name.len()), b' ');
+            self.out.extend_from_slice(name.as_bytes());
+            self.out.extend_from_slice(b": ");
             self.charset.encode(line, self.out);
             self.out.push(b'\n');
             name = "";

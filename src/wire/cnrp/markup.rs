@@ -49,6 +49,11 @@ impl Markup {
 
     /// XML 1.0 cannot carry most control characters at all, not even as references.
     fn text(&mut self, text: &str) {
+        if text.bytes().all(|byte| {
+            matches!(byte, b' '..=b'~') && !matches!(byte, b'<' | b'>' | b'&' | b'"' | b'\'')
+        }) {
+            return self.0.push_str(text);
+        }
         let forbidden =
             |c| (c < ' ' && !"\t\n\r".contains(c)) || matches!(c, '\u{fffe}' | '\u{ffff}');
         for (number, piece) in text.split(forbidden).enumerate() {

@@ -53,7 +53,8 @@ impl Element {
 
 /// The `cnrp` element as far as it could be read, and what stopped the reading.
 pub(crate) fn parse(bytes: &[u8]) -> (Element, Option<XmlError>) {
-    let mut open = vec![Element::default()];
+    let mut open = Vec::with_capacity(8);
+    open.push(Element::default());
     let mut error = decode(bytes).and_then(|text| read(&text, &mut open)).err();
     while open.len() > 1 {
         error.get_or_insert_with(|| malformed("the document ends inside an element"));
@@ -114,6 +115,8 @@ fn read(text: &str, open: &mut Vec<Element>) -> Result<(), XmlError> {
                 current.closed = true;
                 attach_last(open);
             }
+            // The blanks between elements.
+            Event::Text(text) if current.text.is_empty() && text.trim_ascii().is_empty() => {}
             Event::Text(text) => current.text.push_str(&text.xml10_content()),
             Event::CData(text) => current.text.push_str(&text.xml10_content()),
             Event::GeneralRef(reference) => {

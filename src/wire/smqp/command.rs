@@ -1,11 +1,13 @@
 //! Commands, in every spelling that the draft and its examples use.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::io::Write;
 use std::net::IpAddr;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::values::parse_keywords;
 use super::{IdRanges, Message, Reply, parse_time, write_keywords, write_time};
@@ -102,12 +104,16 @@ const SPELLINGS: [(&str, &[&str]); 11] = [
 ];
 
 /// The one spelling of a keyword that the parsers match on.
-pub(super) fn keyword(word: &str) -> String {
-    let upper = word.to_ascii_uppercase();
+pub(super) fn keyword(word: &str) -> Cow<'_, str> {
+    let upper: Cow<'_, str> = if word.bytes().any(|byte| byte.is_ascii_lowercase()) {
+        word.to_ascii_uppercase().into()
+    } else {
+        word.into()
+    };
     SPELLINGS
         .iter()
-        .find(|(_, others)| others.contains(&upper.as_str()))
-        .map_or(upper, |(own, _)| (*own).to_owned())
+        .find(|(_, others)| others.contains(&&*upper))
+        .map_or(upper, |(own, _)| (*own).into())
 }
 
 /// What follows the first `count` words.
@@ -149,9 +155,14 @@ impl Resource {
 impl Command {
     /// A publication comes back with an empty message. An error is the reply that the line earns.
     pub(crate) fn parse(line: &str) -> Result<Self, Reply> {
-        let words: Vec<&str> = line.split_ascii_whitespace().collect();
-        let keywords: Vec<String> = words.iter().take(3).map(|word| keyword(word)).collect();
-        let key = |at: usize| keywords.get(at).map_or("", String::as_str);
+        let words: SmallVec<[&str; 6]> = line.split_ascii_whitespace().collect();
+        let keywords: SmallVec<[_; 3]> = words
+            .iter()
+            .take(3)
+            .take_while(|word| !word.starts_with('/'))
+            .map(|word| keyword(word))
+            .collect();
+        let key = |at: usize| keywords.get(at).map_or("", |own| &**own);
         let resource =
             || Resource::parse(key(1)).ok_or_else(|| bad("give MESSAGE, TOPIC or SUBSCRIBERS"));
         let ids = |count| {

@@ -268,7 +268,8 @@ impl Decoder {
     }
 
     fn read_event(&mut self, cursor: &mut Cursor<'_>) -> Result<Option<Event>, Stop> {
-        let line = Charset::Auto.decode(cursor.peek()?.0.trim_ascii()).replace('\r', " ");
+        let line = Charset::Auto.decode(cursor.peek()?.0.trim_ascii());
+        let line = if line.contains('\r') { line.replace('\r', " ").into() } else { line };
         if let Some((reply, true, size)) = &mut self.partial {
             if line.is_empty() {
                 cursor.line()?;
@@ -292,7 +293,7 @@ impl Decoder {
                     .into_iter()
                     .flat_map(|(reply, ..)| reply.lines)
                     .map(|own| format!("200-{own}\r\n"));
-                Ok(Some(Event::Line(before.chain([line]).collect())))
+                Ok(Some(Event::Line(before.chain([line.into_owned()]).collect())))
             }
             Some((code, last, text)) => {
                 let empty = (Reply { code, lines: Vec::new(), messages: Vec::new() }, false, 0);
@@ -310,7 +311,7 @@ impl Decoder {
                     .map(|(reply, ..)| Event::Reply(reply)))
             }
             None if keyword(line.split(' ').next().unwrap_or("")) != "NOTIFY" => {
-                Ok(Some(Event::Line(line)))
+                Ok(Some(Event::Line(line.into_owned())))
             }
             None if keyword(after(&line, 1).split(' ').next().unwrap_or("")) == "MESSAGE" => {
                 Ok(Some(Event::Notice(Notice::Message {

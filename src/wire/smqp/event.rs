@@ -81,12 +81,10 @@ impl Reply {
     /// Without the blank line that follows all but LOGIN's.
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         for (at, line) in self.lines.iter().enumerate() {
-            _ = write!(
-                out,
-                "{}{}{line}\r\n",
-                self.code,
-                if at + 1 < self.lines.len() { '-' } else { ' ' }
-            );
+            let mark = if at + 1 < self.lines.len() { "-" } else { " " };
+            [itoa::Buffer::new().format(self.code), mark, line, "\r\n"]
+                .iter()
+                .for_each(|text| out.extend_from_slice(text.as_bytes()));
         }
         self.messages.iter().for_each(|message| message.write(out));
     }

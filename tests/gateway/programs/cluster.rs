@@ -1,4 +1,4 @@
-//! examples/cluster, and gateways behind HAProxy.
+//! The runnable examples, and gateways behind HAProxy.
 
 use std::io::{BufRead, BufReader};
 use std::net::TcpStream;
@@ -88,4 +88,28 @@ fn restarting_the_gateways_one_at_a_time_fails_no_connection() {
         }
     });
     println!("{queries} connections, none failed");
+}
+
+#[test]
+fn the_smaller_examples_answer_the_line_that_they_print() {
+    for (name, part) in
+        [("replicas-tls", "nokafor@"), ("federation", "South"), ("smqp-farm", "/news")]
+    {
+        let mut script = Command::new(project_file("examples/run"))
+            .arg(name)
+            .env("NOMENGATE", binary().get_program())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        let line = BufReader::new(script.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let outcome = std::panic::catch_unwind(|| {
+            wait_until(name, || {
+                Some(shell(&line)).is_some_and(|own| own.status == 0 && own.stdout.contains(part))
+            })
+        });
+        shell(&format!("kill {}", script.id()));
+        script.wait().unwrap();
+        outcome.unwrap();
+    }
 }

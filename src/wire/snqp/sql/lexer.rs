@@ -52,7 +52,8 @@ impl Lexer<'_> {
     }
 
     fn is_at(&self, text: &str) -> bool {
-        self.chars.clone().take(text.len()).eq(text.chars())
+        let mut ahead = self.chars.clone();
+        text.chars().all(|c| ahead.next() == Some(c))
     }
 
     fn token(&mut self) -> Option<(Lexeme, Position)> {
@@ -64,7 +65,10 @@ impl Lexer<'_> {
             while self.take_if(|c| c != '\n').is_some() {}
         }
         let at = self.at;
-        if let Some(symbol) = SYMBOLS.iter().find(|symbol| self.is_at(symbol)) {
+        let first = self.chars.clone().next()?;
+        if let Some(symbol) =
+            SYMBOLS.iter().find(|symbol| symbol.starts_with(first) && self.is_at(symbol))
+        {
             symbol.chars().for_each(|_| _ = self.take_if(|_| true));
             return Some((Lexeme::Symbol(symbol), at));
         }

@@ -1,0 +1,173 @@
+//! What must hold of each codec for any bytes: no panic, and what is written reads back the same.
+//!
+//! Run by the fuzz targets, and as tests on seeded mutations of their samples.
+
+use std::sync::Arc;
+
+use bytes::BytesMut;
+
+use super::{Charset, Framer, lines};
+use crate::ir::text::normal_form;
+use crate::ir::{Comparison, Fault, FaultKind, Relation};
+
+fn relation() -> Arc<Relation> {
+    Arc::new(Relation::new("People".to_owned(), vec!["Alias".to_owned(), "Name".to_owned()]))
+}
+
+fn frame(mut framer: impl Framer, bytes: &[u8]) {
+    lines(bytes).for_each(|line| _ = framer.frame(line));
+}
+
+/// The bytes as the value of a record.
+fn value(bytes: &[u8]) -> String {
+    normal_form(&Charset::Auto.decode(bytes)).into_owned()
+}
+
+pub(crate) fn snqp(bytes: &[u8]) {
+    use super::snqp::{Reply, ReplyFramer, ReplyWriter, parse_time, sql};
+    let text = Charset::Auto.decode(bytes);
+    for select in sql::parse_block(&text).into_iter().flatten() {
+        let bound = sql::bind(select, &[relation()], Comparison::Whole);
+        bound
+            .iter()
+            .for_each(|query| query.predicate.for_each_term(&mut |term| _ = term.matches(&text)));
+    }
+    parse_time(&text.split(' ').collect::<Vec<_>>(), None);
+    frame(ReplyFramer::default(), bytes);
+    Reply::parse(bytes, Charset::Auto).current_through();
+    Fault::relayed(FaultKind::Error, &text);
+    let (value, mut out) = (value(bytes), Vec::new());
+    let mut writer = ReplyWriter { out: &mut out, charset: Charset::Auto };
+    writer.status(351, "Follows");
+    writer.attribute("Name", &value);
+    writer.end_block();
+    assert_eq!(Reply::parse(&out, Charset::Auto).tuples[0].get("Name"), value);
+}
+
+pub(crate) fn ccso(bytes: &[u8]) {
+    use super::ccso::{
+        Command, Listing, ReplyFramer, ReplyWriter, parse_fields, quoted, search_term,
+        write_pattern,
+    };
+    let (text, relation) = (Charset::Auto.decode(bytes), relation());
+    for argument in Command::parse(&text).into_iter().flatten().flat_map(|own| own.arguments) {
+        search_term(&relation, relation.common_name, &argument.value, argument.quoted)
+            .for_each_term(&mut |term| {
+                term.matches(&text);
+                write_pattern(&term.pattern, Charset::Auto, true, &mut String::new());
+            });
+    }
+    frame(ReplyFramer, bytes);
+    parse_fields(bytes, Charset::Auto);
+    Listing::parse(bytes, Charset::Latin1);
+    let (value, mut out) = (value(bytes), Vec::new());
+    let command = Command::parse(&format!("query name={}", quoted(&value, true))).ok().flatten();
+    assert_eq!(command.map(|mut own| own.arguments.remove(0).value), Some(value.clone()));
+    let mut writer = ReplyWriter { out: &mut out, charset: Charset::Auto };
+    writer.field(-200, 1, "name", 9, &value);
+    writer.ok();
+    assert_eq!(Listing::parse(&out, Charset::Auto).entries[0].get("name"), value);
+}
+
+pub(crate) fn cnrp(bytes: &[u8]) {
+    use super::cnrp::{Request, Results, ResultsWriter, parse_go};
+    _ = Request::parse(bytes);
+    Results::parse(bytes);
+    parse_go(&Charset::Auto.decode(bytes));
+    let value = value(bytes)
+        .replace(|c| (c < ' ' && c != '\n') || matches!(c, '\u{fffe}' | '\u{ffff}'), "?");
+    let mut writer = ResultsWriter::new();
+    writer.descriptor(0, [&value, "", "", ""], std::iter::empty());
+    assert_eq!(Results::parse(&writer.finish()).descriptors[0].common_name, value);
+}
+
+pub(crate) fn smqp(bytes: &[u8]) {
+    use super::smqp::{
+        Command, Decoder, Event, Listed, LoginFramer, Message, Notice, Part, parse_timeout,
+    };
+    let (mut decoder, mut input) = (Decoder::new(1 << 20), BytesMut::from(bytes));
+    while let Ok(Some(command)) = decoder.command(&mut input) {
+        // A time is written to a hundredth of a second.
+        for command in
+            command.into_iter().filter(|own| !matches!(own, Command::Subscribe(.., Some(_))))
+        {
+            let mut out = Vec::new();
+            command.write(&mut out);
+            let again = Decoder::new(1 << 20).command(&mut out[..].into());
+            assert!(again == Ok(Some(Ok(command))), "{}", out.escape_ascii());
+        }
+    }
+    for (expects_messages, opaque) in [(false, false), (true, false), (false, true)] {
+        let (mut decoder, mut input) = (Decoder::new(1 << 20), BytesMut::from(bytes));
+        (decoder.expects_messages, decoder.opaque) = (expects_messages, opaque);
+        while let Ok(Some(_)) = decoder.event(&mut input) {}
+    }
+    frame(LoginFramer, bytes);
+    let text = Charset::Auto.decode(bytes);
+    _ = (Listed::parse(&text), parse_timeout(&text));
+    let message =
+        Message { parts: vec![Part::new("text/plain", bytes.to_vec()); 2], ..Message::default() };
+    let (notice, mut out) =
+        (Notice::Message { topic: "/a".to_owned(), message: Arc::new(message) }, Vec::new());
+    notice.write(&mut out);
+    assert!(
+        matches!(Decoder::new(1 << 20).event(&mut out[..].into()), Ok(Some(Event::Notice(read))) if read == notice)
+    );
+}
+
+pub(crate) fn whois(bytes: &[u8]) {
+    use super::whois::cip::{Changes, Transfer, parse_time};
+    use super::whois::{Reply, ReplyFramer, Request, Writer};
+    let text = Charset::Auto.decode(bytes);
+    _ = (Request::parse(&text), parse_time(&text));
+    frame(ReplyFramer::default(), bytes);
+    Reply::parse(bytes, Charset::Auto).blocks.iter().for_each(|block| _ = block.referral());
+    for report in Changes::parse_all(bytes).into_iter().flatten() {
+        for transfer in [Transfer::EightBit, Transfer::Base64, Transfer::QuotedPrintable] {
+            _ = Changes::parse_all(&report.write(transfer));
+        }
+    }
+    let (value, mut writer) = (value(bytes), Writer::default());
+    writer.block("FULL People A b", [("Name", &value)]);
+    assert_eq!(Reply::parse(writer.0.as_bytes(), Charset::Auto).blocks[0].row.get("Name"), value);
+}
+
+#[cfg(test)]
+mod tests {
+    fn mutated(sample: &[u8], rng: &mut fastrand::Rng) -> Vec<u8> {
+        let mut bytes = sample.to_vec();
+        for _ in 0..rng.usize(0..4) {
+            let (at, from) = (rng.usize(..=bytes.len()), rng.usize(..sample.len()));
+            let end = bytes.len().min(at + rng.usize(..4));
+            let put = if rng.bool() {
+                vec![rng.u8(..)]
+            } else {
+                sample[from..sample.len().min(from + rng.usize(..9))].to_vec()
+            };
+            bytes.splice(at..end, put);
+        }
+        bytes
+    }
+
+    #[test]
+    fn every_codec_holds_up_under_mutations_of_the_fuzz_samples() {
+        let names = ["snqp", "ccso", "cnrp", "smqp", "whois"];
+        for (name, check) in names.into_iter().zip([
+            super::snqp,
+            super::ccso,
+            super::cnrp,
+            super::smqp,
+            super::whois,
+        ]) {
+            for file in
+                std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR")))
+                    .unwrap()
+            {
+                let (sample, mut rng) =
+                    (std::fs::read(file.unwrap().path()).unwrap(), fastrand::Rng::with_seed(1835));
+                check(&sample);
+                (0..500).for_each(|_| check(&mutated(&sample, &mut rng)));
+            }
+        }
+    }
+}
