@@ -34,7 +34,8 @@ fn queries_are_counted_by_outcome_and_faults_by_kind() {
         ("requests_total", &["snqp"], 0.0),
         ("refusals_total", &["invalid"], 1.0),
         ("request_duration_seconds_bucket", &["+Inf"], 4.0),
-        ("upstream_queries_total", &["file"], 3.0),
+        ("upstream_queries_total", &["file"], 2.0),
+        ("upstream_pruned_total", &["file"], 2.0),
         ("upstream_faults_total", &["down", "unavailable"], 2.0),
         ("upstream_faults_total", &["file"], 0.0),
     ] {
