@@ -191,6 +191,12 @@ impl Leg {
         Ok(reply)
     }
 
+    pub(crate) fn subscribed(&self) -> impl Iterator<Item = &Topic> {
+        self.standing.iter().filter_map(|own| {
+            if let Command::Subscribe(_, topic, _) = own { Some(topic) } else { None }
+        })
+    }
+
     pub(crate) fn has_room_for(&self, command: &Command) -> bool {
         self.standing.len() < MOST_STANDING
             || !matches!(command, Command::Subscribe(..) | Command::Suspend(..))

@@ -43,6 +43,8 @@ pub(crate) struct Relay {
     /// The `Cmuid` and the upstream of messages on the account's topic.
     senders: VecDeque<(String, String)>,
     patience: Option<Pin<Box<Sleep>>>,
+    /// A reload has moved a subscribed topic to another upstream. Ending the session makes the client subscribe there.
+    has_lost_subscriptions: bool,
     /// The leg that is looked at first for a notification.
     turn: usize,
 }
@@ -70,6 +72,7 @@ impl Relay {
             account_topic: None,
             delivered: None,
             patience: None,
+            has_lost_subscriptions: false,
             senders,
             turn: 0,
         }
@@ -82,6 +85,15 @@ impl Relay {
         }
         let (routes, hubs) = Routes::open_to(directory, client);
         let mut earlier = std::mem::take(&mut self.legs);
+        let mut subscribed = earlier
+            .iter()
+            .flat_map(Leg::subscribed)
+            .filter(|topic| !self.account_topic.as_ref().is_some_and(|own| own.leads_to(topic)));
+        self.has_lost_subscriptions |= subscribed.any(|topic| {
+            self.routes.holders(topic, |leg| earlier[leg].name())
+                != routes.holders(topic, |leg| hubs[leg].settings.name.as_str())
+        });
+        drop(subscribed);
         let credentials = earlier.iter().find_map(|leg| leg.credentials.clone());
         self.legs.extend(hubs.into_iter().map(|hub| {
             match earlier.iter().position(|own| own.name() == hub.settings.name) {
@@ -133,6 +145,9 @@ impl Relay {
     pub(crate) fn poll_notice(&mut self, cx: &mut Context<'_>) -> Poll<Option<Notice>> {
         if self.stage != Stage::LoggedIn {
             return Poll::Pending;
+        }
+        if self.has_lost_subscriptions {
+            return Poll::Ready(None);
         }
         if self.patience.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_ready()) {
             (self.delivered, self.patience) = (None, None);

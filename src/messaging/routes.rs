@@ -50,6 +50,19 @@ impl Routes {
         parts
     }
 
+    /// The names of the upstreams that hold what a topic stands for.
+    pub(crate) fn holders<'a>(
+        &self,
+        topic: &Topic,
+        name: impl Fn(usize) -> &'a str,
+    ) -> Vec<&'a str> {
+        if topic.wildcard {
+            self.parts(topic).into_iter().map(|(_, leg)| name(leg)).collect()
+        } else {
+            self.leg_of(topic).map(name).into_iter().collect()
+        }
+    }
+
     /// Whether a leg's word on a topic counts: it holds the topic, or some topic below it.
     pub(crate) fn speaks_for(&self, leg: usize, topic: &Topic) -> bool {
         self.leg_of(topic) == Some(leg)

@@ -82,6 +82,11 @@ impl Conversation<'_> {
                 None => pending().await,
             }
         };
+        let notice = poll_fn(|cx| {
+            let service = session.entrance.service.load();
+            relay.follow(&service.directory, session.client(&service));
+            relay.poll_notice(cx)
+        });
         let idle = async {
             match idle_until {
                 Some(deadline) => sleep_until(deadline).await,
@@ -98,7 +103,7 @@ impl Conversation<'_> {
                     return Ok(());
                 }
             },
-            notice = poll_fn(|cx| relay.poll_notice(cx)) => {
+            notice = notice => {
                 session.admitted()?;
                 let port = self.side.as_deref_mut().unwrap_or(&mut self.main);
                 notice.ok_or(Ended::Draining)?.write(&mut port.lines.output);

@@ -57,9 +57,9 @@ pub(crate) fn write_timeout(timeout: Duration) -> String {
 
 /// A list with or without its parentheses. A backslash makes the next character literal.
 pub(crate) fn parse_keywords(text: &str) -> Vec<String> {
-    let text = text.trim();
+    let text = text.trim().replace(char::is_control, " ");
     let mut chars =
-        text.strip_prefix('(').and_then(|inner| inner.strip_suffix(')')).unwrap_or(text).chars();
+        text.strip_prefix('(').and_then(|inner| inner.strip_suffix(')')).unwrap_or(&text).chars();
     let (mut keywords, mut current) = (Vec::new(), String::new());
     loop {
         match chars.next() {

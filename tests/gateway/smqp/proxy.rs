@@ -212,3 +212,20 @@ fn depth_forwards_around_a_ring_of_brokers_once() {
     wait_until("the link has caught up", || ann.ask("COUNT MESSAGE /south/news") == "200-OK|200 1");
     ann.play("COUNT MESSAGE /north/news => 200-OK|200 0");
 }
+
+#[test]
+fn a_subscriber_whose_topic_is_routed_elsewhere_is_told_to_come_back() {
+    let gateway = Gateway::smqp(&(broker("one", "/a", EMBEDDED) + &route("/*", "one")));
+    let mut bob = gateway.log_in("bob");
+    bob.play("SUB MESSAGE /a => 200…");
+    assert!(
+        gateway.reload(
+            &gateway
+                .config()
+                .replace("upstream.one", "upstream.two")
+                .replace("\"one\"", "\"two\"")
+                .replace("broker.db", "two.db")
+        )
+    );
+    assert_eq!(bob.0.rest_text(), "NOTIFY SERVER BYE\r\n\r\n");
+}
