@@ -61,3 +61,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A certificate in {{ $labels.file }} expires within two weeks."
+
+
+      - alert: NomengateBrokerDown
+        expr: nomengate_broker_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The store of {{ $labels.upstream }} cannot be used at {{ $labels.instance }}. See /status."

@@ -20,12 +20,12 @@ const ROUNDS_FOR_THOROUGH: usize = 8;
 pub(crate) const GRACE_MS: i64 = 30_000;
 
 pub(crate) async fn run(broker: Weak<Broker>) -> Option<()> {
-    let (mut outage, mut created) = (broker.upgrade()?.outage.subscribe(), Vec::new());
+    let mut outage = broker.upgrade()?.outage.subscribe();
     for round in (0..ROUNDS_FOR_THOROUGH).cycle() {
         outage.wait_for(Option::is_none).await.ok()?;
         let broker = broker.upgrade()?;
         let settings = broker.settings.load_full();
-        if created != settings.topics {
+        if broker.state().created != settings.topics {
             let outcomes = futures_util::future::join_all(
                 settings.topics.iter().map(|topic| broker.ensure_topic(topic)),
             )
@@ -34,7 +34,9 @@ pub(crate) async fn run(broker: Weak<Broker>) -> Option<()> {
                 .iter()
                 .filter_map(|own| own.as_ref().err())
                 .for_each(|error| tracing::warn!(%error, "cannot create a configured topic"));
-            created.clone_from(&settings.topics);
+            if outcomes.iter().all(|own| !matches!(own, Err(reply) if reply.code == 503)) {
+                broker.state().created.clone_from(&settings.topics);
+            }
         }
         broker.furnished.cancel();
         let changes = broker.state().chores(&settings, round == 0);

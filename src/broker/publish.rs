@@ -22,6 +22,9 @@ pub(crate) const ANSWERS_HEADER: &str = "X-In-Reply-To";
 /// These leave room for what brokers add, within what a gateway reads.
 const MOST_HEADERS: usize = 64;
 const MOST_HEADER_BYTES: usize = 8 << 10;
+const ENTRY_OVERHEAD: usize = 256;
+/// Marks the id of a receipt, which follows from its message so that every gateway gives it the same.
+const RECEIPT_MARK: u64 = 1 << 61;
 /// Every account may write to its own topic, so each gets only this share of the broker.
 const ACCOUNT_SHARES: usize = 16;
 
@@ -201,6 +204,13 @@ impl Broker {
             self.ensure_topic(topic).await?;
         }
         let mut entry = self.look(account, |sight| sight.admit(publication, guid))?;
+        let most = self.store.get().map_or(usize::MAX, |store| store.largest_entry());
+        if entry.message.size() + ENTRY_OVERHEAD > most {
+            return Err(Reply::new(
+                413,
+                &format!("Entity too large: the store takes {most} bytes, with the headers"),
+            ));
+        }
         if !message.is_guaranteed() {
             // It has no place in the store's order, so its id is random and above any that has.
             let smuid = uuid::Uuid::new_v4().as_u64_pair().1 >> 2 | 1 << 62;
@@ -255,8 +265,11 @@ impl Broker {
                     .headers
                     .set(ANSWERS_HEADER, held.message.headers.get("cmuid").unwrap_or(""));
                 changes.push(
-                    Entry::Message(MessageEntry::new(account_topic(publisher), receipt, &settings))
-                        .put(derived("receipt")),
+                    Entry::Message(MessageEntry {
+                        smuid: Some(held.smuid | RECEIPT_MARK),
+                        ..MessageEntry::new(account_topic(publisher), receipt, &settings)
+                    })
+                    .put(derived("receipt")),
                 );
             }
             if !delivered

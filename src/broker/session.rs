@@ -150,8 +150,8 @@ impl Session {
             (Command::WatchTimeout(on), _) => self
                 .with_mailbox(|own| own.watches_timeout = on)
                 .map_or_else(unauthorized, |()| Reply::ok()),
-            (Command::Ack, _) => match self.delivery.take() {
-                Some(delivery) => return Ok(self.settle(delivery.held, true)),
+            (Command::Ack, _) => match &self.delivery {
+                Some(delivery) => return Ok(self.settle(Arc::clone(&delivery.held), true)),
                 None if std::mem::take(&mut self.may_be_acknowledged) => Reply::new(310, "ACK"),
                 None => {
                     return Err(Reply::new(400, "Bad request: there is nothing to acknowledge"));
@@ -195,7 +195,11 @@ impl Session {
                 self.expecting = Expecting::NewPassword;
                 reply
             }
-            (_, Ok(reply) | Err(reply)) => reply,
+            // After an acknowledgement that could not be recorded, the resend waits for its timer.
+            (_, Ok(reply) | Err(reply)) => {
+                self.delivery.take_if(|_| reply.code == 310);
+                reply
+            }
         }
     }
 

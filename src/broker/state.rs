@@ -8,6 +8,7 @@ use super::mailbox::Mailbox;
 use super::store::Change;
 use super::tree::Tree;
 use crate::config;
+use crate::ir::Topic;
 use crate::wire::smqp::{Message, Notice, Resource, write_keywords};
 
 /// A message as it is delivered, with its `Smuid`.
@@ -52,6 +53,8 @@ pub(crate) struct State {
     pub garbage: Vec<Id>,
     pub mailboxes: HashMap<u64, Mailbox>,
     pub next_mailbox: u64,
+    /// The configured topics, once they have been created.
+    pub created: Vec<Topic>,
 }
 
 impl Held {

@@ -133,8 +133,8 @@ pub(crate) fn whois(bytes: &[u8]) {
 }
 
 #[cfg(test)]
-mod tests {
-    fn mutated(sample: &[u8], rng: &mut fastrand::Rng) -> Vec<u8> {
+pub(crate) mod tests {
+    pub(crate) fn mutated(sample: &[u8], rng: &mut fastrand::Rng) -> Vec<u8> {
         let mut bytes = sample.to_vec();
         for _ in 0..rng.usize(0..4) {
             let (at, from) = (rng.usize(..=bytes.len()), rng.usize(..sample.len()));

@@ -63,7 +63,6 @@ fn telnet_options_are_passed_over() {
 fn a_client_on_the_wrong_port_or_with_the_wrong_tls_setting_is_logged_as_such() {
     for (scheme, listener, line) in [
         ("ccso+tls", Ccso, "the client speaks TLS"),
-        ("http", Snqp, "the client speaks HTTP"),
         ("https", Cnrp, "with the right TLS setting?"),
     ] {
         let gateway = Gateway::origin();
@@ -80,6 +79,9 @@ fn a_client_on_the_wrong_port_or_with_the_wrong_tls_setting_is_logged_as_such() 
         );
         wait_until(line, || gateway.log().contains(line));
     }
+    let gateway = Gateway::origin();
+    assert!(!gateway.exchange(Snqp, post("\nrelations\n")).contains("People"));
+    wait_until("it is logged", || gateway.log().contains("the client speaks HTTP"));
 }
 
 #[test]

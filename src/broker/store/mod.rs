@@ -42,6 +42,10 @@ pub(crate) trait Store: Send + Sync {
     /// Feeds an entry to every broker on this store, without keeping it.
     fn flash(&self, entry: Bytes);
 
+    fn largest_entry(&self) -> usize {
+        usize::MAX
+    }
+
     fn close(&self);
 }
 

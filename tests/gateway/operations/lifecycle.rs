@@ -12,6 +12,7 @@ use crate::commands::shell;
 use crate::doubles::Mood;
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::load::under_load;
+use crate::support::smqp::{EMBEDDED, broker, route};
 use crate::support::{
     Gateway, LISTENERS, PATIENCE, PEOPLE, Protocol, Wire, assert_contains, binary, client, http,
     wait_until,
@@ -150,4 +151,18 @@ fn a_socket_from_the_service_manager_is_used_and_readiness_is_reported() {
         let length = manager.recv(&mut message).unwrap();
         assert_contains(&String::from_utf8_lossy(&message[..length]), expected);
     }
+}
+
+#[test]
+fn an_upgrade_hands_over_the_store_of_a_broker() {
+    let gateway = Gateway::smqp(&format!(
+        "[server]\npid_file = \"pid\"\n{}{}",
+        broker("local", "/a", EMBEDDED),
+        route("/*", "local")
+    ));
+    let (_successor, mut ann) = (Successor(gateway.folder.path("pid")), gateway.log_in("ann"));
+    ann.publish("/a", "", "before");
+    gateway.signal("USR2");
+    assert_eq!(ann.0.rest_text(), "NOTIFY SERVER BYE\r\n\r\n");
+    gateway.log_in("ann").play("COUNT MESSAGE /a => 200-OK|200 1");
 }

@@ -192,3 +192,32 @@ fn an_embedded_store_is_copied_over_tls_with_a_password() {
             > ids[99].parse().unwrap()
     );
 }
+
+#[test]
+fn a_full_server_recovers_as_messages_expire_and_a_new_stream_is_noticed() {
+    let mut nodes =
+        [Node::new(Folder::new(), "jetstream { store_dir: data, max_file_store: 2MB }")];
+    let gateway = gateway(&nodes);
+    let mut ann = gateway.log_in("ann");
+    let mut publish = |size| {
+        try_ask(
+            &mut ann,
+            &publication(
+                "/a",
+                &fastrand::u64(..).to_string(),
+                "Timeout: 00:00:03\r\n",
+                vec![b'x'; size],
+            ),
+        )
+        .unwrap()
+    };
+    assert!(publish(1_048_570).starts_with("413 "));
+    wait_until("it is full", || publish(600_000).starts_with("503 "));
+    wait_long_until("there is room again", || publish(600_000).starts_with("200"));
+    nodes[0].program = None;
+    std::fs::remove_dir_all(nodes[0].folder.path("data")).unwrap();
+    nodes[0].start();
+    wait_long_until("the topic is there, and empty", || {
+        ann.ask("COUNT MESSAGE /a") == "200-OK|200 0"
+    });
+}

@@ -91,6 +91,13 @@ impl Store for JetStream {
             .and_then(|stream| stream.client.publish(stream.flash_subject(), entry).now_or_never());
     }
 
+    fn largest_entry(&self) -> usize {
+        self.shared
+            .stream
+            .get()
+            .map_or(usize::MAX, |stream| stream.client.server_info().max_payload)
+    }
+
     fn close(&self) {
         self.closed.cancel();
     }
@@ -118,10 +125,11 @@ impl Shared {
             sleep(BEAT).await;
         };
         let following = async {
-            let mut in_step_at = now();
+            let (mut known, mut in_step_at) = (String::new(), now());
             loop {
-                let Err(error) = self.follow(stream, &mut in_step_at).await;
-                (self.feed)(Fed::Outage(error));
+                let Err(error) = self.follow(stream, &mut known, &mut in_step_at).await;
+                (self.feed)(Fed::Outage(error.clone()));
+                _ = stream.make_room(&error).await;
                 sleep(BEAT / 5).await;
             }
         };
@@ -139,15 +147,19 @@ impl Shared {
     async fn follow(
         &self,
         stream: &Stream,
+        known: &mut String,
         in_step_at: &mut i64,
     ) -> Outcome<std::convert::Infallible> {
-        let (offset, fed) = (stream.open().await?, *self.fed.borrow());
-        // A stream that has gone backwards is another one.
-        if stream.write(&[]).await? <= fed || now() - *in_step_at > DELETION_SECONDS / 2 {
+        let ((description, offset), fed) = (stream.open().await?, *self.fed.borrow());
+        // A stream that has gone backwards was restored from a backup.
+        if stream.write(&[]).await? <= fed
+            || *known != description
+            || now() - *in_step_at > DELETION_SECONDS / 2
+        {
             self.fed.send_replace(0);
             self.deletions().clear();
             (self.feed)(Fed::Reset);
-            *in_step_at = now();
+            (*known, *in_step_at) = (description, now());
         }
         let start = *self.fed.borrow();
         let mut reader = stream.read_after(start).await?;

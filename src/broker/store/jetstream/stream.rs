@@ -12,6 +12,7 @@ use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
+use crate::broker::entry::Entry;
 use crate::broker::entry::FORMAT;
 use crate::broker::store::Change;
 use crate::config::JetStream;
@@ -42,9 +43,16 @@ pub(crate) struct Reader<'a> {
     delivered: u64,
 }
 
-/// Added to each sequence number, so that ids go on from those of a store that was copied here.
+const FULL: &str = "insufficient resources";
+
+fn preamble() -> String {
+    format!("nomengate broker, format {FORMAT}, ")
+}
+
+/// The id tells a stream from a later one of the same name. The offset is added to each sequence
+/// number, so that message ids go on from those of a store that was copied here.
 pub(crate) fn description(offset: u64) -> String {
-    format!("nomengate broker, format {FORMAT}, offset {offset}")
+    format!("{}id {}, offset {offset}", preamble(), uuid::Uuid::new_v4().simple())
 }
 
 impl Stream {
@@ -116,8 +124,8 @@ impl Stream {
         self.api(&format!("STREAM.{action}"), config).await
     }
 
-    /// Creates it if it is not there. Returns its offset.
-    pub(crate) async fn open(&self) -> Outcome<u64> {
+    /// Creates it if it is not there. Returns its description and its offset.
+    pub(crate) async fn open(&self) -> Outcome<(String, u64)> {
         let info = match self.info().await? {
             Some(info) => info,
             None => self.configure("CREATE", &description(0)).await?,
@@ -128,14 +136,14 @@ impl Stream {
             .rsplit(' ')
             .next()
             .and_then(|own| own.parse().ok())
-            .filter(|offset| description(*offset) == described);
+            .filter(|_| described.starts_with(&preamble()));
         if replicas.as_u64() != u64::try_from(self.replicas).ok() {
             return Err(format!(
                 "the stream {} has {replicas} replicas, not {}; change it in NATS, or change `replicas`",
                 self.name, self.replicas
             ));
         }
-        offset.ok_or_else(|| {
+        offset.map(|offset| (described.to_owned(), offset)).ok_or_else(|| {
             format!(
                 "the stream {} is not a whole broker store of format {FORMAT} ({described})",
                 self.name
@@ -166,6 +174,22 @@ impl Stream {
             last = try_join_all(each).await?.into_iter().fold(last, u64::max);
         }
         Ok(last)
+    }
+
+    /// When NATS is full, not even a deletion can be written, so expired messages are erased in place.
+    pub(crate) async fn make_room(&self, error: &str) -> Outcome<()> {
+        let (now, mut reader) = (
+            jiff::Timestamp::now().as_millisecond(),
+            if error.contains(FULL) { self.read_after(0).await? } else { return Ok(()) },
+        );
+        loop {
+            let (sequence, change) = reader.next().await?;
+            if let Some(Entry::Message(own)) = change.and_then(|own| Entry::decode(&own.value?))
+                && own.expires.is_some_and(|at| at <= now)
+            {
+                self.erase(sequence).await;
+            }
+        }
     }
 
     /// Another gateway may have done it already.
