@@ -205,7 +205,10 @@ impl Changes {
     /// Every report among the bytes. A report that is cut short or damaged is an error, since a lost word would hide records.
     pub(crate) fn parse_all(bytes: &[u8]) -> Result<Vec<Self>, String> {
         let (mut all, mut open, mut field) = (Vec::new(), None::<Self>, None::<OpenField>);
-        let ended = [bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes), b"\n"].concat();
+        // PowerShell saves a command's output as UTF-16.
+        let marked =
+            encoding_rs::Encoding::for_bom(bytes).map(|(encoding, _)| encoding.decode(bytes).0);
+        let ended = [marked.as_deref().map_or(bytes, str::as_bytes), b"\n"].concat();
         for (number, line) in lines(&ended)
             .map(<[u8]>::trim_ascii)
             .enumerate()
@@ -226,10 +229,11 @@ impl Changes {
                     field.replace(OpenField::default()).is_none()
                 }
                 (Some("END FIELD"), Some(report), Some(_)) => {
-                    let charset = if report
-                        .headers
-                        .charset()
-                        .is_some_and(|own| own.eq_ignore_ascii_case(LATIN_1))
+                    let charset = if marked.is_none()
+                        && report
+                            .headers
+                            .charset()
+                            .is_some_and(|own| own.eq_ignore_ascii_case(LATIN_1))
                     {
                         Charset::Latin1
                     } else {

@@ -78,3 +78,19 @@ fn a_write_ends_reliance_on_a_centroid() {
         .rest();
     wait_until("it is found", || gateway.ask(Ccso, "thorne notes=fresh").complete() == "far4");
 }
+
+#[test]
+fn a_centroid_saved_as_utf16_reads_the_same() {
+    let (double, text) = (
+        Double::of(Ccso, people("far")),
+        centroid_of(&people("far"), &["--fields", "name,nickname"]),
+    );
+    let saved: Vec<u8> =
+        format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let gateway = Gateway::run(folder(&double, "", "").with("far.centroid", saved));
+    assert_eq!(
+        [gateway.find(Ccso, "béla").complete(), gateway.find(Ccso, "bela").complete()],
+        ["far2", ""]
+    );
+    assert_eq!(double.searches().len(), 1);
+}
