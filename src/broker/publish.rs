@@ -28,10 +28,6 @@ const RECEIPT_MARK: u64 = 1 << 61;
 /// Every account may write to its own topic, so each gets only this share of the broker.
 const ACCOUNT_SHARES: usize = 16;
 
-fn bad(why: &str) -> Reply {
-    Reply::new(400, &format!("Bad request: {why}"))
-}
-
 fn check_headers(headers: &Headers) -> Served<()> {
     let is_positive = |text: &str| text.parse::<u64>().is_ok_and(|number| number > 0);
     type Check<'a> = &'a dyn Fn(&str) -> bool;
@@ -48,7 +44,9 @@ fn check_headers(headers: &Headers) -> Served<()> {
     ];
     let wrong =
         checks.iter().find(|(name, check)| headers.get(name).is_some_and(|value| !check(value)));
-    wrong.map_or(Ok(()), |(name, _)| Err(bad(&format!("the value of {name} is not valid"))))
+    wrong.map_or(Ok(()), |(name, _)| {
+        Err(Reply::bad_request(&format!("the value of {name} is not valid")))
+    })
 }
 
 fn after(now: i64, time: Duration) -> i64 {
@@ -97,7 +95,7 @@ impl Sight<'_> {
         }
         let original = headers
             .get("cmuid")
-            .ok_or_else(|| bad("a reply needs the Cmuid of the message"))?
+            .ok_or_else(|| Reply::bad_request("a reply needs the Cmuid of the message"))?
             .to_owned();
         let publisher =
             self.settings.account(&original.split('/').next().unwrap_or("").to_lowercase())?;
@@ -152,7 +150,7 @@ impl Sight<'_> {
             ));
         }
         if message.parts.iter().any(|part| part.headers.get("content-type").is_none()) {
-            return Err(bad("each part needs a Content-Type"));
+            return Err(Reply::bad_request("each part needs a Content-Type"));
         }
         if !account.may_forward && message.headers.get("depth").is_some_and(|depth| depth != "0") {
             return Err(Reply::new(

@@ -107,12 +107,13 @@ pub(crate) fn topic(item: &Item<'_>) -> Option<Topic> {
     item.parsed("a topic such as \"/stocks\" or \"/stocks/*\"", |text| Topic::parse(text).ok())
 }
 
-pub(crate) fn read_credentials(table: &mut Table<'_>) -> Option<Credentials> {
-    let (account, password) = (table.text("account"), Secret::read(table));
+/// `key` names the account.
+pub(crate) fn read_credentials(table: &mut Table<'_>, key: &'static str) -> Option<Credentials> {
+    let (account, password) = (table.text(key), Secret::read(table));
     if account.is_some() != password.is_some() {
         table.report(
-            "`account` and a password go together",
-            "give `account`, and `password_file` or `password_env`",
+            format!("`{key}` and a password go together"),
+            format!("give `{key}`, and `password_file` or `password_env`"),
         );
     }
     Some(Credentials { account: account?, password: password? })
@@ -176,7 +177,7 @@ fn read_link(name: &str, item: &Item<'_>) -> Option<BrokerLink> {
     Some(BrokerLink {
         name: name.to_owned(),
         cluster,
-        credentials: read_credentials(&mut table)?,
+        credentials: read_credentials(&mut table, "account")?,
         topics,
     })
 }
@@ -195,18 +196,11 @@ fn read_jetstream(servers: &Item<'_>, table: &mut Table<'_>) -> JetStream {
     let stream = table.get("stream").and_then(|item| {
         item.check(item.name().filter(|own| !own.contains('.')), "a name with no period")
     });
-    let (account, password) = (table.text("user"), Secret::read(table));
-    if account.is_some() != password.is_some() {
-        table.report(
-            "`user` and a password go together",
-            "give `user`, and `password_file` or `password_env`",
-        );
-    }
     JetStream {
         servers: servers.filled_list().iter().filter_map(url).collect(),
         stream: stream.unwrap_or("nomengate").to_owned(),
         replicas: table.count("replicas", 1..=5, 1),
-        user: account.zip(password).map(|(account, password)| Credentials { account, password }),
+        user: read_credentials(table, "user"),
         credentials_file: table.get("credentials_file").and_then(|item| item.path()),
         tls: table.get("tls").and_then(|item| tls::read_client(&item)),
     }

@@ -1,7 +1,8 @@
 //! The settings that only an LDAP upstream has.
 
+use super::Credentials;
+use super::broker::read_credentials;
 use super::reader::Table;
-use super::{Credentials, Secret};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Ldap {
@@ -16,13 +17,6 @@ pub(crate) struct Ldap {
 }
 
 pub(crate) fn read(table: &mut Table<'_>) -> Ldap {
-    let (account, password) = (table.text("bind_dn"), Secret::read(table));
-    if account.is_some() != password.is_some() {
-        table.report(
-            "`bind_dn` and a password go together",
-            "give `bind_dn`, and `password_file` or `password_env`",
-        );
-    }
     let filter = table.get("filter").and_then(|item| {
         item.parsed("an LDAP filter such as \"(objectClass=person)\"", |text| {
             (text.starts_with('(') && ldap3::parse_filter(text).is_ok()).then(|| text.to_owned())
@@ -38,7 +32,7 @@ pub(crate) fn read(table: &mut Table<'_>) -> Ldap {
             .choice("scope", &[("sub", "sub"), ("one", "one"), ("base", "base")])
             .unwrap_or("sub"),
         filter: filter.unwrap_or_else(|| "(objectClass=person)".to_owned()),
-        bind: account.zip(password).map(|(account, password)| Credentials { account, password }),
+        bind: read_credentials(table, "bind_dn"),
         starttls: table.flag("starttls", false),
         page_size: table.count("page_size", 0..=100_000, 500),
     }

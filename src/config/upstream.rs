@@ -335,7 +335,7 @@ fn read_remote(table: &mut Table<'_>, protocol: Protocol) -> Remote {
         }
         Protocol::Smqp => {
             remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, false);
-            remote.credentials = broker::read_credentials(table);
+            remote.credentials = broker::read_credentials(table, "account");
         }
         Protocol::Snqp => {
             remote.relation = table.get("relation").and_then(|i| i.name()).map(Into::into)

@@ -99,6 +99,17 @@ impl Pattern {
             .map(|run| run.iter().filter_map(Token::literal).collect())
     }
 
+    /// The stretches of literal text in which every character passes `test`.
+    pub(crate) fn fragments_where(&self, test: impl Fn(char) -> bool) -> Vec<String> {
+        let mut pieces = Vec::new();
+        for fragment in self.fragments() {
+            pieces.extend(
+                fragment.split(|c| !test(c)).filter(|own| !own.is_empty()).map(str::to_owned),
+            );
+        }
+        pieces
+    }
+
     /// The pattern with `*` for every wildcard, for a peer that knows no other.
     pub(crate) fn to_starred(&self) -> String {
         self.0.iter().map(|token| token.literal().unwrap_or('*')).collect()

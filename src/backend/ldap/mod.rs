@@ -107,13 +107,8 @@ fn is_folded_alike(c: char) -> bool {
 
 /// What a server may compare in its own way is left to the gateway's filter.
 fn substrings(word: &Pattern) -> String {
-    let pieces: Vec<String> = word
-        .fragments()
-        .flat_map(|own| own.split(|c| !is_folded_alike(c)).map(str::to_owned).collect::<Vec<_>>())
-        .collect();
-    pieces
+    word.fragments_where(is_folded_alike)
         .iter()
-        .filter(|own| !own.is_empty())
         .map(|own| format!("{}*", ldap_escape(own)))
         .fold("*".to_owned(), |all, piece| all + &piece)
 }

@@ -46,15 +46,9 @@ impl Whois {
             ));
         }
         if self.has_substrings {
-            let pieces: Vec<String> = word
-                .fragments()
-                .flat_map(|own| {
-                    own.split(|c| !is_sendable(c)).map(str::to_owned).collect::<Vec<_>>()
-                })
-                .collect();
-            return pieces
+            return word
+                .fragments_where(is_sendable)
                 .into_iter()
-                .filter(|own| !own.is_empty())
                 .max_by_key(String::len)
                 .map(|own| format!("{};search=substring", escape(&own)));
         }

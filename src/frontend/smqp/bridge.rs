@@ -18,16 +18,10 @@ const MOST_QUERY_BYTES: usize = 64 << 10;
 /// Answers count towards the account's quota for as long as they are kept.
 const ANSWER_TIMEOUT: &str = "00:05:00";
 
-fn bad(why: &str) -> Reply {
-    Reply::new(400, &format!("Bad request: {why}"))
-}
-
 fn default_relation(service: &Service) -> Result<&Arc<Relation>, Reply> {
-    service
-        .settings
-        .relation
-        .as_ref()
-        .ok_or_else(|| bad("this listener has no relation; publish SQL that names one"))
+    service.settings.relation.as_ref().ok_or_else(|| {
+        Reply::bad_request("this listener has no relation; publish SQL that names one")
+    })
 }
 
 fn by_name(relation: &Arc<Relation>, text: &str) -> Predicate {
@@ -39,22 +33,24 @@ fn by_name(relation: &Arc<Relation>, text: &str) -> Predicate {
 /// SQL as for SNQP, or else words of a name.
 fn parse(message: &Message, service: &Service) -> Result<Query, Reply> {
     let [Part { data, .. }] = &message.parts[..] else {
-        return Err(bad("a query is a message of one part"));
+        return Err(Reply::bad_request("a query is a message of one part"));
     };
-    let text = Charset::Auto.decode(
-        data.get(..data.len())
-            .filter(|own| own.len() <= MOST_QUERY_BYTES)
-            .ok_or(Reply::new(413, "Entity too large"))?,
-    );
+    if data.len() > MOST_QUERY_BYTES {
+        return Err(Reply::new(413, "Entity too large"));
+    }
+    let text = Charset::Auto.decode(data);
     match words(&text).next() {
-        None => Err(bad("the query is empty")),
+        None => Err(Reply::bad_request("the query is empty")),
         Some(first) if first.eq_ignore_ascii_case("select") => {
             let query = sql::single_query(
                 &format!("{};", text.trim_end().trim_end_matches(';')),
                 &service.directory.relations,
                 Comparison::Whole,
             );
-            Ok(Query { dialect: Protocol::Smqp, ..query.map_err(|error| bad(&error))? })
+            Ok(Query {
+                dialect: Protocol::Smqp,
+                ..query.map_err(|error| Reply::bad_request(&error))?
+            })
         }
         Some(_) => default_relation(service)
             .map(|relation| Query::new(relation, by_name(relation, &text), Protocol::Smqp)),
@@ -97,7 +93,7 @@ impl Conversation<'_> {
             Command::Find(topic, keywords) => {
                 Self::find_records(self.session, &topic, &keywords.join(" "), service).await
             }
-            _ => Err(bad("publish a query, or use FIND TOPIC")),
+            _ => Err(Reply::bad_request("publish a query, or use FIND TOPIC")),
         };
         served.unwrap_or_else(|refusal| refusal)
     }
@@ -159,7 +155,9 @@ impl Conversation<'_> {
             service.settings.messaging.directory_topic.clone().unwrap_or_default(),
         );
         let by_key = match (&topic.names[root.names.len().min(topic.names.len())..], relation.key) {
-            ([], _) if words(name).next().is_none() => return Err(bad("give words of a name")),
+            ([], _) if words(name).next().is_none() => {
+                return Err(Reply::bad_request("give words of a name"));
+            }
             ([], _) => Predicate::Always(true),
             ([value], Some(key)) => {
                 relation.compare(key, Comparison::Whole, Pattern::literal(value))

@@ -123,21 +123,17 @@ pub(super) fn after(line: &str, count: usize) -> &str {
     })
 }
 
-fn bad(why: &str) -> Reply {
-    Reply::new(400, &format!("Bad request: {why}"))
-}
-
 fn pattern(text: &str) -> Result<Topic, Reply> {
     Topic::parse(text).map_err(|error| match error {
         TopicError::TooLong => Reply::new(402, &format!("Topic too long: {error}")),
-        TopicError::Malformed => bad(&error.to_string()),
+        TopicError::Malformed => Reply::bad_request(&error.to_string()),
     })
 }
 
 fn topic(text: &str) -> Result<Topic, Reply> {
     Some(pattern(text)?)
         .filter(|topic| !topic.wildcard)
-        .ok_or_else(|| bad("this command takes no wildcard"))
+        .ok_or_else(|| Reply::bad_request("this command takes no wildcard"))
 }
 
 impl Resource {
@@ -163,14 +159,17 @@ impl Command {
             .map(|word| keyword(word))
             .collect();
         let key = |at: usize| keywords.get(at).map_or("", |own| &**own);
-        let resource =
-            || Resource::parse(key(1)).ok_or_else(|| bad("give MESSAGE, TOPIC or SUBSCRIBERS"));
+        let resource = || {
+            Resource::parse(key(1))
+                .ok_or_else(|| Reply::bad_request("give MESSAGE, TOPIC or SUBSCRIBERS"))
+        };
         let ids = |count| {
-            IdRanges::parse(after(line, count)).ok_or_else(|| bad("give ids such as 7,10-12, or *"))
+            IdRanges::parse(after(line, count))
+                .ok_or_else(|| Reply::bad_request("give ids such as 7,10-12, or *"))
         };
         Ok(match (key(0), key(1), key(2), words.as_slice()) {
             _ if line.contains(|c: char| c.is_control() && c != '\t') => {
-                return Err(bad("a control character"));
+                return Err(Reply::bad_request("a control character"));
             }
             ("310", ..) => Self::Ack,
             ("NOOP", .., [_]) => Self::Noop,
@@ -187,7 +186,9 @@ impl Command {
             ("LIST", "SUB", _, [_, _]) => Self::ListSubscriptions,
             ("CREATE", "TOPIC", _, [_, _, _, ..]) => {
                 let listed = super::Listed::parse(after(line, 2)).map_err(|_| {
-                    topic(words[2]).err().unwrap_or_else(|| bad("write TOPIC (KEYWORDS) > TOPIC"))
+                    topic(words[2])
+                        .err()
+                        .unwrap_or_else(|| Reply::bad_request("write TOPIC (KEYWORDS) > TOPIC"))
                 })?;
                 Self::Create {
                     topic: topic(&listed.topic.to_string())?,
@@ -217,10 +218,12 @@ impl Command {
                     port.parse()
                         .ok()
                         .filter(|port| *port != 0)
-                        .ok_or_else(|| bad("that is no port"))?,
+                        .ok_or_else(|| Reply::bad_request("that is no port"))?,
                     address
                         .first()
-                        .map(|own| own.parse().map_err(|_| bad("that is no IP address")))
+                        .map(|own| {
+                            own.parse().map_err(|_| Reply::bad_request("that is no IP address"))
+                        })
                         .transpose()?,
                 )
             }
@@ -244,8 +247,8 @@ impl Command {
             ("SUB", "SERVER", "BYE", [_, _, _]) => Self::Noop,
             ("SUB", .., [_, _, name]) => Self::Subscribe(resource()?, pattern(name)?, None),
             ("SUB", "MESSAGE", _, [_, _, name, since]) => {
-                let since =
-                    parse_time(since).ok_or_else(|| bad("write a time as D20260815T083412Z"))?;
+                let since = parse_time(since)
+                    .ok_or_else(|| Reply::bad_request("write a time as D20260815T083412Z"))?;
                 Self::Subscribe(Resource::Message, pattern(name)?, Some(since))
             }
             ("UNSUB", "*", _, [_, _] | [_, _, _]) => {
@@ -254,7 +257,7 @@ impl Command {
             ("UNSUB", .., [_, _, name]) => Self::Unsubscribe(Some(resource()?), pattern(name)?),
             ("GET", "MESSAGE", _, [_, _, name, _, ..]) => Self::Get(topic(name)?, ids(3)?),
             ("GET", "TOPIC", "KEYWORD", [_, _, _, name]) => Self::GetKeywords(topic(name)?),
-            _ => return Err(bad("unknown command, or wrong arguments")),
+            _ => return Err(Reply::bad_request("unknown command, or wrong arguments")),
         })
     }
 

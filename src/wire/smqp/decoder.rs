@@ -236,9 +236,7 @@ impl Decoder {
                 }
                 (Ok(message), _) if !message.is_guaranteed() => return Ok(None),
                 (Ok(_), _) => {
-                    command = cursor
-                        .flaw
-                        .map_or(command, |why| Err(Reply::new(400, &format!("Bad request: {why}"))))
+                    command = cursor.flaw.map_or(command, |why| Err(Reply::bad_request(why)))
                 }
                 (Err(Stop::Bad(reply)), _) => {
                     // A publisher that expects no reply would take this one for the next command's.

@@ -42,6 +42,10 @@ impl Reply {
         Self { code, lines: vec![one_line(text)], messages: Vec::new() }
     }
 
+    pub(crate) fn bad_request(why: &str) -> Self {
+        Self::new(400, &format!("Bad request: {why}"))
+    }
+
     pub(crate) fn ok() -> Self {
         Self::new(200, "OK")
     }
