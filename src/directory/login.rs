@@ -73,18 +73,18 @@ impl Directory {
     }
 }
 
-/// A password must not go to a directory that it was not meant for, so any doubt is a refusal.
+/// The one upstream that is found to have the alias. One that is down does not lock out the others' users.
 async fn find_owner<'a>(legs: &'a [Leg], query: &Query) -> Result<&'a Leg, Verdict> {
     let answers = join_all(legs.iter().map(|leg| leg.run(query, None))).await;
-    if let Some(fault) = answers.iter().flat_map(|answer| &answer.faults).next() {
-        return Err(Verdict::new(475, &format!("Login failed: {fault}")));
-    }
     let mut owners = legs.iter().zip(&answers).filter(|(_, answer)| !answer.records.is_empty());
     match (owners.next(), owners.next()) {
         (Some((owner, _)), None) => Ok(owner),
         (Some(_), Some(_)) => {
             Err(Verdict::new(500, "Login failed: several directories have this alias."))
         }
-        (None, _) => Err(Verdict::new(500, "Login failed: no directory has this alias.")),
+        (None, _) => Err(match answers.iter().flat_map(|answer| &answer.faults).next() {
+            Some(fault) => Verdict::new(475, &format!("Login failed: {fault}")),
+            None => Verdict::new(500, "Login failed: no directory has this alias."),
+        }),
     }
 }

@@ -98,7 +98,7 @@ fn a_password_is_not_sent_on_a_guess() {
     assert_contains(&twice.exchange(Ccso, "login nobody\n"), "500:Login failed: no directory");
     assert_contains(
         &over(&[("one", one.upstream()), ("down", port.upstream(Ccso))])
-            .exchange(Ccso, "login far4\n"),
+            .exchange(Ccso, "login nobody\n"),
         "475:",
     );
     assert_contains(&Gateway::origin().exchange(Ccso, "login file4\n"), "517:");

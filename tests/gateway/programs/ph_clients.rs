@@ -84,8 +84,8 @@ fn net_ph_logs_in_and_changes_an_entry() {
         print $ph->change({ alias => 'far4' }, { notes => \"two\\nlines\" }) ? 'changed' : 'refused';
         my $notes = $ph->query({ name => 'thorne' }, ['notes'])->[0]{notes};
         print $notes->code == 200 ? $notes->text : 'absent';";
-    for_each_gateway(|gateway, protocol, one_is_down| {
-        let expected = if protocol == Ccso && !one_is_down {
+    for_each_gateway(|gateway, protocol, _| {
+        let expected = if protocol == Ccso {
             "out\nin\nchanged\ntwo\nlines\n"
         } else {
             "out\nout\nrefused\nabsent\n"
