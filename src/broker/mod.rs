@@ -90,16 +90,19 @@ impl Broker {
                 .for_each(|own| own.tell(notice.clone()));
         }
         self.state().mailboxes.values().for_each(mailbox::Mailbox::wake);
-        self.store.get_or_init(|| {
+        if self.store.get().is_none() {
             let broker = Arc::downgrade(self);
+            let feed = Arc::new(move |fed: Fed| {
+                broker.upgrade().iter().for_each(|own| own.take(fed.clone()))
+            });
+            self.store.get_or_init(|| store::open(&settings.store, feed));
+            // Only now, since the store can say that it is ready before it can be reached from here.
             tokio::spawn(
-                self.closed.clone().run_until_cancelled_owned(housekeeping::run(broker.clone())),
+                self.closed
+                    .clone()
+                    .run_until_cancelled_owned(housekeeping::run(Arc::downgrade(self))),
             );
-            store::open(
-                &settings.store,
-                Arc::new(move |fed| broker.upgrade().iter().for_each(|own| own.take(fed.clone()))),
-            )
-        });
+        }
     }
 
     /// Lets go of the store, so that another process can have it.
@@ -167,7 +170,13 @@ impl Broker {
 
     /// When this returns, the changes are durable and the mirror has them.
     async fn commit(&self, changes: Vec<Change>) -> Served<()> {
-        let Some(store) = self.store.get().filter(|_| !changes.is_empty()) else { return Ok(()) };
+        if changes.is_empty() {
+            return Ok(());
+        }
+        let store = self
+            .store
+            .get()
+            .ok_or_else(|| Reply::new(503, "Service unavailable: the store is not open yet"))?;
         store
             .commit(changes)
             .await
