@@ -14,6 +14,7 @@ mod ir;
 mod messaging;
 mod net;
 mod server;
+mod sync;
 mod telemetry;
 mod upstream;
 mod wire;

@@ -190,6 +190,8 @@ impl Load {
 
 /// Runs interleaved rounds, and prints and returns the median of each figure. Ratios are to the first row.
 pub(crate) async fn compare(rows: &[(&str, &Proxy, &Load)]) -> Vec<Figures> {
+    let only = std::env::var("ROW").unwrap_or_default();
+    let rows: Vec<_> = rows.iter().filter(|(name, ..)| name.contains(&only)).collect();
     let mut rounds = vec![Vec::new(); rows.len()];
     for number in 0..=ROUNDS {
         for ((_, proxy, load), own) in rows.iter().zip(&mut rounds) {

@@ -1,16 +1,15 @@
 //! What each protocol supplies to the backend that all remote upstreams share.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
+use smallvec::SmallVec;
 
-use super::peer::{Oldest, Peer, Search};
+use super::peer::{Peer, Provenance, Search};
 use super::pushdown::{Condition, Prepared};
 use super::schema::Schema;
+use super::sieve::Sieve;
 use crate::config::Remote;
-use crate::ir::{Fault, Query, Referral, Term};
-use crate::upstream::Request;
-use crate::wire::Row;
+use crate::ir::{Fault, FaultKind, Query, Referral};
+use crate::upstream::{Part, Parts, Received, Request};
 
 /// What has been learnt of one upstream, and how to speak to it.
 pub(crate) trait Dialect: Sized + Send + Sync + 'static {
@@ -40,27 +39,30 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
     }
 
     /// Adds the query's t-bound and its path through gateways, where the server takes them.
-    fn dress(&self, request: &Request, query: &Query) -> Request;
+    fn dress(&self, _request: &Request, _query: &Query) -> Option<Request> {
+        None
+    }
 
     /// Whether a whole reply holds no fault, and so may be cached.
     fn is_complete(reply: &[u8]) -> bool;
 
-    /// Sends the request and passes each whole row to `found`, with the terms that are settled.
+    /// Sends the request and passes each whole row to the sieve.
     fn fetch(
         &self,
         errand: Errand<'_>,
         prepared: &Prepared<Self::Request>,
-        found: Found<'_>,
+        sieve: &mut Sieve<'_>,
     ) -> impl Future<Output = Fetched> + Send;
 }
 
-pub(crate) type Found<'a> = &'a mut (dyn FnMut(&Row<'_>, &[Arc<Term>]) + Send);
+/// Positions in a schema.
+pub(crate) type Fields = SmallVec<[usize; 12]>;
 
 /// What a request has to deliver.
 pub(crate) struct Ask<'a> {
     pub query: &'a Query,
     /// The fields to return.
-    pub fields: Vec<usize>,
+    pub fields: Fields,
     /// The reply will be cached, so it should also serve other clients.
     pub shared: bool,
 }
@@ -69,24 +71,34 @@ pub(crate) struct Ask<'a> {
 pub(crate) struct Errand<'a> {
     pub peer: Peer<'a>,
     pub query: &'a Query,
-    pub oldest: &'a Oldest,
+    pub provenance: &'a Provenance,
 }
 
 impl Errand<'_> {
+    /// As much of the reply as there is, and why it may not be all there should be.
     pub(crate) async fn receive<D: Dialect>(
         &self,
         dialect: &D,
         plain: &Request,
-    ) -> (Bytes, Option<Fault>) {
-        let Self { peer, query, oldest } = *self;
-        peer.receive(Search {
-            query,
+    ) -> (Received, Option<Fault>) {
+        let dressed = dialect.dress(plain, self.query);
+        let search = Search {
+            query: self.query,
             plain,
-            dressed: dialect.dress(plain, query),
+            dressed: dressed.as_ref().unwrap_or(plain),
             is_complete: D::is_complete,
-            oldest,
+            provenance: self.provenance,
+        };
+        self.peer.receive(search).await
+    }
+
+    /// A part that cannot be read is taken for the end of a reply that was cut short.
+    pub(crate) fn next_part(&self, parts: &mut Parts, cut_short: &mut Option<Fault>) -> Part {
+        parts.next().unwrap_or_else(|error| {
+            let error = format!("Cannot read the spooled reply ({error})");
+            *cut_short = Some(self.peer.fault(FaultKind::Error, &error));
+            Part { bytes: Bytes::new(), is_last: true }
         })
-        .await
     }
 }
 

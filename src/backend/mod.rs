@@ -3,6 +3,7 @@
 //! A backend sends only requests whose answers are sure to hold every match, and filters what
 //! comes back. Where it cannot be sure, its answer carries a fault.
 
+mod basis;
 mod binding;
 mod broader;
 pub(crate) mod ccso;
@@ -11,11 +12,13 @@ pub(crate) mod cnrp;
 mod dialect;
 mod file;
 mod ldap;
+mod outlet;
 mod peer;
 mod pushdown;
 mod remote;
 mod schema;
 mod search;
+mod sieve;
 pub(crate) mod smqp;
 pub(crate) mod snqp;
 pub(crate) mod whois;
@@ -29,10 +32,10 @@ use tokio::time::Instant;
 pub(crate) use binding::Binding;
 pub(crate) use centroid::Reported;
 pub(crate) use file::{FileBackend, dump_words};
+pub(crate) use outlet::Outlet;
 
 use crate::config;
-use crate::ir::Centroid;
-use crate::ir::{Answer, Fault, LoginStep, Predicate, Protocol, Query, Verdict, Write};
+use crate::ir::{Answer, Centroid, Fault, LoginStep, Predicate, Protocol, Query, Verdict, Write};
 use crate::telemetry::CacheMetrics;
 use crate::upstream::{Cache, Cluster, Driver};
 use peer::Shelf;
@@ -51,6 +54,18 @@ pub(crate) trait Backend: Send + Sync {
         predicate: &'a Predicate,
         deadline: Instant,
     ) -> BoxFuture<'a, Answer>;
+
+    /// As [`Self::search`], but records may leave through the outlet before it returns with the
+    /// rest. The deadline does not cover the wait for them to be taken.
+    fn search_in_parts<'a>(
+        &'a self,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+        _outlet: &'a Outlet,
+    ) -> BoxFuture<'a, Answer> {
+        self.search(query, predicate, deadline)
+    }
 
     /// Contacts the upstream, and finds out what it can supply.
     fn survey(&self, deadline: Instant) -> BoxFuture<'_, Result<Survey, Fault>>;

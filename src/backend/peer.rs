@@ -7,11 +7,11 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use tokio::time::{Instant, timeout_at};
 
-use super::Binding;
+use super::{Binding, Outlet};
 use crate::config::Caching;
 use crate::ir::{Fault, FaultKind, Query};
 use crate::telemetry::{CacheMetrics, CacheResult};
-use crate::upstream::{Cache, Cause, Cluster, Entry, Failure, Pinned, Request};
+use crate::upstream::{Cache, Cause, Cluster, Entry, Failure, Pinned, Received, Request};
 
 /// One upstream's use of the cache.
 pub(crate) struct Shelf {
@@ -32,22 +32,34 @@ pub(crate) struct Peer<'a> {
     pub pinned: Option<&'a Pinned>,
     /// A request, and the reply to use instead of sending it.
     pub held: Option<(&'a Request, &'a Entry)>,
+    /// For a client that takes a long answer in parts.
+    pub outlet: Option<&'a Outlet>,
 }
 
-/// The time of the oldest data used in an answer, in seconds.
-pub(crate) struct Oldest(AtomicI64);
+/// Where the data of one answer has come from.
+pub(crate) struct Provenance {
+    /// The time of the oldest, in seconds.
+    oldest: AtomicI64,
+    /// Some reply was not the one that was held.
+    has_asked: AtomicBool,
+}
 
-impl Oldest {
+impl Provenance {
     pub(crate) fn new() -> Self {
-        Self(AtomicI64::new(i64::MAX))
+        Self { oldest: i64::MAX.into(), has_asked: false.into() }
     }
 
     pub(crate) fn note(&self, time: Timestamp) {
-        self.0.fetch_min(time.as_second(), Ordering::Relaxed);
+        self.oldest.fetch_min(time.as_second(), Ordering::Relaxed);
     }
 
-    pub(crate) fn get(&self) -> Option<Timestamp> {
-        Timestamp::from_second(self.0.load(Ordering::Relaxed)).ok()
+    pub(crate) fn oldest(&self) -> Option<Timestamp> {
+        let second = Some(self.oldest.load(Ordering::Relaxed)).filter(|own| *own != i64::MAX)?;
+        Timestamp::from_second(second).ok()
+    }
+
+    pub(crate) fn has_asked(&self) -> bool {
+        self.has_asked.load(Ordering::Relaxed)
     }
 }
 
@@ -57,9 +69,9 @@ pub(crate) struct Search<'a> {
     /// What the reply is cached under.
     pub plain: &'a Request,
     /// What is sent: the same, with the query's t-bound and path where the server takes them.
-    pub dressed: Request,
+    pub dressed: &'a Request,
     pub is_complete: fn(&[u8]) -> bool,
-    pub oldest: &'a Oldest,
+    pub provenance: &'a Provenance,
 }
 
 impl Peer<'_> {
@@ -69,8 +81,7 @@ impl Peer<'_> {
 
     /// The whole reply, past the cache.
     pub(crate) async fn call(&self, request: &Request) -> Result<Bytes, Fault> {
-        self.cluster
-            .read(request, self.deadline)
+        Box::pin(self.cluster.read(request, self.deadline))
             .await
             .map_err(|failure| failure.to_fault(&self.binding.origin))
     }
@@ -78,34 +89,34 @@ impl Peer<'_> {
     /// A cached reply that is fresh enough for the query.
     pub(crate) fn cached(&self, request: &Request, query: &Query) -> Option<Entry> {
         let shelf = self.shelf?;
-        let entry = shelf.cache.get(&self.cluster.epoch.key(request))?;
+        let entry = shelf.cache.get(&self.cluster.epoch, request)?;
         let recent = query.fresher_than.is_none_or(|bound| entry.asked_at > bound);
         (recent && entry.asked.elapsed() < shelf.rules.ttl).then_some(entry)
     }
 
     /// As much of the reply as there is, and why it may not be all there should be.
-    pub(crate) async fn receive(&self, search: Search<'_>) -> (Bytes, Option<Fault>) {
-        let (outcome, fault) =
-            match (self.held.filter(|(own, _)| *own == search.plain), self.pinned, self.shelf) {
-                (Some((_, entry)), ..) => (Ok(entry.clone()), None),
-                (_, Some(pinned), _) => {
-                    return self.unpack(pinned.call(&search.dressed, self.deadline).await);
-                }
-                (.., None) => {
-                    return self.unpack(self.cluster.read(&search.dressed, self.deadline).await);
-                }
-                (.., Some(shelf)) => Box::pin(self.refresh(shelf, &search)).await,
-            };
-        outcome.iter().for_each(|entry| search.oldest.note(entry.asked_at));
-        let (reply, cut_short) = self.unpack(outcome.map(|entry| entry.reply));
-        (reply, cut_short.or(fault))
-    }
-
-    fn unpack(&self, outcome: Result<Bytes, Failure>) -> (Bytes, Option<Fault>) {
-        let partial = |failure: Failure| {
-            (failure.received.clone(), Some(failure.to_fault(&self.binding.origin)))
+    pub(crate) async fn receive(&self, search: Search<'_>) -> (Received, Option<Fault>) {
+        if let Some((_, entry)) = self.held.filter(|(own, _)| *own == search.plain) {
+            search.provenance.note(entry.asked_at);
+            return (entry.reply.clone().into(), None);
+        }
+        search.provenance.has_asked.store(true, Ordering::Relaxed);
+        let (outcome, stale) = match (self.pinned, self.shelf) {
+            (Some(pinned), _) => (Box::pin(pinned.call(search.dressed, self.deadline)).await, None),
+            (_, None) => (self.cluster.receive(search.dressed, self.deadline).await, None),
+            (_, Some(shelf)) => {
+                let (outcome, stale) = Box::pin(self.refresh(shelf, &search)).await;
+                outcome.iter().for_each(|entry| search.provenance.note(entry.asked_at));
+                (outcome.map(|entry| entry.reply.into()), stale)
+            }
         };
-        outcome.map_or_else(partial, |reply| (reply, None))
+        match outcome {
+            Ok(reply) => (reply, stale),
+            Err(failure) => {
+                let fault = failure.to_fault(&self.binding.origin);
+                (failure.received, Some(fault))
+            }
+        }
     }
 
     /// Asks the upstream. If it is down, a stale reply may stand in, with a fault that says so.
@@ -121,8 +132,11 @@ impl Peer<'_> {
         let key = self.cluster.epoch.key(search.plain);
         let fetch = {
             let (cluster, shelf, key) = (Arc::clone(self.cluster), Arc::clone(shelf), key.clone());
-            let (request, deadline, is_complete) =
-                (search.dressed.clone(), self.deadline, search.is_complete);
+            let (request, deadline, is_complete) = (
+                Request { may_spool: false, ..search.dressed.clone() },
+                self.deadline,
+                search.is_complete,
+            );
             async move {
                 let (asked, asked_at) = (Instant::now(), Timestamp::now());
                 let entry =
@@ -141,8 +155,7 @@ impl Peer<'_> {
                 (fetch.await, false)
             } else {
                 let shared =
-                    timeout_at(self.deadline + super::SLACK, shelf.cache.share(key.clone(), fetch))
-                        .await;
+                    timeout_at(self.deadline + super::SLACK, shelf.cache.share(key, fetch)).await;
                 shared.unwrap_or((Err(Cause::TimedOut.into()), true))
             };
         let is_down = |failure: &&Failure| !matches!(failure.cause, Cause::TooLarge(_));
@@ -151,11 +164,9 @@ impl Peer<'_> {
                 && !shelf.rules.stale.is_zero()
                 && search.query.fresher_than.is_none_or(|bound| entry.asked_at > bound)
         };
-        let stale = outcome
-            .as_ref()
-            .err()
-            .filter(is_down)
-            .and_then(|f| Some((f, shelf.cache.get(&key).filter(usable)?)));
+        let stale = outcome.as_ref().err().filter(is_down).and_then(|f| {
+            Some((f, shelf.cache.get(&self.cluster.epoch, search.plain).filter(usable)?))
+        });
         if let Some((failure, entry)) = stale {
             shelf.metrics.count(CacheResult::Stale);
             let error = format!(

@@ -9,10 +9,11 @@ use futures_util::future::BoxFuture;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
 
+use super::basis::CachedReply;
 use super::dialect::Dialect;
 use super::peer::{Peer, Shelf};
-use super::search::Search;
-use super::{Account, Backend, Binding, Survey};
+use super::search::{Ending, Search};
+use super::{Account, Backend, Binding, Outlet, Survey};
 use crate::config::Remote;
 use crate::ir::{Answer, Fault, FaultKind, Predicate, Query};
 use crate::upstream::{Cause, Cluster, Failure, Pinned};
@@ -36,8 +37,8 @@ pub(crate) struct RemoteBackend<D> {
 pub(crate) struct Learnt<D> {
     pub dialect: D,
     at: Instant,
-    /// A reply has cast doubt on it.
-    doubted: AtomicBool,
+    /// A reply has cast doubt on it, or it has been replaced.
+    doubted: Arc<AtomicBool>,
 }
 
 impl<D: Dialect> RemoteBackend<D> {
@@ -62,13 +63,22 @@ impl<D: Dialect> RemoteBackend<D> {
 
     pub(crate) fn peer<'a>(&'a self, pinned: Option<&'a Pinned>, deadline: Instant) -> Peer<'a> {
         let shelf = self.shelf.as_ref().filter(|_| pinned.is_none());
-        Peer { cluster: &self.cluster, binding: &self.binding, deadline, shelf, pinned, held: None }
+        Peer {
+            cluster: &self.cluster,
+            binding: &self.binding,
+            deadline,
+            shelf,
+            pinned,
+            held: None,
+            outlet: None,
+        }
     }
 
     fn current(&self) -> Option<Arc<Learnt<D>>> {
         self.learnt.load_full().filter(|learnt| {
             let doubted = learnt.doubted.load(Ordering::Relaxed);
-            learnt.at.elapsed() < if doubted { RELEARN_PAUSE } else { self.settings.schema_ttl }
+            Instant::now()
+                < learnt.at + if doubted { RELEARN_PAUSE } else { self.settings.schema_ttl }
         })
     }
 
@@ -96,9 +106,10 @@ impl<D: Dialect> RemoteBackend<D> {
         let dialect = D::learn(&self.settings, peer).await;
         let dialect =
             dialect.inspect_err(|fault| *failed = Some((Instant::now(), fault.clone())))?;
-        let learnt =
-            Arc::new(Learnt { dialect, at: Instant::now(), doubted: AtomicBool::new(false) });
-        self.learnt.store(Some(Arc::clone(&learnt)));
+        let learnt = Arc::new(Learnt { dialect, at: Instant::now(), doubted: Arc::default() });
+        if let Some(earlier) = self.learnt.swap(Some(Arc::clone(&learnt))) {
+            earlier.doubted.store(true, Ordering::Relaxed);
+        }
         Ok(learnt)
     }
 
@@ -114,14 +125,31 @@ impl<D: Dialect> RemoteBackend<D> {
                 Ok(learnt) => learnt,
                 Err(fault) => return fault.into(),
             };
-            let (answer, outdated) = match Search::plan(&learnt.dialect, peer, query, predicate) {
-                Ok(search) => search.run().await,
+            let search = match Search::plan(&learnt.dialect, peer, query, predicate) {
+                Ok(search) => search,
                 Err(problem) => return peer.fault(FaultKind::Requirement, &problem).into(),
             };
-            if outdated {
-                learnt.doubted.store(true, Ordering::Relaxed);
+            let mut answer = Answer::default();
+            let Ending { is_outdated, has_passed_on, only_cached } = search.run(&mut answer).await;
+            if let (Some(asked), Some(shelf), [only]) =
+                (only_cached, peer.shelf, &search.requests[..])
+            {
+                answer.basis = Some(Box::new(CachedReply {
+                    shelf: Arc::clone(shelf),
+                    epoch: Arc::clone(&self.cluster.epoch),
+                    request: only.request.as_ref().clone(),
+                    asked,
+                    schema_expiry: learnt.at + self.settings.schema_ttl,
+                    is_schema_doubted: Arc::clone(&learnt.doubted),
+                }));
             }
-            if !outdated || !std::mem::take(&mut may_repeat) || learnt.at.elapsed() < RELEARN_PAUSE
+            if !is_outdated {
+                return answer;
+            }
+            learnt.doubted.store(true, Ordering::Relaxed);
+            if has_passed_on
+                || !std::mem::take(&mut may_repeat)
+                || learnt.at.elapsed() < RELEARN_PAUSE
             {
                 return answer;
             }
@@ -137,6 +165,17 @@ impl<D: Dialect> Backend for RemoteBackend<D> {
         deadline: Instant,
     ) -> BoxFuture<'a, Answer> {
         Box::pin(self.answer(self.peer(None, deadline), query, predicate))
+    }
+
+    fn search_in_parts<'a>(
+        &'a self,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+        outlet: &'a Outlet,
+    ) -> BoxFuture<'a, Answer> {
+        let peer = Peer { outlet: Some(outlet), ..self.peer(None, deadline) };
+        Box::pin(self.answer(peer, query, predicate))
     }
 
     fn explain<'a>(

@@ -3,15 +3,15 @@
 use std::sync::atomic::Ordering;
 
 use futures_util::future::join_all;
+use tokio::time::Instant;
 
 use super::broader;
-use super::dialect::{Ask, Dialect, Errand, Fetched};
-use super::peer::{Oldest, Peer};
+use super::dialect::{Ask, Dialect, Errand, Fetched, Fields};
+use super::peer::{Peer, Provenance};
 use super::pushdown::{Condition, Planner, Prepared};
 use super::schema::{Rule, Schema, broken_mapping};
-use crate::ir::{
-    Answer, Attribute, FaultKind, Order, Predicate, Query, Record, RecordBuilder, unite,
-};
+use super::sieve::Sieve;
+use crate::ir::{Answer, Attribute, FaultKind, Order, Predicate, Query, Record, unite};
 use crate::telemetry::CacheResult;
 
 /// A search that has been planned.
@@ -22,6 +22,16 @@ pub(crate) struct Search<'a, D: Dialect> {
     predicate: Predicate,
     /// Empty when no record can match.
     pub requests: Vec<Prepared<D::Request>>,
+}
+
+/// What is known after a search, besides its answer.
+pub(crate) struct Ending {
+    /// The schema seems out of date.
+    pub is_outdated: bool,
+    /// Some records have left through the outlet.
+    pub has_passed_on: bool,
+    /// The time of the cached reply, if the answer rests on that alone.
+    pub only_cached: Option<Instant>,
 }
 
 impl<'a, D: Dialect> Search<'a, D> {
@@ -36,14 +46,14 @@ impl<'a, D: Dialect> Search<'a, D> {
         let schema = dialect.schema();
         let predicate = predicate.assuming(&|term| schema.verdict(term));
         let all_fields = || shown_fields(schema, query.relation.declared());
-        let mut needed: Vec<Attribute> = used_attributes(query).collect();
-        predicate.for_each_term(&mut |term| needed.push(term.attribute));
-        let shared = peer.shelf.is_some();
-        let ask = Ask {
-            query,
-            fields: if shared { all_fields() } else { shown_fields(schema, needed) },
-            shared,
+        let needed_fields = || {
+            let mut fields = shown_fields(schema, used_attributes(query));
+            predicate.for_each_term(&mut |term| add_shown(&mut fields, schema, term.attribute));
+            fields
         };
+        let shared = peer.shelf.is_some();
+        let ask =
+            Ask { query, fields: if shared { all_fields() } else { needed_fields() }, shared };
         let mut search = Self { dialect, peer, ask, predicate, requests: Vec::new() };
         search.requests = search.requests()?;
         if search.requests.len() > 1 && !shared {
@@ -67,53 +77,88 @@ impl<'a, D: Dialect> Search<'a, D> {
         planner.plan(&self.predicate, || self.dialect.everything(&self.ask))
     }
 
-    /// Also returns whether the schema seems out of date.
-    pub(crate) async fn run(&self) -> (Answer, bool) {
-        let (query, oldest) = (self.ask.query, Oldest::new());
-        let errand = Errand { peer: self.peer, query, oldest: &oldest };
-        let (records, mut fetched) = match self.requests.as_slice() {
-            [only] => self.fetch(errand, only).await,
-            several => {
-                merge(Box::pin(join_all(several.iter().map(|own| self.fetch(errand, own)))).await)
+    /// Fills in an empty answer.
+    pub(crate) async fn run(&self, answer: &mut Answer) -> Ending {
+        let (query, provenance) = (self.ask.query, Provenance::new());
+        let errand = Errand { peer: self.peer, query, provenance: &provenance };
+        let (mut sieve, mut cached) = (self.sieve(), None);
+        let mut fetched = match self.requests.as_slice() {
+            [only] => {
+                sieve.outlet = self.peer.outlet;
+                match self.peer.shelf {
+                    None => self.dialect.fetch(errand, only, &mut sieve).await,
+                    Some(_) => Box::pin(self.fetch(errand, only, &mut sieve, &mut cached)).await,
+                }
             }
+            _ => Box::pin(self.fetch_all(errand, &mut sieve.records)).await,
         };
+        let Sieve { records, has_passed_on, .. } = sieve;
         let is_broken = |own| match self.dialect.schema().rule(own) {
             Rule::Broken(field) => Some(broken_mapping(query.relation.name_of(own), field)),
             _ => None,
         };
-        let broken = used_attributes(query).find_map(is_broken).filter(|_| !records.is_empty());
-        fetched
-            .faults
-            .extend(broken.map(|problem| self.peer.fault(FaultKind::Requirement, &problem)));
-        let order = if fetched.ranked { Order::Ranked } else { Order::Arbitrary };
-        let Fetched { faults, referrals, outdated, .. } = fetched;
-        (Answer { records, faults, referrals, order, current_through: oldest.get() }, outdated)
+        if (has_passed_on || !records.is_empty())
+            && let Some(problem) = used_attributes(query).find_map(is_broken)
+        {
+            fetched.faults.push(self.peer.fault(FaultKind::Requirement, &problem));
+        }
+        let Fetched { faults, referrals, outdated, ranked } = fetched;
+        let only_cached = cached.filter(|_| !provenance.has_asked() && faults.is_empty());
+        (answer.records, answer.faults, answer.referrals) = (records, faults, referrals);
+        answer.order = if ranked { Order::Ranked } else { Order::Arbitrary };
+        answer.current_through = provenance.oldest();
+        Ending { is_outdated: outdated, has_passed_on, only_cached }
     }
 
+    fn sieve(&self) -> Sieve<'_> {
+        Sieve::new(self.dialect.schema(), self.peer.binding, &self.predicate)
+    }
+
+    async fn fetch_all(&self, errand: Errand<'_>, records: &mut Vec<Record>) -> Fetched {
+        let fetch = async |prepared| {
+            let mut sieve = self.sieve();
+            let fetched = self.fetch(errand, prepared, &mut sieve, &mut None).await;
+            (sieve.records, fetched)
+        };
+        let (answers, outcomes): (_, Vec<_>) =
+            join_all(self.requests.iter().map(|own| fetch(own))).await.into_iter().unzip();
+        *records = unite(answers);
+        let mut merged = Fetched::default();
+        for fetched in outcomes {
+            merged.outdated |= fetched.outdated;
+            merged.referrals.extend(fetched.referrals);
+            for fault in fetched.faults {
+                merged.faults.extend((!merged.faults.contains(&fault)).then_some(fault));
+            }
+        }
+        merged
+    }
+
+    /// Through the cache, if there is one. `cached` gets the time of the reply that it holds.
     async fn fetch(
         &self,
         errand: Errand<'_>,
         prepared: &Prepared<D::Request>,
-    ) -> (Vec<Record>, Fetched) {
+        sieve: &mut Sieve<'_>,
+        cached: &mut Option<Instant>,
+    ) -> Fetched {
         let held = errand.peer.cached(prepared.request.as_ref(), errand.query);
         if let Some(shelf) = errand.peer.shelf {
-            if held.is_some() {
+            let with_prefixes = shelf.has_wildcards.load(Ordering::Relaxed);
+            if let Some(entry) = &held {
                 shelf.metrics.count(CacheResult::Hit);
-            } else if let Some(found) = Box::pin(self.derive(
-                errand,
-                &prepared.conditions,
-                shelf.has_wildcards.load(Ordering::Relaxed),
-            ))
-            .await
+                *cached = Some(entry.asked);
+            } else if let Some((records, fetched)) =
+                Box::pin(self.derive(errand, &prepared.conditions, with_prefixes)).await
             {
                 shelf.metrics.count(CacheResult::Derived);
-                return found;
+                sieve.records = records;
+                return fetched;
             }
         }
         let held = held.as_ref().map(|entry| (prepared.request.as_ref(), entry));
         let errand = Errand { peer: Peer { held, ..errand.peer }, ..errand };
-        let (records, fetched, _) = self.read(errand, prepared, &[]).await;
-        (records, fetched)
+        self.dialect.fetch(errand, prepared, sieve).await
     }
 
     /// Answers from the cached reply to a broader request, where that is sure to give the same.
@@ -145,32 +190,11 @@ impl<'a, D: Dialect> Search<'a, D> {
             peer: Peer { held: Some((broader.request.as_ref(), &entry)), ..errand.peer },
             ..errand
         };
-        let (records, fetched, all_shown) = self.read(errand, &broader, &withheld).await;
-        (all_shown && fetched.faults.is_empty() && fetched.referrals.is_empty())
-            .then_some((records, fetched))
-    }
-
-    /// Also says whether each of `checked` had a value in every row. A value that is missing may be
-    /// one that the server searches but does not show.
-    async fn read(
-        &self,
-        errand: Errand<'_>,
-        prepared: &Prepared<D::Request>,
-        checked: &[usize],
-    ) -> (Vec<Record>, Fetched, bool) {
-        let schema = self.dialect.schema();
-        let (mut records, mut builder, mut all_shown) =
-            (Vec::new(), RecordBuilder::default(), true);
-        let fetched = self
-            .dialect
-            .fetch(errand, prepared, &mut |row, settled| {
-                let value_of = |field: usize| row.get(&schema.fields[field].name);
-                all_shown &= checked.iter().all(|field| !value_of(*field).is_empty());
-                let record = schema.record(self.peer.binding, &mut builder, value_of);
-                records.extend(self.predicate.holds(&record, settled).then_some(record));
-            })
-            .await;
-        (records, fetched, all_shown)
+        let mut sieve = self.sieve();
+        sieve.checked = &withheld;
+        let fetched = self.dialect.fetch(errand, &broader, &mut sieve).await;
+        (sieve.has_shown_all && fetched.faults.is_empty() && fetched.referrals.is_empty())
+            .then_some((sieve.records, fetched))
     }
 }
 
@@ -180,24 +204,17 @@ fn used_attributes(query: &Query) -> impl Iterator<Item = Attribute> {
     query.projection.iter().copied().chain(query.relation.key).chain(sorted_by)
 }
 
-fn shown_fields(schema: &Schema, attributes: impl IntoIterator<Item = Attribute>) -> Vec<usize> {
-    let fields = attributes.into_iter().flat_map(|attribute| schema.rule(attribute).fields());
-    let mut fields: Vec<usize> =
-        fields.copied().filter(|field| schema.fields[*field].shown).collect();
-    fields.sort_unstable();
-    fields.dedup();
+fn shown_fields(schema: &Schema, attributes: impl Iterator<Item = Attribute>) -> Fields {
+    let mut fields = Fields::new();
+    attributes.for_each(|attribute| add_shown(&mut fields, schema, attribute));
     fields
 }
 
-fn merge(answers: Vec<(Vec<Record>, Fetched)>) -> (Vec<Record>, Fetched) {
-    let (records, outcomes): (Vec<_>, Vec<_>) = answers.into_iter().unzip();
-    let mut merged = Fetched::default();
-    for fetched in outcomes {
-        merged.outdated |= fetched.outdated;
-        merged.referrals.extend(fetched.referrals);
-        for fault in fetched.faults {
-            merged.faults.extend((!merged.faults.contains(&fault)).then_some(fault));
+/// Keeps the fields in order, each once.
+fn add_shown(fields: &mut Fields, schema: &Schema, attribute: Attribute) {
+    for field in schema.rule(attribute).fields() {
+        if let (true, Err(at)) = (schema.fields[*field].shown, fields.binary_search(field)) {
+            fields.insert(at, *field);
         }
     }
-    (unite(records), merged)
 }

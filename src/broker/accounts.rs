@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use argon2::Argon2;
@@ -17,6 +17,7 @@ use super::tree::{TRASH, folded, owner};
 use super::{Broker, Served};
 use crate::config::{self, AccessList, Account};
 use crate::ir::Topic;
+use crate::sync::lock;
 use crate::wire::smqp::Reply;
 
 const FREE_FAILURES: u32 = 5;
@@ -46,7 +47,7 @@ impl Default for Guard {
 
 impl Guard {
     fn failures(&self) -> std::sync::MutexGuard<'_, HashMap<(String, IpAddr), (u32, Instant)>> {
-        self.failures.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.failures)
     }
 
     fn is_waiting(&self, key: &(String, IpAddr)) -> bool {

@@ -17,7 +17,7 @@ mod store;
 mod subscribe;
 mod tree;
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use arc_swap::ArcSwap;
 use tokio::sync::watch;
@@ -29,6 +29,7 @@ pub(crate) use session::Session;
 pub(crate) use store::copy_to_jetstream;
 
 use crate::config;
+use crate::sync::lock;
 use crate::wire::smqp::{Notice, Reply, write_timeout};
 use state::State;
 use store::{Change, Fed, Store};
@@ -139,7 +140,7 @@ impl Broker {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     fn take(&self, fed: Fed) {

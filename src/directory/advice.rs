@@ -76,7 +76,7 @@ impl Advisor<'_> {
         for leg in &self.plan.legs {
             let known = leg.target.binding.possible_values(attribute);
             if leg.target.cluster.is_none() && attribute != self.plan.query.relation.source() {
-                let answer = leg.run(&self.plan.query, None).await;
+                let answer = leg.run(&self.plan.query, None, None).await;
                 let values = answer
                     .records
                     .iter()

@@ -3,6 +3,7 @@
 //! Whatever a reload leaves unchanged is taken over from the earlier directory: connections,
 //! health, learnt schemas and loaded files.
 
+use std::hash::BuildHasher;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -77,11 +78,13 @@ impl Directory {
         }
         let Builder { resolver, cache, clusters, notices, hubs, .. } = builder;
         let surroundings = Arc::new(Surroundings::new(resolver, cache, clusters));
-        let routes = config.routes.iter().map(|rule| {
+        let identity = earlier.map(|old| old.identity.clone()).unwrap_or_default();
+        let routes = config.routes.iter().enumerate().map(|(at, rule)| {
             let target =
                 |name: &String| targets.iter().find(|target| target.serves(name, &rule.relation));
             Arc::new(Route {
                 rule: rule.clone(),
+                hop: identity.hash_one(at),
                 targets: rule.to.iter().filter_map(target).cloned().collect(),
                 surroundings: Arc::clone(&surroundings),
             })
@@ -91,7 +94,6 @@ impl Directory {
             Origin { location: format!("nomengate://{name}:0"), description: "the gateway".into() };
         let (routes, relations) = (routes.collect(), config.relations.clone());
 
-        let identity = earlier.map(|old| old.identity.clone()).unwrap_or_default();
         Ok(Self {
             mesh: Mesh::new(&targets, earlier.map(|old| &old.mesh)),
             name,
@@ -100,6 +102,7 @@ impl Directory {
             targets,
             surroundings,
             identity,
+            routes_by_address: config.routes.iter().any(|rule| !rule.audience.clients.is_empty()),
             notices,
             hubs,
             topic_routes: config.topic_routes.clone(),

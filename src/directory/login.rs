@@ -75,7 +75,7 @@ impl Directory {
 
 /// The one upstream that is found to have the alias. One that is down does not lock out the others' users.
 async fn find_owner<'a>(legs: &'a [Leg], query: &Query) -> Result<&'a Leg, Verdict> {
-    let answers = join_all(legs.iter().map(|leg| leg.run(query, None))).await;
+    let answers = join_all(legs.iter().map(|leg| leg.run(query, None, None))).await;
     let mut owners = legs.iter().zip(&answers).filter(|(_, answer)| !answer.records.is_empty());
     match (owners.next(), owners.next()) {
         (Some((owner, _)), None) => Ok(owner),

@@ -19,7 +19,7 @@ pub(crate) use advice::Advisor;
 pub(crate) use login::Login;
 pub(crate) use mesh::{Export, Poller, Tagging};
 pub(crate) use plan::{Client, Plan};
-pub(crate) use search::{Merged, TooMany};
+pub(crate) use search::{Grounds, Merged, TooMany};
 
 use crate::backend::smqp::Hub;
 use crate::backend::{Backend, Binding};
@@ -40,6 +40,8 @@ pub(crate) struct Directory {
     pub surroundings: Arc<Surroundings>,
     /// Tells this gateway from all others in a query's path.
     identity: RandomState,
+    /// Some route is for certain client addresses.
+    pub routes_by_address: bool,
     pub routes: Vec<Arc<Route>>,
     /// The upstreams that hold topics.
     pub hubs: Vec<Arc<Hub>>,
@@ -65,6 +67,8 @@ pub(crate) struct Target {
 
 pub(crate) struct Route {
     pub rule: config::Route,
+    /// Tells it from every other route of any gateway, in a query's path.
+    hop: u64,
     pub targets: Vec<Arc<Target>>,
     surroundings: Arc<Surroundings>,
 }

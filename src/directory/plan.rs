@@ -1,6 +1,5 @@
 //! Decides which upstreams a query goes to.
 
-use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -61,7 +60,7 @@ impl Directory {
             .route(&query, client)
             .map_err(|error| (FaultKind::Requirement, error))
             .and_then(|at| {
-                let hop = self.identity.hash_one(at);
+                let hop = self.routes[at].hop;
                 let is_loop = query.path.contains(&hop) || query.path.len() >= MOST_GATEWAYS;
                 query.path.push(hop);
                 if is_loop {
@@ -76,14 +75,14 @@ impl Directory {
         let refusal =
             route.as_ref().err().map(|(kind, error)| Fault::new(*kind, error, &self.origin));
         let route = route.ok();
-        let (index, mut legs, mut oldest) = (self.mesh.index.load(), Vec::new(), i64::MAX);
+        let (index, mut legs, mut oldest) = (self.mesh.index.load(), Vec::new(), None);
         let pruner = index.pruner(&query);
         for route in route.map(|at| &self.routes[at]).iter() {
             for target in &route.targets {
                 match pruner.as_ref().and_then(|own| own.rules_out(target)) {
                     Some(as_of) => {
                         target.metrics.pruned.increment(1);
-                        oldest = oldest.min(as_of);
+                        oldest = Some(as_of.min(oldest.unwrap_or(as_of)));
                     }
                     None => legs.extend(Leg::new(route, target, &query)),
                 }
@@ -93,7 +92,7 @@ impl Directory {
             legs,
             route,
             refusal,
-            pruned_as_of: jiff::Timestamp::from_millisecond(oldest).ok(),
+            pruned_as_of: oldest.and_then(|own| jiff::Timestamp::from_millisecond(own).ok()),
             query,
         }
     }

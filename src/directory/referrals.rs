@@ -126,7 +126,7 @@ impl Chase<'_> {
             }
         }
         // A service that knows no datasets gives the same records for each.
-        Answer { records: unite(records), ..answer }
+        Answer { records: unite(records), basis: None, ..answer }
     }
 
     /// An upstream on another route is not allowed as such, since that route may be closed to the client.

@@ -6,6 +6,7 @@ use arc_swap::ArcSwap;
 use tokio_util::sync::CancellationToken;
 
 use super::limits::Limits;
+use super::replay::Replays;
 use crate::config;
 use crate::directory::Directory;
 use crate::ir::Protocol;
@@ -20,6 +21,7 @@ pub(crate) struct Service {
     pub directory: Arc<Directory>,
     pub tls: Option<TlsServer>,
     pub metrics: ListenerMetrics,
+    pub replays: Replays,
 }
 
 /// Outlives reloads, which replace its service.

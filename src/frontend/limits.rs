@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use crate::config::{Access, Rate};
+use crate::sync::lock;
 
 /// Past this, new addresses share one allowance until old ones are forgotten.
 const MOST_TRACKED: usize = 65_536;
@@ -36,10 +37,6 @@ struct Rates {
 pub(crate) struct Place<'a>(&'a AtomicUsize);
 
 pub(crate) struct AddressPlace<'a>(Option<(&'a Limits, IpAddr)>);
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 fn take_place(count: &AtomicUsize, most: usize) -> Option<Place<'_>> {
     let place = (count.fetch_add(1, Ordering::Relaxed), Place(count));

@@ -3,18 +3,20 @@
 //! Output is gathered and written only when the frontend is about to wait or has a lot of it, so
 //! a reply usually takes one system call.
 
-use std::future::pending;
+use std::future::{pending, poll_fn};
 use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use bytes::Buf;
-use bytes::{Bytes, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use futures_util::FutureExt;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::{Instant, Sleep, sleep_until, timeout};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::time::{Instant, timeout};
+use tokio_util::io::poll_read_buf;
 
 use super::{Ended, Session};
 use crate::net::Stream;
+use crate::sync::{Alarm, Seldom};
 use crate::telemetry::Refusal;
 use crate::wire::{LineEnds, LineSplitter};
 
@@ -38,7 +40,8 @@ pub(crate) struct Lines {
     /// How much of `output` is written, so that a flush can be cancelled.
     sent: usize,
     has_begun: bool,
-    timer: Option<Pin<Box<Sleep>>>,
+    alarm: Alarm,
+    drained: Option<Seldom>,
 }
 
 impl Lines {
@@ -53,54 +56,71 @@ impl Lines {
             output: Vec::new(),
             sent: 0,
             has_begun: false,
-            timer: None,
+            alarm: Alarm::default(),
+            drained: None,
         }
     }
 
     /// The first line of the next request.
-    pub(crate) async fn request(&mut self, session: &Session) -> Result<Bytes, Ended> {
-        let deadline = Instant::now() + session.idle_timeout();
-        self.line(session, deadline, true).await
+    pub(crate) fn request(
+        &mut self,
+        session: &Session,
+    ) -> impl Future<Output = Result<Bytes, Ended>> {
+        self.line(session, None)
     }
 
     /// A further line of a request, which must begin by the deadline.
-    pub(crate) async fn continuation(
+    pub(crate) fn continuation(
         &mut self,
         session: &Session,
         deadline: Instant,
-    ) -> Result<Bytes, Ended> {
-        self.line(session, deadline, false).await
+    ) -> impl Future<Output = Result<Bytes, Ended>> {
+        self.line(session, Some(deadline))
     }
 
     async fn line(
         &mut self,
         session: &Session,
-        mut deadline: Instant,
-        may_drain: bool,
+        mut deadline: Option<Instant>,
     ) -> Result<Bytes, Ended> {
-        let mut begun = false;
+        let (is_first, mut begun) = (deadline.is_none(), false);
         loop {
-            self.flush_if_large(session).await?;
+            if self.has_much_output() {
+                self.flush(session).await?;
+            }
             self.check_opening(session)?;
             if let Some(line) = self.buffered()? {
                 return Ok(line);
             }
-            self.flush(session).await?;
+            if !self.try_flush() {
+                self.flush(session).await?;
+            }
             if !self.input.is_empty() && !std::mem::replace(&mut begun, true) {
-                deadline = Instant::now() + session.read_timeout();
+                deadline = Some(Instant::now() + session.read_timeout());
             }
-            let between_requests = may_drain && !begun;
-            // Moving a timer later costs far less than starting one.
-            let mut timer = self.timer.take().unwrap_or_else(|| Box::pin(sleep_until(deadline)));
-            timer.as_mut().reset(deadline);
-            tokio::select! {
-                biased;
-                read = self.fill() => read?,
-                () = &mut timer => return Err(if between_requests { Ended::Idle } else { Ended::Slow }),
-                () = session.drained(), if between_requests => return Err(Ended::Draining),
-            }
-            self.timer = Some(timer);
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + session.idle_timeout());
+            poll_fn(|cx| self.poll_more(cx, session, deadline, is_first && !begun)).await?;
         }
+    }
+
+    fn poll_more(
+        &mut self,
+        cx: &mut Context<'_>,
+        session: &Session,
+        deadline: Instant,
+        is_between_requests: bool,
+    ) -> Poll<Result<(), Ended>> {
+        if let read @ Poll::Ready(_) = self.poll_fill(cx) {
+            return read;
+        }
+        if !is_between_requests {
+            return self.alarm.poll(cx, deadline).map(|()| Err(Ended::Slow));
+        }
+        if self.alarm.poll(cx, deadline).is_ready() {
+            return Poll::Ready(Err(Ended::Idle));
+        }
+        let drained = self.drained.get_or_insert_with(|| session.drained());
+        drained.poll_unpin(cx).map(|()| Err(Ended::Draining))
     }
 
     /// Waits, while a request is being served, for a line that `wanted` accepts. Any other line is
@@ -149,7 +169,9 @@ impl Lines {
     }
 
     fn buffered(&mut self) -> Result<Option<Bytes>, Ended> {
-        let line = self.held.take().or_else(|| self.splitter.next(&mut self.input));
+        let has_input = !self.input.is_empty();
+        let line =
+            self.held.take().or_else(|| has_input.then(|| self.splitter.next(&mut self.input))?);
         if line.as_ref().map_or(self.input.len(), Bytes::len) > MOST_LINE_BYTES {
             self.held = line;
             return Err(Ended::TooLong(MOST_LINE_BYTES));
@@ -162,10 +184,15 @@ impl Lines {
         }
     }
 
-    pub(crate) async fn fill(&mut self) -> Result<(), Ended> {
+    pub(crate) fn fill(&mut self) -> impl Future<Output = Result<(), Ended>> {
+        poll_fn(|cx| self.poll_fill(cx))
+    }
+
+    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Ended>> {
         self.input.reserve(if self.input.is_empty() { SMALL_BUFFER } else { 4096 });
-        self.at_end = self.stream.read_buf(&mut self.input).await.map_err(|_| Ended::Closed)? == 0;
-        Ok(())
+        let read = ready!(poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input));
+        self.at_end = read.map_err(|_| Ended::Closed)? == 0;
+        Poll::Ready(Ok(()))
     }
 
     pub(crate) fn has_much_output(&self) -> bool {
@@ -177,27 +204,36 @@ impl Lines {
     }
 
     pub(crate) async fn flush(&mut self, session: &Session) -> Result<(), Ended> {
-        if self.output.is_empty() {
+        if self.try_flush() {
             return Ok(());
         }
-        // Nearly always the socket takes it all, and no timer is needed.
-        self.sent += self
-            .stream
-            .write(&self.output[self.sent..])
-            .now_or_never()
-            .and_then(Result::ok)
-            .unwrap_or(0);
-        let is_done = self.sent == self.output.len()
-            && matches!(self.stream.flush().now_or_never(), Some(Ok(())));
-        let written = if is_done {
-            Some(())
-        } else {
-            Box::pin(self.write_patiently(session.read_timeout())).await
-        };
+        let written = Box::pin(self.write_patiently(session.read_timeout())).await;
+        self.forget_output();
+        written.ok_or(Ended::Closed)
+    }
+
+    /// True if all is sent. Nearly always the socket takes it at once, and no timer is needed.
+    fn try_flush(&mut self) -> bool {
+        if self.output.is_empty() {
+            return true;
+        }
+        let (mut stream, cx) =
+            (Pin::new(&mut self.stream), &mut Context::from_waker(Waker::noop()));
+        if let Poll::Ready(Ok(count)) = stream.as_mut().poll_write(cx, &self.output[self.sent..]) {
+            self.sent += count;
+        }
+        let is_done =
+            self.sent == self.output.len() && matches!(stream.poll_flush(cx), Poll::Ready(Ok(())));
+        if is_done {
+            self.forget_output();
+        }
+        is_done
+    }
+
+    fn forget_output(&mut self) {
         self.sent = 0;
         self.output.clear();
         self.output.shrink_to(4 * SMALL_BUFFER);
-        written.ok_or(Ended::Closed)
     }
 
     async fn write_patiently(&mut self, patience: Duration) -> Option<()> {

@@ -6,6 +6,7 @@ mod cnrp;
 mod entrance;
 mod limits;
 mod lines;
+mod replay;
 mod report;
 mod session;
 mod smqp;

@@ -1,19 +1,23 @@
 //! What a frontend knows besides the bytes: its listener, and who the client is.
 
 use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::{Either, select};
 use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
 
 use super::report::Report;
 use super::{Entrance, Service};
 use crate::directory::{Client, Plan};
 use crate::ir::Query;
+use crate::sync::Seldom;
 use crate::telemetry::Refusal;
 
 /// A client that has only just connected has a request on its way, so a drain waits for it.
-pub(super) const GRACE: Duration = Duration::from_millis(500);
+const GRACE: Duration = Duration::from_millis(500);
 
 /// Why a conversation ends. The text is for the goodbye.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -70,19 +74,28 @@ impl Session {
     }
 
     /// Ready when the conversation should end if it is between requests.
-    pub(crate) async fn drained(&self) {
-        self.entrance.draining.cancelled().await;
-        Box::pin(sleep_until(self.opened + GRACE)).await;
+    pub(crate) fn drained(&self) -> Seldom {
+        self.after_grace(&self.entrance.draining)
+    }
+
+    pub(crate) fn after_grace(&self, signal: &CancellationToken) -> Seldom {
+        let (signal, end_of_grace) = (signal.clone(), self.opened + GRACE);
+        Seldom::new(async move {
+            signal.cancelled().await;
+            Box::pin(sleep_until(end_of_grace)).await;
+        })
     }
 
     /// Runs a conversation until it ends, or until the time for draining is over.
-    pub(crate) async fn converse(&self, conversation: impl Future<Output = Ended>) -> Ended {
-        let ended = self
-            .entrance
-            .closing
-            .run_until_cancelled(conversation)
-            .await
-            .unwrap_or(Ended::Draining);
+    pub(crate) async fn converse(
+        &self,
+        conversation: Pin<&mut impl Future<Output = Ended>>,
+    ) -> Ended {
+        let closing = Seldom::new(self.entrance.closing.clone().cancelled_owned());
+        let ended = match select(conversation, closing).await {
+            Either::Left((ended, _)) => ended,
+            Either::Right(_) => Ended::Draining,
+        };
         self.note_end(ended);
         ended
     }

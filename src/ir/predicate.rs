@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::{Record, Term};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -32,7 +34,7 @@ impl Predicate {
     }
 
     fn join(parts: impl IntoIterator<Item = Self>, conjunction: bool) -> Self {
-        let mut kept = Vec::new();
+        let mut kept = SmallVec::<[Self; 1]>::new();
         for part in parts {
             match part {
                 Self::Always(value) if value == conjunction => {}
@@ -44,8 +46,8 @@ impl Predicate {
         }
         match kept.len() {
             0 | 1 => kept.pop().unwrap_or(Self::Always(conjunction)),
-            _ if conjunction => Self::And(kept),
-            _ => Self::Or(kept),
+            _ if conjunction => Self::And(kept.into_vec()),
+            _ => Self::Or(kept.into_vec()),
         }
     }
 

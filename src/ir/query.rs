@@ -113,7 +113,7 @@ pub(crate) struct SortKey {
 }
 
 /// Records that match a query. Without a fault or a referral, they are all that do.
-#[derive(Clone, Debug, Default)]
+#[derive(Default)]
 pub(crate) struct Answer {
     pub records: Vec<Record>,
     pub faults: Vec<Fault>,
@@ -121,6 +121,16 @@ pub(crate) struct Answer {
     pub order: Order,
     /// Set when the data is older than the query.
     pub current_through: Option<Timestamp>,
+    /// Set when it was made wholly from the cache.
+    pub basis: Option<Box<dyn Basis>>,
+}
+
+/// What an answer was made from. While that holds, the same query gets the same answer.
+pub(crate) trait Basis: Send + Sync {
+    fn holds(&self, now: std::time::Instant) -> bool;
+
+    /// Counts a use of the answer as a use of the cache.
+    fn count_use(&self);
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

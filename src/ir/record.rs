@@ -58,7 +58,9 @@ pub(crate) struct RecordBuilder {
 impl RecordBuilder {
     /// Adds the value of the next declared attribute.
     pub(crate) fn push(&mut self, value: &str) {
-        self.text.reserve(256);
+        if self.text.capacity() == 0 {
+            self.text = String::with_capacity(256);
+        }
         self.text.push_str(&text::normal_form(value));
         self.end_value();
     }
@@ -73,7 +75,7 @@ impl RecordBuilder {
         self.key.clear();
         self.key.extend(relation.key.map(|key| slice(&self.text, &self.ends, key)));
         let key = relation.key.filter(|_| !self.key.is_empty());
-        let key = key.map(|key| (relation.name_of(key), self.key.as_str()));
+        let key = key.map(|key| (relation.lower_name_of(key), self.key.as_str()));
         source::write(&mut self.text, location, key);
         self.end_value();
         let values =

@@ -8,12 +8,12 @@ use super::{Pattern, Token};
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'@');
 
-/// Appends the Source of a record whose key attribute has this name and value.
+/// Appends the Source of a record whose key attribute has this name, in lower case, and value.
 pub(crate) fn write(out: &mut String, location: &str, key: Option<(&str, &str)>) {
     out.push_str(location);
     if let Some((name, value)) = key {
         out.push('/');
-        out.extend(name.chars().map(|c| c.to_ascii_lowercase()));
+        out.push_str(name);
         out.push('=');
         out.extend(utf8_percent_encode(value, ESCAPED));
     }
@@ -21,7 +21,8 @@ pub(crate) fn write(out: &mut String, location: &str, key: Option<(&str, &str)>)
 
 /// The `protocol://host:port` of a Source.
 pub(crate) fn location(source: &str) -> &str {
-    source.match_indices('/').nth(2).map_or(source, |(at, _)| &source[..at])
+    let mut slashes = source.bytes().enumerate().filter(|(_, byte)| *byte == b'/');
+    slashes.nth(2).map_or(source, |(at, _)| &source[..at])
 }
 
 pub(super) fn matches(pattern: &Pattern, source: &str) -> bool {
@@ -58,7 +59,7 @@ mod tests {
     #[test]
     fn a_key_survives_the_round_trip() {
         let mut source = String::new();
-        write(&mut source, "ccso://h:105", Some(("Alias", "a b*é@x")));
+        write(&mut source, "ccso://h:105", Some(("alias", "a b*é@x")));
         assert_eq!(source, "ccso://h:105/alias=a%20b%2A%C3%A9@x");
         assert_eq!(key_value(&Pattern::starred(&source)).as_deref(), Some("a b*é@x"));
     }

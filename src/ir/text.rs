@@ -38,7 +38,8 @@ pub(crate) fn words(text: &str) -> impl Iterator<Item = &str> {
 /// The form in which values are held: trimmed, lines ended by LF, accents composed.
 pub(crate) fn normal_form(text: &str) -> Cow<'_, str> {
     let text = text.trim();
-    if !text.contains('\r') && (text.is_ascii() || is_nfc(text)) {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii() && byte != b'\r');
+    if is_plain || (!text.contains('\r') && is_nfc(text)) {
         return Cow::Borrowed(text);
     }
     Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n").nfc().collect())

@@ -153,10 +153,7 @@ impl Relay {
             (self.delivered, self.patience) = (None, None);
         }
         let count = self.legs.len();
-        for at in (0..count)
-            .map(|step| (self.turn + step) % count)
-            .collect::<smallvec::SmallVec<[_; 4]>>()
-        {
+        for at in (self.turn..self.turn + count).map(|step| step % count) {
             let leg = &mut self.legs[at];
             let awaited = self.delivered.as_ref().filter(|(.., notice)| notice.needs_ack());
             let is_awaited = awaited.map(|(name, connection, _)| {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{Response, StatusCode};
@@ -19,19 +19,29 @@ pub(crate) enum BodyError {
 }
 
 pub(crate) async fn read_body(
-    body: Incoming,
+    mut body: Incoming,
     most_bytes: usize,
     patience: Duration,
 ) -> Result<Bytes, BodyError> {
     if body.size_hint().lower() > most_bytes as u64 {
         return Err(BodyError::TooLarge);
     }
-    match tokio::time::timeout(patience, Limited::new(body, most_bytes).collect()).await {
-        Ok(Ok(collected)) => Ok(collected.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(BodyError::TooLarge),
-        Ok(Err(_)) => Err(BodyError::Broken),
-        Err(_) => Err(BodyError::TooSlow),
-    }
+    // Copied, since each frame would keep a whole read buffer alive, however little it holds.
+    let mut all = Vec::new();
+    let reading = async {
+        while let Some(frame) = body.frame().await {
+            let data = frame.map_err(|_| BodyError::Broken)?.into_data().unwrap_or_default();
+            if all.len() + data.len() > most_bytes {
+                return Err(BodyError::TooLarge);
+            }
+            if all.is_empty() && body.is_end_stream() {
+                return Ok(data);
+            }
+            all.extend_from_slice(&data);
+        }
+        Ok(all.into())
+    };
+    tokio::time::timeout(patience, reading).await.unwrap_or(Err(BodyError::TooSlow))
 }
 
 pub(crate) fn response(

@@ -1,13 +1,16 @@
 //! Connections and listening sockets.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_rustls::TlsStream;
+
+const SMALL_WRITE: usize = 2048;
 
 /// With TLS, written bytes are sure to leave only after a flush.
 pub(crate) enum Stream {
@@ -54,6 +57,25 @@ impl AsyncWrite for Stream {
         match self.get_mut() {
             Self::Plain(stream) => Pin::new(stream).poll_write(cx, bytes),
             Self::Tls(stream) => Pin::new(stream).poll_write(cx, bytes),
+        }
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        match self.get_mut() {
+            // The kernel takes longer to gather a few small pieces than we do.
+            Self::Plain(stream)
+                if pieces.iter().map(|piece| piece.len()).sum::<usize>() <= SMALL_WRITE =>
+            {
+                let mut joined = SmallVec::<[u8; SMALL_WRITE]>::new();
+                pieces.iter().for_each(|piece| joined.extend_from_slice(piece));
+                Pin::new(stream).poll_write(cx, &joined)
+            }
+            Self::Plain(stream) => Pin::new(stream).poll_write_vectored(cx, pieces),
+            Self::Tls(stream) => Pin::new(stream).poll_write_vectored(cx, pieces),
         }
     }
 

@@ -118,6 +118,7 @@ impl Server {
                 settings: settings.clone(),
                 log: config.log,
                 directory: Arc::clone(&directory),
+                replays: Default::default(),
                 tls,
                 metrics,
             };

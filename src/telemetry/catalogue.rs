@@ -6,6 +6,13 @@ macro_rules! catalogue {
             $(#[doc = $help] pub(crate) const $constant: &str = $name;)*
         }
 
+        pub(crate) fn help(name: &str) -> &'static str {
+            match name {
+                $($name => $help,)*
+                _ => "",
+            }
+        }
+
         /// Gives the current recorder the help texts.
         pub(crate) fn describe() {
             $(metrics::$describe!(names::$constant, $help);)*

@@ -6,13 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use metrics::{counter, gauge};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
-use super::{catalogue, log, names};
-
-const BUCKETS: [f64; 14] =
-    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
-
-/// Histograms keep every sample until this is done, whether or not anyone scrapes.
-const UPKEEP: Duration = Duration::from_secs(1);
+use super::{catalogue, log, names, timings};
 
 pub(crate) struct Exporter {
     handle: PrometheusHandle,
@@ -24,18 +18,10 @@ impl Exporter {
     pub(crate) fn global() -> &'static Self {
         static GLOBAL: OnceLock<Exporter> = OnceLock::new();
         GLOBAL.get_or_init(|| {
-            let recorder =
-                PrometheusBuilder::new().set_buckets(&BUCKETS).unwrap_or_default().build_recorder();
+            let recorder = PrometheusBuilder::new().build_recorder();
             let handle = recorder.handle();
             _ = metrics::set_global_recorder(recorder);
             catalogue::describe();
-            let kept = handle.clone();
-            tokio::spawn(async move {
-                loop {
-                    tokio::time::sleep(UPKEEP).await;
-                    kept.run_upkeep();
-                }
-            });
             Self {
                 handle,
                 started: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(),
@@ -52,7 +38,9 @@ impl Exporter {
             self.record_process();
             present();
         });
-        self.handle.render() + &moment.handle().render()
+        let mut page = self.handle.render() + &moment.handle().render();
+        timings::render(&mut page);
+        page
     }
 
     fn record_process(&self) {

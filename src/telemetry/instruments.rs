@@ -1,10 +1,12 @@
 //! Metric handles, registered once so that a request looks nothing up and every series starts at 0.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use metrics::{Counter, Histogram, counter, histogram};
+use metrics::{Counter, counter};
 
 use super::names;
+use super::timings::Timings;
 use crate::ir::{Fault, FaultKind, Protocol};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,7 +52,7 @@ impl Refusal {
 pub(crate) struct ListenerMetrics {
     pub connections: Counter,
     requests: [Counter; 4],
-    duration: Histogram,
+    duration: Arc<Timings>,
     refusals: [Counter; 8],
 }
 
@@ -61,7 +63,7 @@ impl ListenerMetrics {
         Self {
             connections: counter!(names::CONNECTIONS, &labels),
             requests: Outcome::NAMES.map(|name| counter!(names::REQUESTS, &with("outcome", name))),
-            duration: histogram!(names::REQUEST_DURATION, &labels),
+            duration: Timings::register(names::REQUEST_DURATION, &labels),
             refusals: Refusal::NAMES.map(|name| counter!(names::REFUSALS, &with("reason", name))),
         }
     }
@@ -80,7 +82,7 @@ pub(crate) struct UpstreamMetrics {
     pub pruned: Counter,
     polls: [Counter; 2],
     queries: Counter,
-    duration: Histogram,
+    duration: Arc<Timings>,
     faults: [Counter; 4],
 }
 
@@ -91,7 +93,7 @@ impl UpstreamMetrics {
             pruned: counter!(names::PRUNED, "upstream" => name()),
             polls: ["failure", "success"].map(|result| counter!(names::POLLS, "upstream" => name(), "result" => result)),
             queries: counter!(names::UPSTREAM_QUERIES, "upstream" => name()),
-            duration: histogram!(names::UPSTREAM_DURATION, "upstream" => name()),
+            duration: Timings::register(names::UPSTREAM_DURATION, &[("upstream", name())]),
             faults: FaultKind::ALL.map(|kind| counter!(names::UPSTREAM_FAULTS, "upstream" => name(), "kind" => kind.name())),
         }
     }

@@ -82,6 +82,10 @@ pub(crate) fn next_request_id() -> String {
 pub(crate) struct Throttle(AtomicU64);
 
 impl Throttle {
+    pub(crate) const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
     pub(crate) fn allows(&self) -> bool {
         static START: LazyLock<Instant> = LazyLock::new(Instant::now);
         let second = START.elapsed().as_secs() + 1;

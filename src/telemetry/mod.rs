@@ -6,6 +6,7 @@ mod catalogue;
 mod exporter;
 mod instruments;
 pub(crate) mod log;
+mod timings;
 
 pub(crate) use catalogue::names;
 pub(crate) use exporter::Exporter;

@@ -8,9 +8,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::balance::{Candidates, pick};
 use super::server::Server;
-use super::{Cause, Cluster, Failure, Request, lock};
-
-type Outcome = Result<Bytes, Failure>;
+use super::{Cause, Cluster, Failure, Outcome, Received, Request};
+use crate::sync::lock;
 
 /// One read's progress.
 pub(super) struct Attempts<'a> {
@@ -24,21 +23,34 @@ pub(super) struct Attempts<'a> {
 }
 
 impl Cluster {
+    /// As [`Self::receive`], for a request that may not spool.
+    pub(crate) async fn read(
+        self: &Arc<Self>,
+        request: &Request,
+        deadline: Instant,
+    ) -> Result<Bytes, Failure> {
+        self.receive(request, deadline).await.map(|reply| reply.rest)
+    }
+
     /// Sends a request that is safe to send more than once. A failure holds the longest part of a
     /// reply that any server gave.
-    pub(crate) async fn read(self: &Arc<Self>, request: &Request, deadline: Instant) -> Outcome {
-        let servers = self.known_servers(deadline).await?;
+    pub(crate) async fn receive(self: &Arc<Self>, request: &Request, deadline: Instant) -> Outcome {
+        let servers = match self.servers.load_full() {
+            none if none.is_empty() => Box::pin(self.known_servers(deadline)).await?,
+            servers => servers,
+        };
+        self.start_resolving();
         self.budget.earn();
         let mut attempts = Attempts::new(self, &servers, request, deadline);
         let mut server = attempts.next_server().ok_or_else(|| self.all_down(&servers))?;
-        let mut received = Bytes::new();
+        let mut received = Received::default();
         loop {
             let outcome = match self.settings.hedge {
                 Some(_) => Box::pin(attempts.send_hedged(server)).await,
                 None => send(self, server, request, deadline).await,
             };
             let Err(failure) = outcome else { return outcome };
-            received = std::cmp::max_by_key(received, failure.received, Bytes::len);
+            received = std::cmp::max_by_key(received, failure.received, Received::len);
             match attempts.after(&failure.cause) {
                 Some(next) => server = next,
                 None => return Err(Failure { cause: failure.cause, received }),
@@ -82,6 +94,13 @@ impl<'a> Attempts<'a> {
 
     /// An untried server that is up, or failing that one that is not, if the settings allow it.
     pub(super) fn next_server(&mut self) -> Option<&'a Arc<Server>> {
+        // The only server is tried whatever its health.
+        if let ([only], [], true) =
+            (self.servers, &self.tried[..], self.cluster.settings.try_when_down)
+        {
+            self.tried.push(only);
+            return Some(only);
+        }
         let now = Instant::now();
         let untried = || {
             self.servers
@@ -157,7 +176,10 @@ impl<'a> Attempts<'a> {
 
 /// One attempt, whose outcome counts towards the server's health.
 async fn send(cluster: &Cluster, server: &Server, request: &Request, deadline: Instant) -> Outcome {
-    let lease = server.pool.lease(deadline).await?;
+    let lease = match server.pool.try_lease() {
+        Some(lease) => lease,
+        None => Box::pin(server.pool.queue(deadline)).await?,
+    };
     let began = Instant::now();
     let outcome = lease.read(request, deadline).await;
     match &outcome {

@@ -7,9 +7,10 @@ use std::sync::atomic::Ordering;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
+use super::Request;
 use super::server::Server;
-use super::{Request, lock};
 use crate::config::Balance;
+use crate::sync::lock;
 
 pub(crate) type Candidates<'a> = SmallVec<[&'a Arc<Server>; 8]>;
 

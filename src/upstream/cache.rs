@@ -4,18 +4,18 @@
 //! protocols share one whenever they lead to the same request, and a new mapping applies at once.
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicI64;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, WeakShared};
 use jiff::Timestamp;
-use quick_cache::Weighter;
+use quick_cache::{Equivalent, Weighter};
 use tokio::time::Instant;
 
-use super::{Failure, Request, lock};
+use super::{Failure, Request};
+use crate::sync::lock;
 
 /// What an entry costs besides its bytes.
 const OVERHEAD: usize = 256;
@@ -55,6 +55,16 @@ impl Epoch {
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Key(u64, Bytes);
+
+/// A [`Key`] that is only borrowed.
+#[derive(Hash)]
+struct Sought<'a>(u64, &'a Bytes);
+
+impl Equivalent<Key> for Sought<'_> {
+    fn equivalent(&self, key: &Key) -> bool {
+        self.0 == key.0 && *self.1 == key.1
+    }
+}
 
 #[derive(Clone)]
 pub(crate) struct Entry {
@@ -101,8 +111,8 @@ impl Cache {
         Self { entries, flights: Mutex::default(), size }
     }
 
-    pub(crate) fn get(&self, key: &Key) -> Option<Entry> {
-        self.entries.get(key)
+    pub(crate) fn get(&self, epoch: &Epoch, request: &Request) -> Option<Entry> {
+        self.entries.get(&Sought(epoch.number.load(Ordering::SeqCst), &request.bytes))
     }
 
     pub(crate) fn bytes(&self) -> u64 {

@@ -11,9 +11,10 @@ use super::budget::Budget;
 use super::dialer::Dialer;
 use super::dns::Resolved;
 use super::server::{Endpoint, Server, ServerReport};
-use super::{Driver, Epoch, Resolver, lock};
+use super::{Driver, Epoch, Resolver};
 use crate::config::{self, Problem, Replica};
 use crate::net::{Expiry, TlsClient};
+use crate::sync::lock;
 use crate::telemetry::ClusterMetrics;
 
 pub(crate) struct Cluster {

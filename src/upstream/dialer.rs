@@ -31,7 +31,7 @@ impl Dialer {
         deadline: Instant,
     ) -> Result<Arc<dyn Link>, Failure> {
         let stream = self.connect(address, socket, deadline).await?;
-        self.driver.open(stream, address, self.limits.max_answer, deadline).await
+        self.driver.open(stream, address, &self.limits, deadline).await
     }
 
     pub(crate) async fn connect(

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::{Cause, Failure};
-use crate::config::Address;
+use super::{Cause, Failure, Outcome};
+use crate::config::{Address, Pooling};
 use crate::net::Stream;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -15,6 +15,8 @@ pub(crate) struct Request {
     pub bytes: Bytes,
     /// How many of the protocol's replies the bytes call for.
     pub replies: usize,
+    /// The caller reads the reply in parts, so a long one need not be held in memory.
+    pub may_spool: bool,
     /// For HTTP: one more header.
     pub header: Option<(&'static str, String)>,
 }
@@ -23,23 +25,25 @@ impl Request {
     /// The same, after a line that has a reply of its own.
     pub(crate) fn preceded_by(&self, line: &str) -> Self {
         Self {
+            bytes: [line.as_bytes(), b"\r\n", &self.bytes].concat().into(),
             replies: self.replies + 1,
-            ..Self::new([line.as_bytes(), b"\r\n", &self.bytes].concat())
+            ..self.clone()
         }
     }
 
+    /// For records, of which there may be many.
+    pub(crate) fn spooled(bytes: Vec<u8>) -> Self {
+        Self { may_spool: true, ..Self::new(bytes) }
+    }
+
     pub(crate) fn new(bytes: impl Into<Bytes>) -> Self {
-        Self { bytes: bytes.into(), replies: 1, header: None }
+        Self { bytes: bytes.into(), replies: 1, may_spool: false, header: None }
     }
 }
 
 /// An open connection. It closes when its last holder lets go.
 pub(crate) trait Link: Send + Sync {
-    fn call<'a>(
-        &'a self,
-        request: &'a Request,
-        deadline: Instant,
-    ) -> BoxFuture<'a, Result<Bytes, Failure>>;
+    fn call<'a>(&'a self, request: &'a Request, deadline: Instant) -> BoxFuture<'a, Outcome>;
 
     fn is_open(&self) -> bool;
 }
@@ -61,7 +65,7 @@ pub(crate) trait Driver: Send + Sync {
         &'a self,
         stream: Stream,
         address: &'a Address,
-        max_answer: usize,
+        limits: &'a Pooling,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>>;
 

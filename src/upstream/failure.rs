@@ -3,8 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
+use super::Received;
 use crate::ir::{Fault, FaultKind, Origin};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -42,16 +41,16 @@ impl Cause {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub(crate) struct Failure {
     pub cause: Cause,
     /// The start of the reply, which may hold whole records.
-    pub received: Bytes,
+    pub received: Received,
 }
 
 impl From<Cause> for Failure {
     fn from(cause: Cause) -> Self {
-        Self { cause, received: Bytes::new() }
+        Self { cause, received: Received::default() }
     }
 }
 

@@ -6,15 +6,16 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use bytes::{Bytes, BytesMut};
 use futures_util::future::BoxFuture;
 use http_body_util::{BodyExt, Full};
+use hyper::body::Body;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::header::{ACCEPT, CONTENT_TYPE, HOST, HeaderName, HeaderValue, USER_AGENT};
-use hyper::{Method, Uri};
+use hyper::{HeaderMap, Method, Uri};
 use hyper_util::rt::TokioIo;
 use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Cause, Failure, Link, Request};
+use super::{Cause, Failure, Link, Outcome, Request};
 use crate::config::Address;
 use crate::net::Stream;
 
@@ -90,6 +91,9 @@ impl HttpLink {
                 return Err(Cause::TooLarge(self.max_answer));
             }
             received.extend_from_slice(&data);
+            if body.is_end_stream() {
+                break;
+            }
         }
         Ok(())
     }
@@ -99,6 +103,7 @@ impl HttpLink {
         let extra = document.header.as_ref().and_then(|(name, value)| {
             Some((name.parse::<HeaderName>().ok()?, value.parse().ok()?))
         });
+        *request.headers_mut() = HeaderMap::with_capacity(6);
         request.headers_mut().extend(extra);
         *request.method_mut() = Method::POST;
         *request.uri_mut() = self.target.clone();
@@ -121,17 +126,13 @@ fn cause(error: &hyper::Error) -> Cause {
 }
 
 impl Link for HttpLink {
-    fn call<'a>(
-        &'a self,
-        request: &'a Request,
-        deadline: Instant,
-    ) -> BoxFuture<'a, Result<Bytes, Failure>> {
+    fn call<'a>(&'a self, request: &'a Request, deadline: Instant) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
             let mut received = BytesMut::new();
             let posted = timeout_at(deadline, self.post(request, &mut received)).await;
             match posted.unwrap_or(Err(Cause::TimedOut)) {
-                Ok(()) => Ok(received.freeze()),
-                Err(cause) => Err(Failure { cause, received: received.freeze() }),
+                Ok(()) => Ok(received.freeze().into()),
+                Err(cause) => Err(Failure { cause, received: received.freeze().into() }),
             }
         })
     }

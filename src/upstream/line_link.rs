@@ -1,214 +1,173 @@
-//! A connection that carries a line protocol, with any number of requests in flight.
+//! A connection that carries a line protocol.
 //!
-//! One task owns the socket. It writes all waiting requests at once, and hands out replies in
-//! order. After anything unexpected it closes, since it can no longer tell whose reply is next.
+//! With one request in flight, its caller works the socket. With several, one task does: it writes
+//! all waiting requests at once, and hands out the replies in order.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::sync::Mutex;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::io::AsyncWrite;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, timeout_at};
-use tokio_util::io::poll_read_buf;
+use tokio::task::unconstrained;
+use tokio::time::Instant;
 
-use super::{Cause, Failure, Link, Request};
-use crate::ir::text::one_line;
+use super::exchange::Exchange;
+use super::{Cause, Link, Outcome, Request};
+use crate::config::Pooling;
 use crate::net::Stream;
-use crate::wire::{Frame, Framer};
+use crate::sync::{Alarm, lock};
+use crate::wire::Framer;
 
-type Outcome = Result<Bytes, Failure>;
+pub(crate) struct LineLink(Mode);
 
-enum Order {
-    Call(Request, oneshot::Sender<Outcome>),
-    /// A caller's time is up: give it what has arrived, and close.
-    GiveUp,
+enum Mode {
+    Alone(Box<Mutex<Timed>>),
+    /// The channel is bounded by the pool, which limits the callers of each link.
+    Shared(mpsc::UnboundedSender<(Request, Caller)>),
 }
 
-/// The channel is bounded by the pool, which limits the callers of each link.
-pub(crate) struct LineLink(mpsc::UnboundedSender<Order>);
+struct Caller {
+    deadline: Instant,
+    reply: oneshot::Sender<Outcome>,
+}
+
+struct Timed {
+    exchange: Exchange,
+    alarm: Alarm,
+}
+
+impl Timed {
+    fn new(stream: Stream, framer: impl Framer + 'static, limits: &Pooling) -> Self {
+        let exchange = Exchange::new(stream, Box::new(framer), limits.max_answer);
+        Self { exchange, alarm: Alarm::default() }
+    }
+
+    fn poll_reply(&mut self, cx: &mut Context<'_>, deadline: Instant) -> Poll<Outcome> {
+        match self.exchange.poll_reply(cx) {
+            Poll::Pending => {
+                self.alarm.poll(cx, deadline).map(|()| Err(self.exchange.end(Cause::TimedOut)))
+            }
+            ready => ready,
+        }
+    }
+}
 
 impl LineLink {
-    pub(crate) fn new(stream: Stream, framer: impl Framer + 'static, max_answer: usize) -> Self {
-        Self::start(stream, Box::new(framer), max_answer, None)
+    pub(crate) fn new(stream: Stream, framer: impl Framer + 'static, limits: &Pooling) -> Self {
+        Self::start(Timed::new(stream, framer, limits), limits)
     }
 
     /// For a server that speaks first. Returns its greeting too.
     pub(crate) async fn greeted(
         stream: Stream,
         framer: impl Framer + 'static,
-        max_answer: usize,
+        limits: &Pooling,
         deadline: Instant,
-    ) -> Result<(Self, Bytes), Failure> {
-        let (sender, receiver) = oneshot::channel();
-        let link = Self::start(stream, Box::new(framer), max_answer, Some(sender));
-        let greeting = link.wait(receiver, deadline).await.map_err(|failure| failure.cause)?;
-        Ok((link, greeting))
+    ) -> Result<(Self, Bytes), Cause> {
+        let mut timed = Timed::new(stream, framer, limits);
+        timed.exchange.send(&Request::new(""));
+        let greeting = poll_fn(|cx| timed.poll_reply(cx, deadline)).await;
+        Ok((Self::start(timed, limits), greeting.map_err(|failure| failure.cause)?.rest))
     }
 
-    fn start(
-        stream: Stream,
-        framer: Box<dyn Framer>,
-        max_answer: usize,
-        greeting: Option<oneshot::Sender<Outcome>>,
-    ) -> Self {
-        let (sender, orders) = mpsc::unbounded_channel();
-        let waiting = greeting.map(|caller| Waiting { replies: 1, caller }).into_iter().collect();
-        let (input, output) = (BytesMut::new(), BytesMut::new());
-        let task = Task {
-            stream,
-            framer,
-            max_answer,
-            orders,
-            waiting,
-            input,
-            output,
-            framed: 0,
-            scanned: 0,
-        };
-        tokio::spawn(task.run());
-        Self(sender)
-    }
-
-    async fn wait(&self, mut reply: oneshot::Receiver<Outcome>, deadline: Instant) -> Outcome {
-        if let Ok(outcome) = timeout_at(deadline, &mut reply).await {
-            return outcome.unwrap_or_else(|_| Err(Cause::Closed.into()));
+    fn start(timed: Timed, limits: &Pooling) -> Self {
+        if limits.pipeline == 1 {
+            return Self(Mode::Alone(Box::new(timed.into())));
         }
-        _ = self.0.send(Order::GiveUp);
-        let outcome = reply.await.unwrap_or_else(|_| Err(Cause::Closed.into()));
-        outcome.map_err(|failure| Failure { cause: Cause::TimedOut, ..failure })
+        let (sender, orders) = mpsc::unbounded_channel();
+        tokio::spawn(Pipeline { timed, orders, callers: VecDeque::new() }.run());
+        Self(Mode::Shared(sender))
     }
 }
 
 impl Link for LineLink {
     fn call<'a>(&'a self, request: &'a Request, deadline: Instant) -> BoxFuture<'a, Outcome> {
-        let (sender, receiver) = oneshot::channel();
-        _ = self.0.send(Order::Call(request.clone(), sender));
-        Box::pin(self.wait(receiver, deadline))
+        match &self.0 {
+            Mode::Alone(timed) => {
+                let mut unsent = Some(request);
+                Box::pin(poll_fn(move |cx| {
+                    let mut timed = lock(timed);
+                    if let Some(request) = unsent.take() {
+                        // An earlier caller has left, and the next reply would be to its request.
+                        if !timed.exchange.is_idle() {
+                            timed.exchange.end(Cause::Closed);
+                        }
+                        timed.exchange.send(request);
+                    }
+                    timed.poll_reply(cx, deadline)
+                }))
+            }
+            Mode::Shared(orders) => {
+                let (reply, outcome) = oneshot::channel();
+                _ = orders.send((request.clone(), Caller { deadline, reply }));
+                Box::pin(outcome.map(|own| own.unwrap_or_else(|_| Err(Cause::Closed.into()))))
+            }
+        }
     }
 
     fn is_open(&self) -> bool {
-        !self.0.is_closed()
+        match &self.0 {
+            Mode::Alone(timed) => {
+                let exchange = &mut lock(timed).exchange;
+                if exchange.is_idle() {
+                    // Nobody watches an idle socket, so this is where a goodbye or a close is seen.
+                    unconstrained(poll_fn(|cx| exchange.poll_reply(cx))).now_or_never();
+                }
+                !exchange.is_over()
+            }
+            Mode::Shared(orders) => !orders.is_closed(),
+        }
     }
 }
 
-struct Waiting {
-    replies: usize,
-    caller: oneshot::Sender<Outcome>,
+struct Pipeline {
+    timed: Timed,
+    orders: mpsc::UnboundedReceiver<(Request, Caller)>,
+    callers: VecDeque<Caller>,
 }
 
-struct Task {
-    stream: Stream,
-    framer: Box<dyn Framer>,
-    max_answer: usize,
-    orders: mpsc::UnboundedReceiver<Order>,
-    waiting: VecDeque<Waiting>,
-    output: BytesMut,
-    /// Starts with the reply to the first waiting caller.
-    input: BytesMut,
-    /// How much of `input` is whole lines that the framer has seen.
-    framed: usize,
-    /// How much of `input` has been searched for a line end.
-    scanned: usize,
-}
-
-impl Task {
+impl Pipeline {
     async fn run(mut self) {
-        let cause = poll_fn(|cx| self.poll(cx)).await;
-        self.orders.close();
-        if let Some(first) = self.waiting.pop_front() {
-            _ = first.caller.send(Err(Failure { cause, received: self.input.freeze() }));
+        poll_fn(|cx| self.poll(cx)).await;
+        // Those whose time is up must not take this for a stale connection, and ask again.
+        let now = Instant::now();
+        for late in self.callers.into_iter().filter(|caller| caller.deadline <= now) {
+            _ = late.reply.send(Err(Cause::TimedOut.into()));
         }
     }
 
-    /// Ready when the connection is over.
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Cause> {
+    /// Ready when the connection is over, or nobody holds it any more.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Timed { exchange, alarm } = &mut self.timed;
         while let Poll::Ready(order) = self.orders.poll_recv(cx) {
-            let Some(Order::Call(request, caller)) = order else {
-                return Poll::Ready(Cause::Closed);
-            };
-            self.output.extend_from_slice(&request.bytes);
-            self.waiting.push_back(Waiting { replies: request.replies, caller });
-        }
-        if let Poll::Ready(Err(_)) = self.poll_send(cx) {
-            // What the server wrote before it closed is still worth reading.
-            self.output.clear();
+            let Some((request, caller)) = order else { return Poll::Ready(()) };
+            exchange.send(&request);
+            self.callers.push_back(caller);
         }
         loop {
-            self.input.reserve(if self.input.is_empty() { 1024 } else { 16 << 10 });
-            match ready!(poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input)) {
-                // TLS 1.3 rejects a client's certificate only after the handshake.
-                Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
-                    return Poll::Ready(Cause::Connect(format!("TLS failed ({error})")));
+            let outcome = match exchange.poll_reply(cx) {
+                Poll::Ready(outcome) => outcome,
+                Poll::Pending => {
+                    let deadlines = self.callers.iter().map(|caller| caller.deadline);
+                    let Some(earliest) = deadlines.min() else { return Poll::Pending };
+                    ready!(alarm.poll(cx, earliest));
+                    let is_late = self.callers[0].deadline == earliest;
+                    Err(exchange.end(if is_late { Cause::TimedOut } else { Cause::Closed }))
                 }
-                Ok(0) | Err(_) => return Poll::Ready(Cause::Closed),
-                Ok(_) => {}
+            };
+            if exchange.is_over() {
+                self.orders.close();
             }
-            if let Err(cause) = self.deliver() {
-                return Poll::Ready(cause);
+            if let Some(first) = self.callers.pop_front() {
+                _ = first.reply.send(outcome);
             }
-        }
-    }
-
-    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<std::io::Result<()>> {
-        while !self.output.is_empty() {
-            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.output))? {
-                0 => return Poll::Ready(Err(std::io::ErrorKind::WriteZero.into())),
-                written => self.output.advance(written),
+            if exchange.is_over() {
+                return Poll::Ready(());
             }
-        }
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn deliver(&mut self) -> Result<(), Cause> {
-        while let Some(found) = memchr::memchr(b'\n', &self.input[self.scanned..]) {
-            let end = self.scanned + found + 1;
-            let line = &self.input[self.framed..end];
-            (self.framed, self.scanned) = (end, end);
-            let Some(first) = self.waiting.front_mut() else { break };
-            if end > self.max_answer {
-                self.input.truncate(self.max_answer);
-                return Err(Cause::TooLarge(self.max_answer));
-            }
-            match self.framer.frame(line.trim_ascii_end()) {
-                Frame::More => {}
-                Frame::End if first.replies > 1 => first.replies -= 1,
-                Frame::End => self.hand_over(),
-                Frame::EndAndClose => {
-                    self.orders.close();
-                    self.hand_over();
-                    self.input.clear();
-                    return Err(Cause::Closed);
-                }
-                Frame::Garbled => {
-                    return Err(Cause::Garbled(one_line(&String::from_utf8_lossy(line))));
-                }
-            }
-        }
-        if self.waiting.is_empty() {
-            // Nobody asked for this, and it must not become the start of the next reply.
-            if !self.input.trim_ascii().is_empty() {
-                return Err(Cause::Closed);
-            }
-            self.input.clear();
-            self.framed = 0;
-        }
-        self.scanned = self.input.len();
-        if self.scanned > self.max_answer { Err(Cause::TooLarge(self.max_answer)) } else { Ok(()) }
-    }
-
-    fn hand_over(&mut self) {
-        let reply = self.input.split_to(self.framed).freeze();
-        (self.framed, self.scanned) = (0, 0);
-        if reply.len() > 64 << 10 {
-            // Lets go of the large buffer, which an idle connection would otherwise keep.
-            self.input = BytesMut::from(&self.input[..]);
-        }
-        if let Some(first) = self.waiting.pop_front() {
-            _ = first.caller.send(Ok(reply));
         }
     }
 }

@@ -11,17 +11,17 @@ mod cluster;
 mod dialer;
 mod dns;
 mod driver;
+mod exchange;
 mod failure;
 mod health;
 mod http_link;
 mod line_link;
 mod pinned;
 mod pool;
+mod received;
 mod seat;
 mod server;
 mod upkeep;
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub(crate) use cache::{Cache, Entry, Epoch};
 pub(crate) use cluster::Cluster;
@@ -32,10 +32,8 @@ pub(crate) use health::Condition;
 pub(crate) use http_link::{HttpLink, MediaTypes};
 pub(crate) use line_link::LineLink;
 pub(crate) use pinned::Pinned;
+pub(crate) use received::{Part, Parts, Received};
 pub(crate) use seat::Seat;
 pub(crate) use server::ServerReport;
 
-/// The state under these locks is valid after every statement, so poisoning means nothing.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+pub(crate) type Outcome = Result<Received, Failure>;

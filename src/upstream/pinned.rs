@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{Mutex, OwnedSemaphorePermit};
 use tokio::time::Instant;
 
-use super::{Cause, Cluster, Failure, Link, Request};
+use super::{Cause, Cluster, Failure, Link, Outcome, Request};
 
 pub(crate) struct Pinned {
     link: Arc<dyn Link>,
+    /// One search may make several requests at once.
+    turn: Mutex<()>,
     _place: OwnedSemaphorePermit,
 }
 
@@ -23,7 +24,7 @@ impl Cluster {
         let mut failure = Cause::Connect("Cannot resolve the primary server".to_owned()).into();
         for endpoint in self.primary_endpoints() {
             match self.dialer.open(&endpoint.address, endpoint.socket, deadline).await {
-                Ok(link) => return Ok(Pinned { link, _place: place }),
+                Ok(link) => return Ok(Pinned { link, turn: Mutex::new(()), _place: place }),
                 Err(error) => failure = error,
             }
         }
@@ -36,11 +37,8 @@ impl Pinned {
         self.link.is_open()
     }
 
-    pub(crate) async fn call(
-        &self,
-        request: &Request,
-        deadline: Instant,
-    ) -> Result<Bytes, Failure> {
+    pub(crate) async fn call(&self, request: &Request, deadline: Instant) -> Outcome {
+        let _turn = self.turn.lock().await;
         self.link.call(request, deadline).await
     }
 }

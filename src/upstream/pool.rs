@@ -7,13 +7,13 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
-use bytes::Bytes;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::dialer::Dialer;
-use super::{Cause, Failure, Link, Request, lock};
+use super::{Cause, Failure, Link, Outcome, Received, Request};
 use crate::config::Address;
+use crate::sync::lock;
 
 pub(crate) struct Pool {
     dialer: Arc<Dialer>,
@@ -32,7 +32,8 @@ struct Slot {
     users: usize,
     link: Option<Arc<dyn Link>>,
     opened: Instant,
-    used: Instant,
+    /// When a sweep first found it unused, if nobody has used it since.
+    idle_since: Option<Instant>,
     /// Held by the user that opens the connection for all of them.
     opening: Arc<tokio::sync::Mutex<()>>,
 }
@@ -110,13 +111,13 @@ impl Pool {
         self.occupy(self.permits.try_acquire().ok()?, 1)
     }
 
-    pub(crate) async fn lease(&self, deadline: Instant) -> Result<Lease<'_>, Cause> {
-        let pipeline = self.dialer.limits.pipeline;
-        if let Some(lease) =
-            self.permits.try_acquire().ok().and_then(|permit| self.occupy(permit, pipeline))
-        {
-            return Ok(lease);
-        }
+    /// A lease, if there is one to be had now.
+    pub(crate) fn try_lease(&self) -> Option<Lease<'_>> {
+        self.occupy(self.permits.try_acquire().ok()?, self.dialer.limits.pipeline)
+    }
+
+    /// Waits for a lease.
+    pub(crate) async fn queue(&self, deadline: Instant) -> Result<Lease<'_>, Cause> {
         let ahead = self.waiting.fetch_add(1, Ordering::Relaxed);
         let _waiter = Waiter(&self.waiting);
         if ahead >= self.dialer.limits.queue {
@@ -126,7 +127,7 @@ impl Pool {
         let patience = deadline.saturating_duration_since(Instant::now()) / 2;
         let permit = timeout(patience, self.permits.acquire()).await.ok().and_then(Result::ok);
         permit
-            .and_then(|permit| self.occupy(permit, pipeline))
+            .and_then(|permit| self.occupy(permit, self.dialer.limits.pipeline))
             .ok_or(Cause::Crowded("Timed out waiting for a free connection"))
     }
 
@@ -137,11 +138,16 @@ impl Pool {
         let connected = slots.iter().position(|slot| has_room(slot) && slot.link.is_some());
         let slot = connected.or_else(|| slots.iter().position(has_room)).or_else(|| {
             let (now, next) = (Instant::now(), slots.len());
-            let slot =
-                || Slot { users: 0, link: None, opened: now, used: now, opening: Arc::default() };
+            let slot = || Slot {
+                users: 0,
+                link: None,
+                opened: now,
+                idle_since: None,
+                opening: Arc::default(),
+            };
             (next < self.dialer.limits.connections).then(|| slots.push(slot())).map(|()| next)
         })?;
-        slots[slot].users += 1;
+        (slots[slot].users, slots[slot].idle_since) = (slots[slot].users + 1, None);
         Some(Lease { pool: self, slot, in_use: None, _permit: permit })
     }
 
@@ -149,7 +155,8 @@ impl Pool {
     pub(crate) fn sweep(&self, now: Instant) {
         let limits = &self.dialer.limits;
         for slot in lock(&self.slots).iter_mut() {
-            let idle = slot.users == 0 && now >= slot.used + limits.idle_timeout;
+            let idle =
+                slot.users == 0 && now >= *slot.idle_since.get_or_insert(now) + limits.idle_timeout;
             if idle || now >= slot.opened + limits.lifetime || slot.open_link().is_none() {
                 slot.link = None;
             }
@@ -159,11 +166,7 @@ impl Pool {
 
 impl Lease<'_> {
     /// Sends a request that is safe to send twice.
-    pub(crate) async fn read(
-        mut self,
-        request: &Request,
-        deadline: Instant,
-    ) -> Result<Bytes, Failure> {
+    pub(crate) async fn read(mut self, request: &Request, deadline: Instant) -> Outcome {
         let mut may_repeat = true;
         loop {
             let (link, reused) = match self.with_slot(|slot| slot.open_link().cloned()) {
@@ -171,7 +174,10 @@ impl Lease<'_> {
                 None => Box::pin(self.open(deadline)).await?,
             };
             let outcome = self.in_use.insert(link).call(request, deadline).await;
-            let failure = match outcome.map(|reply| (self.pool.dialer.driver.busy(&reply), reply)) {
+            let busy = |reply: &Received| {
+                reply.spool.is_none().then(|| self.pool.dialer.driver.busy(&reply.rest))?
+            };
+            let failure = match outcome.map(|reply| (busy(&reply), reply)) {
                 Ok((None, reply)) => {
                     self.in_use = None;
                     return Ok(reply);
@@ -181,7 +187,7 @@ impl Lease<'_> {
             };
             self.retire();
             // A server may close an idle connection just as it is reused.
-            let stale = failure == Cause::Closed.into();
+            let stale = failure.cause == Cause::Closed && failure.received.len() == 0;
             if failure.cause != Cause::Renegotiated
                 && !(stale && reused && std::mem::take(&mut may_repeat))
             {
@@ -217,6 +223,6 @@ impl Lease<'_> {
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
         self.retire();
-        self.with_slot(|slot| (slot.users, slot.used) = (slot.users - 1, Instant::now()));
+        self.with_slot(|slot| slot.users -= 1);
     }
 }

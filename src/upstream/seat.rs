@@ -8,9 +8,10 @@ use tokio::time::{Instant, timeout_at};
 
 use super::attempt::{Attempts, blame};
 use super::pool::Pool;
-use super::{Cause, Cluster, Request, lock};
+use super::{Cause, Cluster, Request};
 use crate::config::Address;
 use crate::net::Stream;
+use crate::sync::lock;
 
 /// Counts towards a server's load and its limit of connections, until it is dropped.
 pub(crate) struct Seat {

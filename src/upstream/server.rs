@@ -8,9 +8,9 @@ use tokio::time::Instant;
 
 use super::dialer::Dialer;
 use super::health::{Condition, Health};
-use super::lock;
 use super::pool::Pool;
 use crate::config::Address;
+use crate::sync::lock;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Endpoint {

@@ -10,8 +10,9 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep, sleep_until};
 
 use super::dialer::Dialer;
 use super::server::Server;
-use super::{Cause, Cluster, lock};
+use super::{Cause, Cluster};
 use crate::config::HealthChecks;
+use crate::sync::lock;
 
 impl Cluster {
     /// For a cluster that is going into service.
@@ -104,7 +105,7 @@ async fn check_server(upstream: &str, server: &Server, rules: &HealthChecks) {
     let Dialer { driver, .. } = server.pool.dialer();
     let outcome = lease.read(&driver.probe(), Instant::now() + rules.timeout).await;
     let outcome =
-        outcome.map_err(|failure| failure.cause).and_then(|reply| driver.judge_probe(&reply));
+        outcome.map_err(|failure| failure.cause).and_then(|reply| driver.judge_probe(&reply.rest));
     let error = outcome.as_ref().err().map(Cause::to_string);
     if lock(&server.health).note_check(error.clone(), rules) {
         match error {

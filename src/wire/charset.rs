@@ -48,12 +48,38 @@ impl Charset {
         }
     }
 
+    pub(crate) fn encode_owned(self, text: String) -> Vec<u8> {
+        if matches!(self, Self::Auto | Self::Utf8) {
+            return text.into_bytes();
+        }
+        let mut bytes = Vec::with_capacity(text.len());
+        self.encode(&text, &mut bytes);
+        bytes
+    }
+
+    /// Decodes pieces of `whole` that are cut at ASCII bytes, checking all of it only once.
+    pub(crate) fn decoder<'a>(self, whole: &'a [u8]) -> impl Fn(&'a [u8]) -> Cow<'a, str> + Copy {
+        let text = std::str::from_utf8(whole).ok().filter(|_| self != Self::Latin1);
+        move |piece| {
+            let known = text.and_then(|text| within(text, piece));
+            known.map_or_else(|| self.decode(piece), Cow::Borrowed)
+        }
+    }
+
     /// Whether a server in this set is sure to find `c` however it treats case beyond ASCII.
     pub(crate) fn finds(self, c: char) -> bool {
-        let caseless = !c.is_lowercase() && !c.is_uppercase();
+        if c.is_ascii() {
+            return !c.is_ascii_control();
+        }
         let encodable = self == Self::Utf8 || (self == Self::Latin1 && u8::try_from(c).is_ok());
-        !c.is_control() && (c.is_ascii() || (caseless && encodable))
+        encodable && !c.is_control() && !c.is_lowercase() && !c.is_uppercase()
     }
+}
+
+/// The same memory as `piece`, if that is a slice of `text`.
+pub(super) fn within<'a>(text: &'a str, piece: &[u8]) -> Option<&'a str> {
+    let start = piece.as_ptr().addr().wrapping_sub(text.as_ptr().addr());
+    text.get(start..start.checked_add(piece.len())?)
 }
 
 #[cfg(test)]

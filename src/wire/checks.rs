@@ -61,8 +61,9 @@ pub(crate) fn ccso(bytes: &[u8]) {
     parse_fields(bytes, Charset::Auto);
     Listing::parse(bytes, Charset::Latin1);
     let (value, mut out) = (value(bytes), Vec::new());
-    let command = Command::parse(&format!("query name={}", quoted(&value, true))).ok().flatten();
-    assert_eq!(command.map(|mut own| own.arguments.remove(0).value), Some(value.clone()));
+    let line = format!("query name={}", quoted(&value, true));
+    let command = Command::parse(&line).ok().flatten();
+    assert_eq!(command.map(|mut own| own.arguments.remove(0).value), Some(value.as_str().into()));
     let mut writer = ReplyWriter { out: &mut out, charset: Charset::Auto };
     writer.field(-200, 1, "name", 9, &value);
     writer.ok();

@@ -38,7 +38,7 @@ impl CcsoAccount {
 
     async fn call(&self, line: &[u8]) -> Result<Verdict, Failure> {
         let reply =
-            self.pinned.call(&Request::new([line, b"\r\n"].concat()), self.deadline()).await?;
+            self.pinned.call(&Request::new([line, b"\r\n"].concat()), self.deadline()).await?.rest;
         Ok(Verdict(coded_lines(&reply).map(|(code, text)| (code, reply.slice_ref(text))).collect()))
     }
 

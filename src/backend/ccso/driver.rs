@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use crate::config::Address;
+use crate::config::{Address, Pooling};
 use crate::net::Stream;
 use crate::upstream::{Cause, Driver, Failure, LineLink, Link, Request};
 use crate::wire::Charset;
@@ -22,10 +22,10 @@ impl Driver for Connector {
         &'a self,
         stream: Stream,
         _: &'a Address,
-        max_answer: usize,
+        limits: &'a Pooling,
         _: Instant,
     ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
-        Box::pin(async move { Ok(Arc::new(LineLink::new(stream, ReplyFramer, max_answer)) as _) })
+        Box::pin(async move { Ok(Arc::new(LineLink::new(stream, ReplyFramer, limits)) as _) })
     }
 
     fn busy(&self, reply: &[u8]) -> Option<String> {

@@ -10,14 +10,17 @@ use std::sync::Arc;
 pub(super) use account::open as open_account;
 pub(crate) use driver::Connector;
 
-use super::dialect::{Ask, Dialect, Errand, Fetched, Found};
+use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
 use super::pushdown::{Condition, Prepared};
-use super::schema::{Field, Schema};
+use super::schema::{Field, Schema, find_field};
+use super::sieve::Sieve;
 use crate::config::Remote;
 use crate::ir::{Fault, FaultKind, Origin, Query};
 use crate::upstream::Request;
-use crate::wire::ccso::{FAULT_LABEL, FieldDescriptor, Listing, Status, parse_fields};
+use crate::wire::ccso::{
+    FAULT_LABEL, FieldDescriptor, Listing, Status, parse_fields, whole_entries,
+};
 use crate::wire::{Charset, GATEWAY_MARK, PATH_NAME, write_path};
 use request::QueryRequest;
 
@@ -25,6 +28,8 @@ pub(crate) struct Ccso {
     schema: Schema,
     /// For each field of the schema.
     lookups: Vec<Lookup>,
+    /// The field that the server searches along with `name`.
+    nickname: Option<usize>,
     charset: Charset,
     is_gateway: bool,
     /// The server searches some field whatever the query says, which the gateway cannot imitate.
@@ -64,6 +69,7 @@ impl Dialect for Ccso {
             let has_any_field = descriptors.iter().any(|own| own.has("Any"));
             let schema = Schema::new(peer.binding, fields);
             Self {
+                nickname: find_field(&schema.fields, "nickname"),
                 schema,
                 lookups,
                 charset: settings.charset,
@@ -83,12 +89,9 @@ impl Dialect for Ccso {
         number.checked_sub(1).and_then(|at| self.other_views.get(at)).unwrap_or(self)
     }
 
-    fn dress(&self, request: &Request, query: &Query) -> Request {
-        if self.is_gateway {
-            request.preceded_by(&format!("id {PATH_NAME}={}", write_path(&query.path)))
-        } else {
-            request.clone()
-        }
+    fn dress(&self, request: &Request, query: &Query) -> Option<Request> {
+        self.is_gateway
+            .then(|| request.preceded_by(&format!("id {PATH_NAME}={}", write_path(&query.path))))
     }
 
     fn is_complete(reply: &[u8]) -> bool {
@@ -111,21 +114,28 @@ impl Dialect for Ccso {
         &self,
         errand: Errand<'_>,
         prepared: &Prepared<QueryRequest>,
-        found: Found<'_>,
+        sieve: &mut Sieve<'_>,
     ) -> Fetched {
-        let peer = errand.peer;
-        let (reply, cut_short) = errand.receive(self, &prepared.request.line).await;
-        let listing = Listing::parse(&reply, self.charset);
-        for entry in
-            listing.entries.iter().filter(|entry| prepared.request.confirms(&self.schema, entry))
-        {
-            found(entry, &prepared.settled);
+        let (reply, mut cut_short) = errand.receive(self, &prepared.request.line).await;
+        let (mut parts, mut earlier) = (reply.parts(whole_entries), Listing::default());
+        loop {
+            let part = errand.next_part(&mut parts, &mut cut_short);
+            let listing = earlier.followed_by(&part.bytes, self.charset, part.is_last);
+            for entry in &listing.entries {
+                if prepared.request.confirms(&self.schema, entry) {
+                    sieve.add(entry, &prepared.settled);
+                }
+            }
+            if part.is_last {
+                let mut faults = listing_faults(&listing, &errand.peer.binding.origin);
+                faults.extend(cut_short);
+                let mut statuses = listing.complaints.iter().chain(&listing.end);
+                let outdated = statuses.any(|status| matches!(status.code, 504 | 507));
+                return Fetched { faults, outdated, ..Fetched::default() };
+            }
+            earlier = listing.without_entries();
+            sieve.pass_on().await;
         }
-        let mut faults = listing_faults(&listing, &peer.binding.origin);
-        faults.extend(cut_short);
-        let outdated =
-            listing.complaints.iter().chain(&listing.end).any(|s| matches!(s.code, 504 | 507));
-        Fetched { faults, outdated, ..Fetched::default() }
     }
 }
 
@@ -159,7 +169,7 @@ pub(crate) fn listing_faults(listing: &Listing<'_>, origin: &Arc<Origin>) -> Vec
         listing.complaints.iter().chain(failure.filter(|_| listing.complaints.is_empty()));
     let mut faults: Vec<Fault> = statuses.map(|status| fault(status, origin)).collect();
     faults.dedup_by(|later, first| later.origin == first.origin && later.kind == first.kind);
-    let (received, ended) = (listing.entries.len(), listing.end.is_some());
+    let (received, ended) = (listing.count(), listing.end.is_some());
     if let Some(announced) =
         listing.announced.filter(|n| *n > received && ended && faults.is_empty())
     {

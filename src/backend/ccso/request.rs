@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::Ccso;
-use crate::backend::dialect::Ask;
+use crate::backend::dialect::{Ask, Fields};
 use crate::backend::pushdown::{Condition, Prepared};
-use crate::backend::schema::{Schema, find_field};
+use crate::backend::schema::Schema;
 use crate::ir::text::{normal_form, words};
 use crate::ir::{Comparison, Pattern, Protocol, Term};
 use crate::upstream::Request;
@@ -48,8 +48,9 @@ pub(crate) fn prepare(
 ) -> Result<Prepared<QueryRequest>, String> {
     let fields = &ccso.schema.fields;
     let mut line = Line { ccso, text: String::with_capacity(128) + "query", has_key: false };
-    let (mut settled, mut widened, mut returned) = (Vec::new(), Vec::new(), ask.fields.clone());
-    let nickname = find_field(fields, "nickname");
+    let (mut settled, mut widened, mut returned) =
+        (Vec::new(), Vec::new(), Fields::from_slice(&ask.fields));
+    let nickname = ccso.nickname;
     let readable_nickname = nickname.filter(|nickname| fields[*nickname].readable);
     returned
         .extend(readable_nickname.filter(|nickname| ask.shared && !returned.contains(nickname)));
@@ -96,11 +97,12 @@ pub(crate) fn prepare(
         returned.extend(fields.iter().position(|field| field.readable));
     }
     let mut text = line.text + " return";
-    returned.iter().for_each(|field| text.extend([" ", &fields[*field].name]));
-    let mut bytes = Vec::with_capacity(text.len() + 2);
-    ccso.charset.encode(&text, &mut bytes);
-    bytes.extend_from_slice(b"\r\n");
-    Ok(Prepared::new(QueryRequest { line: Request::new(bytes), widened }, settled))
+    for field in &returned {
+        text.push(' ');
+        text.push_str(&fields[*field].name);
+    }
+    let line = Request::spooled(ccso.charset.encode_owned(text + "\r\n"));
+    Ok(Prepared::new(QueryRequest { line, widened }, settled))
 }
 
 fn missing_key(ccso: &Ccso) -> String {
@@ -125,17 +127,24 @@ impl Line<'_> {
     /// Adds a term that matches at least what `pattern` does, or none if the field forbids that.
     fn add(&mut self, field: usize, pattern: &Pattern, trust_wildcards: bool) -> Fidelity {
         let lookup = self.ccso.lookups[field];
-        let mut value = String::new();
-        let fidelity = write_pattern(pattern, self.ccso.charset, trust_wildcards, &mut value);
+        let start = self.text.len();
+        // Naming the field keeps a value such as `return` from being read as a keyword.
+        self.text.push(' ');
+        self.text.push_str(&self.ccso.schema.fields[field].name);
+        self.text.push('=');
+        let value_start = self.text.len();
+        let fidelity = write_pattern(pattern, self.ccso.charset, trust_wildcards, &mut self.text);
+        let value = &mut self.text[value_start..];
         if !lookup.wildcards && value.contains(['*', '?', '[']) {
+            self.text.truncate(start);
             return Fidelity::Wider;
         }
         self.has_key |= lookup.indexed && pattern.tokens().len() > 1 && !value.starts_with('*');
-        // Naming the field keeps a value such as `return` from being read as a keyword.
-        let plain = value.chars().all(|c| c.is_ascii_alphanumeric() || "*?[]-_.@".contains(c));
-        let quote = if plain { "" } else { "\"" };
         value.make_ascii_lowercase();
-        self.text.extend([" ", &self.ccso.schema.fields[field].name, "=", quote, &value, quote]);
+        if !value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"*?[]-_.@".contains(&byte)) {
+            self.text.insert(value_start, '"');
+            self.text.push('"');
+        }
         fidelity
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use crate::config::Address;
+use crate::config::{Address, Pooling};
 use crate::net::Stream;
 use crate::upstream::{Cause, Driver, Failure, HttpLink, Link, MediaTypes, Request};
 use crate::wire::cnrp::{self, Results};
@@ -27,12 +27,13 @@ impl Driver for Connector {
         &'a self,
         stream: Stream,
         address: &'a Address,
-        max_answer: usize,
+        limits: &'a Pooling,
         _: Instant,
     ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
         Box::pin(async move {
-            Ok(Arc::new(HttpLink::open(stream, address, Arc::clone(&self.0), max_answer).await?)
-                as _)
+            Ok(Arc::new(
+                HttpLink::open(stream, address, Arc::clone(&self.0), limits.max_answer).await?,
+            ) as _)
         })
     }
 

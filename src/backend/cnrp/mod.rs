@@ -11,13 +11,14 @@ use std::sync::Arc;
 pub(crate) use driver::Connector;
 
 use super::Binding;
-use super::dialect::{Ask, Dialect, Errand, Fetched, Found};
+use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema, find_field};
+use super::sieve::Sieve;
 use crate::config::{NameMatching, Remote};
 use crate::ir::{Attribute, Fault, FaultKind, Origin, Query, Relation};
-use crate::upstream::Request;
+use crate::upstream::{Received, Request};
 use crate::wire::cnrp::{self, Declaration, Descriptor, Results, Service, Status};
 use crate::wire::{PATH_NAME, Row, write_path};
 use request::Lookup;
@@ -81,12 +82,12 @@ impl Dialect for Cnrp {
         request::prepare(self, ask, conditions)
     }
 
-    fn dress(&self, request: &Request, query: &Query) -> Request {
+    fn dress(&self, request: &Request, query: &Query) -> Option<Request> {
         let is_gateway = self.matching == NameMatching::WildcardWords;
-        Request {
-            header: is_gateway.then(|| (PATH_NAME, write_path(&query.path))),
+        is_gateway.then(|| Request {
+            header: Some((PATH_NAME, write_path(&query.path))),
             ..request.clone()
-        }
+        })
     }
 
     fn is_complete(reply: &[u8]) -> bool {
@@ -101,13 +102,13 @@ impl Dialect for Cnrp {
         &self,
         errand: Errand<'_>,
         prepared: &Prepared<Lookup>,
-        found: Found<'_>,
+        sieve: &mut Sieve<'_>,
     ) -> Fetched {
         let peer = errand.peer;
         let mut request = &prepared.request.document;
         let mut fallback = prepared.request.on_a_miss.as_ref();
         loop {
-            let (bytes, cut_short) = errand.receive(self, request).await;
+            let (Received { rest: bytes, .. }, cut_short) = errand.receive(self, request).await;
             let mut results = Results::parse(&bytes);
             results.error = results.error.filter(|_| cut_short.is_none());
             let mut faults = result_faults(&results, &peer.binding.origin);
@@ -142,7 +143,7 @@ impl Dialect for Cnrp {
             results
                 .descriptors
                 .iter()
-                .for_each(|descriptor| found(&row(descriptor, &self.schema.fields), settled));
+                .for_each(|descriptor| sieve.add(&row(descriptor, &self.schema.fields), settled));
             return Fetched { faults, referrals: results.referrals, outdated: false, ranked: true };
         }
     }

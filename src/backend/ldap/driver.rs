@@ -16,9 +16,9 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::guard;
-use crate::config::{self, Address};
+use crate::config::{self, Address, Pooling};
 use crate::net::Stream;
-use crate::upstream::{Cause, Driver, Failure, Link, Request};
+use crate::upstream::{Cause, Driver, Failure, Link, Outcome, Request};
 use crate::wire::lines;
 
 /// The extended request of RFC 4511 §4.14.1.
@@ -174,11 +174,7 @@ impl Connection {
 }
 
 impl Link for Connection {
-    fn call<'a>(
-        &'a self,
-        request: &'a Request,
-        deadline: Instant,
-    ) -> BoxFuture<'a, Result<Bytes, Failure>> {
+    fn call<'a>(&'a self, request: &'a Request, deadline: Instant) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
             let (search, mut out) = (
                 serde_json::from_slice(&request.bytes)
@@ -189,8 +185,8 @@ impl Link for Connection {
                 .await
                 .unwrap_or(Err(Cause::TimedOut))
             {
-                Ok(()) => Ok(out.into()),
-                Err(cause) => Err(Failure { cause, received: out.into() }),
+                Ok(()) => Ok(Bytes::from(out).into()),
+                Err(cause) => Err(Failure { cause, received: Bytes::from(out).into() }),
             }
         })
     }
@@ -282,12 +278,12 @@ impl Driver for Connector {
         &'a self,
         stream: Stream,
         _: &'a Address,
-        max_answer: usize,
+        limits: &'a Pooling,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
         Box::pin(async move {
             Ok(Arc::new(
-                timeout_at(deadline, self.bind(stream, max_answer))
+                timeout_at(deadline, self.bind(stream, limits.max_answer))
                     .await
                     .map_err(|_| Cause::TimedOut)??,
             ) as _)

@@ -11,13 +11,14 @@ use percent_encoding::percent_decode_str;
 
 pub(crate) use driver::Connector;
 
-use super::dialect::{self, Ask, Dialect, Errand, Fetched};
+use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema};
+use super::sieve::Sieve;
 use crate::config::{self, Remote};
-use crate::ir::{Comparison, Fault, FaultKind, Origin, Pattern, Query, Referral};
-use crate::upstream::Request;
+use crate::ir::{Comparison, Fault, FaultKind, Origin, Pattern, Referral};
+use crate::upstream::{Received, Request};
 use crate::wire::Row;
 use driver::{Found, Search, wording};
 use types::{AttributeType, Types};
@@ -215,10 +216,6 @@ impl Dialect for Ldap {
         Some(self.request(ask, ""))
     }
 
-    fn dress(&self, request: &Request, _: &Query) -> Request {
-        request.clone()
-    }
-
     fn is_complete(reply: &[u8]) -> bool {
         faults(reply, &Arc::default()).is_empty()
     }
@@ -227,9 +224,10 @@ impl Dialect for Ldap {
         &self,
         errand: Errand<'_>,
         prepared: &Prepared<Request>,
-        found: dialect::Found<'_>,
+        sieve: &mut Sieve<'_>,
     ) -> Fetched {
-        let (reply, cut_short) = errand.receive(self, &prepared.request).await;
+        let (Received { rest: reply, .. }, cut_short) =
+            errand.receive(self, &prepared.request).await;
         let mut fetched =
             Fetched { faults: faults(&reply, &errand.peer.binding.origin), ..Fetched::default() };
         fetched.faults.extend(cut_short);
@@ -244,7 +242,7 @@ impl Dialect for Ldap {
                         });
                         its.for_each(|(_, value)| row.push(field.name.as_str(), value.as_str()));
                     }
-                    found(&row, &[]);
+                    sieve.add(&row, &[]);
                 }
                 Found::Referral(urls) => fetched.referrals.push(referral(&urls)),
                 Found::Done(REFERRAL, _) if fetched.referrals.is_empty() => {

@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::task::{Context, Poll, ready};
 
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
+use crate::sync::Alarm;
 use crate::upstream::Cause;
 use crate::wire::smqp::{Command, Conduit, Event, Notice, Reply};
 
@@ -18,11 +19,17 @@ pub(crate) struct Channel {
     conduit: Box<dyn Conduit>,
     inbox: VecDeque<Notice>,
     inbox_bytes: usize,
+    alarm: Alarm,
 }
 
 impl Channel {
     pub(crate) fn new(conduit: impl Conduit + 'static) -> Self {
-        Self { conduit: Box::new(conduit), inbox: VecDeque::new(), inbox_bytes: 0 }
+        Self {
+            conduit: Box::new(conduit),
+            inbox: VecDeque::new(),
+            inbox_bytes: 0,
+            alarm: Alarm::default(),
+        }
     }
 
     /// A reply, or a line of a login method. After an error the channel is of no further use.
@@ -32,21 +39,30 @@ impl Channel {
         deadline: Instant,
     ) -> Result<Event, Cause> {
         self.conduit.send(command);
-        let answered = poll_fn(|cx| {
-            loop {
-                if !command.has_reply() {
-                    return self.conduit.poll_sent(cx).map(|()| Ok(Event::Reply(Reply::ok())));
+        poll_fn(|cx| match self.poll_answer(cx, command) {
+            Poll::Pending => self.alarm.poll(cx, deadline).map(|()| Err(Cause::TimedOut)),
+            answer => answer,
+        })
+        .await
+    }
+
+    fn poll_answer(
+        &mut self,
+        cx: &mut Context<'_>,
+        command: &Command,
+    ) -> Poll<Result<Event, Cause>> {
+        if !command.has_reply() {
+            return self.conduit.poll_sent(cx).map(|()| Ok(Event::Reply(Reply::ok())));
+        }
+        loop {
+            match ready!(self.conduit.poll_event(cx)) {
+                Some(Event::Notice(notice)) => self.keep(notice),
+                Some(Event::Line(line)) if !command.is_opaque() => {
+                    return Poll::Ready(Err(Cause::Garbled(line)));
                 }
-                match ready!(self.conduit.poll_event(cx)) {
-                    Some(Event::Notice(notice)) => self.keep(notice),
-                    Some(Event::Line(line)) if !command.is_opaque() => {
-                        return Poll::Ready(Err(Cause::Garbled(line)));
-                    }
-                    event => return Poll::Ready(event.ok_or(Cause::Closed)),
-                }
+                event => return Poll::Ready(event.ok_or(Cause::Closed)),
             }
-        });
-        timeout_at(deadline, answered).await.unwrap_or(Err(Cause::TimedOut))
+        }
     }
 
     pub(crate) async fn call(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use crate::config::Address;
+use crate::config::{Address, Pooling};
 use crate::ir::text::one_line;
 use crate::net::Stream;
 use crate::upstream::{Cause, Driver, Failure, LineLink, Link, Request};
@@ -37,12 +37,11 @@ impl Driver for Connector {
         &'a self,
         stream: Stream,
         _: &'a Address,
-        max_answer: usize,
+        limits: &'a Pooling,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
         Box::pin(async move {
-            let (link, greeting) =
-                LineLink::greeted(stream, LoginFramer, max_answer, deadline).await?;
+            let (link, greeting) = LineLink::greeted(stream, LoginFramer, limits, deadline).await?;
             judge_greeting(&String::from_utf8_lossy(&greeting))?;
             Ok(Arc::new(link) as _)
         })

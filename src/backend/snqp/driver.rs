@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::wording;
-use crate::config::Address;
+use crate::config::{Address, Pooling};
 use crate::net::Stream;
 use crate::upstream::{Cause, Driver, Failure, LineLink, Link, Request};
 use crate::wire::Charset;
@@ -31,12 +31,12 @@ impl Driver for Connector {
         &'a self,
         stream: Stream,
         _: &'a Address,
-        max_answer: usize,
+        limits: &'a Pooling,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
         Box::pin(async move {
             let (link, greeting) =
-                LineLink::greeted(stream, ReplyFramer::default(), max_answer, deadline).await?;
+                LineLink::greeted(stream, ReplyFramer::default(), limits, deadline).await?;
             expect(&greeting, 220)?;
             Ok(Arc::new(link) as _)
         })

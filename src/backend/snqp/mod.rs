@@ -6,18 +6,20 @@ mod request;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use jiff::tz::TimeZone;
+
 pub(crate) use driver::Connector;
 
-use super::dialect::{Ask, Dialect, Errand, Fetched, Found};
+use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema};
+use super::sieve::Sieve;
 use crate::config::Remote;
 use crate::ir::{Fault, FaultKind, Origin, Query, Relation};
 use crate::upstream::Request;
-use crate::wire::snqp::{Reply, Status, write_time};
+use crate::wire::snqp::{Reply, Status, whole_tuples, write_time};
 use crate::wire::{Charset, PATH_NAME, write_path};
-use jiff::tz::TimeZone;
 use request::SelectRequest;
 
 /// The comparison types that a server offers.
@@ -80,7 +82,7 @@ impl Dialect for Snqp {
         request::prepare(self, ask, conditions)
     }
 
-    fn dress(&self, request: &Request, query: &Query) -> Request {
+    fn dress(&self, request: &Request, query: &Query) -> Option<Request> {
         let mut request = request.clone();
         let bound = query.fresher_than.filter(|_| self.takes_t_bounds.load(Ordering::Relaxed));
         if let Some((bound, at)) = bound.zip(memchr::memmem::find(&request.bytes, b"query\r\n")) {
@@ -89,10 +91,9 @@ impl Dialect for Snqp {
                 [before, b" ", write_time(bound, &TimeZone::UTC).as_bytes(), after].concat().into();
         }
         if self.is_gateway {
-            request.preceded_by(&format!("{PATH_NAME} {}", write_path(&query.path)))
-        } else {
-            request
+            request = request.preceded_by(&format!("{PATH_NAME} {}", write_path(&query.path)));
         }
+        Some(request)
     }
 
     fn is_complete(reply: &[u8]) -> bool {
@@ -107,7 +108,7 @@ impl Dialect for Snqp {
         &self,
         errand: Errand<'_>,
         prepared: &Prepared<SelectRequest>,
-        found: Found<'_>,
+        sieve: &mut Sieve<'_>,
     ) -> Fetched {
         let peer = errand.peer;
         let mut request = &prepared.request.block;
@@ -115,8 +116,19 @@ impl Dialect for Snqp {
         let mut has_t_bound = errand.query.fresher_than.is_some();
         let mut fallback = prepared.request.without_wildcards.as_ref();
         loop {
-            let (bytes, cut_short) = errand.receive(self, request).await;
-            let reply = Reply::parse(&bytes, self.charset);
+            let (received, mut cut_short) = errand.receive(self, request).await;
+            let (mut parts, mut earlier) = (received.parts(whole_tuples), Reply::default());
+            let mut part = errand.next_part(&mut parts, &mut cut_short);
+            while !part.is_last {
+                // Asking again would repeat these tuples.
+                (has_t_bound, fallback) = (false, None);
+                let reply = earlier.followed_by(&part.bytes, self.charset);
+                reply.tuples.iter().for_each(|tuple| sieve.add(tuple, settled));
+                earlier = reply.without_tuples();
+                sieve.pass_on().await;
+                part = errand.next_part(&mut parts, &mut cut_short);
+            }
+            let reply = earlier.followed_by(&part.bytes, self.charset);
             if reply.statuses.iter().any(|status| status.code == 556)
                 && std::mem::take(&mut has_t_bound)
             {
@@ -129,10 +141,10 @@ impl Dialect for Snqp {
                 (request, settled) = (plainer, &[]);
                 continue;
             }
-            reply.tuples.iter().for_each(|tuple| found(tuple, settled));
+            reply.tuples.iter().for_each(|tuple| sieve.add(tuple, settled));
             let mut faults = reply_faults(&reply, &peer.binding.origin);
             faults.extend(cut_short);
-            reply.current_through().into_iter().for_each(|time| errand.oldest.note(time));
+            reply.current_through().into_iter().for_each(|time| errand.provenance.note(time));
             return Fetched { faults, outdated: rejected, ..Fetched::default() };
         }
     }

@@ -95,5 +95,5 @@ fn select(snqp: &Snqp, by_words: bool, equalities: &[(usize, String)]) -> Reques
     }
     let mut bytes = Vec::with_capacity(text.len() + 8);
     snqp.charset.encode(&(text + ";\r\n.\r\n"), &mut bytes);
-    Request { replies: 1 + usize::from(!compare.is_empty()), ..Request::new(bytes) }
+    Request { replies: 1 + usize::from(!compare.is_empty()), ..Request::spooled(bytes) }
 }

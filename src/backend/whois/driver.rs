@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use crate::config::Address;
+use crate::config::{Address, Pooling};
 use crate::net::Stream;
-use crate::upstream::{Cause, Driver, Failure, LineLink, Link, Request};
+use crate::upstream::{Cause, Driver, Failure, LineLink, Link, Outcome, Request};
 use crate::wire::Charset;
 use crate::wire::whois::{Reply, ReplyFramer};
 
@@ -31,17 +30,13 @@ fn expect(reply: &[u8], code: u16) -> Result<(), Cause> {
 }
 
 impl Link for Held {
-    fn call<'a>(
-        &'a self,
-        request: &'a Request,
-        deadline: Instant,
-    ) -> BoxFuture<'a, Result<Bytes, Failure>> {
+    fn call<'a>(&'a self, request: &'a Request, deadline: Instant) -> BoxFuture<'a, Outcome> {
         let holds = request.bytes.ends_with(b":hold\r\n") || request.bytes.ends_with(b";hold\r\n");
         self.is_spent.fetch_or(!holds, Ordering::Relaxed);
         Box::pin(async move {
             // A goodbye instead of a reply is an idle timeout that crossed the request.
             Some(self.link.call(request, deadline).await?)
-                .filter(|reply| !reply.trim_ascii_start().starts_with(b"% 203"))
+                .filter(|reply| !reply.rest.trim_ascii_start().starts_with(b"% 203"))
                 .ok_or(Cause::Closed.into())
         })
     }
@@ -60,12 +55,12 @@ impl Driver for Connector {
         &'a self,
         stream: Stream,
         _: &'a Address,
-        max_answer: usize,
+        limits: &'a Pooling,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
         Box::pin(async move {
             let (link, greeting) =
-                LineLink::greeted(stream, ReplyFramer::default(), max_answer, deadline).await?;
+                LineLink::greeted(stream, ReplyFramer::default(), limits, deadline).await?;
             expect(&greeting, 220)?;
             Ok(Arc::new(Held { link, is_spent: false.into() }) as _)
         })

@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 pub(crate) use driver::Connector;
 
-use super::dialect::{Ask, Dialect, Errand, Fetched, Found};
+use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
 use super::pushdown::{Condition, Prepared};
 use super::schema::{Field, Schema, find_field};
+use super::sieve::Sieve;
 use crate::config::Remote;
 use crate::ir::{Comparison, Fault, FaultKind, Origin, Pattern, Protocol, Query, Relation};
-use crate::upstream::Request;
+use crate::upstream::{Received, Request};
 use crate::wire::whois::{Block, Reply, escape};
 use crate::wire::{Charset, PATH_NAME, write_path};
 
@@ -172,18 +173,11 @@ impl Dialect for Whois {
         Some(self.search(&[]))
     }
 
-    fn dress(&self, request: &Request, query: &Query) -> Request {
-        match memchr::memmem::rfind(&request.bytes, b":format=").filter(|_| self.is_gateway) {
-            Some(at) => Request::new(
-                [
-                    &request.bytes[..=at],
-                    format!("{PATH_NAME}={};", write_path(&query.path)).as_bytes(),
-                    &request.bytes[at + 1..],
-                ]
-                .concat(),
-            ),
-            None => request.clone(),
-        }
+    fn dress(&self, request: &Request, query: &Query) -> Option<Request> {
+        let at = memchr::memmem::rfind(&request.bytes, b":format=").filter(|_| self.is_gateway)?;
+        let (terms, constraints) = request.bytes.split_at(at + 1);
+        let path = format!("{PATH_NAME}={};", write_path(&query.path));
+        Some(Request::new([terms, path.as_bytes(), constraints].concat()))
     }
 
     fn is_complete(reply: &[u8]) -> bool {
@@ -194,9 +188,10 @@ impl Dialect for Whois {
         &self,
         errand: Errand<'_>,
         prepared: &Prepared<Request>,
-        found: Found<'_>,
+        sieve: &mut Sieve<'_>,
     ) -> Fetched {
-        let (bytes, cut_short) = errand.receive(self, &prepared.request).await;
+        let (Received { rest: bytes, .. }, cut_short) =
+            errand.receive(self, &prepared.request).await;
         let reply = Reply::parse(&bytes, self.charset);
         let mut faults = if bytes.is_empty() {
             Vec::new()
@@ -218,7 +213,7 @@ impl Dialect for Whois {
             if block.row.get(HANDLE).is_empty() {
                 block.row.push(HANDLE, block.word(3).to_owned());
             }
-            found(&block.row, &[]);
+            sieve.add(&block.row, &[]);
         }
         Fetched { faults, referrals, ..Fetched::default() }
     }

@@ -41,30 +41,37 @@ pub(crate) fn request(protocol: Protocol, text: &str) -> Result<Request, String>
         }
         Protocol::Smqp | Protocol::Ldap => return Err(format!("{protocol} needs a login")),
         Protocol::Whois => Request::new(format!("{}\r\n", text.replace(['\r', '\n'], " "))),
-        Protocol::Ccso => Request::new(format!("{}\r\n", ph_line(text)?.0)),
+        Protocol::Ccso => {
+            let line = ph_line(text);
+            ph_arguments(&line)?;
+            Request::new(line + "\r\n")
+        }
         Protocol::Cnrp if let Some((_, request)) = cnrp::parse_go(text) => {
             Request::new(request.to_document())
         }
-        Protocol::Cnrp => Request::new(cnrp_request(&ph_line(text)?.1).to_document()),
+        Protocol::Cnrp => Request::new(cnrp_request(&ph_arguments(&ph_line(text))?).to_document()),
     })
 }
 
-/// Checked here because qi gives no reply at all to an unclosed quote.
-fn ph_line(text: &str) -> Result<(String, Vec<ccso::Argument>), String> {
+fn ph_line(text: &str) -> String {
     let text = text.trim().replace(['\r', '\n'], " ");
-    let line = format!("query {}", text.strip_prefix("query ").unwrap_or(&text));
-    let command = ccso::Command::parse(&line).map_err(|error| error.to_string())?;
-    Ok((line, command.map(|command| command.arguments).unwrap_or_default()))
+    format!("query {}", text.strip_prefix("query ").unwrap_or(&text))
+}
+
+/// Checked here because qi gives no reply at all to an unclosed quote.
+fn ph_arguments(line: &str) -> Result<Vec<ccso::Argument<'_>>, String> {
+    let command = ccso::Command::parse(line).map_err(|error| error.to_string())?;
+    Ok(command.map(|command| command.arguments).unwrap_or_default())
 }
 
 fn cnrp_request(arguments: &[ccso::Argument]) -> cnrp::Request {
     if let [ccso::Argument { field: Some(field), value, .. }] = arguments
         && field == "id"
     {
-        return cnrp::Request::Id(value.clone());
+        return cnrp::Request::Id(value.to_string());
     }
     let words = arguments.iter().filter(|argument| argument.field.is_none());
-    let words: Vec<&str> = words.map(|argument| argument.value.as_str()).collect();
+    let words: Vec<&str> = words.map(|argument| &*argument.value).collect();
     let properties =
         arguments.iter().filter_map(|a| Some(cnrp::Property::new(a.field.as_ref()?, &a.value)));
     cnrp::Request::Name { common_name: words.join(" "), properties: properties.collect() }
@@ -78,7 +85,7 @@ pub(crate) fn listing(
 ) -> Listing {
     let (reply, cut_short) = match outcome {
         Ok(reply) => (reply, None),
-        Err(failure) => (failure.received.clone(), Some(failure.to_fault(origin))),
+        Err(failure) => (failure.received.rest.clone(), Some(failure.to_fault(origin))),
     };
     let owned = |row: &Row<'_>| {
         row.iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect()

@@ -1,7 +1,7 @@
 //! The servers that poll this one. Keeps the index up to date, and tells them when their copy is not.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -15,6 +15,7 @@ use tokio::time::{sleep, timeout};
 use super::export::Exported;
 use super::{Export, Index};
 use crate::directory::Directory;
+use crate::sync::lock;
 use crate::wire::whois::cip::{Headers, write_time};
 
 const MOST_POLLERS: usize = 1024;
@@ -86,7 +87,7 @@ impl Poller {
 
 impl Pollers {
     pub(crate) fn all(&self) -> MutexGuard<'_, Vec<Poller>> {
-        self.all.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.all)
     }
 
     pub(super) fn stir(&self) {

@@ -53,10 +53,10 @@ impl Conversation<'_> {
         &mut self,
         service: &Service,
         relation: &Arc<Relation>,
-        command: &Command,
+        command: &Command<'_>,
         rest: Bytes,
     ) -> Verdict {
-        let keyword = command.keyword.as_str();
+        let keyword = command.keyword.as_ref();
         if keyword == "logout" {
             self.standing = Standing::Anonymous;
             return Verdict::new(200, "Ok.");
@@ -67,8 +67,7 @@ impl Conversation<'_> {
         if let Err(over_rate) = self.session.charge(service) {
             return Verdict::new(400, &format!("{over_rate}."));
         }
-        let values: Vec<&str> =
-            command.arguments.iter().map(|argument| argument.value.as_str()).collect();
+        let values: Vec<&str> = command.arguments.iter().map(|argument| &*argument.value).collect();
         match (keyword, values.as_slice()) {
             ("login", [account]) => self.begin_login(service, relation, account, None).await,
             ("xlogin", [method, account]) if let Ok(method) = method.parse() => {
@@ -141,14 +140,18 @@ impl Conversation<'_> {
         verdict
     }
 
-    async fn write(&mut self, relation: &Relation, command: &Command) -> Result<Verdict, Verdict> {
+    async fn write(
+        &mut self,
+        relation: &Relation,
+        command: &Command<'_>,
+    ) -> Result<Verdict, Verdict> {
         let Standing::LoggedIn(login) = &self.standing else {
             return Err(Verdict::new(506, "You must be logged in to use this command."));
         };
         let arguments = command.arguments.as_slice();
         let divider =
             arguments.iter().position(|own| own.is_keyword("make") || own.is_keyword("force"));
-        let (kind, selection, values) = match (command.keyword.as_str(), divider) {
+        let (kind, selection, values) = match (command.keyword.as_ref(), divider) {
             ("add", _) => (WriteKind::Add, &[][..], arguments),
             ("delete", _) => (WriteKind::Delete, arguments, &[][..]),
             (_, Some(at)) if arguments[at].is_keyword("force") => {
@@ -174,15 +177,15 @@ impl Conversation<'_> {
         let selector = |own: &Argument| {
             Ok(Selector {
                 attribute: attribute(own)?,
-                value: own.value.clone(),
+                value: own.value.to_string(),
                 quoted: own.quoted,
             })
         };
         let assignment = |own: &Argument| match own.field.as_deref() {
             Some(field) if field.eq_ignore_ascii_case("password") => {
-                Ok((Written::Password, own.value.clone()))
+                Ok((Written::Password, own.value.to_string()))
             }
-            _ => Ok((Written::Attribute(attribute(own)?), own.value.clone())),
+            _ => Ok((Written::Attribute(attribute(own)?), own.value.to_string())),
         };
         let write = Write {
             kind,

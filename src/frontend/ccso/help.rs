@@ -52,7 +52,7 @@ const TOPICS: &[(&str, &[&str])] = &[
 
 pub(crate) fn help(reply: &mut ReplyWriter<'_>, arguments: &[Argument]) {
     let find = |name: &str| TOPICS.iter().find(|(topic, _)| topic.eq_ignore_ascii_case(name));
-    let words: Vec<&str> = arguments.iter().map(|argument| argument.value.as_str()).collect();
+    let words: Vec<&str> = arguments.iter().map(|argument| &*argument.value).collect();
     // The first word names a client, unless it is alone and can only be a topic.
     let topics = match words.as_slice() {
         [] => {

@@ -7,9 +7,11 @@ mod help;
 mod options;
 mod query;
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::lines::Lines;
+use super::replay::Question;
 use super::{Ended, Service, Session};
 use crate::ir::{Path, Query, Relation};
 use crate::net::Stream;
@@ -41,7 +43,7 @@ pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ende
     };
     let ended = match refusal {
         Some(ended) => ended,
-        None => session.converse(conversation.serve_requests()).await,
+        None => session.converse(pin!(conversation.serve_requests())).await,
     };
     match ended {
         Ended::Closed => {}
@@ -74,6 +76,19 @@ impl Conversation<'_> {
         let service = self.session.admitted()?;
         let (text, charset) = self.options.decode(&line, service.settings.charset);
         self.charset = charset;
+        let setting = self.setting();
+        let question = setting.as_ref().map(|setting| Question {
+            service: &service,
+            client: self.session.peer,
+            setting,
+            request: &line,
+        });
+        if let Some(repeat) = question.as_ref().and_then(Question::repeat) {
+            if self.charge(&service) {
+                self.lines.output.extend_from_slice(repeat.take());
+            }
+            return Ok(());
+        }
         match (Command::parse(&text), &service.settings.relation) {
             (Ok(None), _) => {}
             (Ok(Some(command)), Some(relation)) => {
@@ -81,7 +96,7 @@ impl Conversation<'_> {
                     self.reply().status(-101, &text);
                 }
                 self.review_standing(&service, &command.keyword);
-                match command.keyword.as_str() {
+                match &*command.keyword {
                     keyword if account::COMMANDS.contains(&keyword) => {
                         let rest = line.slice_ref(Command::after_keyword(&line));
                         self.lines.flush(self.session).await?;
@@ -91,7 +106,9 @@ impl Conversation<'_> {
                         self.reply().verdict(&verdict);
                     }
                     "query" | "ph" => {
-                        Box::pin(self.query(&service, relation, &command.arguments)).await?
+                        let query =
+                            self.query(&service, relation, &command.arguments, question.as_ref());
+                        Box::pin(query).await?
                     }
                     "quit" | "exit" | "stop" => return Err(Ended::Quit),
                     _ => self.inform(&service, relation, &command),
@@ -106,11 +123,27 @@ impl Conversation<'_> {
         Ok(())
     }
 
+    /// All that shapes the reply to a query besides its line, unless that is too much to say.
+    fn setting(&self) -> Option<[u8; 3]> {
+        let Options { echo, verbose, external, no_log, .. } = self.options;
+        let is_plain = matches!(self.standing, Standing::Anonymous)
+            && self.path.is_empty()
+            && !echo
+            && !verbose;
+        is_plain.then_some([self.charset as u8, external.into(), no_log.into()])
+    }
+
+    /// False if the query has been refused.
+    fn charge(&mut self, service: &Service) -> bool {
+        let charged = self.session.charge(service);
+        charged.inspect_err(|over_rate| self.reply().status(400, &format!("{over_rate}."))).is_ok()
+    }
+
     /// The commands that need no upstream.
     fn inform(&mut self, service: &Service, relation: &Relation, command: &Command) {
         let mut reply = ReplyWriter { out: &mut self.lines.output, charset: self.charset };
         let arguments = &command.arguments;
-        match command.keyword.as_str() {
+        match &*command.keyword {
             "fields" => fields::describe(&mut reply, relation, arguments, is_writable(service)),
             "siteinfo" => siteinfo(&mut reply, service, relation),
             "status" if service.settings.read_only => {
@@ -126,8 +159,7 @@ impl Conversation<'_> {
                 reply.status(200, "Thanks.");
             }
             "id" => {
-                let id: Vec<&str> =
-                    arguments.iter().map(|argument| argument.value.as_str()).collect();
+                let id: Vec<&str> = arguments.iter().map(|argument| &*argument.value).collect();
                 tracing::debug!(client = %self.session.peer, ?id, "client identified itself");
                 reply.status(200, "Thanks.");
             }
@@ -142,11 +174,11 @@ impl Conversation<'_> {
         &mut self,
         service: &Service,
         relation: &Arc<Relation>,
-        arguments: &[Argument],
+        arguments: &[Argument<'_>],
+        question: Option<&Question<'_>>,
     ) -> Result<(), Ended> {
         let path = std::mem::take(&mut self.path);
-        if let Err(over_rate) = self.session.charge(service) {
-            self.reply().status(400, &format!("{over_rate}."));
+        if !self.charge(service) {
             return Ok(());
         }
         let (query, columns) = match query::translate(relation, arguments) {
@@ -166,8 +198,8 @@ impl Conversation<'_> {
         // Earlier pipelined replies must not wait for this query's upstreams.
         self.lines.flush(self.session).await?;
         let login = if let Standing::LoggedIn(login) = &self.standing { Some(login) } else { None };
-        let merged = match report.merge(&plan, login).await {
-            Ok(merged) => merged,
+        let (mut merged, summary) = match report.merge(&plan, login).await {
+            Ok(found) => found,
             Err(too_many) => {
                 self.reply().status(502, &format!("{too_many}."));
                 return Ok(());
@@ -176,9 +208,15 @@ impl Conversation<'_> {
         if answer::begin(&mut self.reply(), &merged) {
             for (index, record) in merged.records.iter().enumerate() {
                 answer::entry(&mut self.reply(), index + 1, record, &columns);
-                self.lines.flush_if_large(self.session).await?;
+                if self.lines.has_much_output() {
+                    merged.grounds = None;
+                    self.lines.flush(self.session).await?;
+                }
             }
             self.reply().ok();
+        }
+        if let Some((question, grounds)) = question.zip(merged.grounds) {
+            question.keep(&self.lines.output, grounds, summary);
         }
         Ok(())
     }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::fields;
 use crate::ir::{Attribute, Predicate, Protocol, Query, Relation, text};
 use crate::wire::ccso::{Argument, Selection, search_term};
@@ -48,7 +50,8 @@ pub(crate) fn translate<'a>(
         columns = relation.attributes().map(column).collect();
     }
     let mut query = Query::new(relation, predicate, Protocol::Ccso);
-    query.projection = columns.iter().map(|column| column.attribute).collect();
+    query.projection.clear();
+    query.projection.extend(columns.iter().map(|column| column.attribute));
     Ok((query, columns))
 }
 
@@ -56,7 +59,7 @@ fn predicate(relation: &Relation, terms: &[Argument], complaints: &mut Complaint
     if terms.is_empty() {
         complaints.push((515, "no non-null key field in query.".to_owned()));
     }
-    let mut parts = Vec::with_capacity(terms.len());
+    let mut parts = SmallVec::<[_; 4]>::new();
     for Argument { field, value, quoted } in terms {
         let attribute = match field.as_deref().map(|field| (field, fields::find(relation, field))) {
             None => relation.common_name,

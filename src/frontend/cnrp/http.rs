@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper::header::{ALLOW, CONNECTION, CONTENT_TYPE, HOST, HeaderValue, RETRY_AFTER};
+use hyper::header::{ALLOW, CONNECTION, CONTENT_TYPE, HOST, HeaderName, HeaderValue, RETRY_AFTER};
 use hyper::http::uri::Authority;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -17,19 +17,20 @@ use hyper_util::rt::TokioIo;
 use super::paced::Paced;
 use super::resolve::{Asker, resolve};
 use crate::frontend::lines::Lines;
-use crate::frontend::{Ended, Session};
+use crate::frontend::{Ended, Service, Session};
 use crate::net::Stream;
 use crate::net::http::{BodyError, read_body, response, text_response};
 use crate::wire::cnrp::{MEDIA_TYPES, ResultsWriter};
 use crate::wire::{LineEnds, PATH_NAME, read_path};
 
+const PATH_HEADER: HeaderName = HeaderName::from_static(PATH_NAME);
 const MOST_BODY_BYTES: usize = 256 << 10;
 const MOST_HEAD_BYTES: usize = 32 << 10;
 
 pub(crate) async fn serve(mut stream: Stream, session: Session, refusal: Option<Ended>) {
     let ended = match refusal {
         Some(ended) => ended,
-        None => session.converse(converse(&mut stream, &session)).await,
+        None => session.converse(pin!(converse(&mut stream, &session))).await,
     };
     let mut lines = Lines::new(stream, LineEnds::Lf);
     if let Some(status) = status_for(ended) {
@@ -73,6 +74,8 @@ async fn converse(stream: &mut Stream, session: &Session) -> Ended {
     let outcome = {
         let mut builder = http1::Builder::new();
         builder.half_close(true).title_case_headers(true).max_buf_size(MOST_HEAD_BYTES);
+        // Otherwise hyper copies each body to a buffer that it never shrinks.
+        builder.writev(true);
         let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut paced), service));
         tokio::select! {
             biased;
@@ -114,16 +117,13 @@ async fn respond(
         refusal.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
         return Ok(refusal);
     }
-    let host = head.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let path = head
         .headers
-        .get(PATH_NAME)
+        .get(PATH_HEADER)
         .and_then(|own| own.to_str().ok())
         .map(read_path)
         .unwrap_or_default();
-    let scheme = if service.tls.is_some() { "https" } else { "http" };
-    let own_uri =
-        format!("{scheme}://{}/", host.map_or(session.local.to_string(), |host| host.to_string()));
+    let own_uri = own_uri(session, &service, &head.headers);
     Ok(response(
         StatusCode::OK,
         media_type,
@@ -131,10 +131,19 @@ async fn respond(
     ))
 }
 
+fn own_uri(session: &Session, service: &Service, headers: &HeaderMap) -> String {
+    let scheme = if service.tls.is_some() { "https://" } else { "http://" };
+    match headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok()) {
+        Some(host) => [scheme, host.as_str(), "/"].concat(),
+        None => format!("{scheme}{}/", session.local),
+    }
+}
+
 /// The type to reply in. A request that names none, or curl's default, is taken for XML.
 fn media_type(headers: &HeaderMap) -> Option<&'static str> {
     let given = headers.get(CONTENT_TYPE).map_or(Some(""), |value| value.to_str().ok())?;
-    match given.split(';').next().unwrap_or("").trim() {
+    let end = given.bytes().position(|byte| byte == b';').unwrap_or(given.len());
+    match given[..end].trim_ascii() {
         "" | "application/x-www-form-urlencoded" => Some(MEDIA_TYPES[0]),
         given => MEDIA_TYPES.into_iter().find(|known| known.eq_ignore_ascii_case(given)),
     }

@@ -3,16 +3,17 @@
 //! hyper's own timer cannot tell an idle connection from a trickled request, and has no bound on
 //! a client that stops reading.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::time::Instant;
 
 use crate::frontend::Session;
 use crate::net::Stream;
+use crate::sync::Alarm;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -27,7 +28,10 @@ pub(crate) struct Paced<'a> {
     /// Set while a request is being answered, which has deadlines of its own.
     answering: &'a AtomicBool,
     phase: Phase,
-    timer: Pin<Box<Sleep>>,
+    /// Of the phase. Set when something is first waited for in it.
+    deadline: Option<Instant>,
+    alarm: Alarm,
+    has_timed_out: bool,
 }
 
 impl<'a> Paced<'a> {
@@ -36,27 +40,33 @@ impl<'a> Paced<'a> {
         session: &'a Session,
         answering: &'a AtomicBool,
     ) -> Self {
-        let timer = Box::pin(sleep(session.idle_timeout()));
-        Self { stream, session, answering, phase: Phase::Idle, timer }
+        let (deadline, alarm) = Default::default();
+        Self {
+            stream,
+            session,
+            answering,
+            phase: Phase::Idle,
+            deadline,
+            alarm,
+            has_timed_out: false,
+        }
     }
 
     /// Whether part of a request had arrived when time ran out.
     pub(crate) fn was_trickled(&self) -> bool {
-        self.phase == Phase::Receiving && self.timer.is_elapsed()
+        self.phase == Phase::Receiving && self.has_timed_out
     }
 
     fn enter(&mut self, phase: Phase) {
-        let allowed = if phase == Phase::Idle {
-            self.session.idle_timeout()
-        } else {
-            self.session.read_timeout()
-        };
-        self.phase = phase;
-        self.timer.as_mut().reset(Instant::now() + allowed);
+        (self.phase, self.deadline) = (phase, None);
     }
 
     fn wait<T>(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<T>> {
-        ready!(self.timer.as_mut().poll(cx));
+        let allowed =
+            if self.phase == Phase::Idle { Session::idle_timeout } else { Session::read_timeout };
+        let deadline = self.deadline.get_or_insert_with(|| Instant::now() + allowed(self.session));
+        ready!(self.alarm.poll(cx, *deadline));
+        self.has_timed_out = true;
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 
@@ -94,6 +104,15 @@ impl AsyncWrite for Paced<'_> {
         self.sent(cx, poll)
     }
 
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let poll = Pin::new(&mut *self.stream).poll_write_vectored(cx, pieces);
+        self.sent(cx, poll)
+    }
+
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut *self.stream).poll_flush(cx);
         if poll.is_pending() {
@@ -102,7 +121,7 @@ impl AsyncWrite for Paced<'_> {
         if self.phase == Phase::Sending {
             self.enter(Phase::Idle);
             // Registers the new deadline, since hyper may not read again until it is woken.
-            _ = self.timer.as_mut().poll(cx);
+            _ = self.wait::<()>(cx);
         }
         poll
     }

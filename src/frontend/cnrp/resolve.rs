@@ -1,7 +1,11 @@
 //! Answers one CNRP document with another, whatever carried it.
 
+use bytes::Bytes;
+
 use super::query::{self, Notice};
-use crate::directory::Merged;
+use crate::directory::{Grounds, Merged};
+use crate::frontend::replay::Question;
+use crate::frontend::report::Summary;
 use crate::frontend::{Service, Session};
 use crate::ir::{Attribute, FaultKind, Path, Query, Referral, Relation, source};
 use crate::wire::cnrp::{Request, ResultsWriter, ServiceDescription, property_name};
@@ -14,26 +18,39 @@ pub(crate) struct Asker<'a> {
     pub path: Path,
 }
 
-pub(crate) async fn resolve(asker: Asker<'_>, document: &[u8]) -> Vec<u8> {
-    let mut results = ResultsWriter::new();
-    if let Err((code, text)) = respond(&asker, document, &mut results).await {
-        if code == "4.1.0" {
-            asker.session.note_invalid();
-        }
-        results.status(code, None, &text);
+pub(crate) async fn resolve(asker: Asker<'_>, document: &[u8]) -> Bytes {
+    let Asker { session, service, own_uri, .. } = asker;
+    let question =
+        Question { service, client: session.peer, setting: own_uri.as_bytes(), request: document };
+    let question = Some(question).filter(|_| asker.path.is_empty());
+    if let Some(repeat) = question.as_ref().and_then(Question::repeat) {
+        return repeat.take().clone();
     }
-    results.finish()
+    let mut results = ResultsWriter::new();
+    let repeatable =
+        Box::pin(respond(&asker, document, &mut results)).await.unwrap_or_else(|(code, text)| {
+            if code == "4.1.0" {
+                session.note_invalid();
+            }
+            results.status(code, None, &text);
+            None
+        });
+    let reply = results.finish();
+    if let Some((question, (grounds, summary))) = question.zip(repeatable) {
+        question.keep(&reply, grounds, summary);
+    }
+    reply.into()
 }
 
-/// Writes nothing if it fails.
+/// Writes nothing if it fails. Returns what it takes to repeat the answer, if it may be.
 async fn respond(
     asker: &Asker<'_>,
     document: &[u8],
     results: &mut ResultsWriter,
-) -> Result<(), Notice> {
+) -> Result<Option<(Grounds, Summary)>, Notice> {
     let Asker { session, service, own_uri, .. } = *asker;
     let relation = service.settings.relation.as_ref().ok_or(("5.2.0", "No relation".to_owned()))?;
-    let description = format!("{} at {}", relation.name, service.directory.name);
+    let description = [&relation.name, " at ", &service.directory.name].concat();
     let reachable = || service.directory.reachable(relation, session.client(service));
     let (request, is_valid) = Request::parse(document)
         .map_err(|error| ("4.1.0", format!("Unreadable request: {error}")))?;
@@ -49,7 +66,7 @@ async fn respond(
                 datasets: &datasets,
                 properties: &properties,
             });
-            return Ok(());
+            return Ok(None);
         }
         Request::Id(id) => (query::by_id(relation, &id)?, Vec::new()),
         Request::Name { common_name, properties } => {
@@ -61,7 +78,7 @@ async fn respond(
         ("3.1.2", "The query does not follow the DTD; what does not fit was ignored".to_owned())
     }));
     let (plan, report) = session.plan(service, Query { path: asker.path.clone(), ..query }, false);
-    let merged = report
+    let (merged, summary) = report
         .merge(&plan, None)
         .await
         .map_err(|too_many| ("4.2.0", format!("{too_many}; ask for a range")))?;
@@ -71,7 +88,7 @@ async fn respond(
         &description,
     );
     write_answer(results, relation, &merged, &notices);
-    Ok(())
+    Ok(merged.grounds.map(|grounds| (grounds, summary)))
 }
 
 /// The attributes that have no place of their own in a descriptor.

@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{Ended, Session};
 use crate::messaging::Relay;
 use crate::net::Stream;
+use crate::sync::Seldom;
 use crate::wire::smqp::{Notice, Reply, greeting};
 use port::Port;
 
@@ -39,7 +40,7 @@ pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ende
             side: None,
             relay: Relay::new(session.peer.ip()),
         };
-        let ended = session.converse(conversation.run()).await;
+        let ended = session.converse(pin!(conversation.run())).await;
         main = conversation.main;
         match ended {
             Ended::Quit | Ended::Closed | Ended::TooLong(_) => {}
@@ -61,10 +62,7 @@ impl Conversation<'_> {
     async fn run(&mut self) -> Ended {
         let session = self.session;
         // An old process gives up its brokers' stores, so its clients must move to the new one.
-        let mut leaving = pin!(async {
-            session.entrance.retired.cancelled().await;
-            sleep_until(session.opened + super::session::GRACE).await;
-        });
+        let mut leaving = session.after_grace(&session.entrance.retired);
         loop {
             if let Err(ended) = self.turn(&mut leaving).await {
                 return ended;
@@ -73,7 +71,7 @@ impl Conversation<'_> {
     }
 
     /// Serves one command or passes on one notification.
-    async fn turn(&mut self, leaving: impl Future<Output = ()>) -> Result<(), Ended> {
+    async fn turn(&mut self, leaving: &mut Seldom) -> Result<(), Ended> {
         let Self { session, main, side, relay } = self;
         let idle_until = (!relay.is_logged_in()).then(|| Instant::now() + session.idle_timeout());
         let on_side = async {
@@ -89,7 +87,7 @@ impl Conversation<'_> {
         });
         let idle = async {
             match idle_until {
-                Some(deadline) => sleep_until(deadline).await,
+                Some(deadline) => Box::pin(sleep_until(deadline)).await,
                 None => pending().await,
             }
         };

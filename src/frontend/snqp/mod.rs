@@ -4,6 +4,8 @@ mod advice;
 mod block;
 mod help;
 
+use std::pin::pin;
+
 use super::lines::Lines;
 use super::{Ended, Service, Session};
 use crate::ir::{Comparison, Path, Relation};
@@ -43,7 +45,7 @@ pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ende
         Some(ended) => ended,
         None => {
             conversation.reply().status(220, &format!("{name} Nomengate Query Service ready"));
-            session.converse(conversation.serve_requests()).await
+            session.converse(pin!(conversation.serve_requests())).await
         }
     };
     // A block of records that was broken off must not swallow the goodbye.

@@ -4,6 +4,8 @@ mod poll;
 mod search;
 mod system;
 
+use std::pin::pin;
+
 use encoding_rs::Encoding;
 use tokio::time::Instant;
 
@@ -29,15 +31,14 @@ pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ende
                 220,
                 &format!("{} WHOIS++ service ready", session.current().directory.name),
             );
-            session
-                .converse(async {
-                    loop {
-                        if let Err(ended) = request(&mut lines, &session).await {
-                            return ended;
-                        }
+            let requests = pin!(async {
+                loop {
+                    if let Err(ended) = request(&mut lines, &session).await {
+                        return ended;
                     }
-                })
-                .await
+                }
+            });
+            session.converse(requests).await
         }
     };
     match ended {

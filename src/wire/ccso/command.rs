@@ -1,42 +1,46 @@
 //! Request lines: a keyword, then `[field=]value` arguments (RFC 2378 §2.1).
 
+use std::borrow::Cow;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Argument {
-    pub field: Option<String>,
+pub(crate) struct Argument<'a> {
+    pub field: Option<Cow<'a, str>>,
     /// With quotes and escapes resolved. Wildcards are still characters.
-    pub value: String,
+    pub value: Cow<'a, str>,
     pub quoted: bool,
 }
 
-impl Argument {
+impl Argument<'_> {
     pub(crate) fn is_keyword(&self, keyword: &str) -> bool {
         self.field.is_none() && !self.quoted && self.value.eq_ignore_ascii_case(keyword)
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Command {
+pub(crate) struct Command<'a> {
     /// In lower case.
-    pub keyword: String,
-    pub arguments: Vec<Argument>,
+    pub keyword: Cow<'a, str>,
+    pub arguments: Vec<Argument<'a>>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a quote is not closed")]
 pub(crate) struct UnclosedQuote;
 
-impl Command {
+impl<'a> Command<'a> {
     /// `None` for a blank line.
-    pub(crate) fn parse(line: &str) -> Result<Option<Self>, UnclosedQuote> {
+    pub(crate) fn parse(line: &'a str) -> Result<Option<Self>, UnclosedQuote> {
         let line = line.trim_ascii();
-        let (keyword, rest) = line.split_once([' ', '\t']).unwrap_or((line, ""));
-        let keyword = keyword.to_ascii_lowercase();
+        let (keyword, rest) = line.split_at(
+            line.bytes().position(|byte| matches!(byte, b' ' | b'\t')).unwrap_or(line.len()),
+        );
+        let mut keyword = Cow::Borrowed(keyword);
+        if keyword.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            keyword.to_mut().make_ascii_lowercase();
+        }
         // A secret is not made of arguments, and may hold any quote.
-        let arguments = if ["answer", "clear"].contains(&keyword.as_str()) {
-            Vec::new()
-        } else {
-            arguments(rest)?
-        };
+        let arguments =
+            if ["answer", "clear"].contains(&&*keyword) { Vec::new() } else { arguments(rest)? };
         Ok((!keyword.is_empty()).then_some(Self { keyword, arguments }))
     }
 
@@ -47,47 +51,67 @@ impl Command {
     }
 }
 
-fn arguments(text: &str) -> Result<Vec<Argument>, UnclosedQuote> {
-    let mut arguments: Vec<Argument> = Vec::new();
-    let mut chars = text.chars().peekable();
+fn arguments(mut text: &str) -> Result<Vec<Argument<'_>>, UnclosedQuote> {
+    let mut arguments: Vec<Argument<'_>> = Vec::with_capacity(8);
     loop {
-        while chars.next_if(char::is_ascii_whitespace).is_some() {}
-        let Some(&first) = chars.peek() else { return Ok(arguments) };
+        text = text.trim_ascii_start();
+        if text.is_empty() {
+            return Ok(arguments);
+        }
         // People type `name = quill`, which must not become a search for the word `=`.
-        let spaced = arguments.pop_if(|last| first == '=' && last.field.is_none() && !last.quoted);
-        let mut argument = spaced.unwrap_or_default();
-        let mut in_quotes = false;
-        while let Some(c) = chars.next_if(|c| in_quotes || !c.is_ascii_whitespace()) {
-            match c {
-                '"' => (in_quotes, argument.quoted) = (!in_quotes, true),
-                '\\' => argument.value.push(match chars.next_if(|c| "nt\"\\".contains(*c)) {
-                    Some('n') => '\n',
-                    Some('t') => '\t',
-                    other => other.unwrap_or('\\'),
-                }),
-                '=' if argument.field.is_none() && !argument.quoted => {
-                    argument.field = Some(std::mem::take(&mut argument.value));
-                    while first == '=' && chars.next_if(char::is_ascii_whitespace).is_some() {}
-                }
-                _ => argument.value.push(c),
-            }
-        }
-        if in_quotes {
-            return Err(UnclosedQuote);
-        }
+        let is_spaced = text.starts_with('=');
+        let name = arguments.pop_if(|last| is_spaced && last.field.is_none() && !last.quoted);
+        let mut argument = name.unwrap_or_default();
+        text = read_argument(&mut argument, text, is_spaced)?;
         arguments.push(argument);
+    }
+}
+
+/// Returns the text after it.
+fn read_argument<'a>(
+    argument: &mut Argument<'a>,
+    mut text: &'a str,
+    is_spaced: bool,
+) -> Result<&'a str, UnclosedQuote> {
+    let mut in_quotes = false;
+    loop {
+        let is_special =
+            |byte: u8| matches!(byte, b'"' | b'\\' | b'=') || byte.is_ascii_whitespace();
+        let (plain, rest) = text.split_at(text.bytes().position(is_special).unwrap_or(text.len()));
+        argument.value += plain;
+        let mut chars = rest.chars();
+        let Some(c) = chars.next().filter(|c| in_quotes || !c.is_ascii_whitespace()) else {
+            return if in_quotes { Err(UnclosedQuote) } else { Ok(rest) };
+        };
+        text = chars.as_str();
+        match (c, chars.next()) {
+            ('"', _) => (in_quotes, argument.quoted) = (!in_quotes, true),
+            ('\\', Some(escaped @ ('n' | 't' | '"' | '\\'))) => {
+                text = chars.as_str();
+                argument.value.to_mut().push(match escaped {
+                    'n' => '\n',
+                    't' => '\t',
+                    other => other,
+                });
+            }
+            ('=', _) if argument.field.is_none() && !argument.quoted => {
+                argument.field = Some(std::mem::take(&mut argument.value));
+                text = if is_spaced { text.trim_ascii_start() } else { text };
+            }
+            _ => argument.value.to_mut().push(c),
+        }
     }
 }
 
 /// The arguments of `query`, split at `return`.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Selection<'a> {
-    pub terms: &'a [Argument],
-    pub returned: &'a [Argument],
+    pub terms: &'a [Argument<'a>],
+    pub returned: &'a [Argument<'a>],
 }
 
 impl<'a> Selection<'a> {
-    pub(crate) fn split(arguments: &'a [Argument]) -> Self {
+    pub(crate) fn split(arguments: &'a [Argument<'a>]) -> Self {
         match arguments.iter().position(|argument| argument.is_keyword("return")) {
             Some(at) => Self { terms: &arguments[..at], returned: &arguments[at + 1..] },
             None => Self { terms: arguments, returned: &[] },

@@ -8,7 +8,7 @@ mod writer;
 
 pub(crate) use command::{Argument, Command, Selection};
 pub(crate) use fields::{FieldDescriptor, parse_fields};
-pub(crate) use reply::{Listing, ReplyFramer, Status, coded_lines};
+pub(crate) use reply::{Listing, ReplyFramer, Status, coded_lines, whole_entries};
 pub(crate) use value::{Fidelity, quoted, search_term, write_pattern};
 pub(crate) use writer::ReplyWriter;
 

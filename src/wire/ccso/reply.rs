@@ -6,17 +6,17 @@ use crate::wire::{Charset, Frame, Framer, Row, lines};
 
 /// Splits off a leading number and its colon.
 pub(super) fn numbered(line: &[u8]) -> Option<(i32, &[u8])> {
-    let (number, rest) = split_at_colon(line)?;
-    let (sign, digits) = match number.trim_ascii() {
-        [b'-', digits @ ..] => (-1, digits),
-        digits => (1, digits),
+    let (sign, mut rest) = match line.trim_ascii_start() {
+        [b'-', rest @ ..] => (-1, rest),
+        rest => (1, rest),
     };
-    let add = |number: i32, digit: &u8| {
-        number
-            .checked_mul(10)?
-            .checked_add(digit.is_ascii_digit().then(|| i32::from(digit - b'0'))?)
-    };
-    Some((sign * digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())?, rest))
+    rest.first().filter(|byte| byte.is_ascii_digit())?;
+    let mut number = 0i32;
+    while let [digit @ b'0'..=b'9', tail @ ..] = rest {
+        number = number.checked_mul(10)?.checked_add(i32::from(digit - b'0'))?;
+        rest = tail;
+    }
+    Some((sign * number, rest.trim_ascii_start().strip_prefix(b":")?))
 }
 
 pub(super) fn split_at_colon(line: &[u8]) -> Option<(&[u8], &[u8])> {
@@ -26,6 +26,25 @@ pub(super) fn split_at_colon(line: &[u8]) -> Option<(&[u8], &[u8])> {
 /// Each line's code, and all that follows its colon.
 pub(crate) fn coded_lines(reply: &[u8]) -> impl Iterator<Item = (i32, &[u8])> {
     lines(reply).filter_map(numbered)
+}
+
+/// The number of the entry that a line belongs to, and what follows it.
+fn of_entry(code: i32, rest: &[u8]) -> Option<(i32, &[u8])> {
+    matches!(code, -200 | -503 | -508 | -522).then(|| numbered(rest))?
+}
+
+/// The length of the start of a reply in which every entry is known to be whole.
+pub(crate) fn whole_entries(reply: &[u8]) -> usize {
+    let Some(mut end) = memchr::memrchr(b'\n', reply) else { return 0 };
+    let mut last = None;
+    while let Some(before) = memchr::memrchr(b'\n', &reply[..end]) {
+        let entry = numbered(&reply[before + 1..end]).and_then(|(code, rest)| of_entry(code, rest));
+        if entry.is_some_and(|(index, _)| *last.get_or_insert(index) != index) {
+            return end + 1;
+        }
+        end = before;
+    }
+    0
 }
 
 /// A reply ends at the first code of 200 or more.
@@ -60,23 +79,45 @@ pub(crate) struct Listing<'a> {
     pub complaints: Vec<Status<'a>>,
     /// The last line, unless the reply was cut short.
     pub end: Option<Status<'a>>,
+    /// How many entries the parts before this one had.
+    earlier_entries: usize,
 }
 
 impl<'a> Listing<'a> {
     pub(crate) fn parse(reply: &'a [u8], charset: Charset) -> Self {
-        let mut listing = Self::default();
+        Self::default().followed_by(reply, charset, true)
+    }
+
+    /// With the entries of earlier parts.
+    pub(crate) fn count(&self) -> usize {
+        self.earlier_entries + self.entries.len()
+    }
+
+    /// What the reading of the next part needs.
+    pub(crate) fn without_entries(self) -> Listing<'static> {
+        let owned = |Status { code, text }| Status { code, text: Cow::Owned(text.into_owned()) };
+        Listing {
+            announced: self.announced,
+            earlier_entries: self.count(),
+            complaints: self.complaints.into_iter().map(owned).collect(),
+            ..Listing::default()
+        }
+    }
+
+    /// Reads one more part. All but the last end where [`whole_entries`] says.
+    pub(crate) fn followed_by(self, reply: &'a [u8], charset: Charset, is_last: bool) -> Self {
+        let (mut listing, decode) = (self, charset.decoder(reply));
         let mut current_index = None;
         let mut continuable = false;
         for (code, rest) in coded_lines(reply) {
             // The reply to a command sent ahead of the query is not its end.
             listing.end = None;
-            let status =
-                || Status { code: code.unsigned_abs(), text: charset.decode(rest.trim_ascii()) };
-            match (code, numbered(rest)) {
+            let status = || Status { code: code.unsigned_abs(), text: decode(rest.trim_ascii()) };
+            match (code, of_entry(code, rest)) {
                 (102 | -102, _) => listing.announced = first_number(rest),
                 (-199..=199, _) => {}
                 (200.., _) => listing.end = Some(status()),
-                (-200 | -503 | -508 | -522, Some((index, rest))) => {
+                (_, Some((index, rest))) => {
                     if current_index.replace(index) != Some(index) {
                         listing.entries.push(Row::default());
                         continuable = false;
@@ -88,21 +129,21 @@ impl<'a> Listing<'a> {
                         listing.complaints.extend((code == -200).then(status));
                         continue;
                     };
-                    let value = charset.decode(value.strip_prefix(b" ").unwrap_or(value));
+                    let value = decode(value.strip_prefix(b" ").unwrap_or(value));
                     match field.trim_ascii() {
                         b"" if continuable => _ = entry.continue_last(&value),
                         b"" => listing.complaints.push(status()),
                         field => {
-                            entry.push(charset.decode(field), value);
+                            entry.push(decode(field), value);
                             continuable = true;
                         }
                     }
                 }
-                (-399..=-200, None) => {}
+                (-399..=-200, _) if numbered(rest).is_none() => {}
                 _ => listing.complaints.push(status()),
             }
         }
-        if listing.end.as_ref().is_none_or(|end| end.code >= 300) {
+        if is_last && listing.end.as_ref().is_none_or(|end| end.code >= 300) {
             listing.entries.pop();
         }
         listing
@@ -133,6 +174,20 @@ mod tests {
             [("other", "said: é\n.\n200:Ok.")]
         );
         assert_eq!(listing.entries[1].iter().collect::<Vec<_>>(), [("alias", "b")]);
+    }
+
+    #[test]
+    fn a_reply_read_in_two_parts_is_the_same_wherever_the_first_read_ends() {
+        let whole = Listing::parse(REPLY, Charset::Auto);
+        let cuts: Vec<usize> = (0..REPLY.len()).map(|at| whole_entries(&REPLY[..at])).collect();
+        assert!(cuts.iter().any(|cut| *cut > 0));
+        for (first, second) in cuts.into_iter().map(|cut| REPLY.split_at(cut)) {
+            let first = Listing::default().followed_by(first, Charset::Auto, false);
+            let entries = first.entries.clone();
+            let second = first.without_entries().followed_by(second, Charset::Auto, true);
+            assert_eq!((second.count(), second.announced, &second.end), (2, Some(2), &whole.end));
+            assert_eq!([entries, second.entries].concat(), whole.entries);
+        }
     }
 
     #[test]

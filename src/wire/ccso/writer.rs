@@ -19,7 +19,7 @@ impl ReplyWriter<'_> {
 
     /// For text that is known to be one line, and must not be shortened.
     pub(crate) fn line(&mut self, code: i32, text: &str) {
-        _ = write!(self.out, "{code}:");
+        self.number(code);
         self.charset.encode(text, self.out);
         self.out.push(b'\n');
     }
@@ -27,7 +27,7 @@ impl ReplyWriter<'_> {
     /// An upstream's own lines, byte for byte, since a challenge must arrive untouched.
     pub(crate) fn verdict(&mut self, verdict: &Verdict) {
         for (code, text) in &verdict.0 {
-            _ = write!(self.out, "{code}:");
+            self.number(*code);
             self.out.extend_from_slice(text);
             self.out.push(b'\n');
         }
@@ -39,25 +39,29 @@ impl ReplyWriter<'_> {
 
     pub(crate) fn match_count(&mut self, count: usize) {
         _ = match count {
-            1 => writeln!(self.out, "102:There was 1 match to your request."),
+            1 => self.out.write_all(b"102:There was 1 match to your request.\n"),
             _ => writeln!(self.out, "102:There were {count} matches to your request."),
         };
     }
 
     /// One field of an entry, its name right-aligned to `width`. Further lines have no name.
     pub(crate) fn field(&mut self, code: i32, index: usize, name: &str, width: usize, value: &str) {
-        let mut name = name;
-        for line in value.split('\n') {
-            for number in [itoa::Buffer::new().format(code), itoa::Buffer::new().format(index)] {
-                self.out.extend_from_slice(number.as_bytes());
-                self.out.push(b':');
-            }
+        let (mut name, mut rest) = (name, Some(value));
+        while let Some(text) = rest {
+            let end = text.bytes().position(|byte| byte == b'\n');
+            rest = end.map(|end| &text[end + 1..]);
+            self.number(code);
+            self.number(index);
             self.out.resize(self.out.len() + 1 + width.saturating_sub(name.len()), b' ');
-            self.out.extend_from_slice(name.as_bytes());
+            self.out.extend_from_slice(std::mem::take(&mut name).as_bytes());
             self.out.extend_from_slice(b": ");
-            self.charset.encode(line, self.out);
+            self.charset.encode(&text[..end.unwrap_or(text.len())], self.out);
             self.out.push(b'\n');
-            name = "";
         }
+    }
+
+    fn number(&mut self, number: impl itoa::Integer) {
+        self.out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self.out.push(b':');
     }
 }

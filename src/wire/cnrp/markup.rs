@@ -4,12 +4,22 @@ use quick_xml::escape::escape;
 
 const PROLOG: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 
+/// For each byte: whether it can be written as it is.
+const IS_PLAIN: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], b' ');
+    while byte <= b'~' {
+        table[byte as usize] = !matches!(byte, b'<' | b'>' | b'&' | b'"' | b'\'');
+        byte += 1;
+    }
+    table
+};
+
 pub(crate) struct Markup(String);
 
 impl Markup {
     /// Starts a `cnrp` document. It has no DOCTYPE, so that no parser goes looking for the DTD.
-    pub(crate) fn document() -> Self {
-        let mut text = String::with_capacity(1024);
+    pub(crate) fn document(capacity: usize) -> Self {
+        let mut text = String::with_capacity(capacity);
         text.extend([PROLOG, "<cnrp>\n"]);
         Self(text)
     }
@@ -19,28 +29,38 @@ impl Markup {
         self.0.into_bytes()
     }
 
+    #[inline]
     pub(crate) fn open(&mut self, name: &str, attributes: &[(&str, &str)]) {
         self.tag(name, attributes, ">\n");
     }
 
+    #[inline]
     pub(crate) fn close(&mut self, name: &str) {
-        self.0.extend(["</", name, ">\n"]);
+        self.0.push_str("</");
+        self.0.push_str(name);
+        self.0.push_str(">\n");
     }
 
+    #[inline]
     pub(crate) fn empty(&mut self, name: &str, attributes: &[(&str, &str)]) {
         self.tag(name, attributes, "/>\n");
     }
 
+    #[inline]
     pub(crate) fn leaf(&mut self, name: &str, attributes: &[(&str, &str)], text: &str) {
         self.tag(name, attributes, ">");
         self.text(text);
         self.close(name);
     }
 
+    #[inline]
     fn tag(&mut self, name: &str, attributes: &[(&str, &str)], end: &str) {
-        self.0.extend(["<", name]);
+        self.0.push('<');
+        self.0.push_str(name);
         for (key, value) in attributes {
-            self.0.extend([" ", key, "=\""]);
+            self.0.push(' ');
+            self.0.push_str(key);
+            self.0.push_str("=\"");
             self.text(value);
             self.0.push('"');
         }
@@ -49,9 +69,7 @@ impl Markup {
 
     /// XML 1.0 cannot carry most control characters at all, not even as references.
     fn text(&mut self, text: &str) {
-        if text.bytes().all(|byte| {
-            matches!(byte, b' '..=b'~') && !matches!(byte, b'<' | b'>' | b'&' | b'"' | b'\'')
-        }) {
+        if text.bytes().all(|byte| IS_PLAIN[usize::from(byte)]) {
             return self.0.push_str(text);
         }
         let forbidden =

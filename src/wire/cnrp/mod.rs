@@ -28,7 +28,7 @@ const REGISTERED: [&str; 3] = ["language", "geography", "category"];
 /// The name under which an attribute travels: prefixed `x-` unless registered (§9).
 pub(crate) fn property_name(attribute: &str) -> String {
     let name = attribute.to_ascii_lowercase();
-    if REGISTERED.contains(&name.as_str()) { name } else { format!("x-{name}") }
+    if REGISTERED.contains(&name.as_str()) { name } else { ["x-", &name].concat() }
 }
 
 pub(crate) fn without_prefix(property: &str) -> &str {

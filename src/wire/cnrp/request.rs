@@ -35,11 +35,11 @@ pub(crate) enum Request {
 impl Request {
     /// Also says whether the document follows the DTD.
     pub(crate) fn parse(document: &[u8]) -> Result<(Self, bool), XmlError> {
+        tree::parse(document, |root, error| error.map_or_else(|| Self::read(root), Err))
+    }
+
+    fn read(root: &Element<'_>) -> Result<(Self, bool), XmlError> {
         let invalid = |problem: &str| Err(XmlError(problem.to_owned()));
-        let root = match tree::parse(document) {
-            (root, None) => root,
-            (_, Some(error)) => return Err(error),
-        };
         let query = match root.children.as_slice() {
             [only] if only.name == "servicequery" => {
                 return Ok((Self::Service, only.children.is_empty()));
@@ -54,7 +54,7 @@ impl Request {
         let properties = Property::all_in(query);
         let in_order = query.children.first().is_some_and(|first| first.name != "property");
         let named = properties.iter().all(|property| !property.name.is_empty());
-        match (subjects.next().map(|s| (s.name.as_str(), s.text().to_owned())), subjects.next()) {
+        match (subjects.next().map(|s| (&*s.name, s.text().to_owned())), subjects.next()) {
             (Some(("commonname", common_name)), None) => {
                 Ok((Self::Name { common_name, properties }, in_order && named))
             }
@@ -64,7 +64,7 @@ impl Request {
     }
 
     pub(crate) fn to_document(&self) -> Vec<u8> {
-        let mut xml = Markup::document();
+        let mut xml = Markup::document(256);
         match self {
             Self::Service => xml.empty("servicequery", &[]),
             Self::Id(id) => {

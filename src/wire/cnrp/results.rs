@@ -55,7 +55,10 @@ pub(crate) struct Results {
 
 impl Results {
     pub(crate) fn parse(document: &[u8]) -> Self {
-        let (root, error) = tree::parse(document);
+        tree::parse(document, Self::read)
+    }
+
+    fn read(root: &Element<'_>, error: Option<XmlError>) -> Self {
         let mut results = Self { error, ..Self::default() };
         if root.child("results").is_none() {
             results.error.get_or_insert(XmlError("the reply has no <results>".into()));
@@ -63,7 +66,7 @@ impl Results {
         let items = || root.all("results").flat_map(|all| &all.children).filter(|item| item.closed);
         results.services = items().filter(|item| item.name == "service").map(service).collect();
         for item in items() {
-            match item.name.as_str() {
+            match &*item.name {
                 "service" => {}
                 "resourcedescriptor" | "resource" => results.descriptors.push(Descriptor {
                     common_name: item.text_of("commonname"),
@@ -71,7 +74,7 @@ impl Results {
                     uri: item.text_of("resourceuri"),
                     description: item.text_of("description"),
                     properties: Property::all_in(item),
-                    dataset: referral(item, &results.services).dataset,
+                    dataset: dataset(item, &results.services),
                 }),
                 "status" => results.statuses.push(Status {
                     code: item.attribute("code").unwrap_or("").to_owned(),
@@ -88,29 +91,32 @@ impl Results {
 }
 
 /// The examples spell `ref` in three ways.
-fn reference(element: &Element) -> Option<&str> {
+fn reference<'a>(element: &'a Element<'_>) -> Option<&'a str> {
     ["ref", "idref", "id"].iter().find_map(|name| element.attribute(name))
 }
 
 fn dataset_uri(element: &Element) -> Option<String> {
-    Property::all_in(element)
-        .into_iter()
-        .find(|own| own.name.eq_ignore_ascii_case("dataseturi"))
-        .map(|own| own.value)
+    let is_uri = |name: &str| name.eq_ignore_ascii_case("dataseturi");
+    let found = element.all("property").find(|own| own.attribute("name").is_some_and(is_uri));
+    found.map(|own| own.text().to_owned())
 }
 
 /// The service is left empty if the reply does not describe it.
 fn referral(element: &Element, services: &[Service]) -> Referral {
-    let id = |name| element.child(name).and_then(reference);
-    let service =
-        services.iter().find(|own| own.id.is_some() && own.id.as_deref() == id("serviceref"));
-    let mut datasets = services.iter().flat_map(|own| &own.datasets);
-    let dataset = datasets.find(|(own, _)| own.is_some() && own.as_deref() == id("datasetref"));
+    let id = element.child("serviceref").and_then(reference);
+    let service = services.iter().find(|own| id.is_some() && own.id.as_deref() == id);
     Referral {
         service: service.map(|own| own.uri.clone()).unwrap_or_default(),
         servers: service.map(|own| own.servers.clone()).unwrap_or_default(),
-        dataset: dataset.map(|(_, uri)| uri.clone()).or_else(|| dataset_uri(element)),
+        dataset: dataset(element, services),
     }
+}
+
+fn dataset(element: &Element, services: &[Service]) -> Option<String> {
+    let id = element.child("datasetref").and_then(reference);
+    let mut datasets = services.iter().flat_map(|own| &own.datasets);
+    let declared = datasets.find(|(own, _)| id.is_some() && own.as_deref() == id);
+    declared.map(|(_, uri)| uri.clone()).or_else(|| dataset_uri(element))
 }
 
 fn service(element: &Element) -> Service {

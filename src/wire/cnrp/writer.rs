@@ -17,7 +17,7 @@ pub(crate) struct ResultsWriter(Markup);
 
 impl ResultsWriter {
     pub(crate) fn new() -> Self {
-        let mut xml = Markup::document();
+        let mut xml = Markup::document(1024);
         xml.open("results", &[]);
         Self(xml)
     }
@@ -29,7 +29,7 @@ impl ResultsWriter {
 
     /// Declares the service that later items refer to by `number`, with its dataset if it has one.
     pub(crate) fn service(&mut self, number: usize, place: &Referral, description: &str) {
-        self.0.open("service", &[("id", &format!("s{number}"))]);
+        self.0.open("service", &[("id", &id('s', number))]);
         self.0.leaf("serviceuri", &[], &place.service);
         place.dataset.iter().for_each(|uri| self.dataset(number, uri));
         self.servers(&place.servers);
@@ -38,7 +38,7 @@ impl ResultsWriter {
     }
 
     fn dataset(&mut self, number: usize, uri: &str) {
-        self.0.open("dataset", &[("id", &format!("d{number}"))]);
+        self.0.open("dataset", &[("id", &id('d', number))]);
         self.0.leaf("property", &[("name", "dataseturi"), ("type", "uri")], uri);
         self.0.close("dataset");
     }
@@ -56,9 +56,9 @@ impl ResultsWriter {
     }
 
     fn references(&mut self, service: usize, has_dataset: bool) {
-        self.0.empty("serviceref", &[("ref", &format!("s{service}"))]);
+        self.0.empty("serviceref", &[("ref", &id('s', service))]);
         if has_dataset {
-            self.0.empty("datasetref", &[("ref", &format!("d{service}"))]);
+            self.0.empty("datasetref", &[("ref", &id('d', service))]);
         }
     }
 
@@ -81,7 +81,7 @@ impl ResultsWriter {
             [("range", "start-length"), ("dataseturi", "uri"), (MATCHING_PROPERTY, "freeform")];
         xml.open("propertyschema", &[]);
         for (number, (name, kind)) in freeform.chain(others).enumerate() {
-            xml.open("propertydeclaration", &[("id", &format!("p{number}"))]);
+            xml.open("propertydeclaration", &[("id", &id('p', number))]);
             xml.leaf("propertyname", &[], name);
             xml.leaf("propertytype", &[("default", "yes")], kind);
             xml.close("propertydeclaration");
@@ -94,7 +94,7 @@ impl ResultsWriter {
             ("serviceschema", count + 2..count + 3),
         ] {
             xml.open(schema, &[]);
-            numbers.for_each(|n| xml.empty("propertyreference", &[("ref", &format!("p{n}"))]));
+            numbers.for_each(|n| xml.empty("propertyreference", &[("ref", &id('p', n))]));
             xml.close(schema);
         }
         xml.close("service");
@@ -102,7 +102,7 @@ impl ResultsWriter {
 
     pub(crate) fn status(&mut self, code: &str, service: Option<usize>, text: &str) {
         match service {
-            Some(n) => self.0.leaf("status", &[("code", code), ("ref", &format!("s{n}"))], text),
+            Some(n) => self.0.leaf("status", &[("code", code), ("ref", &id('s', n))], text),
             None => self.0.leaf("status", &[("code", code)], text),
         }
     }
@@ -115,11 +115,11 @@ impl ResultsWriter {
         core: [&str; 4],
         properties: impl Iterator<Item = (&'a str, &'a str)>,
     ) {
-        let [common_name, id, uri, description] = core;
+        let [common_name, key, uri, description] = core;
         let xml = &mut self.0;
         xml.open("resourcedescriptor", &[]);
         xml.leaf("commonname", &[], common_name);
-        xml.leaf("id", &[], id);
+        xml.leaf("id", &[], key);
         xml.leaf("resourceuri", &[], uri);
         self.references(service, service > 0);
         let xml = &mut self.0;
@@ -127,4 +127,10 @@ impl ResultsWriter {
         properties.for_each(|(name, value)| xml.leaf("property", &[("name", name)], value));
         xml.close("resourcedescriptor");
     }
+}
+
+fn id(kind: char, number: usize) -> String {
+    let mut id = String::with_capacity(8);
+    id.push(kind);
+    id + itoa::Buffer::new().format(number)
 }

@@ -5,6 +5,6 @@ pub(crate) mod sql;
 mod time;
 mod writer;
 
-pub(crate) use reply::{Reply, ReplyFramer, Status};
+pub(crate) use reply::{Reply, ReplyFramer, Status, whole_tuples};
 pub(crate) use time::{parse_time, write_time};
 pub(crate) use writer::{ReplyWriter, quote};

@@ -21,6 +21,22 @@ fn is_block_end(line: &[u8]) -> bool {
     line.trim_ascii_end() == b"."
 }
 
+/// The length of the start of a reply in which every tuple is known to be whole.
+pub(crate) fn whole_tuples(reply: &[u8]) -> usize {
+    let Some(mut end) = memchr::memrchr(b'\n', reply) else { return 0 };
+    while let Some(before) = memchr::memrchr(b'\n', &reply[..end]) {
+        if ends_tuple(&reply[before + 1..end]) {
+            return end + 1;
+        }
+        end = before;
+    }
+    0
+}
+
+fn ends_tuple(line: &[u8]) -> bool {
+    is_block_end(line) || line.trim_ascii().is_empty()
+}
+
 #[derive(Default)]
 pub(crate) struct ReplyFramer {
     in_query: bool,
@@ -65,22 +81,42 @@ pub(crate) struct Reply<'a> {
     pub tuples: Vec<Row<'a>>,
     /// The first line in a block that is not part of a tuple.
     pub stray: Option<Cow<'a, str>>,
+    ends_in_block: bool,
 }
 
 impl<'a> Reply<'a> {
     pub(crate) fn parse(bytes: &'a [u8], charset: Charset) -> Self {
-        let mut reply = Self::default();
-        let mut open_tuple: Option<Row<'a>> = None;
+        Self::default().followed_by(bytes, charset)
+    }
+
+    /// What the reading of the next part needs.
+    pub(crate) fn without_tuples(self) -> Reply<'static> {
+        let owned = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
+        let statuses = self.statuses.into_iter().filter(|status| status.code != 351);
+        Reply {
+            statuses: statuses
+                .map(|Status { code, text }| Status { code, text: owned(text) })
+                .collect(),
+            tuples: Vec::new(),
+            stray: self.stray.map(owned),
+            ends_in_block: self.ends_in_block,
+        }
+    }
+
+    /// Reads one more part. All but the last end where [`whole_tuples`] says.
+    pub(crate) fn followed_by(self, bytes: &'a [u8], charset: Charset) -> Self {
+        let (mut reply, decode) = (self, charset.decoder(bytes));
+        let mut open_tuple: Option<Row<'a>> = reply.ends_in_block.then(Row::default);
         let mut tuple_is_sound = true;
         for line in lines(bytes) {
             let Some(tuple) = &mut open_tuple else {
                 if let Some((code, continues, text)) = coded(line) {
-                    reply.statuses.push(Status { code, text: charset.decode(text.trim_ascii()) });
+                    reply.statuses.push(Status { code, text: decode(text.trim_ascii()) });
                     open_tuple = (code == 351 && !continues).then(Row::default);
                 }
                 continue;
             };
-            if is_block_end(line) || line.trim_ascii().is_empty() {
+            if ends_tuple(line) {
                 let tuple = std::mem::take(tuple);
                 if std::mem::replace(&mut tuple_is_sound, true) && !tuple.is_empty() {
                     reply.tuples.push(tuple);
@@ -88,12 +124,12 @@ impl<'a> Reply<'a> {
                 if is_block_end(line) {
                     open_tuple = None;
                 }
-            } else if !add_line(tuple, line, charset) {
+            } else if !add_line(tuple, line, decode) {
                 tuple_is_sound = false;
-                reply.stray.get_or_insert_with(|| charset.decode(line));
+                reply.stray.get_or_insert_with(|| decode(line));
             }
         }
-        reply
+        Self { ends_in_block: open_tuple.is_some(), ..reply }
     }
 
     /// The t-bound in the last line, if it has one with a zone.
@@ -109,17 +145,21 @@ impl<'a> Reply<'a> {
     }
 }
 
-fn add_line<'a>(tuple: &mut Row<'a>, line: &'a [u8], charset: Charset) -> bool {
+fn add_line<'a>(
+    tuple: &mut Row<'a>,
+    line: &'a [u8],
+    decode: impl Fn(&'a [u8]) -> Cow<'a, str>,
+) -> bool {
     let Some(colon) = memchr::memchr(b':', line) else { return false };
     let (name, value) = (line[..colon].trim_ascii(), &line[colon + 1..]);
-    let value = charset.decode(value.strip_prefix(b" ").unwrap_or(value));
+    let value = decode(value.strip_prefix(b" ").unwrap_or(value));
     if name.is_empty() {
         return tuple.continue_last(&value);
     }
     // A name has no blanks: this is a status line in a block that was never ended.
     let is_name = !name.contains(&b' ');
     if is_name {
-        tuple.push(charset.decode(name), value);
+        tuple.push(decode(name), value);
     }
     is_name
 }
@@ -139,6 +179,19 @@ mod tests {
         let mut framer = ReplyFramer::default();
         let ends = lines(REPLY).position(|line| framer.frame(line) != Frame::More);
         assert_eq!(ends, Some(lines(REPLY).count() - 1));
+    }
+
+    #[test]
+    fn a_reply_read_in_two_parts_is_the_same_wherever_the_first_read_ends() {
+        let whole = Reply::parse(REPLY, Charset::Auto);
+        for length in 0..REPLY.len() {
+            let (first, second) = REPLY.split_at(whole_tuples(&REPLY[..length]));
+            let first = Reply::parse(first, Charset::Auto);
+            let tuples = first.tuples.clone();
+            let second = first.without_tuples().followed_by(second, Charset::Auto);
+            assert!(second.stray.is_none() && second.statuses.ends_with(&whole.statuses[2..]));
+            assert_eq!([tuples, second.tuples].concat(), whole.tuples);
+        }
     }
 
     #[test]

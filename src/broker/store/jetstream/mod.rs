@@ -4,7 +4,7 @@ mod copy;
 mod stream;
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,6 +19,7 @@ pub(crate) use copy::copy;
 
 use super::{Change, Fed, Feed, Store};
 use crate::config;
+use crate::sync::lock;
 use stream::{Outcome, PATIENCE, Stream};
 
 /// Each beat shows that there is a quorum, and that the mirror has all that was written before it.
@@ -105,7 +106,7 @@ impl Store for JetStream {
 
 impl Shared {
     fn deletions(&self) -> MutexGuard<'_, VecDeque<(i64, u64)>> {
-        self.deletions.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.deletions)
     }
 
     async fn await_fed(&self, sequence: u64) -> Outcome<()> {
