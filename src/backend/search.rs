@@ -213,7 +213,12 @@ fn shown_fields(schema: &Schema, attributes: impl Iterator<Item = Attribute>) ->
 /// Keeps the fields in order, each once.
 fn add_shown(fields: &mut Fields, schema: &Schema, attribute: Attribute) {
     for field in schema.rule(attribute).fields() {
-        if let (true, Err(at)) = (schema.fields[*field].shown, fields.binary_search(field)) {
+        if !schema.fields[*field].shown {
+            continue;
+        }
+        if fields.last() < Some(field) {
+            fields.push(*field);
+        } else if let Err(at) = fields.binary_search(field) {
             fields.insert(at, *field);
         }
     }

@@ -1,5 +1,6 @@
 //! Relations, which intern attribute names: everything else refers to an attribute by position.
 
+use super::text::is_named;
 use super::{Comparison, Pattern, Predicate, Term};
 
 /// An attribute's position in its relation.
@@ -53,7 +54,7 @@ impl Relation {
     }
 
     pub(crate) fn find(&self, name: &str) -> Option<Attribute> {
-        self.names.iter().position(|own| own.eq_ignore_ascii_case(name)).map(Attribute)
+        self.lower_names.iter().position(|own| is_named(own, name)).map(Attribute)
     }
 
     /// Empty for an attribute of another relation.

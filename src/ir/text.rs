@@ -35,11 +35,24 @@ pub(crate) fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(is_separator).filter(|word| !word.is_empty())
 }
 
+/// Whether it is all printable ASCII, for which most rules have a short cut.
+fn is_plain(text: &str) -> bool {
+    // Without an early exit, the compiler tests many bytes at once.
+    text.bytes().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~'))
+}
+
+/// Equal but for ASCII case. Names nearly always are in the same case, which is quicker to test.
+pub(crate) fn is_named(own: &str, name: &str) -> bool {
+    own.len() == name.len() && (own == name || own.eq_ignore_ascii_case(name))
+}
+
 /// The form in which values are held: trimmed, lines ended by LF, accents composed.
 pub(crate) fn normal_form(text: &str) -> Cow<'_, str> {
+    if is_plain(text) {
+        return Cow::Borrowed(text.trim_ascii());
+    }
     let text = text.trim();
-    let is_plain = text.bytes().all(|byte| byte.is_ascii() && byte != b'\r');
-    if is_plain || (!text.contains('\r') && is_nfc(text)) {
+    if !text.contains('\r') && (text.is_ascii() || is_nfc(text)) {
         return Cow::Borrowed(text);
     }
     Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n").nfc().collect())
@@ -47,13 +60,20 @@ pub(crate) fn normal_form(text: &str) -> Cow<'_, str> {
 
 /// Makes text from outside safe to quote in a one-line message, and keeps it short.
 pub(crate) fn one_line(text: &str) -> String {
+    as_one_line(text).into_owned()
+}
+
+pub(crate) fn as_one_line(text: &str) -> Cow<'_, str> {
     const MOST_CHARS: usize = 400;
+    if text.len() <= MOST_CHARS && is_plain(text) {
+        return Cow::Borrowed(text.trim_ascii());
+    }
     let mut chars = text.trim().chars().map(|c| if c.is_control() { ' ' } else { c });
     let mut line: String = chars.by_ref().take(MOST_CHARS).collect();
     if chars.next().is_some() {
         line.push_str("...");
     }
-    line
+    line.into()
 }
 
 /// Whether two field names differ only in case and in how their words are joined.

@@ -69,6 +69,17 @@ pub(crate) fn lines(reply: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+/// As `split('\n')`, which is slower for the short values that most are.
+pub(super) fn value_lines(value: &str) -> impl Iterator<Item = &str> {
+    let mut rest = Some(value);
+    std::iter::from_fn(move || {
+        let text = rest?;
+        let end = memchr::memchr(b'\n', text.as_bytes());
+        rest = end.map(|end| &text[end + 1..]);
+        Some(&text[..end.unwrap_or(text.len())])
+    })
+}
+
 /// What a line means for the reply it belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Frame {

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use crate::ir::text::is_named;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Row<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
@@ -11,7 +13,7 @@ impl<'a> Row<'a> {
         let (field, value) = (field.into(), value.into());
         // Only recent fields are searched, so that an absurdly wide row stays linear.
         let mut recent = self.0.iter_mut().rev().take(1024);
-        match recent.find(|(name, _)| name.eq_ignore_ascii_case(&field)) {
+        match recent.find(|(name, _)| is_named(name, &field)) {
             Some((_, known)) => add_line(known, &value),
             None => self.0.push((field, value)),
         }
@@ -29,7 +31,7 @@ impl<'a> Row<'a> {
 
     /// Empty when the field is absent.
     pub(crate) fn get(&self, field: &str) -> &str {
-        let found = self.iter().find(|(name, _)| name.eq_ignore_ascii_case(field));
+        let found = self.iter().find(|(name, _)| is_named(name, field));
         found.map_or("", |(_, value)| value)
     }
 

@@ -149,7 +149,12 @@ fn what_cannot_be_said_exactly_is_refused_and_names_come_back_as_ours() {
 fn a_write_invalidates_the_cache_and_one_with_an_unknown_outcome_is_not_replayed() {
     let double = Double::of(Ccso, people("far"));
     let gateway = over(&[("far", double.upstream() + "cache = { ttl = \"1h\" }")]);
-    let mail = || gateway.find(Snqp, "thorne").values("mail").concat();
+    let mail = || {
+        let answers =
+            [Snqp, Ccso, Ccso].map(|own| gateway.find(own, "thorne").values("mail").concat());
+        assert!(answers.iter().all(|own| *own == answers[0]), "{answers:?}");
+        answers[0].clone()
+    };
     assert_eq!(mail(), "");
     log_in(&gateway, "far4", "sesame").finish("change wen make mail=first\n");
     assert_eq!(mail(), "first");

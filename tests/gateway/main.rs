@@ -17,10 +17,12 @@ mod data_files;
 mod exactness;
 mod faults;
 mod ldap;
+mod long_answers;
 mod operations;
 #[cfg(feature = "real-programs")]
 mod programs;
 mod referrals;
+mod repeats;
 mod routing;
 mod smqp;
 mod snqp_listener;

@@ -81,7 +81,7 @@ impl Conversation<'_> {
             }
             self.lines.flush_if_large(self.session).await?;
         }
-        self.reply().status(250, &format!("All queries processed.  {bound}"));
+        self.reply().status(250, &["All queries processed.  ", &bound].concat());
         Ok(())
     }
 
@@ -113,7 +113,7 @@ impl Conversation<'_> {
     async fn read_block(&mut self) -> Result<String, Ended> {
         // People type blocks by hand, so a block gets as long as an idle connection does.
         let deadline = Instant::now() + self.session.idle_timeout();
-        let mut block = String::new();
+        let mut block = String::with_capacity(128);
         loop {
             let line = self.lines.continuation(self.session, deadline).await?;
             if line.trim_ascii() == b"." {

@@ -192,5 +192,5 @@ fn t_bound(words: &[&str], service: &Service) -> Result<Option<Timestamp>, &'sta
 }
 
 fn current_through(time: Timestamp, service: &Service) -> String {
-    format!("Current through {}.", write_time(time, &service.settings.time_zone))
+    ["Current through ", &write_time(time, &service.settings.time_zone), "."].concat()
 }

@@ -3,8 +3,8 @@
 use std::io::Write;
 
 use crate::ir::Verdict;
-use crate::ir::text::one_line;
-use crate::wire::Charset;
+use crate::ir::text::as_one_line;
+use crate::wire::{Charset, value_lines};
 
 pub(crate) struct ReplyWriter<'a> {
     pub out: &'a mut Vec<u8>,
@@ -14,7 +14,7 @@ pub(crate) struct ReplyWriter<'a> {
 impl ReplyWriter<'_> {
     /// A line with a negative code continues the reply.
     pub(crate) fn status(&mut self, code: i32, text: &str) {
-        self.line(code, &one_line(text));
+        self.line(code, &as_one_line(text));
     }
 
     /// For text that is known to be one line, and must not be shortened.
@@ -46,16 +46,14 @@ impl ReplyWriter<'_> {
 
     /// One field of an entry, its name right-aligned to `width`. Further lines have no name.
     pub(crate) fn field(&mut self, code: i32, index: usize, name: &str, width: usize, value: &str) {
-        let (mut name, mut rest) = (name, Some(value));
-        while let Some(text) = rest {
-            let end = text.bytes().position(|byte| byte == b'\n');
-            rest = end.map(|end| &text[end + 1..]);
+        let mut name = name;
+        for line in value_lines(value) {
             self.number(code);
             self.number(index);
             self.out.resize(self.out.len() + 1 + width.saturating_sub(name.len()), b' ');
             self.out.extend_from_slice(std::mem::take(&mut name).as_bytes());
             self.out.extend_from_slice(b": ");
-            self.charset.encode(&text[..end.unwrap_or(text.len())], self.out);
+            self.charset.encode(line, self.out);
             self.out.push(b'\n');
         }
     }

@@ -1,5 +1,7 @@
 //! Messages: a header, and any number of parts that each have a header and a length (§4.1.8).
 
+use crate::ir::text;
+
 use std::io::Write;
 
 use bytes::Bytes;
@@ -17,7 +19,7 @@ fn is_named(own: &str, name: &str) -> bool {
         .iter()
         .find(|(short, _)| short.eq_ignore_ascii_case(own))
         .map_or(own, |(_, full)| full);
-    full.eq_ignore_ascii_case(name)
+    text::is_named(full, name)
 }
 
 impl Headers {

@@ -2,6 +2,7 @@
 
 mod command;
 mod conduit;
+mod cursor;
 mod decoder;
 mod event;
 mod message;

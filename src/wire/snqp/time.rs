@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 use jiff::civil::DateTime;
+use jiff::fmt::strtime::BrokenDownTime;
 use jiff::tz::{Offset, TimeZone};
 
 const FORMAT: &str = "%d-%b-%Y %H:%M";
@@ -50,7 +51,9 @@ pub(crate) fn write_time(time: Timestamp, local: &TimeZone) -> String {
         offset(known.abbreviation()) == Some(known.offset()) && !known.offset().is_zero();
     let (name, offset) =
         if is_listed { (known.abbreviation(), known.offset()) } else { ("GMT", Offset::UTC) };
-    format!("{} {name}", offset.to_datetime(time).strftime(FORMAT))
+    let mut text = String::with_capacity(24);
+    _ = BrokenDownTime::from(offset.to_datetime(time)).format(FORMAT, &mut text);
+    text + " " + name
 }
 
 #[cfg(test)]

@@ -2,10 +2,10 @@
 
 use std::io::Write;
 
-use crate::ir::text::one_line;
+use crate::ir::text::as_one_line;
 use crate::ir::{Attribute, Record, Relation};
 use crate::ir::{Fault, FaultKind};
-use crate::wire::Charset;
+use crate::wire::{Charset, value_lines};
 
 pub(crate) struct ReplyWriter<'a> {
     pub out: &'a mut Vec<u8>,
@@ -21,8 +21,9 @@ impl ReplyWriter<'_> {
     pub(crate) fn list<T: AsRef<str>>(&mut self, code: u16, lines: impl IntoIterator<Item = T>) {
         let mut lines = lines.into_iter().peekable();
         while let Some(line) = lines.next() {
-            _ = write!(self.out, "{code}{}", if lines.peek().is_some() { '-' } else { ' ' });
-            self.line(&one_line(line.as_ref()));
+            self.out.extend_from_slice(itoa::Buffer::new().format(code).as_bytes());
+            self.out.push(if lines.peek().is_some() { b'-' } else { b' ' });
+            self.line(&as_one_line(line.as_ref()));
         }
     }
 
@@ -42,7 +43,7 @@ impl ReplyWriter<'_> {
     /// One attribute of a tuple. Further lines start with blanks and a colon, so no value can end
     /// the tuple or the block.
     pub(crate) fn attribute(&mut self, name: &str, value: &str) {
-        for (number, line) in value.split('\n').enumerate() {
+        for (number, line) in value_lines(value).enumerate() {
             match number {
                 0 => self.out.extend_from_slice(name.as_bytes()),
                 _ => self.out.resize(self.out.len() + name.len(), b' '),

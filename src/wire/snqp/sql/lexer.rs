@@ -33,7 +33,9 @@ const SYMBOLS: [&str; 16] =
 
 pub(crate) fn tokenize(block: &str) -> Vec<(Lexeme, Position)> {
     let mut lexer = Lexer { chars: block.chars().peekable(), at: Position { line: 1, column: 1 } };
-    std::iter::from_fn(|| lexer.token()).collect()
+    let mut tokens = Vec::with_capacity(16);
+    tokens.extend(std::iter::from_fn(|| lexer.token()));
+    tokens
 }
 
 struct Lexer<'a> {
@@ -66,8 +68,9 @@ impl Lexer<'_> {
         }
         let at = self.at;
         let first = self.chars.clone().next()?;
-        if let Some(symbol) =
-            SYMBOLS.iter().find(|symbol| symbol.starts_with(first) && self.is_at(symbol))
+        if first.is_ascii_punctuation()
+            && let Some(symbol) =
+                SYMBOLS.iter().find(|symbol| symbol.starts_with(first) && self.is_at(symbol))
         {
             symbol.chars().for_each(|_| _ = self.take_if(|_| true));
             return Some((Lexeme::Symbol(symbol), at));
@@ -76,7 +79,10 @@ impl Lexer<'_> {
             quote @ ('"' | '\'') => self.text(quote),
             first if first.is_alphanumeric() || first == '_' => {
                 let rest = || self.take_if(|c| c.is_alphanumeric() || matches!(c, '_' | '-'));
-                Lexeme::Word(std::iter::once(first).chain(std::iter::from_fn(rest)).collect())
+                let mut word = String::with_capacity(16);
+                word.push(first);
+                std::iter::from_fn(rest).for_each(|c| word.push(c));
+                Lexeme::Word(word)
             }
             other => Lexeme::Invalid(format!("unexpected character {other:?}")),
         };
@@ -84,7 +90,7 @@ impl Lexer<'_> {
     }
 
     fn text(&mut self, quote: char) -> Lexeme {
-        let (mut text, mut bytes, mut problem) = (Vec::new(), Vec::new(), None);
+        let (mut text, mut bytes, mut problem) = (Vec::with_capacity(16), Vec::new(), None);
         let escaped = |value| TextChar { value, escaped: true };
         loop {
             let Some(c) = self.take_if(|_| true) else {
@@ -97,7 +103,9 @@ impl Lexer<'_> {
                 continue;
             }
             // A run of byte escapes may spell one UTF-8 character.
-            text.extend(Charset::Auto.decode(&std::mem::take(&mut bytes)).chars().map(escaped));
+            if !bytes.is_empty() {
+                text.extend(Charset::Auto.decode(&std::mem::take(&mut bytes)).chars().map(escaped));
+            }
             if c == '\\' {
                 match self.take_if(|_| true).map(|c| (c, named_escape(c))) {
                     Some((_, Some(value))) => text.push(escaped(value)),
