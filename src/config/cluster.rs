@@ -187,10 +187,11 @@ fn read_replica(item: &Item<'_>, protocol: Protocol, example: &str) -> Option<Re
 }
 
 fn read_sharing(table: &mut Table<'_>, protocol: Protocol, cluster: &mut Cluster) {
-    // Only these can have several requests in flight on a connection.
+    // Only these can have several requests in flight on a connection. LDAP could, but OpenLDAP keeps
+    // the place of only one paged search.
     let (pool, deepest) = (
         &mut cluster.pool,
-        if matches!(protocol, Protocol::Snqp | Protocol::Ccso | Protocol::Ldap) { 1024 } else { 1 },
+        if matches!(protocol, Protocol::Snqp | Protocol::Ccso) { 1024 } else { 1 },
     );
     pool.pipeline = table.count("pipeline", 1..=deepest, pool.pipeline);
     pool.queue = table.count("queue", 0..=1_000_000, pool.queue);

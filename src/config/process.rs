@@ -35,6 +35,8 @@ pub(crate) struct Log {
 pub(crate) struct Dns {
     /// Empty means the system's.
     pub servers: Vec<SocketAddr>,
+    /// `None` is the system's, if the servers are.
+    pub search: Option<Vec<String>>,
     /// `None` is the system's.
     pub hosts: Option<PathBuf>,
     pub timeout: Duration,
@@ -50,7 +52,7 @@ pub(crate) struct Admin {
 
 impl Default for Dns {
     fn default() -> Self {
-        Self { servers: Vec::new(), hosts: None, timeout: Duration::from_secs(2) }
+        Self { servers: Vec::new(), search: None, hosts: None, timeout: Duration::from_secs(2) }
     }
 }
 
@@ -89,8 +91,16 @@ pub(crate) fn read_dns(mut table: Table<'_>) -> Dns {
                 .or_else(|| text.parse::<IpAddr>().ok().map(|ip| SocketAddr::new(ip, 53)))
         })
     };
+    let domain = |item: &Item<'_>| {
+        let is_label =
+            |label: &str| (1..64).contains(&label.len()) && super::reader::is_name(label);
+        item.parsed("a domain, such as \"example.edu\"", |text| {
+            text.trim_end_matches('.').split('.').all(is_label).then(|| text.to_owned())
+        })
+    };
     Dns {
         servers: table.list("servers").iter().filter_map(server).collect(),
+        search: table.get("search").map(|item| item.list().iter().filter_map(domain).collect()),
         hosts: table.get("hosts").and_then(|item| item.path()),
         timeout: table.duration("timeout", Dns::default().timeout),
     }

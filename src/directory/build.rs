@@ -4,7 +4,6 @@
 //! health, learnt schemas and loaded files.
 
 use std::hash::BuildHasher;
-use std::path::Path;
 use std::sync::Arc;
 
 use super::{Directory, Route, Surroundings, Target};
@@ -16,6 +15,7 @@ use crate::config::CentroidSource;
 use crate::config::{self, Config, Problem, Problems, Repository, Stamp};
 use crate::ir::Protocol;
 use crate::ir::{Origin, Relation};
+use crate::net::TlsClient;
 use crate::telemetry::UpstreamMetrics;
 use crate::upstream::{Cache, Cluster, Resolver};
 
@@ -30,6 +30,7 @@ struct Builder<'a> {
 
 impl Directory {
     pub(crate) fn new(config: &Config, earlier: Option<&Self>) -> Result<Self, Problems> {
+        TlsClient::forget_system_roots();
         let resolver = Arc::new(Resolver::new(&config.dns)?);
         let kept = earlier
             .map(|old| Arc::clone(&old.surroundings.cache))
@@ -46,9 +47,7 @@ impl Directory {
         let (mut targets, mut problems) = (Vec::new(), Vec::new());
         for upstream in &config.upstreams {
             let routes = || config.routes.iter().filter(|route| route.to.contains(&upstream.name));
-            if upstream.holds_topics()
-                && let Err(problem) = builder.add_hub(upstream)
-            {
+            if let Err(problem) = builder.add_hub(upstream) {
                 problems.push(problem);
                 continue;
             }
@@ -131,19 +130,12 @@ impl Builder<'_> {
         let earlier = earlier
             .filter(|old| old.binding == binding && old.settings.repository == upstream.repository);
         let (mut cluster, mut stamp) = (None, None);
+        let topics = |hub| Arc::new(Topics::new(hub, Arc::clone(&binding)));
         let backend: Arc<dyn Backend> = match &upstream.repository {
-            _ if let Some(hub) = self.hubs.last().filter(|_| upstream.holds_topics()) => {
-                if let Reach::Remote(own) = &hub.reach {
-                    cluster = Some(Arc::clone(own));
-                }
-                Arc::new(Topics::new(Arc::clone(hub), Arc::clone(&binding)))
-            }
-            Repository::Broker(_) => {
-                return Err(Problem::new(
-                    Path::new(&upstream.name),
-                    None,
-                    "the broker has not been set up",
-                ));
+            Repository::Broker(settings) => topics(self.local_hub(upstream, settings)?),
+            Repository::Remote(remote) if upstream.holds_topics() => {
+                cluster = Some(self.cluster(&upstream.name, remote)?);
+                topics(self.remote_hub(upstream, remote)?)
             }
             Repository::Remote(remote) => {
                 let same_cache = self
@@ -207,33 +199,64 @@ impl Builder<'_> {
         Ok(target)
     }
 
-    /// A broker carries over as long as its store is the same.
+    /// An upstream with topics has its hub, whether or not it serves a relation.
     fn add_hub(&mut self, upstream: &config::Upstream) -> Result<(), Problem> {
-        let reach = match &upstream.repository {
-            Repository::File(_) => return Ok(()),
-            Repository::Remote(remote) => Reach::Remote(self.cluster(&upstream.name, remote)?),
-            Repository::Broker(settings) => {
-                let has_its_store = |hub: &&Arc<Hub>| matches!(&hub.settings.repository, Repository::Broker(own) if own.store == settings.store);
-                let kept = self
-                    .earlier
-                    .and_then(|old| old.hubs.iter().find(has_its_store)?.broker().cloned());
-                let mut peers = Vec::new();
-                for link in &settings.links {
-                    let (name, remote) = (
-                        format!("{}.{}", upstream.name, link.name),
-                        config::Remote::new(Protocol::Smqp, link.cluster.clone()),
-                    );
-                    let reach = Reach::Remote(self.cluster(&name, &remote)?);
-                    peers.push(Hub::new(
-                        &config::Upstream::new(&name, Repository::Remote(Box::new(remote))),
-                        reach,
-                    ));
-                }
-                Reach::Local(kept.unwrap_or_else(|| Broker::new(&upstream.name, settings)), peers)
+        match &upstream.repository {
+            Repository::Broker(settings) => self.local_hub(upstream, settings).map(drop),
+            Repository::Remote(remote) if upstream.holds_topics() => {
+                self.remote_hub(upstream, remote).map(drop)
             }
-        };
-        self.hubs.push(Hub::new(upstream, reach));
-        Ok(())
+            _ => Ok(()),
+        }
+    }
+
+    fn remote_hub(
+        &mut self,
+        upstream: &config::Upstream,
+        remote: &config::Remote,
+    ) -> Result<Arc<Hub>, Problem> {
+        self.hub(upstream, |builder| builder.cluster(&upstream.name, remote).map(Reach::Remote))
+    }
+
+    /// A broker carries over as long as its store is the same.
+    fn local_hub(
+        &mut self,
+        upstream: &config::Upstream,
+        settings: &config::Broker,
+    ) -> Result<Arc<Hub>, Problem> {
+        self.hub(upstream, |builder| {
+            let has_its_store = |hub: &&Arc<Hub>| match &hub.settings.repository {
+                Repository::Broker(own) => own.store == settings.store,
+                _ => false,
+            };
+            let kept = builder
+                .earlier
+                .and_then(|old| old.hubs.iter().find(has_its_store)?.broker().cloned());
+            let mut peers = Vec::new();
+            for link in &settings.links {
+                let name = format!("{}.{}", upstream.name, link.name);
+                let remote = config::Remote::new(Protocol::Smqp, link.cluster.clone());
+                let reach = Reach::Remote(builder.cluster(&name, &remote)?);
+                peers.push(Hub::new(
+                    &config::Upstream::new(&name, Repository::Remote(remote.into())),
+                    reach,
+                ));
+            }
+            Ok(Reach::Local(kept.unwrap_or_else(|| Broker::new(&upstream.name, settings)), peers))
+        })
+    }
+
+    fn hub(
+        &mut self,
+        upstream: &config::Upstream,
+        reach: impl FnOnce(&mut Self) -> Result<Reach, Problem>,
+    ) -> Result<Arc<Hub>, Problem> {
+        if let Some(built) = self.hubs.last().filter(|hub| hub.settings.name == upstream.name) {
+            return Ok(Arc::clone(built));
+        }
+        let hub = Hub::new(upstream, reach(self)?);
+        self.hubs.push(Arc::clone(&hub));
+        Ok(hub)
     }
 
     /// One for each upstream, however many relations it serves.

@@ -36,6 +36,8 @@ pub(crate) struct Lines {
     /// A line that was read too early.
     held: Option<Bytes>,
     pub at_end: bool,
+    /// The last line had no ending, so it may have been cut short.
+    pub is_cut_short: bool,
     pub output: Vec<u8>,
     /// How much of `output` is written, so that a flush can be cancelled.
     sent: usize,
@@ -53,6 +55,7 @@ impl Lines {
             input,
             held: None,
             at_end: false,
+            is_cut_short: false,
             output: Vec::new(),
             sent: 0,
             has_begun: false,
@@ -178,6 +181,7 @@ impl Lines {
         }
         match line {
             None if self.at_end => {
+                self.is_cut_short = true;
                 self.splitter.rest(&mut self.input).map(Some).ok_or(Ended::Closed)
             }
             line => Ok(line),

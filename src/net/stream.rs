@@ -37,7 +37,7 @@ impl AsyncRead for Stream {
     ) -> Poll<io::Result<()>> {
         match self.get_mut() {
             Self::Plain(stream) => Pin::new(stream).poll_read(cx, buffer),
-            // Many peers close without close_notify. Every protocol here marks its own ends.
+            // Many peers close without close_notify. Replies mark their own ends, and a line without its end never changes anything.
             Self::Tls(stream) => match Pin::new(stream).poll_read(cx, buffer) {
                 Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
                     Poll::Ready(Ok(()))

@@ -16,6 +16,8 @@ use crate::sync::lock;
 pub(crate) struct Endpoint {
     /// By name, as TLS and HTTP need it.
     pub address: Address,
+    /// The name that was looked up: under an SRV record, its target.
+    pub name: String,
     pub socket: SocketAddr,
     pub weight: u32,
     /// Whether it is a backup, then its SRV priority. Only the lowest that is up gets traffic.

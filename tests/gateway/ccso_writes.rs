@@ -201,3 +201,12 @@ fn the_options_of_rfc_2378_take_effect() {
     );
     wait_until("it is logged without its value", || gateway.log().contains("Name ~ ?"));
 }
+
+#[test]
+fn a_write_whose_line_was_cut_off_is_not_made() {
+    let double = Double::of(Ccso, people("far"));
+    let gateway = over(&[("far", double.upstream())]);
+    let reply = log_in(&gateway, "far4", "sesame").finish("change wen make mail=half@exam");
+    assert_contains(&reply, "599:The line has no ending");
+    assert_contains(&gateway.exchange(Ccso, "query wen return mail"), "-508:");
+}

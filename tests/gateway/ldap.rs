@@ -37,6 +37,71 @@ fn a_malformed_or_endless_message_is_a_fault() {
     }
 }
 
+fn element(tag: u8, content: &[u8]) -> Vec<u8> {
+    [&[tag, 0x84][..], &u32::try_from(content.len()).unwrap().to_be_bytes(), content].concat()
+}
+
+/// An entry with one attribute.
+fn entry(name: &str, values: &[u8]) -> Vec<u8> {
+    let attribute = element(0x30, &[element(4, name.as_bytes()), element(0x31, values)].concat());
+    element(0x64, &[element(4, b"uid=x"), element(0x30, &attribute)].concat())
+}
+
+fn done(code: u8) -> Vec<u8> {
+    element(0x65, &[0x0a, 1, code, 4, 0, 4, 0])
+}
+
+/// Binds, answers the read of its root with `root`, and each search with `found`.
+fn scripted(root: u8, found: Vec<Vec<u8>>, settings: &str) -> (Gateway, Double) {
+    let server = Double::start(Snqp, move |peer| {
+        let mut request = [0; 4096];
+        for id in 1.. {
+            let length = peer.reader.read(&mut request)?;
+            let operations = match request[..length].escape_ascii().to_string() {
+                _ if length == 0 => break,
+                _ if id == 1 => vec![element(0x61, &[0x0a, 1, 0, 4, 0, 4, 0])],
+                text if text.contains("subschemaSubentry") => vec![done(root)],
+                _ => [&found[..], &[done(0)]].concat(),
+            };
+            for operation in operations {
+                peer.send(element(0x30, &[&[2, 1, id][..], &operation].concat()))?;
+            }
+        }
+        Ok(())
+    });
+    let address = server.address;
+    let upstream = format!(
+        "protocol = \"ldap\"\nservers = [\"{address}\"]\nbase = \"\"\nhealth = false\n{settings}"
+    );
+    (Gateway::over(&[("ldap", &upstream)]), server)
+}
+
+#[test]
+fn a_hidden_schema_is_guessed_but_a_failed_read_or_a_wrong_guess_is_a_fault() {
+    let named = |name| vec![entry(name, &element(4, b"Wen"))];
+    let ask = |(gateway, _server): (Gateway, Double)| gateway.find(Snqp, "wen");
+    let answer = ask(scripted(50, named("cn"), ""));
+    assert_eq!((answer.values("name"), answer.faults.len()), (vec!["Wen"], 0));
+    assert_contains(ask(scripted(80, named("cn"), "")).fault("660"), "Cannot read the schema");
+    let answer = ask(scripted(50, named("givenName"), "map.Name = \"gn\""));
+    assert_contains(answer.fault("761"), "answers with givenName");
+}
+
+#[test]
+fn a_small_entry_cannot_take_much_memory_and_a_large_one_is_not_asked_for_again() {
+    let (gateway, _server) =
+        scripted(50, vec![entry(&"n".repeat(1 << 20), &[4, 0].repeat(20_000))], "");
+    assert_eq!(gateway.find(Snqp, "wen").records.len(), 0);
+    assert!(gateway.memory() < 200 << 10, "{}", gateway.memory());
+    let (gateway, _server) = scripted(50, vec![entry("cn", &[4, 0].repeat(300_000))], "");
+    assert_contains(gateway.find(Snqp, "wen").fault("660"), "too many values");
+    let found = [b"Wen".to_vec(), vec![b'x'; 100_000]].map(|own| entry("cn", &element(4, &own)));
+    let (gateway, server) = scripted(50, found.into(), "max_answer = \"64KiB\"");
+    let answer = gateway.find(Snqp, "wen");
+    assert_contains(answer.fault("660"), "max_answer");
+    assert_eq!((answer.records.len(), server.accepted()), (1, 1));
+}
+
 #[test]
 fn ldif_may_be_folded_encoded_and_commented() {
     let folder = |ldif: &str| {

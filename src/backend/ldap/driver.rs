@@ -1,13 +1,16 @@
 //! LDAP connections. A search and its results are passed as JSON, so that they can be pooled,
 //! retried and cached like the bytes of any other protocol.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use ldap3::asn1::StructureTag;
 use ldap3::controls::PagedResults;
-use ldap3::{LdapConnAsync, LdapConnSettings, LdapError, LdapResult, Scope, StdStream};
+use ldap3::{
+    DerefAliases, LdapConnAsync, LdapConnSettings, LdapError, LdapResult, Scope, SearchOptions,
+    StdStream,
+};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -15,7 +18,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::guard;
+use super::guard::{self, Refusal};
 use crate::config::{self, Address, Pooling};
 use crate::net::Stream;
 use crate::upstream::{Cause, Driver, Failure, Link, Outcome, Request};
@@ -39,8 +42,8 @@ pub(crate) struct Search {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Found {
-    /// Its DN, and each value with its attribute. Values that are not text are left out.
-    Entry(String, Vec<(String, String)>),
+    /// Its DN, and each attribute with its values. Values that are not text are left out.
+    Entry(String, Vec<(String, Vec<String>)>),
     /// URLs of the same data.
     Referral(Vec<String>),
     Done(u32, String),
@@ -54,6 +57,7 @@ pub(crate) struct Connector {
 struct Connection {
     ldap: ldap3::Ldap,
     tasks: AbortOnDropHandle<()>,
+    refusal: Arc<OnceLock<Refusal>>,
     page_size: i32,
     max_answer: usize,
 }
@@ -82,13 +86,10 @@ impl Found {
         let (dn, mut values) = (text(parts.next()?)?, Vec::new());
         for attribute in parts.next()?.expect_constructed()? {
             let [name, all] = <[_; 2]>::try_from(attribute.expect_constructed()?).ok()?;
-            let name = text(name)?;
-            values.extend(
-                all.expect_constructed()?
-                    .into_iter()
-                    .filter_map(text)
-                    .map(|value| (name.clone(), value)),
-            );
+            values.push((
+                text(name)?,
+                all.expect_constructed()?.into_iter().filter_map(text).collect(),
+            ));
         }
         Some(Self::Entry(dn, values))
     }
@@ -132,17 +133,20 @@ impl Connection {
             .into_iter()
             .find(|(name, _)| *name == search.scope)
             .map_or(Scope::Subtree, |(_, scope)| scope);
-        let lost = |error| {
-            if let LdapError::FilterParsing = error {
-                Cause::Refused("The filter is not valid".to_owned())
-            } else {
-                Cause::Closed
-            }
+        let lost = |error| match (error, self.refusal.get()) {
+            (LdapError::FilterParsing, _) => Cause::Refused("The filter is not valid".to_owned()),
+            (_, Some(Refusal::TooLarge)) => Cause::TooLarge(self.max_answer),
+            (_, Some(Refusal::Malformed)) => Cause::Refused(
+                "The reply is not valid LDAP, or an entry has too many values".to_owned(),
+            ),
+            (_, Some(Refusal::Closing) | None) => Cause::Closed,
         };
         let (mut cookie, mut size) =
             (Vec::new(), if search.scope == "base" { 0 } else { self.page_size });
         loop {
             let mut ldap = self.ldap.clone();
+            // Otherwise nothing is found under a base that is an alias.
+            ldap.with_search_options(SearchOptions::new().deref(DerefAliases::Finding));
             if size > 0 {
                 ldap.with_controls(PagedResults { size, cookie });
             }
@@ -218,8 +222,10 @@ impl Connector {
         )
         .await;
         let (driver, mut ldap) = opened.map_err(|error| Cause::Connect(error.to_string()))?;
+        let refusal = Arc::<OnceLock<_>>::default();
+        let said = Arc::clone(&refusal);
         let tasks = AbortOnDropHandle::new(tokio::spawn(async move {
-            _ = tokio::join!(driver.drive(), guard::relay(stream, ours, max_answer))
+            _ = tokio::join!(driver.drive(), guard::relay(stream, ours, max_answer, &said))
         }));
         let (dn, password) = self
             .settings
@@ -239,6 +245,7 @@ impl Connector {
         Ok(Connection {
             ldap,
             tasks,
+            refusal,
             page_size: self.settings.page_size.try_into().unwrap_or(0),
             max_answer,
         })

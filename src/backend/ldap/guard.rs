@@ -1,14 +1,20 @@
 //! Stands between a server and ldap3, which panics on a malformed message and buffers one of any size.
 
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
+use tokio_util::io::InspectReader;
 
 use crate::net::Stream;
 
 const SEQUENCE: u8 = 0x30;
 const OCTETS: u8 = 0x04;
 const DEEPEST: usize = 8;
+/// In one message. ldap3 takes some 100 bytes of memory for each, though it may be two long.
+const MOST_ELEMENTS: usize = 250_000;
 
 /// A BER element's tag and content.
 pub(crate) type Element<'a> = (u8, &'a [u8]);
@@ -37,16 +43,17 @@ pub(crate) fn elements(mut bytes: &[u8]) -> Option<Vec<Element<'_>>> {
         let (header, length) = lengths(bytes)??;
         let (content, rest) = bytes[header..].split_at_checked(length)?;
         all.push((*tag, content));
-        bytes = rest;
+        bytes = Some(rest).filter(|_| all.len() <= MOST_ELEMENTS)?;
     }
     Some(all)
 }
 
-fn is_sound(bytes: &[u8], depth: usize) -> bool {
-    depth < DEEPEST
-        && elements(bytes).is_some_and(|all| {
-            all.iter().all(|(tag, content)| tag & 0x20 == 0 || is_sound(content, depth + 1))
-        })
+/// How many elements there are at all depths, if they are well-formed.
+fn count(bytes: &[u8], depth: usize) -> Option<usize> {
+    let inner = |(tag, content): Element<'_>| {
+        if tag & 0x20 == 0 { Some(0) } else { count(content, depth + 1) }
+    };
+    elements(bytes).filter(|_| depth < DEEPEST)?.into_iter().map(|own| Some(1 + inner(own)?)).sum()
 }
 
 fn is_text(&(tag, content): &Element<'_>) -> bool {
@@ -86,33 +93,71 @@ fn is_expected(message: &[u8]) -> Option<bool> {
         (2.., (0x64 | 0x73, _)) => true,
         _ => false,
     };
-    Some(fits && controls.iter().all(is_control) && is_sound(message, 0))
+    Some(fits && controls.iter().all(is_control) && count(message, 0)? <= MOST_ELEMENTS)
 }
 
-/// Ends, closing both sides, at the first message that is not as it should be.
-pub(crate) async fn relay(server: Stream, mut client: UnixStream, most_bytes: usize) {
-    let ((mut from_server, mut to_server), (mut from_client, mut to_client)) =
+/// The length of the messages at the start that may be passed on, and why the next may not.
+/// None may end past `room`.
+pub(crate) fn admit(input: &[u8], room: usize) -> (usize, Option<Refusal>) {
+    let mut whole = 0;
+    loop {
+        let end = match lengths(&input[whole..]) {
+            Some(Some((header, length))) => whole + header + length,
+            Some(None) => return (whole, None),
+            None => return (whole, Some(Refusal::Malformed)),
+        };
+        match input.get(whole..end) {
+            _ if end > room => return (whole, Some(Refusal::TooLarge)),
+            None => return (whole, None),
+            Some(message) if is_expected(message) == Some(true) => whole = end,
+            // RFC 4511 §4.4.1: the server is closing.
+            Some(message) if is_notice(message) == Some(true) => {
+                return (whole, Some(Refusal::Closing));
+            }
+            Some(_) => return (whole, Some(Refusal::Malformed)),
+        }
+    }
+}
+
+fn is_notice(message: &[u8]) -> Option<bool> {
+    Some(matches!(elements(elements(message)?.first()?.1)?[..], [(2, [0]), (0x78, _), ..]))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    Malformed,
+    /// More than the limit has come for one request.
+    TooLarge,
+    Closing,
+}
+
+/// Ends at the first message that is not as it should be, and says why before it closes both sides.
+pub(crate) async fn relay(
+    server: Stream,
+    mut client: UnixStream,
+    most_bytes: usize,
+    refusal: &OnceLock<Refusal>,
+) {
+    let ((mut from_server, mut to_server), (from_client, mut to_client)) =
         (tokio::io::split(server), client.split());
+    // Since the last request. ldap3 queues entries without limit, whether or not they are read.
+    let passed = AtomicUsize::new(0);
+    let mut requests = InspectReader::new(from_client, |_| passed.store(0, Ordering::Relaxed));
     let replies = async {
         let mut input = BytesMut::new();
         loop {
-            let mut whole = 0;
-            while let Some((header, length)) = lengths(&input[whole..])? {
-                let Some(message) = input
-                    .get(whole..whole + header + Some(length).filter(|own| *own <= most_bytes)?)
-                else {
-                    break;
-                };
-                is_expected(message).filter(|fits| *fits)?;
-                whole += message.len();
-            }
+            let (whole, refused) = admit(&input, most_bytes - passed.load(Ordering::Relaxed));
+            passed.fetch_add(whole, Ordering::Relaxed);
             to_client.write_all(&input.split_to(whole)).await.ok()?;
+            if let Some(refused) = refused {
+                return refusal.set(refused).ok();
+            }
             input.reserve(4096);
             from_server.read_buf(&mut input).await.ok().filter(|count| *count > 0)?;
         }
     };
     tokio::select! {
-        _ = tokio::io::copy(&mut from_client, &mut to_server) => {}
-        None::<()> = replies => {}
+        _ = tokio::io::copy(&mut requests, &mut to_server) => {}
+        _ = replies => {}
     }
 }

@@ -25,6 +25,8 @@ use types::{AttributeType, Types};
 
 const DN: &str = "dn";
 const REFERRAL: u32 = 10;
+/// Success, and the results that say an entry is not there or not for us to read.
+const SETTLED: [u32; 6] = [0, REFERRAL, 32, 48, 50, 53];
 /// Where the usual name of an attribute means something else in LDAP, or nothing.
 const USUAL_FIELDS: [(&str, &str); 5] = [
     ("name", "cn"),
@@ -39,6 +41,8 @@ pub(crate) struct Ldap {
     schema: Schema,
     /// For each field.
     types: Vec<AttributeType>,
+    /// Some type is not known, so the server may call it by another name.
+    has_guesses: bool,
 }
 
 pub(crate) fn default_field(attribute: &str) -> String {
@@ -143,10 +147,21 @@ impl Dialect for Ldap {
         let (settings, binding) = (&remote.ldap, peer.binding);
         let values = async |dn: &str, filter, attribute| {
             let reply = peer.call(&read_entry(settings, dn, filter, attribute)).await?;
-            let entries = Found::all(&reply).filter_map(|found| {
-                if let Found::Entry(_, values) = found { Some(values) } else { None }
-            });
-            Ok::<Vec<String>, Fault>(entries.flatten().map(|(_, value)| value).collect())
+            let mut values = Vec::new();
+            for found in Found::all(&reply) {
+                match found {
+                    Found::Entry(_, attributes) => {
+                        values.extend(attributes.into_iter().flat_map(|(_, own)| own))
+                    }
+                    // A passing failure must not be taken for a server that hides its schema.
+                    Found::Done(code, text) if !SETTLED.contains(&code) => {
+                        let error = format!("Cannot read the schema: {}", wording(code, &text));
+                        return Err(peer.fault(FaultKind::Error, &error));
+                    }
+                    _ => {}
+                }
+            }
+            Ok::<Vec<String>, Fault>(values)
         };
         let known = match values("", "(objectClass=*)", "subschemaSubentry").await?.first() {
             Some(dn) => Types::new(&values(dn, "(objectClass=subschema)", "attributeTypes").await?),
@@ -172,6 +187,7 @@ impl Dialect for Ldap {
         Ok(Self {
             settings: settings.clone(),
             schema: Schema::with_names(binding, fields, default, |name| name),
+            has_guesses: !known.is_published && types[1..].iter().any(|own| !own.finds_equals()),
             types,
         })
     }
@@ -236,11 +252,32 @@ impl Dialect for Ldap {
                 Found::Entry(dn, values) => {
                     let mut row = Row::default();
                     row.push(DN, dn);
-                    for (field, own) in self.schema.fields.iter().zip(&self.types) {
-                        let its = values.iter().filter(|(name, _)| {
+                    for (name, values) in &values {
+                        let is_its = |own: &AttributeType| {
                             own.names.iter().any(|known| known.eq_ignore_ascii_case(name))
-                        });
-                        its.for_each(|(_, value)| row.push(field.name.as_str(), value.as_str()));
+                        };
+                        let mut fields = self
+                            .schema
+                            .fields
+                            .iter()
+                            .zip(&self.types)
+                            .filter(|(_, own)| is_its(own))
+                            .peekable();
+                        if fields.peek().is_none()
+                            && self.has_guesses
+                            && !name.contains(';')
+                            && fetched.faults.is_empty()
+                        {
+                            let error = format!(
+                                "The server answers with {name}; use that name in the mapping"
+                            );
+                            fetched.faults.push(errand.peer.fault(FaultKind::Requirement, &error));
+                        }
+                        for (field, _) in fields {
+                            values
+                                .iter()
+                                .for_each(|value| row.push(field.name.as_str(), value.as_str()));
+                        }
                     }
                     sieve.add(&row, &[]);
                 }

@@ -14,6 +14,7 @@ use tokio::sync::oneshot;
 
 use super::{Change, Fed, Feed, Store};
 use crate::broker::entry::FORMAT;
+use crate::sync::lock;
 
 /// Each value with the number of the change that wrote it.
 const ENTRIES: TableDefinition<'_, u128, (u64, &[u8])> = TableDefinition::new("entries");
@@ -52,7 +53,7 @@ impl Store for Embedded {
             return Box::pin(async { Ok(()) });
         }
         let (done, outcome) = oneshot::channel();
-        _ = self.jobs.lock().map(|jobs| jobs.as_ref().map(|jobs| jobs.try_send((changes, done))));
+        _ = lock(&self.jobs).as_ref().map(move |jobs| jobs.try_send((changes, done)));
         Box::pin(async {
             outcome.await.unwrap_or_else(|_| Err("the store is closed or overloaded".to_owned()))
         })
@@ -63,34 +64,49 @@ impl Store for Embedded {
     }
 
     fn close(&self) {
-        _ = self.jobs.lock().map(|mut jobs| jobs.take());
+        lock(&self.jobs).take();
     }
 }
 
-/// Opens or creates the file, and returns the number of its last change.
-pub(crate) fn open_database(path: &Path) -> Fallible<(Database, u64)> {
-    // Created here so that only its owner can read the messages and password hashes in it.
-    std::fs::OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
-    let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+fn builder() -> redb::Builder {
+    let mut builder = Database::builder();
+    // Otherwise a file that was closed cleanly is trusted, whatever has happened to it since.
+    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
+    builder
+}
+
+/// The number of the last change. `None` for a file that has never been a store.
+fn last_change(database: &impl ReadableDatabase) -> Fallible<Option<u64>> {
     let meta = |key| match database.begin_read()?.open_table(META) {
         Err(redb::TableError::TableDoesNotExist(_)) => Fallible::Ok(None),
         table => Ok(table?.get(key)?.map(|value| value.value())),
     };
-    let sequence = meta("sequence")?.unwrap_or(0);
     match meta("format")? {
-        None => _ = write(&database, 0, &[])?,
-        Some(format) if format == u64::from(FORMAT) => {}
-        Some(format) => {
-            return Err(
-                format!("it has format {format}, and this version reads format {FORMAT}").into()
-            );
+        Some(format) if format != u64::from(FORMAT) => {
+            Err(format!("it has format {format}, and this version reads format {FORMAT}").into())
         }
+        _ => meta("sequence"),
     }
-    Ok((database, sequence))
+}
+
+/// The number of the last change, and every entry. Leaves the file as it is.
+pub(crate) fn read_file(path: &Path) -> Fallible<(u64, Vec<(u64, Change)>)> {
+    fn read(database: &impl ReadableDatabase) -> Fallible<(u64, Vec<(u64, Change)>)> {
+        Ok((last_change(database)?.ok_or("it is not a broker's store")?, read_all(database)?))
+    }
+    match builder().open_read_only(path) {
+        // After a crash it needs a repair, which writes.
+        Err(redb::DatabaseError::RepairAborted) => {
+            let mut copy = tempfile::NamedTempFile::new()?;
+            std::io::copy(&mut std::fs::File::open(path)?, &mut copy)?;
+            read(&builder().open(copy.path())?)
+        }
+        database => read(&database?),
+    }
 }
 
 /// Every entry, in the order in which they were written.
-pub(crate) fn read_all(database: &Database) -> Fallible<Vec<(u64, Change)>> {
+fn read_all(database: &impl ReadableDatabase) -> Fallible<Vec<(u64, Change)>> {
     let mut entries = Vec::new();
     for row in database.begin_read()?.open_table(ENTRIES)?.iter()? {
         let (key, value) = row?;
@@ -131,8 +147,16 @@ struct Writer {
     fed_through: Option<u64>,
 }
 
+impl Drop for Writer {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            (self.feed)(Fed::Outage(format!("{} is damaged", self.path.display())));
+        }
+    }
+}
+
 impl Writer {
-    /// After an I/O error redb must be opened anew, which also rolls back the failed commit.
+    /// After an I/O error redb must be opened anew. The failed commit may then be there or not.
     fn run(mut self) {
         loop {
             let error = match self.load() {
@@ -150,7 +174,19 @@ impl Writer {
     }
 
     fn load(&mut self) -> Fallible<(Database, u64)> {
-        let (database, sequence) = open_database(&self.path)?;
+        let database = if self.fed_through.is_some() {
+            builder().open(&self.path)?
+        } else {
+            // Created here so that only its owner can read the messages and password hashes in it.
+            std::fs::OpenOptions::new().create(true).append(true).mode(0o600).open(&self.path)?;
+            builder().create(&self.path)?
+        };
+        let sequence = last_change(&database)?.map_or_else(|| write(&database, 0, &[]), Ok)?;
+        if Some(sequence) < self.fed_through {
+            return Err(
+                "it lacks changes that were acknowledged; restart to use it as it is".into()
+            );
+        }
         if self.fed_through != Some(sequence) {
             let entries = read_all(&database)?;
             (self.feed)(Fed::Reset);
@@ -167,14 +203,15 @@ impl Writer {
             let (batches, callers): (Vec<_>, Vec<_>) =
                 [first].into_iter().chain(self.jobs.try_iter().take(MOST_IN_ONE_COMMIT)).unzip();
             let changes: Vec<Change> = batches.into_iter().flatten().collect();
-            let outcome = write(database, sequence, &changes)
-                .map_err(|error| format!("cannot write to the store: {error}"));
+            let outcome = write(database, sequence, &changes).map_err(|error| {
+                format!("cannot write to the store: {error}. The outcome is unknown")
+            });
             match &outcome {
                 Ok(last) => {
                     (self.feed)(Fed::Changes((sequence + 1..).zip(changes).collect()));
                     (sequence, self.fed_through) = (*last, Some(*last));
                 }
-                Err(error) => tracing::error!(path = %self.path.display(), error, "commit failed"),
+                Err(error) => (self.feed)(Fed::Outage(format!("{}: {error}", self.path.display()))),
             }
             callers.into_iter().for_each(|done| _ = done.send(outcome.clone().map(|_| ())));
             if outcome.is_err() {

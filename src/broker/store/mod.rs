@@ -12,7 +12,7 @@ pub(crate) use jetstream::copy as copy_to_jetstream;
 
 use crate::config;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Change {
     pub key: u128,
     /// `None` deletes.

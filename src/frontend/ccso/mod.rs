@@ -97,6 +97,9 @@ impl Conversation<'_> {
                 }
                 self.review_standing(&service, &command.keyword);
                 match &*command.keyword {
+                    keyword if account::COMMANDS.contains(&keyword) && self.lines.is_cut_short => {
+                        self.reply().status(599, "The line has no ending; nothing was done.")
+                    }
                     keyword if account::COMMANDS.contains(&keyword) => {
                         let rest = line.slice_ref(Command::after_keyword(&line));
                         self.lines.flush(self.session).await?;

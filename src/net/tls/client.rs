@@ -2,7 +2,7 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
@@ -16,29 +16,48 @@ use tokio_rustls::TlsConnector;
 use super::files::{Expiry, Loader, provider, root_store, unusable, validity};
 use crate::config::{ClientTls, Problem, Stamp};
 use crate::net::Stream;
+use crate::sync::lock;
+
+type Roots = Arc<[CertificateDer<'static>]>;
+
+/// Slow to load, and needed for each upstream and each place that a referral leads to.
+static SYSTEM_ROOTS: Mutex<Option<Roots>> = Mutex::new(None);
+
+fn system_roots() -> Roots {
+    let load = || rustls_native_certs::load_native_certs().certs.into();
+    Arc::clone(lock(&SYSTEM_ROOTS).get_or_insert_with(load))
+}
 
 #[derive(Clone)]
 pub(crate) struct TlsClient {
     connector: TlsConnector,
     settings: ClientTls,
     stamps: Vec<Stamp>,
+    roots: Roots,
     pub expiries: Vec<Expiry>,
 }
 
 /// Equal when made from the same settings and the same files.
 impl PartialEq for TlsClient {
     fn eq(&self, other: &Self) -> bool {
-        self.settings == other.settings && self.stamps == other.stamps
+        self.settings == other.settings && self.stamps == other.stamps && self.roots == other.roots
     }
 }
 
 impl TlsClient {
+    /// Has them read again when they are next needed.
+    pub(crate) fn forget_system_roots() {
+        *lock(&SYSTEM_ROOTS) = None;
+    }
+
     pub(crate) fn load(settings: &ClientTls) -> Result<Self, Problem> {
         let stamps = settings.files().map(|file| Stamp::of(file)).collect();
         let mut loader = Loader::default();
         let (listed, roots) = match &settings.ca {
-            Some(file) => loader.certificates(file).map(|listed| (listed.clone(), listed))?,
-            None => (Vec::new(), rustls_native_certs::load_native_certs().certs),
+            Some(file) => {
+                loader.certificates(file).map(|listed| (listed.clone(), listed.into()))?
+            }
+            None => (Vec::new(), system_roots()),
         };
         let source = settings.ca.as_deref().unwrap_or(Path::new("the system's root certificates"));
         let chains =
@@ -60,6 +79,7 @@ impl TlsClient {
             connector: Arc::new(config).into(),
             settings: settings.clone(),
             stamps,
+            roots,
             expiries: loader.expiries,
         })
     }

@@ -51,7 +51,7 @@ impl NameServer {
 }
 
 fn encode(name: &str) -> Vec<u8> {
-    name.split('.')
+    name.split_terminator('.')
         .flat_map(|label| [&[label.len() as u8], label.as_bytes()].concat())
         .chain([0])
         .collect()

@@ -94,7 +94,7 @@ fn the_hosts_file_comes_first_and_an_unresolvable_upstream_stops_nothing_else() 
     ]);
     let config = format!("{LISTENERS}{PEOPLE}{}hosts = \"hosts\"\n{routed}", dns.settings());
     let gateway = Gateway::run(
-        Gateway::folder(&config).with("hosts", "# ours\n127.0.0.1 other PH.example.test\n"),
+        Gateway::folder(&config).with("hosts", b"# Jos\xe9's\n127.0.0.1 other PH.example.test\n"),
     );
     for _ in 0..2 {
         let answer = gateway.find(Snqp, "thorne");
@@ -102,4 +102,39 @@ fn the_hosts_file_comes_first_and_an_unresolvable_upstream_stops_nothing_else() 
         assert_contains(answer.fault("653"), "Cannot resolve lost.example.test (no such name)");
         assert!(gateway.reload(&config));
     }
+}
+
+#[test]
+fn a_name_stands_for_one_host_whatever_the_search_list_holds() {
+    let zone = |near| {
+        Some(vec![
+            ("ph_1.near.test", near),
+            ("ph_1.far.test", address("127.0.0.9")),
+            ("ph_1.far.test", address("::1")),
+        ])
+    };
+    let dns = NameServer::start(zone(address("127.0.0.1")));
+    let search = "search = [\"none.test\", \"near.test\", \"far.test\"]\n";
+    let routed = Gateway::routed(&[("far", &upstream(Ccso, &[&"ph_1:1"], "health = false"))]);
+    let gateway = Gateway::start(&(dns.settings() + search + &routed));
+    wait_until("it is resolved", || !gateway.servers("address").is_empty());
+    assert_eq!(gateway.servers("address"), ["127.0.0.1:1"]);
+    dns.set(zone(Data::Failure));
+    wait_until("a lookup has failed", || gateway.metric("dns_failures_total", &[]) > 0.0);
+    assert_eq!(gateway.servers("address"), ["127.0.0.1:1"]);
+}
+
+#[test]
+fn a_withdrawn_srv_target_goes_even_while_another_cannot_be_looked_up() {
+    let service = |target| ("_ph._tcp.example.test", Data::Service(0, 1, 1, target));
+    let both = [("one.test", address("127.0.0.1")), ("two.test", address("127.0.0.2"))];
+    let dns = NameServer::start(Some([[service("one.test"), service("two.test")], both].concat()));
+    let server = upstream(Ccso, &[&"{ srv = \"_ph._tcp.example.test\" }"], "health = false");
+    let gateway = Gateway::start(&(dns.settings() + &Gateway::routed(&[("far", &server)])));
+    wait_until("both are known", || gateway.servers("address").len() == 2);
+    dns.set(Some(vec![service("one.test"), ("one.test", Data::Failure)]));
+    wait_until("one is left", || gateway.servers("address") == ["127.0.0.1:1"]);
+    dns.set(Some(vec![service("")]));
+    wait_until("none is left", || gateway.servers("address").is_empty());
+    assert_contains(gateway.find(Snqp, "thorne").fault("653"), "the service is not offered");
 }

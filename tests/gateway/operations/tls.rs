@@ -173,3 +173,19 @@ fn a_stalled_handshake_is_closed_and_a_plain_client_is_logged() {
     stalled.iter_mut().for_each(|wire| assert_eq!(wire.rest(), b""));
     assert_eq!(gateway.metric("refusals_total", &["tls"]), 4.0);
 }
+
+#[test]
+fn a_reload_takes_up_changed_system_roots() {
+    let (ca, stranger) = (Authority::new("ca.example.test"), Authority::new("other.example.test"));
+    let origin = Gateway::run(secured(&ca.issue(NAME, 2090), ""));
+    let upstream = format!("{}tls = {{ server_name = \"{NAME}\" }}", origin.upstream(Ccso));
+    let config = format!("{LISTENERS}{PEOPLE}{}", Gateway::routed(&[("far", &upstream)]));
+    let (folder, mut command) = (Gateway::folder(&config).with("roots.pem", ca.pem()), binary());
+    command.env("SSL_CERT_FILE", folder.path("roots.pem")).env_remove("SSL_CERT_DIR");
+    command.args(["run", "--config"]).arg(folder.path("gateway.toml"));
+    let gateway = Gateway::spawn(&mut command, folder);
+    assert_eq!(gateway.find(Snqp, "thorne").complete(), "file4");
+    gateway.replace("roots.pem", stranger.pem());
+    assert!(gateway.reload(&config));
+    assert_contains(gateway.find(Snqp, "thorne").fault("653"), "UnknownIssuer");
+}

@@ -156,6 +156,11 @@ fn an_embedded_store_is_copied_over_tls_with_a_password() {
     let old = Gateway::broker("/a", EMBEDDED);
     let (mut ann, mut bob) = (old.log_in("ann"), old.log_in("bob"));
     bob.play("SUB MESSAGE /a => 200…");
+    // More than are sent to NATS at once, each with a mark that must come after it.
+    for _ in 0..300 {
+        ann.publish("/a", "", "done");
+        bob.receive();
+    }
     let ids: Vec<String> =
         (0..100).map(|number| ann.publish("/a", "", &number.to_string())).collect();
     bob.receive();
@@ -179,7 +184,9 @@ fn an_embedded_store_is_copied_over_tls_with_a_password() {
     };
     assert_contains(&copy().stderr, "no gateway has open");
     old.signal("KILL");
-    wait_until("it is copied", || copy().stderr.contains("verified 103 of 103"));
+    let before = std::fs::read(old.folder.path("broker.db")).unwrap();
+    wait_until("it is copied", || copy().stderr.contains("verified 703 of 703"));
+    assert!(std::fs::read(old.folder.path("broker.db")).unwrap() == before);
     assert_contains(&copy().stderr, "exists already");
     let new = Gateway::run(folder);
     let next = new.log_in("bob").receive();
@@ -220,4 +227,17 @@ fn a_full_server_recovers_as_messages_expire_and_a_new_stream_is_noticed() {
     wait_long_until("the topic is there, and empty", || {
         ann.ask("COUNT MESSAGE /a") == "200-OK|200 0"
     });
+}
+
+#[test]
+fn a_write_that_timed_out_does_not_land_when_nats_is_back_much_later() {
+    let mut nodes = [Node::new(Folder::new(), "")];
+    let gateway = gateway(&nodes);
+    let mut ann = gateway.log_in("ann");
+    nodes[0].program = None;
+    assert!(try_ask(&mut ann, &publication("/a", "late", "", "x")).unwrap().starts_with("503 "));
+    wait_until("it has given up", || gateway.log().contains("cannot connect to NATS"));
+    nodes[0].start();
+    await_open(&gateway);
+    gateway.log_in("ann").play("COUNT MESSAGE /a => 200-OK|200 0");
 }

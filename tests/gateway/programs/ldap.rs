@@ -207,3 +207,17 @@ fn referrals_are_chased_or_reported_and_health_checks_notice_a_loss() {
     drop(slapd);
     wait_until("it is down", || gateway.metric("upstream_servers_up", &[]) == 0.0);
 }
+
+#[test]
+fn a_base_that_is_an_alias_is_followed() {
+    let alias = format!(
+        "dn: ou=Staff,dc=example,dc=edu\nobjectClass: alias\nobjectClass: extensibleObject\nou: Staff\naliasedObjectName: {BASE}\n"
+    );
+    let slapd = Slapd::plain("", &alias);
+    let [direct, aliased] = ["ou=People", "ou=Staff"].map(|base| {
+        Gateway::over(&[("ldap", &slapd.upstream("").replace("ou=People", base))])
+            .ask(Snqp, "select * from People")
+            .complete()
+    });
+    assert!(!direct.is_empty() && direct == aliased, "{direct}; {aliased}");
+}

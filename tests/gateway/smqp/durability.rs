@@ -146,6 +146,25 @@ fn a_store_of_another_format_or_none_is_refused_and_left_alone() {
 }
 
 #[test]
+fn a_store_that_was_damaged_after_a_clean_stop_is_refused() {
+    let mut gateway = Gateway::broker("/a", &format!("{EMBEDDED}\ntimeout = \"1s\""));
+    gateway.log_in("ann").publish("/a", "", "pay 100");
+    // The store is closed cleanly when its broker leaves the configuration.
+    let config = gateway.config();
+    assert!(gateway.reload(&config.replace("broker.db", "other.db")));
+    let path = gateway.folder.path("broker.db");
+    wait_until("it is closed", || redb::Database::builder().open_read_only(&path).is_ok());
+    let mut bytes = std::fs::read(&path).unwrap();
+    for at in memchr::memmem::find_iter(&bytes.clone(), b"pay 100") {
+        bytes[at + 4] = b'9';
+    }
+    std::fs::write(&path, bytes).unwrap();
+    gateway.replace("gateway.toml", config);
+    gateway = restart(gateway);
+    assert_contains(&gateway.exchange(SMQP, "LOGIN ann CLEAR/1.0\n").to_lowercase(), "corrupt");
+}
+
+#[test]
 fn a_subscriber_that_never_acknowledges_and_many_topics_cost_little() {
     let gateway = Gateway::broker("/a", EMBEDDED);
     let (mut ann, mut bob) = (gateway.log_in("ann"), gateway.log_in("bob"));

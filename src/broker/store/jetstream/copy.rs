@@ -1,6 +1,5 @@
 //! Copies an embedded store into a new stream.
 
-use std::collections::HashMap;
 use std::path::Path;
 
 use super::stream::{Outcome, Stream, description};
@@ -35,14 +34,9 @@ pub(crate) async fn copy(
             from.display()
         )
     };
-    std::fs::metadata(from).map_err(|error| unreadable(error.to_string()))?;
-    let (database, last) =
-        embedded::open_database(from).map_err(|error| unreadable(error.to_string()))?;
-    let changes: Vec<Change> = embedded::read_all(&database)
-        .map_err(|error| unreadable(error.to_string()))?
-        .into_iter()
-        .map(with_id)
-        .collect();
+    let (last, entries) =
+        embedded::read_file(from).map_err(|error| unreadable(error.to_string()))?;
+    let changes: Vec<Change> = entries.into_iter().map(with_id).collect();
     let stream = Stream::connect(to).await?;
     match stream.info().await? {
         None => _ = stream.configure("CREATE", UNFINISHED).await?,
@@ -58,12 +52,12 @@ pub(crate) async fn copy(
         stream.write(chunk).await?;
         progress("copied", number * CHUNK + chunk.len(), changes.len());
     }
-    let mut expected: HashMap<_, _> = changes.iter().map(|own| (own.key, &own.value)).collect();
+    let mut expected = changes.iter();
     let (end, mut reader) = (stream.write(&[]).await?, stream.read_after(0).await?);
     while let (sequence, change) = reader.next().await?
         && sequence < end
     {
-        if change.is_some_and(|own| expected.remove(&own.key) != Some(&own.value)) {
+        if change.is_some_and(|own| expected.next() != Some(&own)) {
             return Err(format!(
                 "message {sequence} of the stream differs from the store\n  hint: delete the stream, and copy again"
             ));
@@ -73,7 +67,7 @@ pub(crate) async fn copy(
             .is_multiple_of(CHUNK)
             .then(|| progress("verified", changes.len() - expected.len(), changes.len()));
     }
-    if !expected.is_empty() {
+    if expected.len() > 0 {
         return Err(format!("{} entries did not arrive\n  hint: copy again", expected.len()));
     }
     stream.configure("UPDATE", &description(last)).await.map(|_| changes.len())

@@ -4,9 +4,10 @@ mod copy;
 mod stream;
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::{FutureExt, StreamExt};
@@ -33,7 +34,7 @@ pub(crate) struct JetStream {
 }
 
 struct Shared {
-    stream: OnceLock<Stream>,
+    stream: ArcSwapOption<Stream>,
     feed: Feed,
     /// The last sequence number that the broker has been fed.
     fed: watch::Sender<u64>,
@@ -48,7 +49,7 @@ fn now() -> i64 {
 impl JetStream {
     pub(crate) fn open(settings: config::JetStream, feed: Feed) -> Self {
         let shared = Arc::new(Shared {
-            stream: OnceLock::new(),
+            stream: ArcSwapOption::empty(),
             feed,
             fed: watch::Sender::new(0),
             deletions: Mutex::default(),
@@ -73,7 +74,7 @@ impl Store for JetStream {
             let stream = self
                 .shared
                 .stream
-                .get()
+                .load_full()
                 .filter(|_| !self.closed.is_cancelled())
                 .ok_or("the store is closed")?;
             let written = stream
@@ -88,14 +89,14 @@ impl Store for JetStream {
     fn flash(&self, entry: Bytes) {
         self.shared
             .stream
-            .get()
+            .load_full()
             .and_then(|stream| stream.client.publish(stream.flash_subject(), entry).now_or_never());
     }
 
     fn largest_entry(&self) -> usize {
         self.shared
             .stream
-            .get()
+            .load_full()
             .map_or(usize::MAX, |stream| stream.client.server_info().max_payload)
     }
 
@@ -118,17 +119,27 @@ impl Shared {
     }
 
     async fn run(&self, settings: &config::JetStream) {
-        let stream = loop {
-            match Stream::connect(settings).await {
-                Ok(stream) => break self.stream.get_or_init(|| stream),
-                Err(error) => (self.feed)(Fed::Outage(error)),
-            }
+        let (mut known, mut in_step_at) = (String::new(), now());
+        loop {
+            // Made anew each time, so that renewed credentials and certificates are taken up.
+            let error = match Stream::connect(settings).await.map(Arc::new) {
+                Ok(stream) => {
+                    self.stream.store(Some(Arc::clone(&stream)));
+                    self.serve(&stream, &mut known, &mut in_step_at).await;
+                    "the connection to NATS is lost".to_owned()
+                }
+                Err(error) => error,
+            };
+            (self.feed)(Fed::Outage(error));
             sleep(BEAT).await;
-        };
+        }
+    }
+
+    /// Ends when the client has given up reconnecting, which ends its subscriptions.
+    async fn serve(&self, stream: &Stream, known: &mut String, in_step_at: &mut i64) {
         let following = async {
-            let (mut known, mut in_step_at) = (String::new(), now());
             loop {
-                let Err(error) = self.follow(stream, &mut known, &mut in_step_at).await;
+                let Err(error) = self.follow(stream, known, in_step_at).await;
                 (self.feed)(Fed::Outage(error.clone()));
                 _ = stream.make_room(&error).await;
                 sleep(BEAT / 5).await;
@@ -141,7 +152,11 @@ impl Shared {
             }
             Some(())
         };
-        tokio::join!(following, flashes, self.erase_deletions(stream));
+        tokio::select! {
+            _ = flashes => {}
+            () = following => {}
+            () = self.erase_deletions(stream) => {}
+        }
     }
 
     /// Ends when the stream cannot be written or read.

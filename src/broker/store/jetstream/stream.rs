@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
+use tokio::task::unconstrained;
 use tokio::time::timeout;
 
 use crate::broker::entry::Entry;
@@ -21,6 +22,10 @@ use crate::net::TlsClient;
 pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
 const NOT_FOUND: u64 = 10_059;
 const BATCH: usize = 256;
+/// The requests of a batch share one [`PATIENCE`].
+const BATCH_BYTES: usize = 1 << 20;
+/// Tries beyond one for each listed server, since a cluster may have told of others.
+const SPARE_TRIES: usize = 4;
 /// A few changes are sent one after another, so that a failure leaves only the first of them.
 const MOST_IN_ORDER: usize = 64;
 
@@ -61,6 +66,8 @@ impl Stream {
             .name("nomengate")
             .connection_timeout(PATIENCE)
             .ping_interval(PATIENCE)
+            // A client sends its queued writes whenever it gets through, long after they have timed out.
+            .max_reconnects(settings.servers.len() + SPARE_TRIES)
             .reconnect_delay_callback(|tries| Duration::from_millis(50 * tries.min(20) as u64));
         if let Some(own) = &settings.user {
             options =
@@ -167,11 +174,22 @@ impl Stream {
     pub(crate) async fn write(&self, changes: &[Change]) -> Outcome<u64> {
         let mut last =
             if changes.is_empty() { self.publish("beat", Bytes::new()).await? } else { 0 };
-        for chunk in changes.chunks(if changes.len() > MOST_IN_ORDER { BATCH } else { 1 }) {
+        let most = if changes.len() > MOST_IN_ORDER { BATCH } else { 1 };
+        let mut rest = changes;
+        while !rest.is_empty() {
+            let mut bytes = 0;
+            let fits = |change: &&Change| {
+                let is_short = bytes < BATCH_BYTES;
+                bytes += change.value.as_ref().map_or(0, Bytes::len);
+                is_short
+            };
+            let chunk;
+            (chunk, rest) = rest.split_at(rest.iter().take(most).take_while(fits).count());
             let each = chunk.iter().map(|Change { key, value }| async move {
                 self.publish(&format!("entry.{key:032x}"), value.clone().unwrap_or_default()).await
             });
-            last = try_join_all(each).await?.into_iter().fold(last, u64::max);
+            // Past its budget, tokio would put some of them off and then send them in reverse.
+            last = unconstrained(try_join_all(each)).await?.into_iter().fold(last, u64::max);
         }
         Ok(last)
     }

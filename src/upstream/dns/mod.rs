@@ -1,22 +1,24 @@
-//! Turns a replica's name into addresses, through hickory-resolver.
+//! Turns a replica's name into addresses.
+
+mod client;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
-use hickory_resolver::net::NetError;
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::Hosts;
 use hickory_resolver::proto::op::Query;
-use hickory_resolver::proto::rr::{Name, RData, RecordType};
-use hickory_resolver::{Hosts, TokioResolver};
+use hickory_resolver::proto::rr::{RData, RecordType};
 use tokio::time::Instant;
 
 use super::server::Endpoint;
 use crate::config::{Address, Dns, Problem, Replica};
+use client::Client;
 
 const SYSTEM_HOSTS: &str = "/etc/hosts";
+const RESOLV_CONF: &str = "/etc/resolv.conf";
+const FAMILIES: [RecordType; 2] = [RecordType::A, RecordType::AAAA];
 const NO_SUCH_NAME: &str = "no such name";
 const MOST_ADDRESSES: usize = 64;
 const SHORTEST_TTL: Duration = Duration::from_secs(1);
@@ -24,15 +26,17 @@ const LONGEST_TTL: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Resolver {
     settings: Dns,
-    hosts: Vec<u8>,
-    /// Made at the first lookup, since most configurations have no name in them.
-    inner: OnceLock<Result<TokioResolver, String>>,
+    /// The hosts file and resolv.conf.
+    files: (Vec<u8>, Vec<u8>),
+    /// These are made at the first lookup, since most configurations have no name in them.
+    hosts: OnceLock<Hosts>,
+    client: OnceLock<Result<Client, String>>,
 }
 
-/// Equal when made from the same settings and the same hosts file.
+/// Equal when made from the same settings and the same files.
 impl PartialEq for Resolver {
     fn eq(&self, other: &Self) -> bool {
-        self.settings == other.settings && self.hosts == other.hosts
+        self.settings == other.settings && self.files == other.files
     }
 }
 
@@ -53,6 +57,13 @@ impl Resolved {
         Self { endpoints: known.collect(), until: Instant::now(), error: Some(error) }
     }
 
+    fn unless_empty(self) -> Result<Self, String> {
+        match self.endpoints[..] {
+            [] => Err(self.error.unwrap_or_else(|| NO_SUCH_NAME.to_owned())),
+            _ => Ok(self),
+        }
+    }
+
     fn and(mut self, other: Self) -> Self {
         self.endpoints.extend(other.endpoints);
         Self { until: self.until.min(other.until), error: self.error.or(other.error), ..self }
@@ -64,6 +75,7 @@ impl Endpoint {
         let socket = SocketAddr::new(ip, replica.address.port);
         Self {
             address: replica.address.clone(),
+            name: replica.address.host.clone(),
             socket,
             weight: replica.weight,
             tier: (replica.backup, 0),
@@ -80,50 +92,30 @@ impl Resolver {
             })?,
             None => std::fs::read(SYSTEM_HOSTS).unwrap_or_default(),
         };
-        Ok(Self { settings: settings.clone(), hosts, inner: OnceLock::new() })
+        let files = (hosts, std::fs::read(RESOLV_CONF).unwrap_or_default());
+        Ok(Self {
+            settings: settings.clone(),
+            files,
+            hosts: OnceLock::new(),
+            client: OnceLock::new(),
+        })
     }
 
-    fn build(&self) -> Result<TokioResolver, NetError> {
-        let listed = self.settings.servers.iter().map(|server| {
-            let mut config = NameServerConfig::udp_and_tcp(server.ip());
-            config.connections.iter_mut().for_each(|connection| connection.port = server.port());
-            config
-        });
-        let config = ResolverConfig::from_name_servers(listed.collect());
-        // With no usable resolv.conf, the hosts file still works.
-        let system = self
-            .settings
-            .servers
-            .is_empty()
-            .then(TokioResolver::builder_tokio)
-            .and_then(Result::ok);
-        let mut builder = system.unwrap_or_else(|| {
-            TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
-        });
-        let options = builder.options_mut();
-        options.timeout = self.settings.timeout;
-        options.attempts = 1;
-
-        options.use_hosts_file = ResolveHosts::Never;
-        options.positive_max_ttl = Some(LONGEST_TTL);
-        options.negative_max_ttl = Some(SHORTEST_TTL);
-        builder.build()
-    }
-
-    fn inner(&self) -> Result<&TokioResolver, String> {
-        self.inner
-            .get_or_init(|| self.build().map_err(|error| error.to_string()))
-            .as_ref()
-            .map_err(Clone::clone)
+    fn client(&self) -> Result<&Client, String> {
+        let client = self.client.get_or_init(|| Client::new(&self.settings, &self.files.1));
+        client.as_ref().map_err(Clone::clone)
     }
 
     /// A name in the hosts file is not looked up in DNS for the other address family either.
     fn in_hosts(&self, host: &str) -> Vec<IpAddr> {
-        let mut hosts = Hosts::default();
-        _ = hosts.read_hosts_conf(self.hosts.as_slice());
-        let Ok(name) = host.parse::<Name>() else { return Vec::new() };
-        let types = [RecordType::A, RecordType::AAAA];
-        let queries = types.map(|kind| Query::query(name.clone(), kind));
+        let hosts = self.hosts.get_or_init(|| {
+            // hickory stops at a line that is not UTF-8.
+            let (mut hosts, text) = (Hosts::default(), String::from_utf8_lossy(&self.files.0));
+            _ = hosts.read_hosts_conf(text.trim_start_matches('\u{feff}').as_bytes());
+            hosts
+        });
+        let Ok(name) = client::name(host) else { return Vec::new() };
+        let queries = FAMILIES.map(|kind| Query::query(name.clone(), kind));
         let found = queries.iter().filter_map(|query| hosts.lookup_static_host(query));
         found
             .flat_map(|lookup| {
@@ -144,17 +136,10 @@ impl Resolver {
         let found = if replica.srv {
             self.services(replica, known).await
         } else {
-            self.host(replica, known).await
+            self.host(replica, known).await.and_then(Resolved::unless_empty)
         };
-        let mut found = match found {
-            Ok(found) if !found.endpoints.is_empty() => found,
-            other => {
-                let error = other
-                    .map_or_else(Some, |found| found.error)
-                    .unwrap_or_else(|| NO_SUCH_NAME.to_owned());
-                Resolved::failed(known.iter().cloned(), error)
-            }
-        };
+        let mut found =
+            found.unwrap_or_else(|error| Resolved::failed(known.iter().cloned(), error));
         found.endpoints.sort_by_key(|endpoint| (endpoint.tier, endpoint.socket));
         found.endpoints.dedup_by_key(|endpoint| endpoint.socket);
         found.endpoints.truncate(MOST_ADDRESSES);
@@ -172,39 +157,45 @@ impl Resolver {
                 later,
             ));
         }
-        let resolver = self.inner()?;
-        let family = async |kind: RecordType| match resolver.lookup(host, kind).await {
-            Ok(lookup) => {
+        let family = |(kind, found): (RecordType, client::Found)| match found {
+            Ok(Some(lookup)) => {
                 let addresses = lookup.answers().iter().filter_map(|record| record.data.ip_addr());
                 Resolved::new(
                     addresses.map(|ip| Endpoint::of(replica, ip)).collect(),
                     lookup.valid_until().into(),
                 )
             }
-            Err(error) if error.is_no_records_found() => Resolved::new(Vec::new(), later),
+            Ok(None) => Resolved::new(Vec::new(), later),
             Err(error) => {
                 let is_lost = |own: &&Endpoint| {
                     own.socket.is_ipv4() == (kind == RecordType::A)
                         && own.socket.port() == replica.address.port
+                        && own.name.eq_ignore_ascii_case(host)
                 };
-                Resolved::failed(known.iter().filter(is_lost).cloned(), error.to_string())
+                Resolved::failed(known.iter().filter(is_lost).cloned(), error)
             }
         };
-        let (v4, v6) = tokio::join!(family(RecordType::A), family(RecordType::AAAA));
-        Ok(v4.and(v6))
+        let found = FAMILIES.into_iter().zip(self.client()?.lookup(host, FAMILIES).await?);
+        Ok(found.map(family).fold(Resolved::new(Vec::new(), later), Resolved::and))
     }
 
     async fn services(&self, replica: &Replica, known: &[Endpoint]) -> Result<Resolved, String> {
-        let lookup = self.inner()?.srv_lookup(replica.address.host.as_str()).await;
-        let lookup = lookup.map_err(|error| {
-            if error.is_no_records_found() { NO_SUCH_NAME.to_owned() } else { error.to_string() }
-        })?;
-        // RFC 2782: a target of "." says that the service is not offered.
+        let mut found = self.client()?.lookup(&replica.address.host, [RecordType::SRV]).await?;
+        let lookup = found.pop().transpose()?.flatten().ok_or(NO_SUCH_NAME)?;
         let records = lookup.answers().iter().filter_map(|record| match &record.data {
-            RData::SRV(srv) if !srv.target.is_root() => Some(srv),
+            RData::SRV(srv) => Some(srv),
             _ => None,
         });
-        let targets = records.take(MOST_ADDRESSES).map(|srv| async move {
+        // RFC 2782: a target of "." says that the service is not offered.
+        let (withdrawals, records): (Vec<_>, Vec<_>) =
+            records.partition(|srv| srv.target.is_root());
+        if records.is_empty() && !withdrawals.is_empty() {
+            return Ok(Resolved::failed(
+                std::iter::empty(),
+                "the service is not offered".to_owned(),
+            ));
+        }
+        let targets = records.into_iter().take(MOST_ADDRESSES).map(|srv| async move {
             let address =
                 Address { host: srv.target.to_ascii(), port: srv.port, ..replica.address.clone() };
             let target =
@@ -221,7 +212,8 @@ impl Resolver {
             Ok::<_, String>(found)
         });
         let start = Resolved::new(Vec::new(), lookup.valid_until().into());
-        join_all(targets).await.into_iter().try_fold(start, |all, target| Ok(all.and(target?)))
+        let mut targets = join_all(targets).await.into_iter();
+        targets.try_fold(start, |all, target| target.map(|own| all.and(own)))?.unless_empty()
     }
 }
 
