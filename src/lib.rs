@@ -10,6 +10,10 @@ mod cli;
 mod config;
 mod directory;
 mod frontend;
+#[cfg(fuzzing)]
+pub mod fuzzing;
+#[cfg(all(test, not(fuzzing)))]
+mod fuzzing;
 mod ir;
 mod messaging;
 mod net;

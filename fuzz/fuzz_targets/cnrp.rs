@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| nomengate_fuzz::cnrp(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| nomengate::fuzzing::check("cnrp", bytes));

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| nomengate_fuzz::snqp(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| nomengate::fuzzing::check("snqp", bytes));

@@ -5,12 +5,9 @@ use serde_json::{Map, Value, json};
 
 use super::{Console, ListenerView};
 use crate::backend::smqp::{Hub, Reach};
-use crate::config::{Audience, Upstream};
-use crate::config::{Balance, Repository, Route};
-use crate::upstream::Cluster;
-
+use crate::config::{Audience, Balance, Repository, Route, Upstream};
 use crate::ir::Pattern;
-use crate::upstream::{Condition, ServerReport};
+use crate::upstream::{Cluster, Condition, ServerReport};
 
 fn time(at: Timestamp) -> String {
     format!("{at:.0}")
@@ -20,11 +17,19 @@ pub(crate) fn document(console: &Console, queries: bool) -> Value {
     let (view, reloads) = (console.view.load(), console.reloads.load());
     let directory = &view.directory;
     let relations = directory.relations.iter().map(|relation| {
-        let attributes: Vec<&str> = relation.attributes().map(|own| relation.name_of(own)).collect();
-        json!({ "name": relation.name, "attributes": attributes, "common_name": relation.name_of(relation.common_name) })
+        let attributes: Vec<&str> =
+            relation.attributes().map(|own| relation.name_of(own)).collect();
+        json!({
+            "name": relation.name,
+            "attributes": attributes,
+            "common_name": relation.name_of(relation.common_name),
+        })
     });
     let certificates = view.certificates.iter().map(|own| {
-        json!({ "file": own.file.display().to_string(), "expires": Timestamp::from_second(own.unix_time).ok().map(time) })
+        json!({
+            "file": own.file.display().to_string(),
+            "expires": Timestamp::from_second(own.unix_time).ok().map(time),
+        })
     });
     let targets =
         directory.targets.chunk_by(|a, b| a.settings.name == b.settings.name).map(|same| &same[0]);
@@ -78,7 +83,12 @@ fn route(route: &Route) -> Value {
             values.iter().map(Pattern::to_starred).collect(),
         )
     });
-    let described = json!({ "relation": route.relation.name, "when": when.collect::<Map<_, _>>(), "to": route.to });
+    let described = json!({
+        "relation": route.relation.name,
+        "when": when.collect::<Map<_,
+        _>>(),
+        "to": route.to,
+    });
     with_audience(described, &route.audience)
 }
 

@@ -10,8 +10,8 @@ pub(crate) mod ccso;
 mod centroid;
 pub(crate) mod cnrp;
 mod dialect;
-mod file;
-mod ldap;
+pub(crate) mod file;
+pub(crate) mod ldap;
 mod outlet;
 mod peer;
 mod pushdown;
@@ -26,20 +26,19 @@ pub(crate) mod whois;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-use tokio::time::Instant;
-
 pub(crate) use binding::Binding;
 pub(crate) use centroid::Reported;
 pub(crate) use file::{FileBackend, dump_words};
+use futures_util::future::BoxFuture;
 pub(crate) use outlet::Outlet;
+use peer::Shelf;
+use remote::RemoteBackend;
+use tokio::time::Instant;
 
 use crate::config;
 use crate::ir::{Answer, Centroid, Fault, LoginStep, Predicate, Protocol, Query, Verdict, Write};
 use crate::telemetry::CacheMetrics;
 use crate::upstream::{Cache, Cluster, Driver};
-use peer::Shelf;
-use remote::RemoteBackend;
 
 /// Lets work that ends at a deadline report for itself, before a wait for it gives up.
 const SLACK: Duration = Duration::from_millis(50);

@@ -5,6 +5,8 @@
 //! So nothing is acknowledged or delivered before it is safe, and brokers that share a store agree.
 
 mod accounts;
+mod choose;
+mod dispatch;
 mod entry;
 mod housekeeping;
 mod inquire;
@@ -19,20 +21,19 @@ mod tree;
 
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
-use arc_swap::ArcSwap;
-use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
-
 pub(crate) use accounts::hash_password;
+use arc_swap::ArcSwap;
 pub(crate) use publish::{ANSWERS_HEADER, ORIGIN_HEADER, ROUTE_HEADER};
 pub(crate) use session::Session;
+use state::State;
 pub(crate) use store::copy_to_jetstream;
+use store::{Change, Fed, Store};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
 use crate::config;
 use crate::sync::lock;
 use crate::wire::smqp::{Notice, Reply, write_timeout};
-use state::State;
-use store::{Change, Fed, Store};
 
 /// A command's reply either way, so that `?` can refuse.
 type Served<T = Reply> = Result<T, Reply>;

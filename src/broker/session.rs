@@ -10,13 +10,12 @@ use futures_util::future::BoxFuture;
 use jiff::Timestamp;
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::accounts::{Sight, unauthorized};
-use super::mailbox::{Fleeting, Mailbox};
-use super::state::{Held, State};
+use super::accounts::unauthorized;
+use super::choose::next_in;
+use super::mailbox::Mailbox;
+use super::state::Held;
 use super::tree::topic_of_account;
 use super::{Broker, Served};
-use crate::config;
-use crate::ir::Topic;
 use crate::wire::smqp::{Command, Conduit, Event, Notice, Reply, write_time, write_timeout};
 
 pub(crate) struct Session {
@@ -229,66 +228,6 @@ impl Session {
     }
 }
 
-/// Rights and subscriptions are looked at now, since they may have changed while a message waited.
-fn next_in(
-    mailbox: &mut Mailbox,
-    state: &State,
-    settings: &config::Broker,
-) -> Option<(Notice, Option<Arc<Held>>)> {
-    let account = mailbox.account.clone();
-    let sight = settings.account(&account).ok().map(|account| Sight { state, settings, account });
-    let name = |held: &Held| -> Option<Topic> {
-        let id = state.name_for(&account, held)?;
-        sight
-            .as_ref()
-            .is_none_or(|own| own.may(&own.account.subscribe, id))
-            .then(|| state.tree.path(id, &account))
-    };
-    let notice = |topic: Topic, held: &Held| Notice::Message {
-        topic: topic.to_string(),
-        message: Arc::clone(&held.message),
-    };
-    while let Some(fleeting) = mailbox.pop() {
-        match fleeting {
-            Fleeting::Notice(notice, topic)
-                if topic
-                    .as_ref()
-                    .zip(sight.as_ref())
-                    .is_none_or(|(topic, own)| own.sees(topic)) =>
-            {
-                return Some((notice, None));
-            }
-            Fleeting::Message(held)
-                if let Some(topic) = name(&held).filter(|own| !mailbox.is_suspended(own)) =>
-            {
-                return Some((notice(topic, &held), None));
-            }
-            _ => {}
-        }
-    }
-    let (now, mut void) = (Timestamp::now().as_millisecond(), Vec::new());
-    let is_there = |held: &Held| {
-        held.expires.filter(|at| *at <= now).map_or(state.messages.contains_key(&held.key), |at| {
-            now < at + super::housekeeping::GRACE_MS
-        })
-    };
-    let found = mailbox.queue.iter().take_while(|_| !mailbox.is_wholly_suspended()).find_map(
-        |(place, held)| match name(held).filter(|_| is_there(held)) {
-            Some(topic) if !mailbox.is_suspended(&topic) => {
-                Some((notice(topic, held), Some(Arc::clone(held))))
-            }
-            // A suspended subscriber is not waiting for it, so for that one it expires on time.
-            Some(_) if state.messages.contains_key(&held.key) => None,
-            _ => {
-                void.push(*place);
-                None
-            }
-        },
-    );
-    void.iter().for_each(|place| _ = mailbox.queue.remove(place));
-    found
-}
-
 impl Conduit for Session {
     fn send(&mut self, command: &Command) {
         let expected = std::mem::replace(&mut self.expecting, Expecting::Command);
@@ -346,47 +285,5 @@ impl Conduit for Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.mailbox.and_then(|id| self.broker.state().mailboxes.remove(&id));
-    }
-}
-
-impl Broker {
-    /// The commands that depend only on the account.
-    async fn serve(&self, account: &str, guid: &str, command: &Command) -> Served {
-        if let Some(outage) = self.outage.borrow().as_ref() {
-            return Err(Reply::new(503, &format!("Service unavailable: {outage}")));
-        }
-        match command {
-            Command::Publish(publication) => self.publish(account, guid, publication).await,
-            Command::Count(resource, topic) => {
-                self.look(account, |sight| sight.count(*resource, topic))
-            }
-            Command::ListTopics(topic) => self.look(account, |sight| sight.list_topics(topic)),
-            Command::ListMessages(topic) => self.look(account, |sight| sight.list_messages(topic)),
-            Command::ListSubscriptions => self.look(account, |sight| sight.list_subscriptions()),
-            Command::Find(topic, keywords) => {
-                self.look(account, |sight| sight.search(topic, keywords))
-            }
-            Command::Get(topic, ids) => self.look(account, |sight| sight.get(topic, ids)),
-            Command::GetKeywords(topic) => self.look(account, |sight| sight.keywords(topic)),
-            Command::Subscribe(resource, topic, since) => {
-                self.subscribe(account, *resource, topic, *since).await
-            }
-            Command::Unsubscribe(resource, topic) => {
-                self.unsubscribe(account, *resource, topic).await
-            }
-            Command::SetProfile { field, value } => {
-                self.update_profile(account, |profile| {
-                    profile.details.retain(|(own, _)| own != field);
-                    profile.details.push((field.clone(), value.clone()));
-                })
-                .await
-            }
-            Command::Create { .. }
-            | Command::Remove(_)
-            | Command::RemoveMessages(..)
-            | Command::Rename(..)
-            | Command::SetKeywords(..) => self.manage(account, command).await,
-            _ => Err(Reply::new(400, "Bad request: that command is out of place")),
-        }
     }
 }

@@ -32,7 +32,9 @@ pub(crate) fn copy_store(Arguments { from, to, config }: &Arguments) -> Outcome 
         }
         _ => None,
     });
-    let settings = settings.ok_or_else(|| format!("`{to}` is not a broker on JetStream\n  hint: name an upstream that has protocol = \"broker\" and `servers`"))?;
+    let hint = "name an upstream that has protocol = \"broker\" and `servers`";
+    let settings =
+        settings.ok_or_else(|| format!("`{to}` is not a broker on JetStream\n  hint: {hint}"))?;
     let progress = |what: &str, done, all| _ = writeln!(io::stderr(), "{what} {done} of {all}");
     let count = block_on(Some(1), copy_to_jetstream(from, settings, progress))??;
     writeln!(

@@ -10,11 +10,9 @@ use tokio::time::Instant;
 
 use super::Outcome;
 use super::runtime::block_on;
-use crate::config::Listener;
-use crate::config::{Config, closest};
+use crate::config::{Config, Listener, closest};
 use crate::directory::{Client, Directory, Plan, Target};
-use crate::ir::Comparison;
-use crate::ir::Query;
+use crate::ir::{Comparison, Query};
 use crate::wire::snqp::ReplyWriter;
 use crate::wire::snqp::sql::single_query;
 

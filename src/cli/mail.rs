@@ -9,8 +9,7 @@ use mail_builder::headers::raw::Raw;
 use mail_builder::mime::MimePart;
 use mail_parser::decoders::base64::base64_decode;
 use mail_parser::decoders::quoted_printable::quoted_printable_decode;
-use mail_parser::{Address, Message, MessageParser, MimeHeaders};
-use mail_parser::{Encoding, MessagePart};
+use mail_parser::{Address, Encoding, Message, MessageParser, MessagePart, MimeHeaders};
 use tokio::time::Instant;
 
 use super::Outcome;

@@ -1,7 +1,7 @@
-//! `nomengate publish`, `subscribe` and `hash-password`.
+//! `nomengate publish` and `subscribe`.
 
 use std::future::poll_fn;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, Read, Write};
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
 
-use super::Outcome;
 use super::runtime::block_on;
 use super::target::{self, Connection};
+use super::{Outcome, printable};
 use crate::backend::smqp::{Channel, Hub, Reach, Setback};
 use crate::config::{self, Credentials, Remote, Repository, Secret};
 use crate::ir::{Protocol, Topic};
@@ -183,7 +183,7 @@ pub(crate) fn publish(arguments: &Publish) -> Outcome {
             .connect(arguments.connection.remote(&arguments.url)?, &arguments.connection)
             .await?;
         let reply = client.expect(&command, 200).await?;
-        reply.items().try_for_each(|line| writeln!(io::stdout(), "{}", printable(line)))?;
+        reply.items().try_for_each(|line| writeln!(io::stdout(), "{}", printable(line, &[])))?;
         _ = client.call(&Command::Quit).await;
         Ok(ExitCode::SUCCESS)
     })?
@@ -200,7 +200,9 @@ pub(crate) fn subscribe(arguments: &Subscribe) -> Outcome {
             let reply = client
                 .expect(&Command::Subscribe(Resource::Message, topic.clone(), None), 200)
                 .await?;
-            reply.missing().try_for_each(|line| writeln!(io::stderr(), "{}", printable(line)))?;
+            reply
+                .missing()
+                .try_for_each(|line| writeln!(io::stderr(), "{}", printable(line, &[])))?;
         }
         let mut printed = 0;
         while arguments.count.is_none_or(|count| printed < count) {
@@ -220,18 +222,6 @@ pub(crate) fn subscribe(arguments: &Subscribe) -> Outcome {
     })?
 }
 
-/// With nothing that could act on a terminal.
-fn printable(text: &str) -> String {
-    let escaped = |c: char| {
-        if c.is_control() && !matches!(c, '\n' | '\t') {
-            c.escape_default().to_string()
-        } else {
-            c.into()
-        }
-    };
-    text.replace("\r\n", "\n").chars().map(escaped).collect()
-}
-
 fn print(topic: &str, message: &Message, as_json: bool) -> io::Result<()> {
     let mut out = io::stdout().lock();
     if as_json {
@@ -243,38 +233,26 @@ fn print(topic: &str, message: &Message, as_json: bool) -> io::Result<()> {
         };
         let parts = message.parts.iter().map(|part| match str::from_utf8(&part.data) {
             Ok(text) => json!({ "headers": named(&part.headers.0), "text": text }),
-            Err(_) => json!({ "headers": named(&part.headers.0), "hex": part.data.iter().map(|byte| format!("{byte:02x}")).collect::<String>() }),
+            Err(_) => {
+                let hex: String = part.data.iter().map(|byte| format!("{byte:02x}")).collect();
+                json!({ "headers": named(&part.headers.0), "hex": hex })
+            }
+        });
+        let (headers, parts) = (named(&message.headers.0), parts.collect::<Value>());
+        writeln!(out, "{}", json!({ "topic": topic, "headers": headers, "parts": parts }))?;
+    } else {
+        let texts = message.parts.iter().map(|part| {
+            str::from_utf8(&part.data).map_or_else(
+                |_| format!("({} bytes)", part.data.len()),
+                |text| printable(&text.replace("\r\n", "\n"), &['\n', '\t']),
+            )
         });
         writeln!(
             out,
-            "{}",
-            json!({ "topic": topic, "headers": named(&message.headers.0), "parts": parts.collect::<Value>() })
+            "{}: {}",
+            printable(topic, &[]),
+            texts.collect::<Vec<_>>().join("\n").trim_end()
         )?;
-    } else {
-        let texts = message.parts.iter().map(|part| {
-            str::from_utf8(&part.data)
-                .map_or_else(|_| format!("({} bytes)", part.data.len()), printable)
-        });
-        writeln!(out, "{}: {}", printable(topic), texts.collect::<Vec<_>>().join("\n").trim_end())?;
     }
     out.flush()
-}
-
-pub(crate) fn hash_password() -> Outcome {
-    let mut typed = String::new();
-    if io::stdin().is_terminal() {
-        typed = rpassword::prompt_password("Password: ")?;
-        if rpassword::prompt_password("Again: ")? != typed {
-            return Err("the passwords differ".into());
-        }
-    } else {
-        io::stdin().take(4096).read_to_string(&mut typed)?;
-    }
-    let password = Secret::new(&typed);
-    let password = password.expose();
-    if password.is_empty() || password.trim() != password || password.contains(char::is_control) {
-        return Err("SMQP cannot carry a password that is empty, has a control character, or starts or ends with a blank".into());
-    }
-    writeln!(io::stdout(), "{}", crate::broker::hash_password(password)?)?;
-    Ok(ExitCode::SUCCESS)
 }

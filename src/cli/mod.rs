@@ -5,6 +5,7 @@ mod check;
 mod copy_store;
 mod demo;
 mod explain;
+mod hash_password;
 mod init;
 mod mail;
 mod messaging;
@@ -16,8 +17,7 @@ mod target;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::CommandFactory;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// One endpoint for legacy directories: SNQP, CCSO (Ph), CNRP, WHOIS++ and SMQP.
 #[derive(Parser)]
@@ -78,7 +78,7 @@ pub fn main() -> ExitCode {
         Command::Mail(arguments) => mail::mail(&arguments),
         Command::Publish(arguments) => messaging::publish(&arguments),
         Command::Subscribe(arguments) => messaging::subscribe(&arguments),
-        Command::HashPassword => messaging::hash_password(),
+        Command::HashPassword => hash_password::hash_password(),
         Command::Centroid(arguments) => centroid::centroid(&arguments),
         Command::CopyStore(arguments) => copy_store::copy_store(&arguments),
         Command::Completions { shell } => completions(shell),
@@ -91,4 +91,12 @@ pub fn main() -> ExitCode {
         }
         ExitCode::FAILURE
     })
+}
+
+/// With nothing that could act on a terminal, but for the control characters to `keep`.
+fn printable(text: &str, keep: &[char]) -> String {
+    let escaped = |c: char| {
+        if c.is_control() && !keep.contains(&c) { c.escape_default().to_string() } else { c.into() }
+    };
+    text.chars().map(escaped).collect()
 }

@@ -6,8 +6,7 @@ use std::time::Duration;
 use argon2::password_hash::phc::PasswordHash;
 
 use super::reader::{Item, Table};
-use super::{ClientTls, tls};
-use super::{Cluster, Secret, cluster};
+use super::{ClientTls, Cluster, Secret, cluster, tls};
 use crate::ir::{Protocol, Topic};
 
 #[derive(Clone, Debug, PartialEq, Eq)]

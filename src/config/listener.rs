@@ -8,9 +8,7 @@ use ipnet::IpNet;
 use jiff::tz::TimeZone;
 
 use super::reader::{Item, Table, is_name};
-use super::{Indexing, indexing};
-use super::{Messaging, messaging};
-use super::{ServerTls, relation, tls};
+use super::{Indexing, Messaging, ServerTls, indexing, messaging, relation, tls};
 use crate::ir::{Protocol, Relation};
 use crate::wire::Charset;
 

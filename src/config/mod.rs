@@ -6,6 +6,7 @@
 mod address;
 mod broker;
 mod cluster;
+mod data_file;
 mod indexing;
 mod ldap;
 mod listener;
@@ -15,6 +16,7 @@ mod problem;
 mod process;
 mod reader;
 mod relation;
+mod remote;
 mod route;
 mod secret;
 mod stamp;
@@ -27,6 +29,7 @@ use std::sync::Arc;
 pub(crate) use address::Address;
 pub(crate) use broker::{AccessList, Account, Broker, BrokerLink, Credentials, JetStream, Store};
 pub(crate) use cluster::{Balance, Cluster, Ejection, HealthChecks, Pooling, Replica};
+pub(crate) use data_file::{DataFile, FileFormat};
 pub(crate) use indexing::{CentroidRules, CentroidSource, Indexing};
 pub(crate) use ldap::Ldap;
 pub(crate) use listener::{Access, Listener, Rate};
@@ -34,18 +37,16 @@ pub(crate) use mapping::{Mapping, WordRange};
 pub(crate) use messaging::{Messaging, TopicRoute};
 pub(crate) use problem::{Problem, Problems, closest};
 pub(crate) use process::{Admin, Dns, Log, Server};
+use reader::Document;
 pub(crate) use relation::is_identifier;
+pub(crate) use remote::{Caching, NameMatching, Remote};
 pub(crate) use route::{Audience, Route};
 pub(crate) use secret::Secret;
 pub(crate) use stamp::Stamp;
 pub(crate) use tls::{ClientTls, KeyPair, ServerTls};
-pub(crate) use upstream::{
-    Caching, DataFile, FileFormat, NameMatching, Remote, Repository, Upstream,
-};
+pub(crate) use upstream::{Repository, Upstream};
 
-use crate::ir::Protocol;
-use crate::ir::Relation;
-use reader::Document;
+use crate::ir::{Protocol, Relation};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Config {

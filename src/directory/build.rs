@@ -6,15 +6,12 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use super::{Directory, Route, Surroundings, Target};
-use super::{Mesh, Slot};
+use super::{Directory, Mesh, Route, Slot, Surroundings, Target};
 use crate::backend::smqp::{Hub, Reach, Topics};
 use crate::backend::{self, Backend, Binding, FileBackend};
 use crate::broker::Broker;
-use crate::config::CentroidSource;
-use crate::config::{self, Config, Problem, Problems, Repository, Stamp};
-use crate::ir::Protocol;
-use crate::ir::{Origin, Relation};
+use crate::config::{self, CentroidSource, Config, Problem, Problems, Repository, Stamp};
+use crate::ir::{Origin, Protocol, Relation};
 use crate::net::TlsClient;
 use crate::telemetry::UpstreamMetrics;
 use crate::upstream::{Cache, Cluster, Resolver};

@@ -18,7 +18,9 @@ use std::sync::Arc;
 pub(crate) use advice::Advisor;
 pub(crate) use login::Login;
 pub(crate) use mesh::{Export, Poller, Tagging};
+use mesh::{Mesh, Slot};
 pub(crate) use plan::{Client, Plan};
+use referrals::Surroundings;
 pub(crate) use search::{Grounds, Merged, TooMany};
 
 use crate::backend::smqp::Hub;
@@ -27,8 +29,6 @@ use crate::config::{self, Problem, Stamp};
 use crate::ir::{Origin, Relation};
 use crate::telemetry::UpstreamMetrics;
 use crate::upstream::Cluster;
-use mesh::{Mesh, Slot};
-use referrals::Surroundings;
 
 /// Immutable, so that a query sees one configuration throughout.
 pub(crate) struct Directory {

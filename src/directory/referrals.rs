@@ -12,8 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Route, Target};
 use crate::backend::{self, Backend};
-use crate::config::Repository;
-use crate::config::{self, Address, ClientTls, Remote, Replica};
+use crate::config::{self, Address, ClientTls, Remote, Replica, Repository};
 use crate::ir::{Answer, Fault, Predicate, Query, Referral, unite};
 use crate::upstream::{Cache, Cluster, Resolver};
 
@@ -70,7 +69,10 @@ impl Chase<'_> {
         let origin = &self.target.binding.origin;
         // Every upstream on the route is asked in its own right, or is known to have no match.
         let relation = &self.query.relation;
-        let is_asked_alike = |target: &&Arc<Target>| matches!(&target.settings.repository, Repository::Remote(own) if own.template(relation) == self.remote.template(relation) && own.ldap == self.remote.ldap);
+        let is_asked_alike = |target: &&Arc<Target>| {
+            let Repository::Remote(own) = &target.settings.repository else { return false };
+            own.template(relation) == self.remote.template(relation) && own.ldap == self.remote.ldap
+        };
         let mut visited: HashSet<_> = self
             .route
             .targets

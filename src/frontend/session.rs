@@ -136,14 +136,22 @@ impl Session {
 
     /// For a request that is not understood. Its text is not logged, since it may hold values.
     pub(crate) fn note_invalid(&self) {
-        self.note_refusal(Refusal::Invalid, &format!("not a valid {} request; is the client on the right port, with the right TLS setting?", self.entrance.protocol));
+        let hint = "is the client on the right port, with the right TLS setting?";
+        let detail = format!("not a valid {} request; {hint}", self.entrance.protocol);
+        self.note_refusal(Refusal::Invalid, &detail);
     }
 
     pub(crate) fn note_refusal(&self, reason: Refusal, detail: &str) {
         let service = self.current();
         service.metrics.refused(reason);
         if self.entrance.complaints.allows() {
-            tracing::warn!(listener = %service.settings.name, client = %self.peer, reason = reason.name(), detail, "client refused");
+            tracing::warn!(
+                listener = %service.settings.name,
+                client = %self.peer,
+                reason = reason.name(),
+                detail,
+                "client refused"
+            );
         }
     }
 }

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{source, text::one_line};
+use super::source;
+use super::text::one_line;
 
 /// A repository as clients see it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

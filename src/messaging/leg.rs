@@ -57,7 +57,12 @@ async fn restore(
             .map_err(|cause| Setback::Fault(hub.fault(cause)))?;
         match hub.accepted(reply) {
             Err(Setback::Refusal(reply)) => {
-                tracing::warn!(upstream = hub.settings.name, %command, %reply, "cannot restore a subscription")
+                tracing::warn!(
+                    upstream = hub.settings.name,
+                    %command,
+                    %reply,
+                    "cannot restore a subscription"
+                )
             }
             other => _ = other?,
         }
@@ -204,7 +209,10 @@ impl Leg {
 
     /// Notes a command that has taken effect, or is to when the upstream is back.
     pub(crate) fn remember(&mut self, command: &Command) {
-        let ends = |resource: Option<Resource>, topic: &Topic, own: &Command| matches!(own, Command::Subscribe(kind, name, _) if resource.is_none_or(|wanted| wanted == *kind) && topic.covers(name));
+        let ends = |resource: Option<Resource>, topic: &Topic, own: &Command| {
+            let Command::Subscribe(kind, name, _) = own else { return false };
+            resource.is_none_or(|wanted| wanted == *kind) && topic.covers(name)
+        };
         self.standing.retain(|own| match (command, own) {
             (Command::Subscribe(resource, topic, _), Command::Subscribe(kind, name, _)) => {
                 (resource, topic) != (kind, name)

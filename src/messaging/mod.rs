@@ -14,14 +14,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use crate::backend::smqp::Setback;
-use crate::directory::{Client, Directory};
-use crate::ir::{FaultKind, Topic};
-use crate::wire::smqp::{Command, Event, Notice, Reply};
 use account::Stage;
 use leg::Leg;
 use routes::Routes;
 use tokio::time::{Sleep, sleep};
+
+use crate::backend::smqp::Setback;
+use crate::directory::{Client, Directory};
+use crate::ir::{FaultKind, Topic};
+use crate::wire::smqp::{Command, Event, Notice, Reply};
 
 /// How many messages on the account's topic are remembered, so that a reply finds their broker.
 const MOST_REMEMBERED: usize = 1024;

@@ -1,7 +1,7 @@
 //! Sockets, TLS and HTTP plumbing.
 
 pub(crate) mod http;
-mod proxy_header;
+pub(crate) mod proxy_header;
 mod stream;
 mod tls;
 

@@ -14,13 +14,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use loaded::Loaded;
+use port::Port;
+use socket::Socket;
+pub(crate) use socket::{Inherited, ListenError};
+pub(crate) use supervise::{Signals, supervise};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-
-pub(crate) use loaded::Loaded;
-pub(crate) use socket::{Inherited, ListenError};
-pub(crate) use supervise::{Signals, supervise};
 pub(crate) use upgrade::Program;
 pub(crate) use watch::Watched;
 
@@ -29,8 +30,6 @@ use crate::config::Config;
 use crate::directory::Directory;
 use crate::frontend::{Entrance, Service};
 use crate::telemetry::ListenerMetrics;
-use port::Port;
-use socket::Socket;
 
 /// After the drain time, how long goodbyes may take to write.
 const GOODBYE_TIME: Duration = Duration::from_millis(200);

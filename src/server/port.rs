@@ -27,7 +27,12 @@ pub(crate) struct Port {
 impl Port {
     pub(crate) fn open(socket: Arc<Socket>, service: Service, tasks: &TaskTracker) -> Self {
         let settings = &service.settings;
-        tracing::info!(listener = %settings.name, protocol = %settings.protocol, address = %socket.bound, "listening");
+        tracing::info!(
+            listener = %settings.name,
+            protocol = %settings.protocol,
+            address = %socket.bound,
+            "listening"
+        );
         let port = Self { socket, entrance: Arc::new(Entrance::new(service)) };
         let (entrance, tracker) = (Arc::clone(&port.entrance), tasks.clone());
         let serve = move |stream, peer| {

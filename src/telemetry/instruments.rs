@@ -78,6 +78,15 @@ impl ListenerMetrics {
     }
 }
 
+fn count_by(
+    name: &'static str,
+    upstream: &str,
+    label: &'static str,
+    value: &'static str,
+) -> Counter {
+    counter!(name, "upstream" => upstream.to_owned(), label => value)
+}
+
 pub(crate) struct UpstreamMetrics {
     pub pruned: Counter,
     polls: [Counter; 2],
@@ -88,13 +97,15 @@ pub(crate) struct UpstreamMetrics {
 
 impl UpstreamMetrics {
     pub(crate) fn new(upstream: &str) -> Self {
-        let name = || upstream.to_owned();
+        let labels = [("upstream", upstream.to_owned())];
         Self {
-            pruned: counter!(names::PRUNED, "upstream" => name()),
-            polls: ["failure", "success"].map(|result| counter!(names::POLLS, "upstream" => name(), "result" => result)),
-            queries: counter!(names::UPSTREAM_QUERIES, "upstream" => name()),
-            duration: Timings::register(names::UPSTREAM_DURATION, &[("upstream", name())]),
-            faults: FaultKind::ALL.map(|kind| counter!(names::UPSTREAM_FAULTS, "upstream" => name(), "kind" => kind.name())),
+            pruned: counter!(names::PRUNED, &labels),
+            polls: ["failure", "success"]
+                .map(|own| count_by(names::POLLS, upstream, "result", own)),
+            queries: counter!(names::UPSTREAM_QUERIES, &labels),
+            duration: Timings::register(names::UPSTREAM_DURATION, &labels),
+            faults: FaultKind::ALL
+                .map(|own| count_by(names::UPSTREAM_FAULTS, upstream, "kind", own.name())),
         }
     }
 
@@ -120,7 +131,7 @@ pub(crate) struct ClusterMetrics {
 
 impl ClusterMetrics {
     pub(crate) fn new(upstream: &str) -> Self {
-        let kind = |kind: &'static str| counter!(names::RETRIES, "upstream" => upstream.to_owned(), "kind" => kind);
+        let kind = |kind| count_by(names::RETRIES, upstream, "kind", kind);
         let dns_failures = counter!(names::DNS_FAILURES, "upstream" => upstream.to_owned());
         Self { retries: kind("retry"), hedges: kind("hedge"), denied: kind("denied"), dns_failures }
     }
@@ -142,7 +153,7 @@ pub(crate) struct CacheMetrics([Counter; 5]);
 impl CacheMetrics {
     pub(crate) fn new(upstream: &str) -> Self {
         let results = ["hit", "derived", "joined", "stale", "miss"];
-        Self(results.map(|result| counter!(names::CACHE_LOOKUPS, "upstream" => upstream.to_owned(), "result" => result)))
+        Self(results.map(|result| count_by(names::CACHE_LOOKUPS, upstream, "result", result)))
     }
 
     pub(crate) fn count(&self, result: CacheResult) {

@@ -151,7 +151,11 @@ impl Exchange {
                 first.may_spool = false;
                 if COMPLAINTS.allows() {
                     let folder = std::env::temp_dir();
-                    tracing::warn!(?folder, %error, "cannot spool a long reply; keeping it in memory");
+                    tracing::warn!(
+                        ?folder,
+                        %error,
+                        "cannot spool a long reply; keeping it in memory"
+                    );
                 }
             }
         }

@@ -1,6 +1,4 @@
 //! What must hold of each codec for any bytes: no panic, and what is written reads back the same.
-//!
-//! Run by the fuzz targets, and as tests on seeded mutations of their samples.
 
 use std::sync::Arc;
 
@@ -24,7 +22,7 @@ fn value(bytes: &[u8]) -> String {
 }
 
 pub(crate) fn snqp(bytes: &[u8]) {
-    use super::snqp::{Reply, ReplyFramer, ReplyWriter, parse_time, sql};
+    use super::snqp::{Reply, ReplyFramer, ReplyWriter, parse_time, sql, whole_tuples};
     let text = Charset::Auto.decode(bytes);
     for select in sql::parse_block(&text).into_iter().flatten() {
         let bound = sql::bind(select, &[relation()], Comparison::Whole);
@@ -34,7 +32,13 @@ pub(crate) fn snqp(bytes: &[u8]) {
     }
     parse_time(&text.split(' ').collect::<Vec<_>>(), None);
     frame(ReplyFramer::default(), bytes);
-    Reply::parse(bytes, Charset::Auto).current_through();
+    let whole = Reply::parse(bytes, Charset::Auto);
+    whole.current_through();
+    let (first, second) = bytes.split_at(whole_tuples(&bytes[..bytes.len() / 2]));
+    let first = Reply::parse(first, Charset::Auto);
+    let tuples = first.tuples.clone();
+    let second = first.without_tuples().followed_by(second, Charset::Auto);
+    assert_eq!(([tuples, second.tuples].concat(), second.stray), (whole.tuples, whole.stray));
     Fault::relayed(FaultKind::Error, &text);
     let (value, mut out) = (value(bytes), Vec::new());
     let mut writer = ReplyWriter { out: &mut out, charset: Charset::Auto };
@@ -47,7 +51,7 @@ pub(crate) fn snqp(bytes: &[u8]) {
 pub(crate) fn ccso(bytes: &[u8]) {
     use super::ccso::{
         Command, Listing, ReplyFramer, ReplyWriter, parse_fields, quoted, search_term,
-        write_pattern,
+        whole_entries, write_pattern,
     };
     let (text, relation) = (Charset::Auto.decode(bytes), relation());
     for argument in Command::parse(&text).into_iter().flatten().flat_map(|own| own.arguments) {
@@ -59,7 +63,13 @@ pub(crate) fn ccso(bytes: &[u8]) {
     }
     frame(ReplyFramer, bytes);
     parse_fields(bytes, Charset::Auto);
-    Listing::parse(bytes, Charset::Latin1);
+    let whole = Listing::parse(bytes, Charset::Auto);
+    let (first, second) = bytes.split_at(whole_entries(&bytes[..bytes.len() / 2]));
+    let first = Listing::default().followed_by(first, Charset::Auto, false);
+    let entries = first.entries.clone();
+    let second = first.without_entries().followed_by(second, Charset::Auto, true);
+    assert_eq!([entries, second.entries].concat(), whole.entries);
+    assert_eq!((second.complaints, second.end), (whole.complaints, whole.end));
     let (value, mut out) = (value(bytes), Vec::new());
     let line = format!("query name={}", quoted(&value, true));
     let command = Command::parse(&line).ok().flatten();
@@ -111,9 +121,8 @@ pub(crate) fn smqp(bytes: &[u8]) {
     let (notice, mut out) =
         (Notice::Message { topic: "/a".to_owned(), message: Arc::new(message) }, Vec::new());
     notice.write(&mut out);
-    assert!(
-        matches!(Decoder::new(1 << 20).event(&mut out[..].into()), Ok(Some(Event::Notice(read))) if read == notice)
-    );
+    let read = Decoder::new(1 << 20).event(&mut out[..].into());
+    assert!(matches!(read, Ok(Some(Event::Notice(read))) if read == notice));
 }
 
 pub(crate) fn whois(bytes: &[u8]) {
@@ -131,44 +140,4 @@ pub(crate) fn whois(bytes: &[u8]) {
     let (value, mut writer) = (value(bytes), Writer::default());
     writer.block("FULL People A b", [("Name", &value)]);
     assert_eq!(Reply::parse(writer.0.as_bytes(), Charset::Auto).blocks[0].row.get("Name"), value);
-}
-
-#[cfg(test)]
-pub(crate) mod tests {
-    pub(crate) fn mutated(sample: &[u8], rng: &mut fastrand::Rng) -> Vec<u8> {
-        let mut bytes = sample.to_vec();
-        for _ in 0..rng.usize(0..4) {
-            let (at, from) = (rng.usize(..=bytes.len()), rng.usize(..sample.len()));
-            let end = bytes.len().min(at + rng.usize(..4));
-            let put = if rng.bool() {
-                vec![rng.u8(..)]
-            } else {
-                sample[from..sample.len().min(from + rng.usize(..9))].to_vec()
-            };
-            bytes.splice(at..end, put);
-        }
-        bytes
-    }
-
-    #[test]
-    fn every_codec_holds_up_under_mutations_of_the_fuzz_samples() {
-        let names = ["snqp", "ccso", "cnrp", "smqp", "whois"];
-        for (name, check) in names.into_iter().zip([
-            super::snqp,
-            super::ccso,
-            super::cnrp,
-            super::smqp,
-            super::whois,
-        ]) {
-            for file in
-                std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR")))
-                    .unwrap()
-            {
-                let (sample, mut rng) =
-                    (std::fs::read(file.unwrap().path()).unwrap(), fastrand::Rng::with_seed(1835));
-                check(&sample);
-                (0..500).for_each(|_| check(&mutated(&sample, &mut rng)));
-            }
-        }
-    }
 }

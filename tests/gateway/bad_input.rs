@@ -1,12 +1,11 @@
 //! Input past the limits, under a memory cap, and clients that have come to the wrong place.
 
 use std::io::Write;
-use std::process::Command;
 
 use crate::cip::{WHOIS, WHOIS_LISTENER};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::client::{post, request};
-use crate::support::{Gateway, LISTENERS, PEOPLE, assert_contains, binary, nomengate, wait_until};
+use crate::support::{Gateway, LISTENERS, PEOPLE, assert_contains, nomengate, wait_until};
 
 #[test]
 fn past_each_limit_comes_a_refusal() {
@@ -14,12 +13,7 @@ fn past_each_limit_comes_a_refusal() {
         "[server]\nworkers = 1\n{LISTENERS}{WHOIS_LISTENER}{PEOPLE}{}",
         Gateway::routed(&[Gateway::FILE])
     ));
-    let mut capped = Command::new("sh");
-    capped
-        .args(["-c", "ulimit -d 262144; exec \"$0\" run --config \"$1\""])
-        .arg(binary().get_program())
-        .arg(folder.path("gateway.toml"));
-    let gateway = Gateway::spawn(&mut capped, folder);
+    let gateway = Gateway::run_after("ulimit -d 262144", folder);
     let sql = |condition: String| request(Snqp, &format!("select * from People where {condition}"));
     let endless = "x".repeat(4 << 20);
     for (listener, input, refusal) in [

@@ -1,8 +1,11 @@
 //! `nomengate check` on configurations.
 
+use std::path::Path;
+
 use crate::doubles::{ClosedPort, Double};
 use crate::support::Protocol::Ccso;
-use crate::support::{Gateway, LISTENERS, PEOPLE, assert_contains, nomengate, people};
+use crate::support::tls::Authority;
+use crate::support::{Folder, Gateway, LISTENERS, PEOPLE, assert_contains, nomengate, people};
 
 #[test]
 fn every_problem_is_reported_with_its_line_and_a_hint() {
@@ -113,11 +116,25 @@ fn only_probing_contacts_upstreams() {
 }
 
 #[test]
-fn the_example_is_valid() {
-    let output = nomengate(&[
-        "check",
-        "--config",
-        concat!(env!("CARGO_MANIFEST_DIR"), "/config/gateway.toml"),
-    ]);
-    assert_eq!((output.status, output.stderr.as_str()), (0, ""));
+fn every_configuration_in_the_examples_is_valid() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let list = |path: &Path| std::fs::read_dir(path).unwrap().map(|own| own.unwrap().path());
+    let (identity, mut checked) = (Authority::new("Example CA").issue("localhost", 2090), 0);
+    for example in
+        list(&root.join("examples")).chain([root.join("config")]).filter(|own| own.is_dir())
+    {
+        // What the scripts that run them put beside them.
+        let folder = identity.save(Folder::new(), "own");
+        for file in list(&example).chain([root.join("examples/people.csv")]) {
+            std::fs::copy(&file, folder.path("").join(file.file_name().unwrap())).unwrap();
+        }
+        for config in
+            list(&folder.path("")).filter(|own| own.extension().is_some_and(|end| end == "toml"))
+        {
+            let output = nomengate(&["check", "--config", config.to_str().unwrap()]);
+            assert_eq!((output.status, output.stderr.as_str()), (0, ""), "{example:?} {config:?}");
+            checked += 1;
+        }
+    }
+    assert!(checked >= 9, "{checked}");
 }

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use crate::doubles::{Double, Mood};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{
-    Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, binary, client, people, wait_until,
+    Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, client, people, wait_until,
 };
 
 /// What a server says when `count` people are called Long. Each has a note of two lines.
@@ -100,11 +100,8 @@ fn a_client_that_stops_reading_holds_neither_the_answer_in_memory_nor_the_connec
 fn without_a_temporary_folder_it_is_kept_in_memory() {
     let double = saying(Ccso, reply(Ccso, 3000));
     let routed = Gateway::routed(&[("far", &double.upstream())]);
-    let (folder, mut command) =
-        (Gateway::folder(&format!("{LISTENERS}{PEOPLE}{routed}")), binary());
-    command.env("TMPDIR", folder.path("missing"));
-    command.args(["run", "--config"]).arg(folder.path("gateway.toml"));
-    let gateway = Gateway::spawn(&mut command, folder);
+    let folder = Gateway::folder(&format!("{LISTENERS}{PEOPLE}{routed}"));
+    let gateway = Gateway::run_after("export TMPDIR=missing", folder);
     assert_first(&gateway.find(Snqp, "long"), 3000);
     wait_until("it is logged", || gateway.log().contains("cannot spool a long reply"));
 }

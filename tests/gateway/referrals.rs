@@ -2,8 +2,7 @@
 
 use crate::doubles::{ClosedPort, Double, Mood, cnrp};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
-use crate::support::{Gateway, Protocol, assert_contains, people};
-use crate::support::{LISTENERS, PEOPLE};
+use crate::support::{Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, people};
 
 const LOOPBACK: &str = "health = false\nreferrals = { allow = [\"127.0.0.0/8\"] }";
 

@@ -6,12 +6,14 @@ use std::time::{Duration, Instant};
 use crate::cip::{WHOIS, WHOIS_LISTENER};
 use crate::doubles::{Double, Mood};
 use crate::exactness::seeded;
+use crate::smqp::durability::try_ask;
 use crate::support::load::StopOnDrop;
-use crate::support::smqp::{EMBEDDED, SMQP_LISTENER, broker, route};
+use crate::support::smqp::{EMBEDDED, SMQP, SMQP_LISTENER, broker, publication, remote, route};
 use crate::support::{Gateway, LISTENERS, PEOPLE, Protocol, client, entry, metric_sum, wait_until};
 
 const NAMES: usize = 40;
-const SITES: [&str; 3] = ["a", "b", "c"];
+/// Three doubles, and another gateway that speaks WHOIS++ and has a broker.
+const SITES: [&str; 4] = ["a", "b", "c", "d"];
 
 /// Each name is at every site, so an answer meant for another client shows in the aliases.
 fn judge(name: &str, aliases: &str, has_fault: bool, counts: &[AtomicUsize; 2]) {
@@ -26,8 +28,9 @@ fn judge(name: &str, aliases: &str, has_fault: bool, counts: &[AtomicUsize; 2]) 
     counts[usize::from(has_fault)].fetch_add(1, Ordering::Relaxed);
 }
 
-fn keep_asking(gateway: &Gateway, listener: usize, stop: &AtomicBool, counts: &[AtomicUsize; 2]) {
-    let mut rng = fastrand::Rng::with_seed(listener as u64);
+fn keep_asking(gateway: &Gateway, number: usize, stop: &AtomicBool, counts: &[AtomicUsize; 2]) {
+    let mut rng = fastrand::Rng::with_seed(number as u64);
+    let listener = number % 5;
     let mut wire =
         gateway.connect(Protocol::ALL.get(listener).map_or(WHOIS.to_owned(), ToString::to_string));
     let mut session = gateway.log_in("ann");
@@ -50,6 +53,13 @@ fn keep_asking(gateway: &Gateway, listener: usize, stop: &AtomicBool, counts: &[
                 (words_after(&reply, "\n Alias: "), reply.contains("\n% 5"))
             }
             _ => {
+                let id = rng.u64(..).to_string();
+                let reply =
+                    try_ask(&mut session, &publication("/far", &id, "Timeout: 00:00:01\r\n", "x"))
+                        .unwrap();
+                let is_stored = reply.starts_with(&format!("200-OK\r\n200 {id} "));
+                assert!(is_stored || reply.starts_with("503 "), "{id}: {reply}");
+                counts[usize::from(!is_stored)].fetch_add(1, Ordering::Relaxed);
                 let reply = session.ask(&format!("FIND TOPIC /directory {name}"));
                 (words_after(&reply, "/directory/"), !reply.starts_with("200-OK"))
             }
@@ -70,15 +80,33 @@ fn every_answer_is_exact_or_marked_and_nothing_leaks() {
                     ("name", &format!("name{number}x")),
                 ])
             })
-            .collect()
+            .collect::<Vec<_>>()
     };
     let doubles = [0, 1, 2].map(|at| Double::of(Protocol::ALL[at], people(SITES[at])));
-    let config = |connections: usize| {
+    let start_far = || {
+        let routes = Gateway::routed(&[Gateway::FILE])
+            + &broker("local", "/far", EMBEDDED)
+            + &route("/*", "local");
+        let folder = Gateway::folder(&format!("{WHOIS_LISTENER}{SMQP_LISTENER}{PEOPLE}{routes}"));
+        Gateway::run(folder.with("people.json", serde_json::to_string(&people(SITES[3])).unwrap()))
+    };
+    let mut far = start_far();
+    let config = |far: &Gateway, variant: usize| {
         let settings = format!(
-            "timeout = \"150ms\"\nidle_timeout = \"200ms\"\nmax_answer = \"64KiB\"\nhealth = false\nconnections = {connections}"
+            "timeout = \"150ms\"\nidle_timeout = \"200ms\"\nmax_answer = \"192KiB\"\nhealth = false\nconnections = {}\n{}",
+            2 + variant % 7,
+            ["", "cache = { ttl = \"300ms\" }\n"][variant % 2]
         );
-        let upstreams = doubles.each_ref().map(|own| own.upstream() + &settings);
-        let routed = Gateway::routed(&[0, 1, 2].map(|at| (SITES[at], upstreams[at].as_str())));
+        let pipeline = ["", "", "pipeline = 4"][variant % 3];
+        let whois =
+            format!("protocol = \"whois\"\nservers = [\"{}\"]\n{settings}", far.address(WHOIS));
+        let upstreams = [0, 1, 2]
+            .map(|at| doubles[at].upstream() + &settings + if at < 2 { pipeline } else { "" });
+        let upstreams: Vec<_> =
+            SITES.into_iter().zip(upstreams.iter().chain([&whois]).map(String::as_str)).collect();
+        let routed = Gateway::routed(&upstreams)
+            + &remote("far", &[far.address(SMQP)], "timeout = \"1s\"\nhealth = false")
+            + &route("/far", "far");
         format!(
             "[log]\nlevel = \"info\"\n{LISTENERS}{WHOIS_LISTENER}{SMQP_LISTENER}directory_topic = \"/directory\"\n{PEOPLE}{routed}{}{}",
             broker("local", "", EMBEDDED),
@@ -86,7 +114,7 @@ fn every_answer_is_exact_or_marked_and_nothing_leaks() {
         )
     };
     let (gateway, stop, counts) = (
-        &Gateway::run(Gateway::folder(&config(4))),
+        &Gateway::run(Gateway::folder(&config(&far, 0))),
         &AtomicBool::new(false),
         &[0, 0].map(AtomicUsize::new),
     );
@@ -99,22 +127,28 @@ fn every_answer_is_exact_or_marked_and_nothing_leaks() {
         (levels(), seeded(), Instant::now(), 0, 0);
     std::thread::scope(|scope| {
         let _stop = StopOnDrop(stop);
-        (0..10).for_each(|number| {
-            _ = scope.spawn(move || keep_asking(gateway, number % 5, stop, counts))
-        });
+        (0..10)
+            .for_each(|number| _ = scope.spawn(move || keep_asking(gateway, number, stop, counts)));
         while began.elapsed().as_secs() < seconds {
             let double = &doubles[rng.usize(..3)];
-            match rng.u8(..7) {
+            match rng.u8(..10) {
                 0 => double.set(Mood::Hang),
                 1 => double.set(Mood::CutAt("name")),
                 2 => double.set(Mood::StallAt("x")),
                 3 => double.set(Mood::Say("\u{1}garbage\r\n".to_owned())),
                 4 => double.set(Mood::Say("-200:1: name: endless\n".repeat(10_000))),
                 5 => double.close_connections(),
-                _ => assert!(gateway.reload(&config(rng.usize(2..9)))),
+                6 => far.signal("STOP"),
+                7 => {
+                    far.signal("KILL");
+                    far = start_far();
+                    assert!(gateway.reload(&config(&far, rng.usize(..42))));
+                }
+                _ => assert!(gateway.reload(&config(&far, rng.usize(..42)))),
             }
             std::thread::sleep(Duration::from_millis(rng.u64(10..200)));
             double.set(Mood::Normal);
+            far.signal("CONT");
             std::thread::sleep(Duration::from_millis(rng.u64(10..100)));
             (events, warm_memory) = (
                 events + 1,

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 pub(super) use account::open as open_account;
 pub(crate) use driver::Connector;
+use request::QueryRequest;
 
 use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
@@ -22,7 +23,6 @@ use crate::wire::ccso::{
     FAULT_LABEL, FieldDescriptor, Listing, Status, parse_fields, whole_entries,
 };
 use crate::wire::{Charset, GATEWAY_MARK, PATH_NAME, write_path};
-use request::QueryRequest;
 
 pub(crate) struct Ccso {
     schema: Schema,

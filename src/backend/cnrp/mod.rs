@@ -9,6 +9,7 @@ mod request;
 use std::sync::Arc;
 
 pub(crate) use driver::Connector;
+use request::Lookup;
 
 use super::Binding;
 use super::dialect::{Ask, Dialect, Errand, Fetched};
@@ -21,7 +22,6 @@ use crate::ir::{Attribute, Fault, FaultKind, Origin, Query, Relation};
 use crate::upstream::{Received, Request};
 use crate::wire::cnrp::{self, Declaration, Descriptor, Results, Service, Status};
 use crate::wire::{PATH_NAME, Row, write_path};
-use request::Lookup;
 
 const COMMON_NAME: usize = 0;
 const ID: usize = 1;

@@ -37,7 +37,7 @@ pub(crate) fn with_plain_spaces(text: String) -> String {
     if text.contains('\u{a0}') { text.replace('\u{a0}', " ") } else { text }
 }
 
-fn decode(
+pub(super) fn decode(
     bytes: &[u8],
     configured: Option<&'static Encoding>,
 ) -> Result<(String, Option<Flaw>), Flaw> {

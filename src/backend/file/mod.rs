@@ -10,16 +10,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use index::Index;
 use tokio::time::Instant;
 
 use super::schema::{Field, Rule, Schema};
 use super::{Backend, Binding, Survey};
 use crate::config::{DataFile, FileFormat, Problem, closest};
-use crate::ir::text::normal_form;
-use crate::ir::text::same_name;
-use crate::ir::{Answer, Fault, FaultKind, Order, Predicate, Query, Record, RecordBuilder};
-use crate::ir::{Centroid, WordList};
-use index::Index;
+use crate::ir::text::{normal_form, same_name};
+use crate::ir::{
+    Answer, Centroid, Fault, FaultKind, Order, Predicate, Query, Record, RecordBuilder, WordList,
+};
 
 /// A scan looks at the clock after this many records, and gives other clients a turn after this long.
 const SCAN_STEP: usize = 32;
@@ -244,10 +244,23 @@ fn read_records(
     Ok((records, schema, left_out))
 }
 
+/// Both passes of each reader agree, and every row is whole.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn check(bytes: &[u8]) {
+    let Ok((text, _)) = decode::decode(bytes, None) else { return };
+    let wanted = ["name".to_owned(), "alias".to_owned()];
+    for read in [csv::read as Reader, json::read, ldif::read] {
+        let first = read(&text, &wanted, None);
+        if let Ok(second) = read(&text, &wanted, Some(&mut |row| assert_eq!(row.len(), 2))) {
+            assert_eq!(first.ok().map(|own| own.present), Some(second.present));
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::checks::tests::mutated;
+    use crate::fuzzing::tests::mutated;
 
     #[test]
     fn a_damaged_file_is_refused_or_gives_whole_rows() {

@@ -77,7 +77,7 @@ impl Found {
         serde_json::from_slice(reply.trim_ascii_end().rsplit(|byte| *byte == b'\n').next()?).ok()
     }
 
-    fn read(tag: StructureTag) -> Option<Self> {
+    pub(super) fn read(tag: StructureTag) -> Option<Self> {
         let text = |tag: StructureTag| String::from_utf8(tag.expect_primitive()?).ok();
         let (is_referral, mut parts) = (tag.id == 19, tag.expect_constructed()?.into_iter());
         if is_referral {

@@ -72,7 +72,12 @@ fn is_result(content: &[u8]) -> Option<bool> {
 fn is_control(&(tag, content): &Element<'_>) -> bool {
     let parts = elements(content).unwrap_or_default();
     tag == SEQUENCE
-        && matches!(&parts[..], [name] | [name, (1, [_]) | (OCTETS, _)] | [name, (1, [_]), (OCTETS, _)] if is_text(name))
+        && match &parts[..] {
+            [name] | [name, (1, [_]) | (OCTETS, _)] | [name, (1, [_]), (OCTETS, _)] => {
+                is_text(name)
+            }
+            _ => false,
+        }
 }
 
 /// The first request is the bind, and all others are searches.

@@ -6,10 +6,11 @@ mod types;
 
 use std::sync::Arc;
 
+pub(crate) use driver::Connector;
+use driver::{Found, Search, wording};
 use ldap3::ldap_escape;
 use percent_encoding::percent_decode_str;
-
-pub(crate) use driver::Connector;
+use types::{AttributeType, Types};
 
 use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
@@ -20,8 +21,6 @@ use crate::config::{self, Remote};
 use crate::ir::{Comparison, Fault, FaultKind, Origin, Pattern, Referral};
 use crate::upstream::{Received, Request};
 use crate::wire::Row;
-use driver::{Found, Search, wording};
-use types::{AttributeType, Types};
 
 const DN: &str = "dn";
 const REFERRAL: u32 = 10;
@@ -290,4 +289,21 @@ impl Dialect for Ldap {
         }
         fetched
     }
+}
+
+/// What the guard admits, ldap3 and the driver can read.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn check(bytes: &[u8]) {
+    let mut admitted = &bytes[..guard::admit(bytes, 1 << 20).0];
+    while !admitted.is_empty() {
+        let (rest, message) = ldap3::asn1::parse_tag(admitted).expect("a whole message");
+        let operation = message.expect_constructed().expect("a sequence").swap_remove(1);
+        match operation.id {
+            1 | 5 => _ = ldap3::LdapResult::from(ldap3::asn1::Tag::StructureTag(operation)),
+            _ => _ = Found::read(operation),
+        }
+        admitted = rest;
+    }
+    let lines: Vec<String> = String::from_utf8_lossy(bytes).lines().map(Into::into).collect();
+    _ = (Types::new(&lines).find("cn"), referral(&lines));
 }

@@ -34,7 +34,11 @@ pub(crate) async fn run(broker: Arc<Broker>, domain: String, link: BrokerLink, p
                 && let Err(fault) = send(&command, &mut remote, &link, &peer).await
             {
                 if pause == FIRST_PAUSE {
-                    tracing::warn!(link = peer.settings.name, %fault, "cannot forward; messages wait");
+                    tracing::warn!(
+                        link = peer.settings.name,
+                        %fault,
+                        "cannot forward; messages wait"
+                    );
                 }
                 pause = LONGEST_PAUSE.min(2 * pause);
                 break;
@@ -99,7 +103,12 @@ async fn send(
             return Err(peer.fault(Cause::Busy(reply.to_string())));
         }
         reply => {
-            tracing::warn!(link = peer.settings.name, %command, %reply, "the linked broker refused a message")
+            tracing::warn!(
+                link = peer.settings.name,
+                %command,
+                %reply,
+                "the linked broker refused a message"
+            )
         }
     }
     Ok(())

@@ -6,9 +6,9 @@ mod request;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use jiff::tz::TimeZone;
-
 pub(crate) use driver::Connector;
+use jiff::tz::TimeZone;
+use request::SelectRequest;
 
 use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
@@ -20,7 +20,6 @@ use crate::ir::{Fault, FaultKind, Origin, Query, Relation};
 use crate::upstream::Request;
 use crate::wire::snqp::{Reply, Status, whole_tuples, write_time};
 use crate::wire::{Charset, PATH_NAME, write_path};
-use request::SelectRequest;
 
 /// The comparison types that a server offers.
 #[derive(Clone, Copy, PartialEq, Eq)]

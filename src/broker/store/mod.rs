@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-
 pub(crate) use jetstream::copy as copy_to_jetstream;
 
 use crate::config;

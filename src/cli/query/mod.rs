@@ -7,6 +7,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use output::Format;
 use tokio::time::Instant;
 
 use super::Outcome;
@@ -15,11 +16,9 @@ use super::runtime::block_on;
 use super::target::{self, Connection};
 use crate::backend::smqp::{listing_faults, topic_fields};
 use crate::config::Remote;
-use crate::ir::{Fault, Origin};
-use crate::ir::{Protocol, Topic};
+use crate::ir::{Fault, Origin, Protocol, Topic};
 use crate::wire::smqp::{Command, Listed};
 use crate::wire::snqp::ReplyWriter;
-use output::Format;
 
 /// The exit status for an answer that some repository is missing from.
 const PARTIAL: u8 = 3;

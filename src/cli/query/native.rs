@@ -9,8 +9,7 @@ use crate::backend;
 use crate::ir::text::one_line;
 use crate::ir::{Origin, Protocol, Referral, source};
 use crate::upstream::{Failure, Request};
-use crate::wire::whois;
-use crate::wire::{Charset, Row, ccso, cnrp, snqp};
+use crate::wire::{Charset, Row, ccso, cnrp, snqp, whois};
 
 /// The server's URL and the query. A `go:` URI is both.
 pub(crate) fn split_go(url: &str, words: &[String]) -> Result<(String, String), String> {

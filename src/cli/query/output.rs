@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use unicode_width::UnicodeWidthStr;
 
 use super::Listing;
+use crate::cli::printable;
 use crate::wire::snqp::ReplyWriter;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -51,12 +52,7 @@ fn write_table(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
         let complete = listing.faults.is_empty();
         return writeln!(out, "{}", if complete { "No matches." } else { "No records received." });
     }
-    let printable = |line: &str| -> String {
-        line.chars()
-            .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() })
-            .collect()
-    };
-    let cell = |value: &str| value.split('\n').map(printable).collect::<Vec<_>>();
+    let cell = |value: &str| value.split('\n').map(|line| printable(line, &[])).collect::<Vec<_>>();
     let mut rows: Vec<Vec<_>> =
         grid(listing).into_iter().map(|row| row.into_iter().map(cell).collect()).collect();
     let width =

@@ -9,12 +9,11 @@ mod pollers;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use tokio_util::sync::CancellationToken;
-
 pub(crate) use export::{Export, Tagging};
 pub(crate) use index::Index;
 pub(crate) use knowledge::Slot;
 pub(crate) use pollers::{Poller, Pollers};
+use tokio_util::sync::CancellationToken;
 
 use super::{Directory, Target};
 

@@ -196,7 +196,12 @@ impl Conversation<'_> {
             latin1: self.charset == Charset::Latin1,
         };
         let verdict = login.account.write(&write).await;
-        tracing::info!(client = %self.session.peer, command = %command.keyword, code = verdict.code(), "write");
+        tracing::info!(
+            client = %self.session.peer,
+            command = %command.keyword,
+            code = verdict.code(),
+            "write"
+        );
         Ok(verdict)
     }
 }

@@ -10,6 +10,9 @@ mod query;
 use std::pin::pin;
 use std::sync::Arc;
 
+use account::Standing;
+use options::Options;
+
 use super::lines::Lines;
 use super::replay::Question;
 use super::{Ended, Service, Session};
@@ -17,8 +20,6 @@ use crate::ir::{Path, Query, Relation};
 use crate::net::Stream;
 use crate::wire::ccso::{Argument, Command, ReplyWriter};
 use crate::wire::{Charset, LineEnds, PATH_NAME, read_path};
-use account::Standing;
-use options::Options;
 
 struct Conversation<'a> {
     lines: Lines,

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use super::Conversation;
 use crate::broker::ANSWERS_HEADER;
 use crate::directory::Merged;
-use crate::frontend::Service;
-use crate::frontend::Session;
+use crate::frontend::{Service, Session};
 use crate::ir::text::words;
 use crate::ir::{Comparison, FaultKind, Pattern, Predicate, Protocol, Query, Relation, Topic};
 use crate::wire::Charset;
@@ -84,7 +83,12 @@ impl Conversation<'_> {
         else {
             return false;
         };
-        matches!(command, Command::Find(topic, _) | Command::Publish(Publication { topic, .. }) if root.leads_to(topic))
+        match command {
+            Command::Find(topic, _) | Command::Publish(Publication { topic, .. }) => {
+                root.leads_to(topic)
+            }
+            _ => false,
+        }
     }
 
     pub(super) async fn ask_directory(&mut self, command: Command, service: &Service) -> Reply {

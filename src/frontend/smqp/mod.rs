@@ -7,6 +7,7 @@ mod port;
 use std::future::{pending, poll_fn};
 use std::pin::pin;
 
+use port::Port;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Ended, Session};
@@ -14,7 +15,6 @@ use crate::messaging::Relay;
 use crate::net::Stream;
 use crate::sync::Seldom;
 use crate::wire::smqp::{Notice, Reply, greeting};
-use port::Port;
 
 struct Conversation<'a> {
     session: &'a Session,

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
 use jiff::Timestamp;
-use tokio::time::Instant;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::{Conversation, current_through};
 use crate::directory::{Merged, TooMany};
@@ -166,7 +165,9 @@ impl Conversation<'_> {
                 None => {
                     self.lines.flush(self.session).await?;
                     tokio::select! {
-                        interrupted = self.lines.interruption(interruption) => return interrupted.map(Ending::Interrupted),
+                        interrupted = self.lines.interruption(interruption) => {
+                            return interrupted.map(Ending::Interrupted);
+                        }
                         answer = answers.next() => answer,
                     }
                 }

@@ -6,14 +6,15 @@ mod help;
 
 use std::pin::pin;
 
+use advice::Advice;
+use jiff::Timestamp;
+
 use super::lines::Lines;
 use super::{Ended, Service, Session};
 use crate::ir::{Comparison, Path, Relation};
 use crate::net::Stream;
 use crate::wire::snqp::{ReplyWriter, parse_time, write_time};
 use crate::wire::{Charset, LineEnds, PATH_NAME, read_path};
-use advice::Advice;
-use jiff::Timestamp;
 
 struct Conversation<'a> {
     lines: Lines,

@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use client::Client;
 use futures_util::future::join_all;
 use hickory_resolver::Hosts;
 use hickory_resolver::proto::op::Query;
@@ -14,7 +15,6 @@ use tokio::time::Instant;
 
 use super::server::Endpoint;
 use crate::config::{Address, Dns, Problem, Replica};
-use client::Client;
 
 const SYSTEM_HOSTS: &str = "/etc/hosts";
 const RESOLV_CONF: &str = "/etc/resolv.conf";

@@ -1,13 +1,13 @@
 //! Reads XML into a small tree. No DTD is fetched and no declared entity is expanded.
 
-use crate::wire::charset::within;
-
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8};
 use quick_xml::escape::resolve_predefined_entity;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
+
+use crate::wire::charset::within;
 
 const MOST_DEPTH: usize = 32;
 

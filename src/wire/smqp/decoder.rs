@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 
-use super::command::{after, keyword};
 use super::cursor::{Cursor, Stop};
+use super::spelling::{after, keyword};
 use super::{Command, Event, Notice, Reply};
 use crate::wire::{Charset, Frame, Framer};
 

@@ -6,9 +6,8 @@ use std::sync::Arc;
 
 use super::values::parse_keywords;
 use super::{Headers, Message, write_keywords};
-use crate::ir::Fault;
 use crate::ir::text::one_line;
-use crate::ir::{Topic, TopicError};
+use crate::ir::{Fault, Topic, TopicError};
 use crate::wire::snqp::ReplyWriter;
 
 pub(crate) fn greeting(ready: bool, name: &str) -> String {
@@ -128,7 +127,8 @@ impl Notice {
     }
 
     pub(crate) fn is_goodbye(&self) -> bool {
-        matches!(self, Self::Other { subject, .. } if subject.split(' ').map(super::command::keyword).take(2).eq(["SERVER", "BYE"]))
+        let Self::Other { subject, .. } = self else { return false };
+        subject.split(' ').map(super::spelling::keyword).take(2).eq(["SERVER", "BYE"])
     }
 
     pub(crate) fn size(&self) -> usize {

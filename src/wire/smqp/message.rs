@@ -1,11 +1,11 @@
 //! Messages: a header, and any number of parts that each have a header and a length (§4.1.8).
 
-use crate::ir::text;
-
 use std::io::Write;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+
+use crate::ir::text;
 
 const ABBREVIATIONS: [(&str, &str); 3] =
     [("pri", "priority"), ("seq", "sequence"), ("guar", "guarantee")];

@@ -1,11 +1,14 @@
 //! The Simple Message Queue Protocol, draft-tegen-smqp-02.
 
 mod command;
+mod command_reader;
+mod command_writer;
 mod conduit;
 mod cursor;
 mod decoder;
 mod event;
 mod message;
+mod spelling;
 mod values;
 
 pub(crate) use command::{Command, Publication, Resource};

@@ -3,8 +3,7 @@
 use std::io::Write;
 
 use crate::ir::text::as_one_line;
-use crate::ir::{Attribute, Record, Relation};
-use crate::ir::{Fault, FaultKind};
+use crate::ir::{Attribute, Fault, FaultKind, Record, Relation};
 use crate::wire::{Charset, value_lines};
 
 pub(crate) struct ReplyWriter<'a> {

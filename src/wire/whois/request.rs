@@ -97,7 +97,10 @@ impl Parser {
         let mut goes_on = self.symbol('=');
         while goes_on {
             value += &self.word()?;
-            goes_on = matches!(self.0.peek(), Some(Token::Word(next)) if next.starts_with(',') || value.ends_with(','));
+            goes_on = match self.0.peek() {
+                Some(Token::Word(next)) => next.starts_with(',') || value.ends_with(','),
+                _ => false,
+            };
         }
         Ok((name, value))
     }

@@ -1,12 +1,10 @@
 //! Gateways that poll each other.
 
-use super::WHOIS_LISTENER;
 use super::polls::poll;
-use super::{EXPORT, WHOIS, ask, config, start, whois_upstream};
+use super::{EXPORT, WHOIS, WHOIS_LISTENER, ask, config, start, whois_upstream};
 use crate::doubles::{Mood, whois};
-use crate::support::PEOPLE;
 use crate::support::Protocol::{Ccso, Snqp};
-use crate::support::{Gateway, assert_contains, people, wait_until};
+use crate::support::{Gateway, PEOPLE, assert_contains, people, wait_until};
 
 /// So rarely that only DATA-CHANGED can explain news.
 fn polling(other: &Gateway) -> String {

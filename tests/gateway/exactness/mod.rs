@@ -4,16 +4,13 @@ pub(crate) mod data;
 mod question;
 
 use fastrand::Rng;
+use question::Question;
 
 use crate::cip::pruning::centroid_of;
 use crate::cip::{WHOIS, WHOIS_LISTENER, whois_upstream};
-use crate::doubles::whois;
-use crate::doubles::{Double, cnrp, qi, snqp};
-use crate::support::client;
+use crate::doubles::{Double, cnrp, qi, snqp, whois};
 use crate::support::smqp::{EMBEDDED, SMQP_LISTENER, broker, route};
-use crate::support::wait_until;
-use crate::support::{Entry, Folder, Gateway, LISTENERS, Protocol};
-use question::Question;
+use crate::support::{Entry, Folder, Gateway, LISTENERS, Protocol, client, wait_until};
 
 const QUESTIONS: usize = 250;
 

@@ -180,10 +180,8 @@ fn a_reload_takes_up_changed_system_roots() {
     let origin = Gateway::run(secured(&ca.issue(NAME, 2090), ""));
     let upstream = format!("{}tls = {{ server_name = \"{NAME}\" }}", origin.upstream(Ccso));
     let config = format!("{LISTENERS}{PEOPLE}{}", Gateway::routed(&[("far", &upstream)]));
-    let (folder, mut command) = (Gateway::folder(&config).with("roots.pem", ca.pem()), binary());
-    command.env("SSL_CERT_FILE", folder.path("roots.pem")).env_remove("SSL_CERT_DIR");
-    command.args(["run", "--config"]).arg(folder.path("gateway.toml"));
-    let gateway = Gateway::spawn(&mut command, folder);
+    let folder = Gateway::folder(&config).with("roots.pem", ca.pem());
+    let gateway = Gateway::run_after("export SSL_CERT_FILE=roots.pem; unset SSL_CERT_DIR", folder);
     assert_eq!(gateway.find(Snqp, "thorne").complete(), "file4");
     gateway.replace("roots.pem", stranger.pem());
     assert!(gateway.reload(&config));

@@ -3,11 +3,10 @@
 use std::collections::HashSet;
 use std::io::{BufRead, Write};
 use std::net::SocketAddr;
-use std::process::Command;
 use std::sync::Mutex;
 
 use crate::support::smqp::{EMBEDDED, SMQP, SMQP_LISTENER, Session, broker, publication, route};
-use crate::support::{Folder, Gateway, assert_contains, binary, wait_until};
+use crate::support::{Folder, Gateway, assert_contains, wait_until};
 
 fn restart(mut gateway: Gateway) -> Gateway {
     _ = gateway.process.kill();
@@ -96,12 +95,7 @@ fn a_full_disk_gives_an_error_and_leaves_the_store_whole() {
         broker("local", "/a", EMBEDDED),
         route("/*", "local")
     ));
-    let mut limited = Command::new("sh");
-    limited
-        .args(["-c", "trap '' XFSZ; ulimit -f 8192; exec \"$0\" run --config \"$1\""])
-        .arg(binary().get_program())
-        .arg(folder.path("gateway.toml"));
-    let gateway = Gateway::spawn(&mut limited, folder);
+    let gateway = Gateway::run_after("trap '' XFSZ; ulimit -f 8192", folder);
     let mut ann = gateway.log_in("ann");
     let replies = (0..200).map(|number| {
         try_ask(&mut ann, &publication("/a", &format!("c{number}"), "", vec![b'x'; 100_000]))

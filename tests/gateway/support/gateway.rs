@@ -90,6 +90,14 @@ impl Gateway {
         Self::spawn(&mut command, folder)
     }
 
+    /// As [`Self::run`], after a line of shell that runs in the folder.
+    pub(crate) fn run_after(setup: &str, folder: Folder) -> Self {
+        let (mut shell, script) =
+            (Command::new("sh"), format!("{setup}; exec \"$0\" run --config \"$1\""));
+        shell.current_dir(folder.path("")).args(["-c", &script]).arg(binary().get_program());
+        Self::spawn(shell.arg(folder.path("gateway.toml")), folder)
+    }
+
     pub(crate) fn spawn(command: &mut Command, folder: Folder) -> Self {
         let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
         let (stderr, log) = (process.stderr.take().unwrap(), Arc::new(Mutex::new(String::new())));

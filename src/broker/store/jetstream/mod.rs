@@ -9,19 +9,18 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
+pub(crate) use copy::copy;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::{FutureExt, StreamExt};
 use jiff::Timestamp;
+use stream::{Outcome, PATIENCE, Stream};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use copy::copy;
-
 use super::{Change, Fed, Feed, Store};
 use crate::config;
 use crate::sync::lock;
-use stream::{Outcome, PATIENCE, Stream};
 
 /// Each beat shows that there is a quorum, and that the mirror has all that was written before it.
 const BEAT: Duration = Duration::from_millis(500);

@@ -13,8 +13,7 @@ use serde_json::{Value, json};
 use tokio::task::unconstrained;
 use tokio::time::timeout;
 
-use crate::broker::entry::Entry;
-use crate::broker::entry::FORMAT;
+use crate::broker::entry::{Entry, FORMAT};
 use crate::broker::store::Change;
 use crate::config::JetStream;
 use crate::net::TlsClient;
@@ -127,7 +126,14 @@ impl Stream {
     /// `action` is `CREATE` or `UPDATE`.
     pub(crate) async fn configure(&self, action: &str, description: &str) -> Outcome<Value> {
         let subjects = [format!("{}.entry.*", self.name), format!("{}.beat", self.name)];
-        let config = json!({ "name": self.name, "description": description, "subjects": subjects, "storage": "file", "num_replicas": self.replicas, "max_msgs_per_subject": 1 });
+        let config = json!({
+            "name": self.name,
+            "description": description,
+            "subjects": subjects,
+            "storage": "file",
+            "num_replicas": self.replicas,
+            "max_msgs_per_subject": 1,
+        });
         self.api(&format!("STREAM.{action}"), config).await
     }
 
@@ -220,7 +226,14 @@ impl Stream {
     }
 
     pub(crate) async fn read_after(&self, sequence: u64) -> Outcome<Reader<'_>> {
-        let config = json!({ "deliver_policy": "by_start_sequence", "opt_start_seq": sequence + 1, "ack_policy": "none", "mem_storage": true, "num_replicas": 1, "inactive_threshold": 30_000_000_000u64 });
+        let config = json!({
+            "deliver_policy": "by_start_sequence",
+            "opt_start_seq": sequence + 1,
+            "ack_policy": "none",
+            "mem_storage": true,
+            "num_replicas": 1,
+            "inactive_threshold": 30_000_000_000u64,
+        });
         let consumer = self
             .api("CONSUMER.CREATE", json!({ "stream_name": self.name, "config": config }))
             .await?;
