@@ -20,7 +20,7 @@ const CHECKS: [(&str, Check); 9] = [
 
 /// Runs the check of that name.
 #[cfg(fuzzing)]
-pub fn check(name: &str, bytes: &[u8]) {
+pub(crate) fn check(name: &str, bytes: &[u8]) {
     CHECKS.iter().find(|(own, _)| *own == name).expect("the name of a check").1(bytes);
 }
 
@@ -34,8 +34,8 @@ fn configuration(bytes: &[u8]) {
 }
 
 #[cfg(test)]
-pub(crate) mod tests {
-    pub(crate) fn mutated(sample: &[u8], rng: &mut fastrand::Rng) -> Vec<u8> {
+mod tests {
+    fn mutated(sample: &[u8], rng: &mut fastrand::Rng) -> Vec<u8> {
         let mut bytes = sample.to_vec();
         for _ in 0..rng.usize(0..4) {
             let (at, from) = (rng.usize(..=bytes.len()), rng.usize(..sample.len()));

@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::publish::{ANSWERS_HEADER, ORIGIN_HEADER, ROUTE_HEADER};
 use super::store::Change;
 use crate::wire::smqp::{Message, Resource};
 
@@ -117,8 +118,23 @@ pub(crate) fn account_topic(account: &str) -> Id {
     id_of(&[b"account", account.as_bytes()])
 }
 
+/// Of all that the publisher has said, without the headers that brokers set.
 pub(crate) fn content_id(message: &Message) -> Id {
-    id_of(&message.parts.iter().map(|part| &part.data[..]).collect::<Vec<_>>())
+    let mut headers = message.headers.clone();
+    let set_here = [
+        "Created",
+        "Cmuid",
+        "Smuid",
+        "Topic",
+        "Depth",
+        ORIGIN_HEADER,
+        ROUTE_HEADER,
+        ANSWERS_HEADER,
+    ];
+    set_here.into_iter().for_each(|name| headers.remove(name));
+    let all = headers.0.iter().chain(message.parts.iter().flat_map(|part| &part.headers.0));
+    let texts = all.flat_map(|(name, value)| [name.as_bytes(), value.as_bytes()]);
+    id_of(&texts.chain(message.parts.iter().map(|part| &part.data[..])).collect::<Vec<_>>())
 }
 
 impl Subscription {

@@ -1,14 +1,14 @@
 //! The commands that reshape the topic tree.
 
 use super::accounts::{Sight, not_found, unauthorized};
-use super::entry::{Entry, Id, ROOT, TopicEntry, delete, id_of};
-use super::state::State;
+use super::entry::{Entry, Id, ROOT, Subscription, TopicEntry, delete, id_of};
+use super::state::{Held, State};
 use super::store::Change;
 use super::tree::{TRASH, folded, owner};
 use super::{Broker, Served};
 use crate::config;
 use crate::ir::Topic;
-use crate::wire::smqp::{Command, Reply};
+use crate::wire::smqp::{Command, Reply, Resource};
 
 const MOST_KEYWORD_BYTES: usize = 2048;
 
@@ -179,7 +179,33 @@ impl Sight<'_> {
         if let Some(last) = missing.last_mut() {
             *last = (id, TopicEntry { parent: last.1.parent, name: last.1.name.clone(), ..entry });
         }
-        Ok(put_topics(missing))
+        Ok([self.keep_pending(id, new), put_topics(missing)].concat())
+    }
+
+    /// Subscriptions for the accounts that await messages in a topic which is moving out from
+    /// under their wildcard (§4.1.6.1.1).
+    fn keep_pending(&self, moved: Id, new: &Topic) -> Vec<Change> {
+        let (state, tree) = (self.state, &self.state.tree);
+        let left: Vec<Id> =
+            tree.ancestors(moved).filter(|own| !self.path(*own).leads_to(new)).collect();
+        let (topics, mut changes) = ([vec![moved], tree.descendants(moved)].concat(), Vec::new());
+        for all in state.subscriptions.values() {
+            for wildcard in left.iter().filter_map(|own| all.get(&(Resource::Message, *own, true)))
+            {
+                for topic in topics
+                    .iter()
+                    .filter(|own| !all.contains_key(&(Resource::Message, **own, false)))
+                {
+                    let mut held = self.held((tree.actual(*topic), false));
+                    if held.any(|held| state.is_pending(&wildcard.account, held)) {
+                        let own =
+                            Subscription { topic: *topic, wildcard: false, ..wildcard.clone() };
+                        changes.push(Entry::Subscription(own.clone()).put(own.key()));
+                    }
+                }
+            }
+        }
+        changes
     }
 
     fn remove(&self, topic: &Topic) -> Served<(Vec<Change>, Reply)> {
@@ -189,7 +215,18 @@ impl Sight<'_> {
             .flat_map(|own| self.held((own, false)))
             .filter(|held| self.state.is_awaited(held, self.settings))
             .count();
-        let change = if entry.link.is_some() {
+        let change = if let Some(actual) = entry.link {
+            let is_awaited_here = |held: &Held, account: &String| {
+                self.state.name_for(account, held) == Some(id)
+                    && self.state.is_pending(account, held)
+            };
+            let accounts = || self.state.subscriptions.keys();
+            if self
+                .held((actual, false))
+                .any(|held| accounts().any(|own| is_awaited_here(held, own)))
+            {
+                return Err(Reply::new(409, "Conflict: its subscribers have messages pending"));
+            }
             delete(id)
         } else {
             Entry::Topic(TopicEntry { removed: true, ..entry }).put(id)

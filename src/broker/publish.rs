@@ -152,7 +152,7 @@ impl Sight<'_> {
         if message.parts.iter().any(|part| part.headers.get("content-type").is_none()) {
             return Err(Reply::bad_request("each part needs a Content-Type"));
         }
-        if !account.may_forward && message.headers.get("depth").is_some_and(|depth| depth != "0") {
+        if !account.may_forward && message.travels() {
             return Err(Reply::new(
                 401,
                 "Unauthorized: this account may not publish to other servers",

@@ -268,6 +268,16 @@ impl Conduit for Session {
             let Some(delivery) = &mut self.delivery else { return Poll::Pending };
             ready!(delivery.timer.as_mut().poll(cx));
             let settings = self.broker.settings.load();
+            let state = self.broker.state();
+            let topic = state
+                .name_for(&self.account, &delivery.held)
+                .map(|id| state.tree.path(id, &self.account));
+            let mailbox = self.mailbox.and_then(|id| state.mailboxes.get(&id));
+            if mailbox.zip(topic).is_some_and(|(mailbox, topic)| mailbox.is_suspended(&topic)) {
+                delivery.timer.as_mut().reset(Instant::now() + settings.retry);
+                continue;
+            }
+            drop(state);
             let may_resend = delivery.retries < settings.max_retries
                 || self.account.starts_with(Mailbox::LINK_MARK);
             if may_resend && self.broker.state().is_owed(&self.account, &delivery.held) {

@@ -237,13 +237,9 @@ impl State {
     pub(crate) fn name_for(&self, account: &str, held: &Held) -> Option<Id> {
         match account.starts_with(Mailbox::LINK_MARK) {
             _ if held.in_trash => None,
-            true => held
-                .message
-                .headers
-                .get("depth")
-                .filter(|depth| *depth != "0")
-                .and(self.tree.get(held.topic))
-                .map(|_| held.topic),
+            true => {
+                self.tree.get(held.topic).filter(|_| held.message.travels()).map(|_| held.topic)
+            }
             false => self.subscribed_name(account, Resource::Message, held.topic, held.received),
         }
     }

@@ -54,6 +54,9 @@ impl Broker {
                 }
                 _ => sight.find(topic)?,
             };
+            if topic.wildcard && sight.state.tree.actual(id) != id {
+                return Err(Reply::new(405, "Not allowed: a virtual topic has no children"));
+            }
             let since = since.map(Timestamp::as_millisecond);
             let own = Subscription {
                 account: account.to_owned(),

@@ -21,7 +21,7 @@ mod write;
 pub(crate) use fault::{Fault, FaultKind, Origin};
 pub(crate) use pattern::{Pattern, Token};
 pub(crate) use predicate::Predicate;
-pub(crate) use query::{Answer, Arrangement, Basis, Order, Path, Protocol, Query, SortKey};
+pub(crate) use query::{Answer, Arrangement, Basis, Hint, Order, Path, Protocol, Query, SortKey};
 pub(crate) use record::{Record, RecordBuilder, unite};
 pub(crate) use referral::Referral;
 pub(crate) use relation::{Attribute, Relation};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use smallvec::SmallVec;
 
-use super::{Attribute, Fault, Predicate, Record, Referral, Relation};
+use super::{Attribute, Fault, Predicate, Record, Referral, Relation, Term};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Protocol {
@@ -70,6 +70,17 @@ pub(crate) struct Query {
     /// Set when following a referral that names one.
     pub dataset: Option<String>,
     pub path: Path,
+    /// A CNRP client's properties, in its order, for a CNRP upstream to judge.
+    pub hints: Vec<Hint>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Hint {
+    pub attribute: Attribute,
+    /// The notation of the value, such as `iso3166-2`.
+    pub kind: Option<String>,
+    /// As it stands in the predicate. `None` is any value.
+    pub term: Option<Arc<Term>>,
 }
 
 /// A number for each route, of any gateway, that a query has taken.
@@ -89,6 +100,7 @@ impl Query {
             takes_referrals: false,
             dataset: None,
             path: Path::new(),
+            hints: Vec::new(),
         }
     }
 }

@@ -3,6 +3,8 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use futures_util::FutureExt;
+use tokio::task::unconstrained;
 use tokio::time::{Instant, Sleep, sleep_until};
 
 /// The timer stays set for the earliest deadline, and is moved on only when that passes.
@@ -16,7 +18,8 @@ impl Alarm {
             timer.as_mut().reset(deadline);
         }
         loop {
-            ready!(timer.as_mut().poll(cx));
+            // Steady input uses up the task's budget, which must not silence the alarm.
+            ready!(unconstrained(timer.as_mut()).poll_unpin(cx));
             if timer.deadline() == deadline {
                 return Poll::Ready(());
             }
@@ -30,9 +33,16 @@ mod tests {
     use std::future::poll_fn;
     use std::time::Duration;
 
-    use futures_util::FutureExt;
-
     use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn it_rings_for_a_task_that_has_used_up_its_budget() {
+        let (mut alarm, deadline) = (Alarm::default(), Instant::now() + Duration::from_secs(1));
+        _ = poll_fn(|cx| alarm.poll(cx, deadline)).now_or_never();
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        while tokio::task::consume_budget().now_or_never().is_some() {}
+        assert_eq!(poll_fn(|cx| alarm.poll(cx, deadline)).now_or_never(), Some(()));
+    }
 
     #[tokio::test(start_paused = true)]
     async fn each_deadline_holds_whether_it_is_later_or_earlier_than_the_last() {

@@ -183,7 +183,11 @@ impl Exchange {
                 Frame::More => {}
                 Frame::End if first.replies > 1 => first.replies -= 1,
                 Frame::Garbled => {
-                    return Err(Cause::Garbled(one_line(&String::from_utf8_lossy(line))));
+                    let (text, start) =
+                        (one_line(&String::from_utf8_lossy(line)), self.framed - line.len());
+                    // What follows may be other callers' replies.
+                    self.input.truncate(start);
+                    return Err(Cause::Garbled(text));
                 }
                 end => {
                     last = end;

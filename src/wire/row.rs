@@ -5,28 +5,39 @@ use std::borrow::Cow;
 use crate::ir::text::is_named;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Row<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
+pub(crate) struct Row<'a> {
+    fields: Vec<(Cow<'a, str>, Cow<'a, str>)>,
+    /// The one that was last added to.
+    last: usize,
+}
 
 impl<'a> Row<'a> {
     /// Adds a value. A field that is already there gains another line.
     pub(crate) fn push(&mut self, field: impl Into<Cow<'a, str>>, value: impl Into<Cow<'a, str>>) {
         let (field, value) = (field.into(), value.into());
         // Only recent fields are searched, so that an absurdly wide row stays linear.
-        let mut recent = self.0.iter_mut().rev().take(1024);
-        match recent.find(|(name, _)| is_named(name, &field)) {
-            Some((_, known)) => add_line(known, &value),
-            None => self.0.push((field, value)),
+        let mut recent = self.fields.iter().rev().take(1024);
+        match recent.position(|(name, _)| is_named(name, &field)) {
+            Some(from_end) => {
+                self.last = self.fields.len() - 1 - from_end;
+                self.continue_last(&value);
+            }
+            None => {
+                self.last = self.fields.len();
+                self.fields.push((field, value));
+            }
         }
     }
 
-    /// Adds a line to the last field. False if there is none.
+    /// Adds a line to the field that was last added to. False if there is none.
     pub(crate) fn continue_last(&mut self, line: &str) -> bool {
-        self.0.last_mut().map(|(_, value)| add_line(value, line)).is_some()
+        let value = self.fields.get_mut(self.last).map(|(_, value)| value.to_mut());
+        value.map(|value| value.extend(["\n", line])).is_some()
     }
 
     /// Adds fields that this row does not have yet.
     pub(crate) fn append(&mut self, other: Self) {
-        self.0.extend(other.0);
+        self.fields.extend(other.fields);
     }
 
     /// Empty when the field is absent.
@@ -36,16 +47,25 @@ impl<'a> Row<'a> {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (&**name, &**value))
+        self.fields.iter().map(|(name, value)| (&**name, &**value))
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.fields.is_empty()
     }
 }
 
-fn add_line(value: &mut Cow<'_, str>, line: &str) {
-    let value = value.to_mut();
-    value.push('\n');
-    value.push_str(line);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_further_line_goes_to_the_field_that_was_repeated() {
+        let mut row = Row::default();
+        [("email", "a"), ("name", "n"), ("EMAIL", "b")]
+            .into_iter()
+            .for_each(|(field, value)| row.push(field, value));
+        row.continue_last("c");
+        assert_eq!(row.iter().collect::<Vec<_>>(), [("email", "a\nb\nc"), ("name", "n")]);
+    }
 }

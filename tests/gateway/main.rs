@@ -11,6 +11,7 @@ mod ccso_listener;
 mod ccso_writes;
 mod cip;
 mod cnrp_listener;
+mod cnrp_upstreams;
 mod commands;
 mod configuration;
 mod data_files;

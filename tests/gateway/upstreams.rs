@@ -1,6 +1,6 @@
 //! What each backend sends, and whose verdict stands.
 
-use crate::doubles::{Double, cnrp, qi};
+use crate::doubles::{Double, Mood, cnrp, qi};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{
     AWKWARD, Gateway, LISTENERS, Protocol, assert_contains, entry, people, wait_until,
@@ -197,4 +197,18 @@ fn a_query_with_very_many_words_is_refused_or_planned_at_once() {
             cause,
         );
     }
+}
+
+#[test]
+fn an_entry_that_hides_a_field_which_must_be_tested_is_not_dropped_in_silence() {
+    let double = Double::of(Ccso, people("far"));
+    double.set(Mood::Say(
+        "-200:1: name: Thorne\n-503:1: email: You may not view this field.\n200:Ok.\n".into(),
+    ));
+    let gateway = Gateway::over(&[("far", &double.upstream())]);
+    let ask = |condition| {
+        gateway.ask(Snqp, &format!("select * from People where Name = 'thorne'{condition}"))
+    };
+    assert_eq!((ask("").records.len(), ask("").faults.len()), (1, 0));
+    assert_contains(ask(" and Email = 'wt*'").fault("761"), "hide their email");
 }

@@ -31,6 +31,8 @@ pub(crate) struct Cnrp {
     schema: Schema,
     /// The properties that a query may have, each with its field.
     query_properties: Vec<(usize, Declaration)>,
+    /// It declares none, so those are the registered ones, and are sent only for a CNRP client.
+    is_minimal: bool,
     matching: NameMatching,
     plain_ids: bool,
     dataset: Option<String>,
@@ -52,12 +54,15 @@ impl Dialect for Cnrp {
         let fields = fields(service, peer.binding);
         let with_field =
             |d: &Declaration| Some((find_field(&fields, field_name(&d.name))?, d.clone()));
-        let query_properties = service
-            .query_schema
-            .iter()
-            .filter(|own| own.name != "dataseturi")
-            .filter_map(with_field)
-            .collect();
+        let is_minimal = service.query_schema.is_empty();
+        let registered = cnrp::REGISTERED.map(|name| Declaration {
+            name: name.to_owned(),
+            default_type: None,
+            required: false,
+        });
+        let declared = if is_minimal { &registered[..] } else { &service.query_schema };
+        let query_properties =
+            declared.iter().filter(|own| own.name != "dataseturi").filter_map(with_field).collect();
         let says_wildcards = service.properties.iter().any(|property| {
             property.name == cnrp::MATCHING_PROPERTY && property.value == cnrp::WILDCARD_WORDS
         });
@@ -67,10 +72,12 @@ impl Dialect for Cnrp {
         Ok(Self {
             schema: Schema::with_names(peer.binding, fields, default, field_name),
             query_properties,
+            is_minimal,
             matching: settings.matching.unwrap_or(assumed),
             plain_ids: settings.plain_ids,
             dataset: peer.binding.dataset.clone(),
-            has_datasets: !service.datasets.is_empty(),
+            has_datasets: !service.datasets.is_empty()
+                || service.properties.iter().any(|own| own.name.eq_ignore_ascii_case("dataseturi")),
         })
     }
 
@@ -152,9 +159,10 @@ impl Dialect for Cnrp {
 impl Cnrp {
     /// Drops what is not in the configured dataset. False if it has dropped something that may be.
     fn keep_own_dataset(&self, results: &mut Results, is_by_id: bool) -> bool {
-        let Some(wanted) = self.dataset.as_ref().filter(|_| self.has_datasets) else { return true };
-        let was_heeded = !is_by_id
-            && results.statuses.iter().all(|own| !matches!(own.code.as_str(), "3.1.3" | "3.1.4"));
+        let Some(wanted) = &self.dataset else { return true };
+        let is_ignored = |own: &Status| matches!(own.code.as_str(), "3.1.3" | "3.1.4");
+        let was_heeded =
+            !self.has_datasets || !(is_by_id || results.statuses.iter().any(is_ignored));
         let is_sure = was_heeded || results.descriptors.iter().all(|own| own.dataset.is_some());
         results
             .descriptors
@@ -210,12 +218,14 @@ fn fields(service: &Service, binding: &Binding) -> Vec<Field> {
 /// A property that is among `fields` takes the spelling it has there.
 pub(crate) fn row<'a>(descriptor: &'a Descriptor, fields: &'a [Field]) -> Row<'a> {
     let mut row = Row::default();
-    for property in &descriptor.properties {
+    for property in descriptor.properties.iter().filter(|own| own.name != cnrp::URI_PROPERTY) {
         let name = field_name(&property.name);
         row.push(find_field(fields, name).map_or(name, |at| &fields[at].name), &property.value);
     }
     // Another gateway fills the required URI with the Source when it has nothing else.
     let uri = if descriptor.uri == row.get(Relation::SOURCE) { "" } else { &descriptor.uri };
+    let exact = descriptor.properties.iter().find(|own| own.name == cnrp::URI_PROPERTY);
+    let uri = exact.map_or(uri, |own| &own.value);
     let core = [&descriptor.common_name, &descriptor.id, uri, &descriptor.description];
     let mut whole = Row::default();
     for (name, value) in CORE_FIELDS.into_iter().zip(core) {

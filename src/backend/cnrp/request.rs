@@ -6,8 +6,9 @@ use std::sync::Arc;
 use super::{COMMON_NAME, Cnrp, ID};
 use crate::backend::dialect::Ask;
 use crate::backend::pushdown::{Condition, Prepared};
+use crate::backend::schema::Rule;
 use crate::config::NameMatching;
-use crate::ir::{Comparison, Pattern, Protocol, Term};
+use crate::ir::{Comparison, Hint, Pattern, Protocol, Term};
 use crate::upstream::Request;
 use crate::wire::cnrp::{self, Property};
 
@@ -72,6 +73,19 @@ pub(crate) fn prepare(
         (Vec::new(), settled_by_name.clone(), false);
     for (field, declared) in &cnrp.query_properties {
         let readable = cnrp.schema.fields[*field].readable;
+        if let Some(hints) = hints_for(cnrp, ask, *field) {
+            for Hint { kind, term, .. } in hints {
+                let value = term.as_ref().map_or("*".to_owned(), |term| term.pattern.to_starred());
+                let kind = kind.clone().or_else(|| declared.default_type.clone());
+                properties.push(Property { kind, ..Property::new(&declared.name, &value) });
+                settled.extend(term.clone());
+            }
+            relies_on_properties |= !readable;
+            continue;
+        }
+        if cnrp.is_minimal {
+            continue;
+        }
         let decided_there = on(*field).find(|c| is_native(c) || (c.verbatim && !readable));
         let decided_there =
             decided_there.filter(|c| wildcards || c.term.pattern.as_literal().is_some());
@@ -106,6 +120,21 @@ pub(crate) fn prepare(
         },
         settled,
     ))
+}
+
+/// What a CNRP client has said of a field, if all of it can be sent as it is.
+fn hints_for<'a>(cnrp: &Cnrp, ask: &Ask<'a>, field: usize) -> Option<Vec<&'a Hint>> {
+    let is_on_field = |hint: &&Hint| *cnrp.schema.rule(hint.attribute) == Rule::Field(field);
+    let hints: Vec<&Hint> = ask.query.hints.iter().filter(is_on_field).collect();
+    let attribute = hints.first()?.attribute;
+    let can_be_sent = |term: &Arc<Term>| {
+        cnrp.matching == NameMatching::WildcardWords || term.pattern.as_literal().is_some()
+    };
+    // The service would take those of two attributes for alternatives.
+    hints
+        .iter()
+        .all(|hint| hint.attribute == attribute && hint.term.as_ref().is_none_or(can_be_sent))
+        .then_some(hints)
 }
 
 fn dataset(cnrp: &Cnrp, ask: &Ask<'_>) -> Option<Property> {

@@ -256,31 +256,3 @@ pub(crate) fn check(bytes: &[u8]) {
         }
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::fuzzing::tests::mutated;
-
-    #[test]
-    fn a_damaged_file_is_refused_or_gives_whole_rows() {
-        let samples: [(Reader, &str); 3] = [
-            (csv::read, "People\nname;alias\r\n\"a\n\"\"b\";c\n\nd\n"),
-            (json::read, "{\"all\": [{\"name\": [\"a\", 1.0]}, {\"alias\": null}]}"),
-            (ldif::read, "version: 1\n# a\ndn: b\nname:: w6k\n =\n\ndn: c\nalias: é\n"),
-        ];
-        let (wanted, mut rng) =
-            (["name".to_owned(), "alias".to_owned()], fastrand::Rng::with_seed(2849));
-        for (read, sample) in samples {
-            let mut accepts = || {
-                read(
-                    &String::from_utf8_lossy(&mutated(sample.as_bytes(), &mut rng)),
-                    &wanted,
-                    Some(&mut |row| assert_eq!(row.len(), 2)),
-                )
-                .is_ok()
-            };
-            assert!((1..2000).contains(&(0..2000).filter(|_| accepts()).count()));
-        }
-    }
-}

@@ -12,7 +12,7 @@ use tokio_util::io::poll_read_buf;
 use super::driver::judge_greeting;
 use crate::net::Stream;
 use crate::upstream::{Cause, Seat};
-use crate::wire::smqp::{Command, Conduit, Decoder, Event};
+use crate::wire::smqp::{Command, Conduit, Decoder, Event, Reply};
 
 const SMALL_BUFFER: usize = 1024;
 
@@ -22,6 +22,8 @@ pub(crate) struct Socket {
     input: BytesMut,
     output: Vec<u8>,
     sent: usize,
+    /// A GET has been followed by a NOOP, whose reply shows where its own ends. Then holds its own.
+    getting: Option<Option<Reply>>,
     pub seat: Option<Seat>,
 }
 
@@ -37,6 +39,7 @@ impl Socket {
                 input: BytesMut::new(),
                 output: Vec::new(),
                 sent: 0,
+                getting: None,
                 seat: None,
             };
             match poll_fn(|cx| socket.poll_event(cx)).await {
@@ -53,6 +56,10 @@ impl Conduit for Socket {
         self.decoder.expects_messages = matches!(command, Command::Get(..));
         self.decoder.opaque = command.is_opaque();
         command.write(&mut self.output);
+        if self.decoder.expects_messages {
+            Command::Noop.write(&mut self.output);
+            self.getting = Some(None);
+        }
     }
 
     fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<()> {
@@ -80,6 +87,13 @@ impl Conduit for Socket {
         loop {
             match self.decoder.event(&mut self.input) {
                 Ok(None) => {}
+                Ok(Some(Event::Reply(reply))) if self.getting.is_some() => {
+                    if let Some(got) = self.getting.take().flatten() {
+                        return Poll::Ready(Some(Event::Reply(got)));
+                    }
+                    (self.getting, self.decoder.expects_messages) = (Some(Some(reply)), false);
+                    continue;
+                }
                 found => return Poll::Ready(found.ok().flatten()),
             }
             // Lets go of a large buffer, which an idle session would otherwise keep.

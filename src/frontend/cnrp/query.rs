@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::directory::Target;
 use crate::ir::text::words;
-use crate::ir::{Attribute, Comparison, Pattern, Predicate, Protocol, Query, Relation};
+use crate::ir::{Attribute, Comparison, Hint, Pattern, Predicate, Protocol, Query, Relation};
 use crate::wire::cnrp::{Property, without_prefix};
 
 const MOST_PROPERTIES: usize = 256;
@@ -40,9 +40,10 @@ pub(crate) fn by_name(
         _ => relation.compare(attribute, Comparison::Like, Pattern::starred(value)),
     };
     let (mut notices, mut range) = (Vec::new(), None);
+    let mut as_sent = Vec::new();
     let mut sources: Option<Vec<Predicate>> = None;
     let mut hints: Vec<(Attribute, Vec<Predicate>)> = Vec::new();
-    for Property { name, value, .. } in properties {
+    for Property { name, kind, value } in properties {
         let ignored = |why: &str| ("3.1.1", format!("The property '{name}' was ignored: {why}"));
         let attribute = relation.find(without_prefix(name)).or_else(|| relation.find(name));
         match (name.to_ascii_lowercase().as_str(), attribute) {
@@ -70,10 +71,19 @@ pub(crate) fn by_name(
             (_, None) => notices.push(ignored("this service does not know it")),
             _ if words(value).next().is_none() => notices.push(ignored("it has no value")),
             // §4.2.1.1: repeats of one property are alternatives.
-            (_, Some(attribute)) => match hints.iter_mut().find(|(own, _)| *own == attribute) {
-                Some((_, alternatives)) => alternatives.push(like(attribute, value)),
-                None => hints.push((attribute, vec![like(attribute, value)])),
-            },
+            (_, Some(attribute)) => {
+                let condition = like(attribute, value);
+                let term = if let Predicate::Term(term) = &condition {
+                    Some(Arc::clone(term))
+                } else {
+                    None
+                };
+                as_sent.push(Hint { attribute, kind: kind.clone(), term });
+                match hints.iter_mut().find(|(own, _)| *own == attribute) {
+                    Some((_, alternatives)) => alternatives.push(condition),
+                    None => hints.push((attribute, vec![condition])),
+                }
+            }
         }
     }
     // §4.2.1.1: their order is an order of preference.
@@ -85,7 +95,7 @@ pub(crate) fn by_name(
         relation,
         Predicate::all([like(relation.common_name, common_name)].into_iter().chain(hints)),
     );
-    query.arrangement.preferences = preferences;
+    (query.arrangement.preferences, query.hints) = (preferences, as_sent);
     if let Some((start, length)) = range {
         (query.arrangement.skip, query.arrangement.limit) = (start - 1, Some(length));
     }

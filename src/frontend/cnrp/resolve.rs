@@ -8,7 +8,9 @@ use crate::frontend::replay::Question;
 use crate::frontend::report::Summary;
 use crate::frontend::{Service, Session};
 use crate::ir::{Attribute, FaultKind, Path, Query, Referral, Relation, source};
-use crate::wire::cnrp::{Request, ResultsWriter, ServiceDescription, property_name};
+use crate::wire::cnrp::{
+    Request, ResultsWriter, ServiceDescription, URI_PROPERTY, as_uri, property_name,
+};
 
 pub(crate) struct Asker<'a> {
     pub session: &'a Session,
@@ -54,7 +56,7 @@ async fn respond(
     let reachable = || service.directory.reachable(relation, session.client(service));
     let (request, is_valid) = Request::parse(document)
         .map_err(|error| ("4.1.0", format!("Unreadable request: {error}")))?;
-    let (query, mut notices) = match request {
+    let (query, mut notices) = match &request {
         Request::Service => {
             let properties = properties(relation);
             let properties: Vec<&str> = properties.iter().map(|(name, _)| name.as_str()).collect();
@@ -68,20 +70,26 @@ async fn respond(
             });
             return Ok(None);
         }
-        Request::Id(id) => (query::by_id(relation, &id)?, Vec::new()),
+        Request::Id(id) => (query::by_id(relation, id)?, Vec::new()),
         Request::Name { common_name, properties } => {
             let datasets = if properties.is_empty() { Vec::new() } else { reachable() };
-            query::by_name(relation, &common_name, &properties, &datasets)?
+            query::by_name(relation, common_name, properties, &datasets)?
         }
     };
     notices.extend((!is_valid).then(|| {
         ("3.1.2", "The query does not follow the DTD; what does not fit was ignored".to_owned())
     }));
     let (plan, report) = session.plan(service, Query { path: asker.path.clone(), ..query }, false);
-    let (merged, summary) = report
+    let (mut merged, summary) = report
         .merge(&plan, None)
         .await
         .map_err(|too_many| ("4.2.0", format!("{too_many}; ask for a range")))?;
+    if let (Request::Id(id), Some(key)) = (&request, relation.key)
+        && merged.records.iter().any(|record| record.get(key) == id)
+    {
+        // §4.1.1: ids are opaque, so one in another case is another resource.
+        merged.records.retain(|record| record.get(key) == id);
+    }
     results.service(
         0,
         &Referral { service: own_uri.to_owned(), ..Referral::default() },
@@ -147,9 +155,11 @@ fn write_answer(
     for record in &merged.records {
         let value = |attribute: Option<Attribute>| attribute.map_or("", |own| record.get(own));
         let source = record.get(relation.source());
-        let uri = Some(value(relation.uri)).filter(|uri| !uri.is_empty()).unwrap_or(source);
+        let (given, uri) = (value(relation.uri), as_uri(value(relation.uri)));
+        let uri = uri.as_deref().unwrap_or(source);
         let core = [record.get(relation.common_name), value(relation.key), uri, value(description)];
         let present = properties.iter().map(|(name, own)| (name.as_str(), record.get(*own)));
+        let present = present.chain((given != uri).then_some((URI_PROPERTY, given)));
         results.descriptor(
             number(source::location(source)),
             core,

@@ -163,11 +163,13 @@ impl Conversation<'_> {
                     answer
                 }
                 None => {
-                    self.lines.flush(self.session).await?;
+                    // The search goes on while the client is slow to read, so that it holds up no upstream.
+                    let listening = async {
+                        self.lines.flush(self.session).await?;
+                        self.lines.interruption(interruption).await
+                    };
                     tokio::select! {
-                        interrupted = self.lines.interruption(interruption) => {
-                            return interrupted.map(Ending::Interrupted);
-                        }
+                        interrupted = listening => return interrupted.map(Ending::Interrupted),
                         answer = answers.next() => answer,
                     }
                 }

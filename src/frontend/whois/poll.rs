@@ -127,18 +127,20 @@ pub(crate) async fn answer(
             .map(Request::parse)
             .transpose()
             .map_err(syntax_error)?;
-        let expression = match &scope {
+        let (expression, constraints) = match &scope {
             Some((Request::System(..), _)) => {
                 return Err(syntax_error("the Poll-scope is not a search"));
             }
-            Some((Request::Search(expression), _)) => Some(expression),
-            None => None,
+            Some((Request::Search(expression), constraints)) => {
+                (Some(expression), &constraints[..])
+            }
+            None => (None, &[][..]),
         };
         let relations = export
             .relations(&service.directory)
             .filter(|(_, attributes)| !attributes.is_empty())
             .collect();
-        search::answer(&mut out, session, service, relations, expression, &[]).await;
+        search::answer(&mut out, session, service, relations, expression, constraints).await;
         return Ok(enclose(out.0.as_bytes(), true));
     }
     if !request.is("Type-of-poll", "CENTROID")
@@ -198,6 +200,8 @@ async fn centroid(
     let earlier = earlier.filter(|own| {
         request.is("Poll-scope", "RELATIVE")
             && whole.is_none()
+            // A field that cannot be written stands for any word, which is no list to add to.
+            && (charset == UTF_8 || own.templates.iter().chain(&exported.templates).all(Template::is_latin1))
             && request.get(REVISION).is_none_or(|known| known == own.revision())
     });
     let reports =
@@ -210,10 +214,13 @@ async fn centroid(
             .get("Start-time")
             .filter(|_| operation != "FULL")
             .unwrap_or("197001010000+0000");
+        // RFC 1913 has no zones.
+        let [start, now] =
+            [start, &now].map(|time| time.strip_suffix("+0000").filter(|_| is_old).unwrap_or(time));
         let mut headers = Headers::of([
             ("Version-number", if is_old { "1.0" } else { "2.0" }),
             ("Start-time", start),
-            ("End-time", &now),
+            ("End-time", now),
             ("Server-handle", &service.directory.handle()),
             ("Hop-Count", &exported.hops.to_string()),
             ("Operation", operation),

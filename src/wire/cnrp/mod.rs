@@ -9,6 +9,10 @@ mod results;
 mod tree;
 mod writer;
 
+use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
 pub(crate) use go::parse_go;
 pub(crate) use request::{Property, Request};
 pub(crate) use results::{Declaration, Descriptor, Results, Service, Status};
@@ -22,13 +26,36 @@ pub(crate) const MATCHING_PROPERTY: &str = "x-nomengate-matching";
 /// Its value for: each word must match a word, in any case, and `*` is a wildcard within a word.
 pub(crate) const WILDCARD_WORDS: &str = "wildcard-words";
 
+/// Holds the value of a relation's `uri` attribute where that is not the one URI that §2.3 requires.
+pub(crate) const URI_PROPERTY: &str = "x-nomengate-uri";
+
 /// The registered properties that describe a resource (appendix A.1).
-const REGISTERED: [&str; 3] = ["language", "geography", "category"];
+pub(crate) const REGISTERED: [&str; 3] = ["language", "geography", "category"];
 
 /// The name under which an attribute travels: prefixed `x-` unless registered (§9).
 pub(crate) fn property_name(attribute: &str) -> String {
     let name = attribute.to_ascii_lowercase();
     if REGISTERED.contains(&name.as_str()) { name } else { ["x-", &name].concat() }
+}
+
+/// The first line of a value as an absolute URI, if it has a scheme.
+pub(crate) fn as_uri(value: &str) -> Option<Cow<'_, str>> {
+    const ESCAPED: &AsciiSet = &CONTROLS
+        .add(b' ')
+        .add(b'"')
+        .add(b'<')
+        .add(b'>')
+        .add(b'\\')
+        .add(b'^')
+        .add(b'`')
+        .add(b'{')
+        .add(b'|')
+        .add(b'}');
+    let line = value.lines().next()?;
+    let (scheme, _) = line.split_once(':')?;
+    let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+        && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte));
+    is_scheme.then(|| utf8_percent_encode(line, ESCAPED).into())
 }
 
 pub(crate) fn without_prefix(property: &str) -> &str {

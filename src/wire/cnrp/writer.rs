@@ -1,7 +1,7 @@
 //! Writing a `results` document. The DTD wants services first, then statuses, then descriptors.
 
 use super::markup::Markup;
-use super::{MATCHING_PROPERTY, WILDCARD_WORDS};
+use super::{MATCHING_PROPERTY, REGISTERED, WILDCARD_WORDS};
 use crate::ir::Referral;
 
 /// What a `servicequery` is told (§4.2.6).
@@ -124,7 +124,15 @@ impl ResultsWriter {
         self.references(service, service > 0);
         let xml = &mut self.0;
         xml.leaf("description", &[], description);
-        properties.for_each(|(name, value)| xml.leaf("property", &[("name", name)], value));
+        for (name, value) in properties {
+            let mut write = |value| xml.leaf("property", &[("name", name)], value);
+            // §4.1: several values of a registered property are several properties.
+            if REGISTERED.contains(&name) {
+                value.split('\n').for_each(write)
+            } else {
+                write(value)
+            }
+        }
         xml.close("resourcedescriptor");
     }
 }

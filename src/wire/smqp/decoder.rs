@@ -28,7 +28,9 @@ pub(crate) struct Decoder {
     skipping: Option<Option<Reply>>,
     /// A reply whose lines, or whose messages, are still coming, and its size so far.
     partial: Option<(Reply, bool, usize)>,
-    /// The next successful reply is followed by messages.
+    is_after_blank: bool,
+    /// The next successful reply is followed by messages. Nothing marks the last, so that reply
+    /// ends only where the next one, or a notification, begins.
     pub expects_messages: bool,
     /// Lines are passed on as they are, until one ends the login.
     pub opaque: bool,
@@ -137,11 +139,19 @@ impl Decoder {
         let line = Charset::Auto.decode(cursor.peek()?.0.trim_ascii());
         let line = if line.contains('\r') { line.replace('\r', " ").into() } else { line };
         if let Some((reply, true, size)) = &mut self.partial {
-            if line.is_empty() {
-                cursor.line()?;
+            let is_next_unit = || {
+                coded(&line).is_some() || keyword(line.split(' ').next().unwrap_or("")) == "NOTIFY"
+            };
+            if self.is_after_blank && is_next_unit() {
+                self.is_after_blank = false;
                 return Ok(self.partial.take().map(|(reply, ..)| Event::Reply(reply)));
             }
-            reply.messages.push(cursor.message()?);
+            if line.is_empty() {
+                cursor.line()?;
+            } else {
+                reply.messages.push(cursor.message()?);
+            }
+            self.is_after_blank = line.is_empty();
             *size += cursor.at + 256;
             return if *size > self.most { Err(cursor.too_large()) } else { Ok(None) };
         }

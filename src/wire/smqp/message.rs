@@ -77,6 +77,11 @@ impl Part {
 }
 
 impl Message {
+    /// Whether it has a `Depth` that takes it to other brokers.
+    pub(crate) fn travels(&self) -> bool {
+        self.headers.get("depth").is_some_and(|depth| depth.parse() != Ok(0))
+    }
+
     pub(crate) fn is_guaranteed(&self) -> bool {
         self.headers.flag("guarantee") != Some(false)
     }
@@ -101,5 +106,20 @@ impl Message {
             out.extend_from_slice(b"\r\n");
         }
         out.extend_from_slice(b".\r\n");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_depth_of_zero_is_local_however_it_is_written() {
+        let travels = |depth: &str| {
+            let mut message = Message::default();
+            message.headers.set("Depth", depth);
+            message.travels()
+        };
+        assert_eq!(["0", "00", "-0", "1", "-1"].map(travels), [false, false, false, true, true]);
     }
 }

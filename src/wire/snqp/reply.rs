@@ -132,10 +132,14 @@ impl<'a> Reply<'a> {
         Self { ends_in_block: open_tuple.is_some(), ..reply }
     }
 
-    /// The t-bound in the last line, if it has one with a zone.
+    /// The t-bound in any line of the last reply, if it has one with a zone.
     pub(crate) fn current_through(&self) -> Option<Timestamp> {
-        let (_, time) = self.statuses.last()?.text.split_once("urrent through ")?;
-        super::parse_time(&time.split_whitespace().collect::<Vec<_>>(), None)
+        let code = self.statuses.last()?.code;
+        self.statuses.iter().rev().take_while(|own| own.code == code).find_map(|status| {
+            let words: Vec<&str> = status.text.split_whitespace().collect();
+            let at = words.iter().position(|word| word.eq_ignore_ascii_case("through"))?;
+            super::parse_time(words.get(at + 1..at + 4)?, None)
+        })
     }
 
     /// The names in a 211 or 212 list, without the heading and the t-bound.
@@ -192,6 +196,13 @@ mod tests {
             assert!(second.stray.is_none() && second.statuses.ends_with(&whole.statuses[2..]));
             assert_eq!([tuples, second.tuples].concat(), whole.tuples);
         }
+    }
+
+    #[test]
+    fn a_t_bound_is_found_in_any_line_and_any_case() {
+        let reply = b"250-Current Through 11-Jun-1996 23:00 EDT. Bye\r\n250 Done\r\n";
+        let time = Reply::parse(reply, Charset::Auto).current_through();
+        assert_eq!(time, "1996-06-12T03:00:00Z".parse().ok());
     }
 
     #[test]

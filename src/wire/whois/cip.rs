@@ -115,6 +115,13 @@ impl Headers {
     }
 }
 
+impl Template {
+    pub(crate) fn is_latin1(&self) -> bool {
+        let mut values = self.fields.iter().flat_map(|field| field.values.iter().flatten());
+        values.all(|(value, _)| value.chars().all(|c| u8::try_from(c).is_ok()))
+    }
+}
+
 impl Transfer {
     pub(crate) fn parse(name: &str) -> Option<Self> {
         match name.to_ascii_lowercase().as_str() {
@@ -185,7 +192,7 @@ impl OpenField {
         let values = self.values.zip(transfer).filter(|_| !is_rewritten).and_then(
             |(mut values, transfer)| {
                 values.retain(|own| !own.is_empty());
-                let is_any = matches!(&values[..], [only] if only == b"*" || only == b"ANY");
+                let is_any = matches!(&values[..], [only] if [&b"*"[..], b"ANY", b"*ANY*"].contains(&&only[..]));
                 values
                     .iter()
                     .map(|own| {
@@ -314,6 +321,9 @@ impl Changes {
                     .as_ref()
                     .filter(|values| values.iter().all(|(value, _)| can_be_written(value)))
                 {
+                    None if self.headers.is("Version-number", "1.0") => {
+                        out.extend(b" Data: ANY\r\n")
+                    }
                     None => out.extend(b" Data: *\r\n"),
                     Some(values) => write_values(values, charset, transfer, &mut out),
                 }
@@ -351,4 +361,21 @@ fn write_values(
         );
     }
     out.extend(if values.is_empty() { &b"\r\n"[..] } else { b"" });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_any_stands_for_any_word() {
+        for (data, is_any) in [("*", true), ("ANY", true), ("*ANY*", true), ("anya", false)] {
+            let report = format!(
+                "# CENTROID-CHANGES\r\n# BEGIN TEMPLATE\r\n Template: A\r\n# BEGIN FIELD\r\n Field: B\r\n \
+                 Data: {data}\r\n# END FIELD\r\n# END TEMPLATE\r\n# END CENTROID-CHANGES\r\n"
+            );
+            let reports = Changes::parse_all(report.as_bytes()).unwrap();
+            assert_eq!(reports[0].templates[0].fields[0].values.is_none(), is_any, "{data}");
+        }
+    }
 }

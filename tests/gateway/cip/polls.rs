@@ -48,6 +48,7 @@ fn a_poll_gets_the_exported_attributes_in_the_form_that_it_asks_for() {
             "Type-of-poll: QUERY\r\nPoll-scope: name=thorne",
             "|# FULL People NOMENGATE file4| Name: Thorne Wen| Department: music|# END|% 226",
         ),
+        ("Type-of-poll: QUERY\r\nPoll-scope: name=tho:search=lstring", " Name: Thorne Wen|"),
         ("Type-of-poll: QUERY\r\nPoll-scope:", "file3| Name: Ilona Varga|"),
     ] {
         assert_contains(&ask(&gateway, &poll(changes)), part);
@@ -117,4 +118,21 @@ fn a_poll_from_elsewhere_needs_a_password() {
         ),
         "% 530 ",
     );
+}
+
+#[test]
+fn an_old_poller_gets_no_difference_against_a_field_that_latin1_could_not_carry() {
+    let gateway = start(EXPORT, &[Gateway::FILE]);
+    let poll_with = |names: &str, scope: &str| {
+        gateway.replace("people.json", format!("[{{\"alias\": \"a\", \"name\": \"{names}\"}}]"));
+        assert!(gateway.reload(&gateway.config()));
+        ask(
+            &gateway,
+            &poll(&format!("Version-number: 1.0\r\nCharset: ISO-8859-1\r\nPoll-scope: {scope}")),
+        )
+    };
+    let full = poll_with("Łukasz Wen", "FULL");
+    assert!(full.contains(" Field: Name| Data: ANY|") && !full.contains("+0000"), "{full}");
+    let next = poll_with("Wen", "RELATIVE");
+    assert!(next.contains("Operation: FULL") && next.contains(" Data: wen|"), "{next}");
 }

@@ -84,9 +84,16 @@ fn resolve(entries: &[Entry], style: Style, query: roxmltree::Node<'_, '_>) -> S
     let (mut found, mut statuses): (Vec<&Entry>, _) = (entries.iter().collect(), String::new());
     for part in query.children().filter(roxmltree::Node::is_element) {
         let text = part.text().unwrap_or("").trim();
+        // §4.2.1.1: repeats of a property are alternatives, and `*` is any value.
+        let repeats = query
+            .children()
+            .filter(|own| own.is_element() && own.attribute("name") == part.attribute("name"));
         let like = |entry: &Entry, field: &str| {
-            let literal: Vec<Piece> = text.chars().map(Piece::Char).collect();
-            entry.get(field).is_some_and(|value| Case::Unicode.by_words(&literal, value))
+            repeats.clone().map(|own| own.text().unwrap_or("").trim()).any(|text| {
+                let literal: Vec<Piece> = text.chars().map(Piece::Char).collect();
+                (text == "*" && field != "name")
+                    || entry.get(field).is_some_and(|value| Case::Unicode.by_words(&literal, value))
+            })
         };
         match (part.tag_name().name(), part.attribute("name")) {
             ("id", _) => found.retain(|entry| entry["alias"] == text),

@@ -2,8 +2,8 @@
 
 use super::{over, replicas, spread};
 use crate::doubles::{Double, Mood, qi};
-use crate::support::Protocol::Ccso;
-use crate::support::{Protocol, assert_contains, people, wait_until};
+use crate::support::Protocol::{Ccso, Snqp};
+use crate::support::{Protocol, assert_contains, client, people, wait_until};
 
 #[test]
 fn requests_queue_for_a_bounded_pool_and_are_refused_past_the_queue() {
@@ -86,4 +86,64 @@ fn a_health_check_does_not_break_a_slow_query_on_a_pipelined_connection() {
     wait_until("checks use a connection of their own", || doubles[0].accepted() == 2);
     doubles[0].set(Mood::Normal);
     assert_eq!(wire.answer(Ccso).complete(), "far4");
+}
+
+#[test]
+fn a_garbled_reply_does_not_take_in_the_one_behind_it() {
+    let server = Double::start(Ccso, |peer| {
+        if peer.line()? != "fields" {
+            return Ok(());
+        }
+        peer.send("-200:1:name:max 64 Indexed Lookup Public Default\n200:Ok.\n")?;
+        let queries = [peer.line()?, peer.line()?];
+        let entries = |query: &str| format!("-200:1: name: {query}\n-200:2: name: {query}\n");
+        peer.send(format!(
+            "{}warning\n200:Ok.\n{}200:Ok.\n",
+            entries(&queries[0]),
+            entries(&queries[1])
+        ))
+    });
+    let gateway = over(
+        Ccso,
+        &[&server.address],
+        "connections = 1\npipeline = 2\nhealth = false\nretries = 0\ntimeout = \"2s\"",
+    );
+    let mut wires = ["smith", "jones"].map(|name| (name, gateway.connect(Ccso)));
+    wires.iter_mut().for_each(|(name, wire)| _ = wire.send(format!("query {name}\n")));
+    let answers = wires.map(|(name, mut wire)| (name, wire.answer(Ccso)));
+    for (name, answer) in &answers {
+        assert!(
+            !answer.faults.is_empty()
+                && answer
+                    .values("name")
+                    .iter()
+                    .all(|own| own.contains(name) && !own.contains('\n'))
+        );
+    }
+    assert_eq!(answers.iter().map(|(_, own)| own.records.len()).sum::<usize>(), 1);
+}
+
+#[test]
+fn a_client_that_sends_queries_and_never_reads_holds_no_connection() {
+    let server = Double::start(Ccso, |peer| {
+        loop {
+            let fields = "-200:1:name:max 64 Indexed Lookup Public Default\n".to_owned();
+            let entry = format!("-200:1: name: long {}\n", "x".repeat(30_000));
+            let lines = if peer.line()? == "fields" { fields } else { entry };
+            // Longer than the gateway waits before it writes what it has.
+            std::thread::sleep(std::time::Duration::from_millis(8));
+            peer.send(lines + "200:Ok.\n")?;
+        }
+    });
+    let gateway = over(Ccso, &[&server.address], "connections = 1\nhealth = false");
+    let mut stalled = gateway.connect(Snqp);
+    stalled.send(client::name_request(Snqp, "long").repeat(600));
+    let (mut asked, mut unchanged) = (0.0, 0);
+    wait_until("it has stalled", || {
+        let now = gateway.metric("upstream_queries_total", &[]);
+        unchanged = if std::mem::replace(&mut asked, now) == now { unchanged + 1 } else { 0 };
+        unchanged > 20
+    });
+    assert!(asked < 600.0);
+    assert_eq!(gateway.find(Ccso, "long").records.len(), 1);
 }

@@ -12,7 +12,7 @@ pub(crate) type Start<'a> = &'a dyn Fn(&str, &str) -> Vec<Gateway>;
 #[macro_export]
 macro_rules! conformance_suite {
     ($start:expr) => {
-        $crate::conformance_suite!($start; logins topics messages_and_their_parts subscriptions_outlive_a_session replies_and_receipts notifications_about_topics_and_subscribers order_timeouts_and_trash rights_and_quotas repeats_are_stored_once notify_port);
+        $crate::conformance_suite!($start; logins topics messages_and_their_parts subscriptions_outlive_a_session replies_and_receipts notifications_about_topics_and_subscribers order_timeouts_and_trash rights_and_quotas repeats_are_stored_once notify_port pending_messages_survive_reshaping a_suspension_stops_resends);
     };
     ($start:expr; $($check:ident)*) => {
         $(#[test]
@@ -326,4 +326,34 @@ pub(crate) fn notify_port(start: Start<'_>) {
     bob.publish("/a", "", "aside");
     assert_eq!(side.receive().text(), "aside");
     bob.assert_quiet();
+}
+
+pub(crate) fn pending_messages_survive_reshaping(start: Start<'_>) {
+    let gateways = start("/old/x /old/y /new /real", "");
+    let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
+    ann.play("CREATE TOPIC /v > /real => 200…");
+    bob.play("SUB MESSAGE /old/* => 200…\nSUB MESSAGE /v => 200…\nSUB MESSAGE /v/* => 405…\nQUIT => 200…");
+    ann.publish("/old/x", "", "moved");
+    ann.publish("/v", "", "virtual");
+    ann.play("SET TOPIC NAME /old/x /new/x => 200…\nSET TOPIC NAME /old/y /new/y => 200…\nREMOVE TOPIC /v => 409…");
+    let mut bob = gateways[0].log_in("bob");
+    assert_eq!([bob.receive().text(), bob.receive().text()], ["moved", "virtual"]);
+    bob.play("LIST SUB => 200-OK|200-/new/x|200-/old/*|200 /v");
+    ann.play("REMOVE TOPIC /v => 200…");
+    for (name, code) in [("open", "200"), ("open", "200"), ("shut", "409")] {
+        ann.0.send(publication("/real", "door", &format!("Name: {name}\r\n"), "x"));
+        assert!(ann.reply().starts_with(code), "{name}");
+    }
+}
+
+pub(crate) fn a_suspension_stops_resends(start: Start<'_>) {
+    let gateways = start("/a", "retry = \"1s\"\nmax_retries = 0");
+    let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
+    bob.play("SUB MESSAGE /a => 200…");
+    ann.publish("/a", "", "kept");
+    bob.notification();
+    bob.play("SET NOTIFY SUSPEND => 200…");
+    ann.publish("/a", "Timeout: 00:00:02\r\n", "a clock");
+    wait_until("the resend is overdue", || ann.ask("COUNT MESSAGE /a") == "200-OK|200 1");
+    ann.play("COUNT MESSAGE /a/Trash => 200-OK|200 0");
 }

@@ -229,3 +229,29 @@ fn a_subscriber_whose_topic_is_routed_elsewhere_is_told_to_come_back() {
     );
     assert_eq!(bob.0.rest_text(), "NOTIFY SERVER BYE\r\n\r\n");
 }
+
+#[test]
+fn a_server_may_put_a_blank_line_after_each_message_that_it_returns() {
+    let server = Double::start(crate::support::Protocol::Snqp, |peer| {
+        peer.send("SMQP/1.0 Ready.\r\n")?;
+        let message = |id| {
+            format!(
+                "Smuid: far/{id}\r\n\r\nContent-Type: text/plain\r\nContent-Length: 1\r\n\r\nx\r\n.\r\n\r\n"
+            )
+        };
+        loop {
+            match peer.line()?.split(' ').next() {
+                Some("GET") => {
+                    peer.send(format!("200 OK\r\n{}", [1, 2, 3].map(message).concat()))?
+                }
+                Some("") => {}
+                Some("LOGIN") => peer.send("200 OK\r\n")?,
+                _ => peer.send("200-OK\r\n200 Guid: g\r\n\r\n")?,
+            }
+        }
+    });
+    let gateway =
+        Gateway::smqp(&(remote("far", &[server.address], "health = false") + &route("/*", "far")));
+    let reply = gateway.log_in("ann").0.finish("GET MESSAGE /t 1-3\r\nGET MESSAGE /t 1-3\r\n");
+    assert_eq!(reply.matches("Smuid: far/").count(), 6, "{reply}");
+}

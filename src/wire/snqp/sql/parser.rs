@@ -134,7 +134,7 @@ impl Parser<'_> {
         Ok(Select { distinct, columns, relation, alias, condition, order, limit, offset })
     }
 
-    /// A word counts as an alias only if a clause follows, so that a misspelt `where` is the error.
+    /// A word counts as an alias only if a clause or nothing follows, so that a misspelt `where` is the error.
     fn alias(&mut self) -> Parsed<Option<Name>> {
         let at_clause = |p: &Parser<'_>| {
             CLAUSES.iter().any(|word| p.is_at(word))
@@ -142,7 +142,7 @@ impl Parser<'_> {
                 || p.unsupported_here().is_some()
         };
         let after = Parser { tokens: self.tokens.get(1..).unwrap_or_default(), ..*self };
-        let bare = !at_clause(self) && at_clause(&after);
+        let bare = !at_clause(self) && (at_clause(&after) || self.tokens.len() == 1);
         (self.accept("as") || bare).then(|| self.name("an alias")).transpose()
     }
 
@@ -164,6 +164,9 @@ impl Parser<'_> {
             ));
         }
         if self.accept(".") {
+            if self.is_at("*") {
+                return Err(self.unsupported("Qualified stars"));
+            }
             return Ok(Column { qualifier: Some(name), name: self.name("an attribute")? });
         }
         Ok(Column { qualifier: None, name })
@@ -200,6 +203,9 @@ impl Parser<'_> {
     }
 
     fn comparison(&mut self) -> Parsed<Condition> {
+        if let [(Lexeme::Text(_), _), _, ..] = self.tokens {
+            return Err(self.unsupported("Comparisons that start with a constant"));
+        }
         let column = self.column()?;
         let equals = |p: &mut Self| Ok(Condition::Equals(column.clone(), p.constant(false)?));
         let (negated, condition) = if self.accept("=") {
@@ -284,7 +290,7 @@ mod tests {
 
     #[test]
     fn an_error_spoils_only_its_own_statement() {
-        let results = parse_block("select * from P wher a = 'x';\nselect a from P;;");
+        let results = parse_block("select * from P wher a = 'x';\nselect p.a from P p;;");
         assert_eq!(results.len(), 2);
         assert_eq!(results[0].as_ref().unwrap_err().at, Position { line: 1, column: 17 });
         assert!(results[1].is_ok());
@@ -299,6 +305,8 @@ mod tests {
             ("select * from A where x > 'a'", "order"),
             ("select * from A where x in (select y from B)", "Subqueries"),
             ("select x from A group by x", "Groups"),
+            ("select A.* from A", "Qualified stars"),
+            ("select * from A where 'a' = x", "start with a constant"),
             ("delete from A", "other than SELECT"),
         ] {
             let error = error(sql);

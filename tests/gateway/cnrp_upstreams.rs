@@ -1,0 +1,90 @@
+//! Properties, datasets, ids and URIs between CNRP services and their clients.
+
+use crate::doubles::{Double, Mood, cnrp};
+use crate::support::Protocol::{Cnrp, Snqp};
+use crate::support::client::{self, cnrp_document};
+use crate::support::{Gateway, LISTENERS, assert_contains, people};
+
+const FIDO: &str = "<resourcedescriptor><commonname>Fido</commonname><id>1</id>\
+    <property name=\"language\">en-CA</property><property name=\"language\">fr-CA</property>\
+    <datasetref ref=\"d\"/></resourcedescriptor>";
+
+fn over(style: cnrp::Style, settings: &str, results: &str) -> (Gateway, Double) {
+    let double = cnrp::start(people("far"), style);
+    double.set(Mood::Say(cnrp::response(results)));
+    let relation = "[relation.People]\nattributes = [\"Alias\", \"Name\", \"Department\", \"Geography\", \"Language\"]\nkey = \"Alias\"\n";
+    let routed = Gateway::routed(&[("far", &(double.upstream() + settings))]);
+    (Gateway::run(Gateway::folder(&format!("{LISTENERS}{relation}{routed}"))), double)
+}
+
+fn resolve(gateway: &Gateway, query: &str) -> String {
+    let request = client::post(&format!("<cnrp><query>{query}</query></cnrp>"));
+    cnrp_document(&gateway.exchange(Cnrp, request)).replace('\n', "")
+}
+
+#[test]
+fn a_clients_properties_reach_the_service_as_they_are_and_its_verdict_stands() {
+    let minimal = cnrp::Style { minimal: true, ..cnrp::Style::default() };
+    let demanding = cnrp::Style { needs_department: true, ..cnrp::Style::default() };
+    for (style, properties) in [
+        (
+            minimal,
+            "<property name=\"geography\" type=\"iso3166-2\">CA-QC</property><property name=\"geography\">US</property>",
+        ),
+        (
+            demanding,
+            "<property name=\"x-department\">music</property><property name=\"x-department\">art</property>",
+        ),
+        (
+            demanding,
+            "<property name=\"x-department\">art</property><property name=\"x-department\">*</property>",
+        ),
+    ] {
+        let (gateway, double) = over(style, "", FIDO);
+        let reply = resolve(&gateway, &format!("<commonname>fido</commonname>{properties}"));
+        assert!(reply.contains(">Fido<") && !reply.contains("<status"), "{reply}");
+        assert_contains(&double.searches()[0].replace('\n', ""), properties);
+    }
+}
+
+#[test]
+fn several_languages_stay_several_properties() {
+    let (gateway, _double) =
+        over(cnrp::Style { minimal: true, ..cnrp::Style::default() }, "", FIDO);
+    assert_contains(
+        &resolve(&gateway, "<commonname>fido</commonname>"),
+        "<property name=\"language\">en-CA</property><property name=\"language\">fr-CA</property>",
+    );
+}
+
+#[test]
+fn a_resource_of_another_dataset_is_left_out_though_the_service_lists_none() {
+    for (dataset, count) in [("urn:d:1", 1), ("urn:d:2", 0)] {
+        let service = format!(
+            "<service><dataset id=\"d\"><property name=\"dataseturi\">{dataset}</property></dataset></service>"
+        );
+        let (gateway, _double) =
+            over(cnrp::Style::default(), "dataset = \"urn:d:1\"", &(service + FIDO));
+        assert_eq!(gateway.find(Snqp, "fido").records.len(), count);
+    }
+}
+
+#[test]
+fn ids_differ_by_case_and_a_resource_uri_is_always_a_uri() {
+    let origin = Gateway::over(&[Gateway::FILE]);
+    let rows = r#"[{"alias": "ab", "name": "x", "www": "www.example.edu"},
+        {"alias": "AB", "name": "x", "www": "http://example.edu/ü b\nhttp://two.example/"}]"#;
+    origin.replace("people.json", rows);
+    assert!(origin.reload(&origin.config()));
+    let [lower, upper, mixed] =
+        ["ab", "AB", "Ab"].map(|id| resolve(&origin, &format!("<id>{id}</id>")));
+    assert_eq!([&lower, &upper, &mixed].map(|own| own.matches("<id>").count()), [1, 1, 2]);
+    assert_contains(&lower, "<resourceuri>file://file:0/alias=ab<");
+    assert_contains(&upper, "<resourceuri>http://example.edu/%C3%BC%20b<");
+    let outer = Gateway::over(&[("inner", &origin.upstream(Cnrp))]);
+    let [mut relayed, mut direct] = [&outer, &origin].map(|own| {
+        own.find(Snqp, "x").values("www").into_iter().map(str::to_owned).collect::<Vec<_>>()
+    });
+    [&mut relayed, &mut direct].into_iter().for_each(|own| own.sort());
+    assert_eq!(relayed, direct);
+}
