@@ -20,7 +20,7 @@ const CHECKS: [(&str, Check); 9] = [
 
 /// Runs the check of that name.
 #[cfg(fuzzing)]
-pub(crate) fn check(name: &str, bytes: &[u8]) {
+pub fn check(name: &str, bytes: &[u8]) {
     CHECKS.iter().find(|(own, _)| *own == name).expect("the name of a check").1(bytes);
 }
 

@@ -13,8 +13,8 @@ use tokio_rustls::TlsConnector;
 
 use crate::proxies::Proxy;
 
-const ROUNDS: usize = 5;
-const ROUND: Duration = Duration::from_millis(600);
+const ROUNDS: usize = 11;
+const ROUND: Duration = Duration::from_millis(500);
 
 thread_local!(static NEXT: Cell<usize> = const { Cell::new(0) });
 
@@ -190,7 +190,8 @@ impl Load {
 
 /// Runs interleaved rounds, and prints and returns the median of each figure. Ratios are to the first row.
 pub(crate) async fn compare(rows: &[(&str, &Proxy, &Load)]) -> Vec<Figures> {
-    let only = std::env::var("ROW").unwrap_or_default();
+    // For a profile of one row.
+    let only = std::env::var("NOMENGATE_BENCH_ROW").unwrap_or_default();
     let rows: Vec<_> = rows.iter().filter(|(name, ..)| name.contains(&only)).collect();
     let mut rounds = vec![Vec::new(); rows.len()];
     for number in 0..=ROUNDS {

@@ -115,13 +115,12 @@ impl<'a, D: Dialect> Search<'a, D> {
     }
 
     async fn fetch_all(&self, errand: Errand<'_>, records: &mut Vec<Record>) -> Fetched {
-        let fetch = async |prepared| {
+        let each = self.requests.iter().map(|prepared| async move {
             let mut sieve = self.sieve();
             let fetched = self.fetch(errand, prepared, &mut sieve, &mut None).await;
             (sieve.records, fetched)
-        };
-        let (answers, outcomes): (_, Vec<_>) =
-            join_all(self.requests.iter().map(|own| fetch(own))).await.into_iter().unzip();
+        });
+        let (answers, outcomes): (_, Vec<_>) = join_all(each).await.into_iter().unzip();
         *records = unite(answers);
         let mut merged = Fetched::default();
         for fetched in outcomes {
