@@ -53,10 +53,17 @@ impl Need {
         self
     }
 
-    /// Whether it rests on a field that only the upstream can test.
-    fn is_blind(&self, schema: &Schema) -> bool {
-        self.conditions.iter().any(|condition| !schema.fields[condition.field].readable)
-            || self.choices.iter().flatten().any(|need| need.is_blind(schema))
+    /// Whether it rests on a field that only the upstream can test, in a term that is not `settled`.
+    fn is_blind(&self, schema: &Schema, settled: &[Arc<Term>]) -> bool {
+        self.conditions.iter().any(|condition| condition.is_blind(schema, settled))
+            || self.choices.iter().flatten().any(|need| need.is_blind(schema, settled))
+    }
+}
+
+impl Condition {
+    fn is_blind(&self, schema: &Schema, settled: &[Arc<Term>]) -> bool {
+        !schema.fields[self.field].readable
+            && !settled.iter().any(|term| Arc::ptr_eq(term, &self.term))
     }
 }
 
@@ -80,7 +87,7 @@ impl<R> Planner<'_, R> {
         let need = self.need(predicate)?;
         self.cover(&need, &mut { MOST_ATTEMPTS }).or_else(|problem| {
             let request =
-                (!need.is_blind(self.schema)).then(everything).flatten().ok_or(problem)?;
+                (!need.is_blind(self.schema, &[])).then(everything).flatten().ok_or(problem)?;
             Ok(vec![Prepared::new(request, Vec::new())])
         })
     }
@@ -157,13 +164,14 @@ impl<R> Planner<'_, R> {
     fn cover(&self, need: &Need, attempts: &mut usize) -> Planned<Vec<Prepared<R>>> {
         let too_many = || format!("The query would take more than {MOST_REQUESTS} requests");
         *attempts = attempts.checked_sub(1).ok_or_else(too_many)?;
-        let blind = |choice: &Vec<Need>| choice.iter().any(|need| need.is_blind(self.schema));
-        let (mut problem, candidates) = match need.choices.iter().position(blind) {
-            Some(at) => (None, at..at + 1),
-            None => match self.single(&need.conditions) {
-                Ok(prepared) => return Ok(vec![prepared]),
-                Err(problem) => (Some(problem), 0..need.choices.len()),
-            },
+        let single = self.single(&need.conditions);
+        let settled = single.as_ref().map_or(&[][..], |prepared| &prepared.settled);
+        let blind =
+            |choice: &Vec<Need>| choice.iter().any(|need| need.is_blind(self.schema, settled));
+        let (mut problem, candidates) = match (need.choices.iter().position(blind), single) {
+            (Some(at), _) => (None, at..at + 1),
+            (None, Ok(prepared)) => return Ok(vec![prepared]),
+            (None, Err(problem)) => (Some(problem), 0..need.choices.len()),
         };
         for at in candidates {
             if *attempts == 0 {
@@ -191,10 +199,7 @@ impl<R> Planner<'_, R> {
             a.field.cmp(&b.field).then_with(|| a.term.pattern.prefix().cmp(b.term.pattern.prefix()))
         });
         let prepared = (self.prepare)(&conditions)?;
-        let unchecked = conditions.iter().find(|condition| {
-            !self.schema.fields[condition.field].readable
-                && !prepared.settled.iter().any(|term| Arc::ptr_eq(term, &condition.term))
-        });
+        let unchecked = conditions.iter().find(|own| own.is_blind(self.schema, &prepared.settled));
         match unchecked {
             Some(condition) => Err(self.hidden(&condition.term)),
             None => Ok(Prepared { conditions, ..prepared }),

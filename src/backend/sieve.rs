@@ -1,5 +1,6 @@
 //! Maps an upstream's rows to records, and keeps those that match.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use super::schema::Schema;
@@ -20,6 +21,8 @@ pub(crate) struct Sieve<'a> {
     /// Those that have not been passed on.
     pub(super) records: Vec<Record>,
     pub(super) has_passed_on: bool,
+    /// A field that some row hides, so that nobody can tell whether the row matches.
+    pub(super) undecided: Option<usize>,
 }
 
 impl<'a> Sieve<'a> {
@@ -34,6 +37,7 @@ impl<'a> Sieve<'a> {
             has_shown_all: true,
             records: Vec::new(),
             has_passed_on: false,
+            undecided: None,
         }
     }
 
@@ -42,8 +46,20 @@ impl<'a> Sieve<'a> {
         let value_of = |field: usize| row.get(&self.schema.fields[field].name);
         self.has_shown_all &= self.checked.iter().all(|field| !value_of(*field).is_empty());
         let record = self.schema.record(self.binding, &mut self.builder, value_of);
-        if self.predicate.holds(&record, settled) {
-            self.records.push(record);
+        let hidden = Cell::new(None);
+        let verdict = |term: &Arc<Term>| {
+            if settled.iter().any(|own| Arc::ptr_eq(own, term)) {
+                return Some(true);
+            }
+            let mut fields = self.schema.rule(term.attribute).fields().iter().copied();
+            let field = fields.find(|field| row.hides(&self.schema.fields[*field].name));
+            hidden.set(field.or(hidden.get()));
+            field.is_none().then(|| term.matches(record.get(term.attribute)))
+        };
+        match self.predicate.decide(&verdict) {
+            Some(true) => self.records.push(record),
+            Some(false) => {}
+            None => self.undecided = hidden.get(),
         }
     }
 

@@ -4,9 +4,9 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::publish::{ANSWERS_HEADER, ORIGIN_HEADER, ROUTE_HEADER};
+use super::publish::{ORIGIN_HEADER, ROUTE_HEADER};
 use super::store::Change;
-use crate::wire::smqp::{Message, Resource};
+use crate::wire::smqp::{Headers, Message, Resource};
 
 pub(crate) const FORMAT: u32 = 1;
 
@@ -118,23 +118,28 @@ pub(crate) fn account_topic(account: &str) -> Id {
     id_of(&[b"account", account.as_bytes()])
 }
 
-/// Of all that the publisher has said, without the headers that brokers set.
+/// Of all that the publisher has said, in any order, without the headers that brokers set.
 pub(crate) fn content_id(message: &Message) -> Id {
-    let mut headers = message.headers.clone();
-    let set_here = [
-        "Created",
-        "Cmuid",
-        "Smuid",
-        "Topic",
-        "Depth",
-        ORIGIN_HEADER,
-        ROUTE_HEADER,
-        ANSWERS_HEADER,
-    ];
-    set_here.into_iter().for_each(|name| headers.remove(name));
-    let all = headers.0.iter().chain(message.parts.iter().flat_map(|part| &part.headers.0));
-    let texts = all.flat_map(|(name, value)| [name.as_bytes(), value.as_bytes()]);
-    id_of(&texts.chain(message.parts.iter().map(|part| &part.data[..])).collect::<Vec<_>>())
+    let mut own = message.headers.clone();
+    // A link lowers it, so it differs between two ways to the same broker.
+    let depth = own.get(ORIGIN_HEADER).map(|_| "Depth");
+    ["Created", "Cmuid", "Smuid", ROUTE_HEADER]
+        .into_iter()
+        .chain(depth)
+        .for_each(|name| own.remove(name));
+    let lines = |headers: &Headers| {
+        let mut lines: Vec<String> = headers
+            .0
+            .iter()
+            .map(|(name, value)| format!("{}:{value}", name.to_ascii_lowercase()))
+            .collect();
+        lines.sort_unstable();
+        lines.join("\n")
+    };
+    let texts: Vec<String> =
+        message.parts.iter().map(|part| &part.headers).chain([&own]).map(lines).collect();
+    let data = message.parts.iter().map(|part| &part.data[..]);
+    id_of(&texts.iter().map(String::as_bytes).chain(data).collect::<Vec<_>>())
 }
 
 impl Subscription {

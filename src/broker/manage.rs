@@ -188,20 +188,27 @@ impl Sight<'_> {
         let (state, tree) = (self.state, &self.state.tree);
         let left: Vec<Id> =
             tree.ancestors(moved).filter(|own| !self.path(*own).leads_to(new)).collect();
-        let (topics, mut changes) = ([vec![moved], tree.descendants(moved)].concat(), Vec::new());
-        for all in state.subscriptions.values() {
-            for wildcard in left.iter().filter_map(|own| all.get(&(Resource::Message, *own, true)))
+        // With removed ones, which may still hold messages.
+        let is_moving = |id: &Id| *id == moved || tree.ancestors(*id).any(|own| own == moved);
+        let (topics, mut changes): (Vec<Id>, _) =
+            (tree.iter().map(|(id, _)| id).filter(is_moving).collect(), Vec::new());
+        for (account, all) in &state.subscriptions {
+            let on = |topic: Id, wildcard| all.get(&(Resource::Message, topic, wildcard));
+            let Some(widest) =
+                left.iter().filter_map(|own| on(*own, true)).min_by_key(|own| own.since)
+            else {
+                continue;
+            };
+            for topic in topics
+                .iter()
+                .filter(|own| on(**own, false).is_none_or(|exact| exact.since > widest.since))
             {
-                for topic in topics
-                    .iter()
-                    .filter(|own| !all.contains_key(&(Resource::Message, **own, false)))
+                if self
+                    .held((tree.actual(*topic), false))
+                    .any(|held| state.is_pending(account, held))
                 {
-                    let mut held = self.held((tree.actual(*topic), false));
-                    if held.any(|held| state.is_pending(&wildcard.account, held)) {
-                        let own =
-                            Subscription { topic: *topic, wildcard: false, ..wildcard.clone() };
-                        changes.push(Entry::Subscription(own.clone()).put(own.key()));
-                    }
+                    let own = Subscription { topic: *topic, wildcard: false, ..widest.clone() };
+                    changes.push(Entry::Subscription(own.clone()).put(own.key()));
                 }
             }
         }

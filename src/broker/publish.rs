@@ -221,6 +221,7 @@ impl Broker {
             return Ok(Reply::ok());
         }
         let (identity, received) = (entry.identity.unwrap_or_default(), entry.received);
+        let content = content_id(&entry.message);
         let first = || {
             self.state()
                 .seen
@@ -233,7 +234,7 @@ impl Broker {
             self.commit(vec![Entry::Message(entry).put(uuid::Uuid::now_v7().as_u128())]).await?;
         }
         match first() {
-            Some(first) if first.content == content_id(message) => {
+            Some(first) if first.content == content => {
                 Ok(Reply::listing([format!("{cmuid} {}", first.smuid)]))
             }
             // Acknowledging it would lose it.

@@ -274,7 +274,10 @@ impl Conduit for Session {
                 .map(|id| state.tree.path(id, &self.account));
             let mailbox = self.mailbox.and_then(|id| state.mailboxes.get(&id));
             if mailbox.zip(topic).is_some_and(|(mailbox, topic)| mailbox.is_suspended(&topic)) {
+                // Nothing is sent. It stays in the mailbox, and holds up other topics no longer than usual.
+                delivery.retries += 1;
                 delivery.timer.as_mut().reset(Instant::now() + settings.retry);
+                self.delivery.take_if(|own| own.retries > settings.max_retries);
                 continue;
             }
             drop(state);

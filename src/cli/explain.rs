@@ -49,7 +49,7 @@ pub(crate) fn explain(arguments: &Arguments) -> Outcome {
         )?;
     let comparison = if arguments.by_words { Comparison::Words } else { Comparison::Whole };
     let mut query = single_query(&arguments.sql, &config.relations, comparison)?;
-    query.dialect = listener.protocol;
+    query.dialect = Some(listener.protocol);
     block_on(Some(1), show(arguments, &config, listener, query))?
 }
 

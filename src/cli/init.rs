@@ -68,7 +68,8 @@ pub(crate) fn init(arguments: &Arguments) -> Outcome {
     io::stdout().write_all(configuration(&found).as_bytes())?;
     writeln!(
         io::stderr(),
-        "Save this as gateway.toml, and start it with: nomengate run --config gateway.toml"
+        "Save this as gateway.toml, and start it with: nomengate run --config gateway.toml\n\
+         Then look up a name with: nomengate query ccso://127.0.0.1:1105 NAME"
     )?;
     Ok(ExitCode::SUCCESS)
 }

@@ -39,6 +39,10 @@ fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
 impl Connection {
     /// The settings of an upstream that is just the server at `url`.
     pub(crate) fn remote(&self, url: &str) -> Result<Remote, String> {
+        if url.to_ascii_lowercase().starts_with("ldap") && url.contains("://") {
+            return Err("LDAP is only for upstreams in a configuration\n  hint: see docs/ldap.md"
+                .to_owned());
+        }
         let found = Protocol::ALL
             .into_iter()
             .filter(|own| *own != Protocol::Ldap)

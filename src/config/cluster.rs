@@ -187,13 +187,16 @@ fn read_replica(item: &Item<'_>, protocol: Protocol, example: &str) -> Option<Re
 }
 
 fn read_sharing(table: &mut Table<'_>, protocol: Protocol, cluster: &mut Cluster) {
-    // Only these can have several requests in flight on a connection. LDAP could, but OpenLDAP keeps
-    // the place of only one paged search.
-    let (pool, deepest) = (
-        &mut cluster.pool,
-        if matches!(protocol, Protocol::Snqp | Protocol::Ccso) { 1024 } else { 1 },
-    );
-    pool.pipeline = table.count("pipeline", 1..=deepest, pool.pipeline);
+    let pool = &mut cluster.pool;
+    // LDAP could have several requests in flight too, but OpenLDAP keeps the place of only one paged search.
+    if matches!(protocol, Protocol::Snqp | Protocol::Ccso) {
+        pool.pipeline = table.count("pipeline", 1..=1024, pool.pipeline);
+    } else if let Some(item) = table.get("pipeline").filter(|item| item.as_number() != Some(1)) {
+        item.report(
+            format!("{protocol} servers take one request at a time"),
+            "`pipeline` is for SNQP and CCSO",
+        );
+    }
     pool.queue = table.count("queue", 0..=1_000_000, pool.queue);
     pool.idle_timeout = table.duration("idle_timeout", pool.idle_timeout);
     pool.lifetime = table.duration("lifetime", pool.lifetime);

@@ -32,8 +32,13 @@ impl Document<'_> {
         let document = Document { text, path, problems: RefCell::default() };
         let root = DeTable::parse(text).map_err(|error| {
             let line = error.span().map(|span| document.line_at(span.start));
-            Problem::new(path, line, format!("not valid TOML: {}", error.message()))
-                .hint("write `key = value`, once for each key, with text in double quotes")
+            let hint = match line.and_then(|line| text.lines().nth(line - 1)) {
+                Some(own) if own.contains('\u{a0}') => {
+                    "this line has a no-break space; type a blank in its place"
+                }
+                _ => "write `key = value`, once for each key, with text in double quotes",
+            };
+            Problem::new(path, line, format!("not valid TOML: {}", error.message())).hint(hint)
         })?;
         let table = Some(root.get_ref());
         let value = read(Table { document: &document, table, offset: 0, asked: Vec::new() });

@@ -14,7 +14,7 @@ pub(crate) fn arrange_one(answer: &mut Answer, query: &Query) {
     }
     if !preferences.is_empty() && answer.order != Order::Ranked {
         answer.records.sort_by_cached_key(|record| {
-            preferences.iter().map(|own| !own.holds(record, &[])).collect::<Vec<_>>()
+            preferences.iter().map(|own| !own.holds(record)).collect::<Vec<_>>()
         });
     }
 }

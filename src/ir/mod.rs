@@ -1,6 +1,6 @@
 //! The query and answer types that every protocol is translated to and from.
 //!
-//! Nothing here does I/O, and [`Predicate::holds`] is the only place that decides whether a
+//! Nothing here does I/O, and [`Predicate::decide`] is the only place that decides whether a
 //! record answers a query.
 
 mod describe;

@@ -61,15 +61,8 @@ impl Predicate {
         }
     }
 
-    /// Whether the record matches, taking the upstream's word for the `settled` terms.
-    pub(crate) fn holds(&self, record: &Record, settled: &[Arc<Term>]) -> bool {
-        let verdict = |term: &Arc<Term>| {
-            Some(
-                settled.iter().any(|known| Arc::ptr_eq(known, term))
-                    || term.matches(record.get(term.attribute)),
-            )
-        };
-        self.decide(&verdict) == Some(true)
+    pub(crate) fn holds(&self, record: &Record) -> bool {
+        self.decide(&|term| Some(term.matches(record.get(term.attribute)))) == Some(true)
     }
 
     /// The outcome given what is known of the terms, or `None` if that leaves it open.

@@ -59,7 +59,8 @@ pub(crate) struct Query {
     /// The attributes the client will see. Records may lack all others.
     pub projection: Vec<Attribute>,
     /// What the client spoke. An upstream that speaks the same has the last word on a match.
-    pub dialect: Protocol,
+    /// `None` leaves that to the gateway.
+    pub dialect: Option<Protocol>,
     pub arrangement: Arrangement,
     /// The t-bound: nothing cached at or before this time may be used.
     pub fresher_than: Option<Timestamp>,
@@ -86,6 +87,13 @@ pub(crate) struct Hint {
 /// A number for each route, of any gateway, that a query has taken.
 pub(crate) type Path = SmallVec<[u64; 2]>;
 
+impl Hint {
+    /// Its value is in a notation that only the service can match.
+    pub(crate) fn is_typed(&self) -> bool {
+        self.kind.as_ref().is_some_and(|kind| !kind.eq_ignore_ascii_case("freeform"))
+    }
+}
+
 impl Query {
     /// Asks for every attribute of the matching records, in no particular order.
     pub(crate) fn new(relation: &Arc<Relation>, predicate: Predicate, dialect: Protocol) -> Self {
@@ -93,7 +101,7 @@ impl Query {
             projection: relation.attributes().collect(),
             relation: Arc::clone(relation),
             predicate,
-            dialect,
+            dialect: Some(dialect),
             arrangement: Arrangement::default(),
             fresher_than: None,
             external: false,

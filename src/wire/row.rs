@@ -9,6 +9,8 @@ pub(crate) struct Row<'a> {
     fields: Vec<(Cow<'a, str>, Cow<'a, str>)>,
     /// The one that was last added to.
     last: usize,
+    /// Fields that it may have, though the server does not show them.
+    hidden: Vec<Cow<'a, str>>,
 }
 
 impl<'a> Row<'a> {
@@ -33,6 +35,14 @@ impl<'a> Row<'a> {
     pub(crate) fn continue_last(&mut self, line: &str) -> bool {
         let value = self.fields.get_mut(self.last).map(|(_, value)| value.to_mut());
         value.map(|value| value.extend(["\n", line])).is_some()
+    }
+
+    pub(crate) fn hide(&mut self, field: Cow<'a, str>) {
+        self.hidden.push(field);
+    }
+
+    pub(crate) fn hides(&self, field: &str) -> bool {
+        self.hidden.iter().any(|own| is_named(own, field))
     }
 
     /// Adds fields that this row does not have yet.

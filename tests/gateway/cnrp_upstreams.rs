@@ -88,3 +88,11 @@ fn ids_differ_by_case_and_a_resource_uri_is_always_a_uri() {
     [&mut relayed, &mut direct].into_iter().for_each(|own| own.sort());
     assert_eq!(relayed, direct);
 }
+
+#[test]
+fn another_gateway_gets_the_matching_that_this_one_declares() {
+    let (inner, double) = over(cnrp::Style::default(), "matching = \"exact\"", FIDO);
+    let outer = Gateway::over(&[("inner", &inner.upstream(Cnrp))]);
+    assert_contains(outer.find(Snqp, "fid").fault("761"), "The whole name");
+    assert_eq!(double.searches().len(), 0);
+}

@@ -156,3 +156,23 @@ fn the_smqp_lines_of_the_demo_search_publish_and_receive() {
     assert_eq!((found.status, found.stdout.matches("Surname=Okafor").count()), (3, 4));
     assert_eq!(received.stdout, "/news/campus: The library opens at nine\n");
 }
+
+#[test]
+fn csv_has_a_column_for_each_field_that_was_asked_for() {
+    let gateway = Gateway::origin();
+    for (protocol, query, expected) in [
+        (
+            Snqp,
+            "select alias, Email, NAME from People where Name = 'thorne*'",
+            "Alias,Email,Name\nfile4,,Thorne Wen\n",
+        ),
+        (Ccso, "thorne return email alias", "email,alias\n,file4\n"),
+        (Ccso, "nobody return alias", "alias\n"),
+    ] {
+        let url = format!("{protocol}://{}", gateway.address(protocol));
+        assert_eq!(
+            nomengate(&["query", &url, query, "--format", "csv"]).stdout.replace('"', ""),
+            expected
+        );
+    }
+}

@@ -15,8 +15,10 @@ fn every_way_of_saving_gives_the_same_records() {
     let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>();
     let object = r#"{"Alias": "007", "name": "Peña\u00a0Rocío", "notes": ["a, \"b\";", "c"], "extra": {"x": 1}}"#;
     let other = r#"{"alias": 1.50, "name": "Moss", "notes": null}"#;
-    let files: [(&str, Vec<u8>); 13] = [
+    let files: [(&str, Vec<u8>); 15] = [
         ("a.csv", CLEAN.into()),
+        ("a.csv", "\"alias\", \"name\",  \"notes\"\n007, \"Peña Rocío\" , \"a, \"\"b\"\";\nc\"\n1.50, Moss".into()),
+        ("a.csv", "alias|name|notes\n---|:--|---\n007|Peña Rocío|\"a, \"\"b\"\";\nc\"\n-----+----\n1.50|Moss".into()),
         ("a.csv", format!("\u{feff}{}", CLEAN.replace('\n', "\r\n")).into()),
         ("a.csv", CLEAN.replace('\n', "\r").into()),
         ("a.csv", utf16(&format!("\u{feff}{CLEAN}"))),
@@ -40,7 +42,9 @@ fn every_way_of_saving_gives_the_same_records() {
 
 #[test]
 fn a_file_that_could_be_misread_is_refused_with_its_line() {
-    let files: [(&str, &[u8], &str); 15] = [
+    let files: [(&str, &[u8], &str); 17] = [
+        ("a.ldif", b"dn: a\nname:: SvxyZ2Vu\n", "a.ldif:2: this base64 value is not UTF-8"),
+        ("a.ldif", b"version: 1\n", "the file has no records"),
         ("a.csv", b"alias,name\n\na,\"open\nb,Moss\n", "a.csv:3: a quote is not closed"),
         (
             "a.csv",
@@ -101,4 +105,18 @@ fn an_assumed_code_page_is_said_and_can_be_set() {
             .with("gateway.toml", config.replace("path =", "encoding = \"windows-1250\"\npath =")),
     );
     assert_eq!(gateway.find(Snqp, "DVOŘ*").values("name"), ["Dvořak"]);
+}
+
+#[test]
+fn a_footer_or_a_column_under_another_name_gets_a_warning() {
+    let output = folder("a.csv", "alias,name,E-mail Address\na,Ann,a@x\n(1 row)\n").run(&["check"]);
+    assert_eq!(output.status, 0);
+    assert_contains(&output.stderr, "a.csv:3: this row has one value");
+    assert_contains(&output.stderr, "map.Email = \"E-mail Address\"");
+}
+
+#[test]
+fn quotes_that_do_not_enclose_a_whole_value_are_text() {
+    let gateway = Gateway::run(folder("a.csv", "alias, name\na, \"Ann\" Lee\n"));
+    assert_eq!(gateway.ask(Snqp, "select * from People").values("name"), ["\"Ann\" Lee"]);
 }

@@ -206,9 +206,15 @@ fn an_entry_that_hides_a_field_which_must_be_tested_is_not_dropped_in_silence() 
         "-200:1: name: Thorne\n-503:1: email: You may not view this field.\n200:Ok.\n".into(),
     ));
     let gateway = Gateway::over(&[("far", &double.upstream())]);
-    let ask = |condition| {
+    let ask = |condition: &str| {
         gateway.ask(Snqp, &format!("select * from People where Name = 'thorne'{condition}"))
     };
     assert_eq!((ask("").records.len(), ask("").faults.len()), (1, 0));
-    assert_contains(ask(" and Email = 'wt*'").fault("761"), "hide their email");
+    for condition in ["Email = 'wt*'", "Email <> 'wt'", "Email in ('a', 'b')"] {
+        let answer = ask(&format!(" and {condition}"));
+        assert_contains(answer.fault("761"), "hide their email");
+        assert_eq!(answer.records.len(), 0);
+    }
+    assert_eq!(ask(" and Email = 'wt*' and Notes = 'none'").complete(), "");
+    assert_contains(gateway.ask(Ccso, "thorne email=wü").fault("515"), "hide their email");
 }

@@ -118,19 +118,21 @@ impl Dialect for Ccso {
     ) -> Fetched {
         let (reply, mut cut_short) = errand.receive(self, &prepared.request.line).await;
         let (mut parts, mut earlier) = (reply.parts(whole_entries), Listing::default());
-        let mut hidden = None;
         loop {
             let part = errand.next_part(&mut parts, &mut cut_short);
             let listing = earlier.followed_by(&part.bytes, self.charset, part.is_last);
             for entry in &listing.entries {
                 if prepared.request.confirms(&self.schema, entry) {
                     sieve.add(entry, &prepared.settled);
+                } else {
+                    sieve.undecided =
+                        sieve.undecided.or(prepared.request.hidden(&self.schema, entry));
                 }
             }
-            hidden = hidden.or_else(|| self.unverifiable(prepared, &listing));
             if part.is_last {
                 let mut faults = listing_faults(&listing, &errand.peer.binding.origin);
-                faults.extend(hidden.map(|field| {
+                faults.extend(sieve.undecided.map(|field| {
+                    let field = &self.schema.fields[field].name;
                     let error = format!("Some entries that may match hide their {field}");
                     errand.peer.fault(FaultKind::Requirement, &error)
                 }));
@@ -142,24 +144,6 @@ impl Dialect for Ccso {
             earlier = listing.without_entries();
             sieve.pass_on().await;
         }
-    }
-}
-
-impl Ccso {
-    /// A field that the gateway has to test, and that an entry hides though it is public.
-    fn unverifiable(
-        &self,
-        prepared: &Prepared<QueryRequest>,
-        listing: &Listing<'_>,
-    ) -> Option<&str> {
-        let is_open =
-            |own: &&Condition| !prepared.settled.iter().any(|term| Arc::ptr_eq(term, &own.term));
-        let mut tested = prepared
-            .conditions
-            .iter()
-            .filter(is_open)
-            .map(|own| self.schema.fields[own.field].name.as_str());
-        tested.find(|field| listing.hidden.iter().any(|own| own.eq_ignore_ascii_case(field)))
     }
 }
 

@@ -19,6 +19,12 @@ pub(crate) struct QueryRequest {
 }
 
 impl QueryRequest {
+    /// A field that the entry hides, and that [`Self::confirms`] needs.
+    pub(crate) fn hidden(&self, schema: &Schema, entry: &Row<'_>) -> Option<usize> {
+        let mut needed = self.widened.iter().flat_map(|(_, fields)| fields).copied();
+        needed.find(|field| entry.hides(&schema.fields[*field].name))
+    }
+
     /// Whether the server would have returned the entry had it been sent the terms as they were.
     pub(crate) fn confirms(&self, schema: &Schema, entry: &Row<'_>) -> bool {
         self.widened.iter().all(|(term, fields)| {
@@ -57,7 +63,7 @@ pub(crate) fn prepare(
     for Condition { field, term, verbatim, withheld } in conditions {
         let readable = fields[*field].readable;
         // The server has the last word for its own clients, and where only it can see the value.
-        let server_decides = *verbatim && (ask.query.dialect == Protocol::Ccso || !readable);
+        let server_decides = *verbatim && (ask.query.dialect == Some(Protocol::Ccso) || !readable);
         let also_searched =
             |nickname: Option<usize>| nickname.filter(|_| fields[*field].name == "name");
         if *withheld

@@ -40,7 +40,9 @@ pub(crate) fn prepare(
     let on =
         |field: usize| conditions.iter().filter(move |own| own.field == field && !own.withheld);
     let is_native = |c: &&Condition| {
-        c.verbatim && ask.query.dialect == Protocol::Cnrp && c.term.comparison == Comparison::Like
+        c.verbatim
+            && ask.query.dialect == Some(Protocol::Cnrp)
+            && c.term.comparison == Comparison::Like
     };
     if conditions.iter().any(|own| own.withheld && (is_native(&own) || own.field == ID)) {
         return Err("Only the service can judge this".to_owned());
@@ -61,8 +63,10 @@ pub(crate) fn prepare(
         (None, Some((id, c))) if !wildcards || c.term.comparison == Comparison::Whole => {
             let caseless =
                 id.to_lowercase() == id.to_uppercase() && c.term.comparison == Comparison::Whole;
-            let is_sure =
-                wildcards || cnrp.plain_ids || caseless || ask.query.dialect == Protocol::Cnrp;
+            let is_sure = wildcards
+                || cnrp.plain_ids
+                || caseless
+                || ask.query.dialect == Some(Protocol::Cnrp);
             return Ok(by_id(id, !is_sure));
         }
         _ if wildcards && !conditions.is_empty() => "*".to_owned(),
@@ -74,13 +78,13 @@ pub(crate) fn prepare(
     for (field, declared) in &cnrp.query_properties {
         let readable = cnrp.schema.fields[*field].readable;
         if let Some(hints) = hints_for(cnrp, ask, *field) {
+            relies_on_properties |= !readable || hints.iter().any(|hint| hint.is_typed());
             for Hint { kind, term, .. } in hints {
                 let value = term.as_ref().map_or("*".to_owned(), |term| term.pattern.to_starred());
-                let kind = kind.clone().or_else(|| declared.default_type.clone());
+                let kind = kind.clone();
                 properties.push(Property { kind, ..Property::new(&declared.name, &value) });
                 settled.extend(term.clone());
             }
-            relies_on_properties |= !readable;
             continue;
         }
         if cnrp.is_minimal {

@@ -1,5 +1,7 @@
 //! CSV as spreadsheets save it: any common separator, and perhaps a title above the header.
 
+use std::borrow::Cow;
+
 use csv::{ReaderBuilder, StringRecord};
 
 use super::{Columns, Flaw, RowSink};
@@ -14,6 +16,7 @@ pub(crate) fn read(
     mut sink: Option<RowSink<'_>>,
 ) -> Result<Columns, Flaw> {
     let (separator, header_row, header) = find_header(text, wanted)?;
+    let text = &*without_padding(text, separator);
     let line_of = |row: &StringRecord| {
         let start = row.position().and_then(|at| text.get(usize::try_from(at.byte()).ok()?..))?;
         let before = &text[..text.len() - start.trim_start_matches(['\r', '\n']).len()];
@@ -29,6 +32,7 @@ pub(crate) fn read(
         }
     }
     let width = header.iter().collect::<Vec<_>>().iter().rposition(|name| !name.trim().is_empty());
+    let mut notice = None;
     for (number, row) in
         rows(text, separator).take(if sink.is_some() { usize::MAX } else { 0 }).enumerate()
     {
@@ -58,9 +62,15 @@ pub(crate) fn read(
                 format!("put quotes around any value that holds {:?}", char::from(separator));
             return Err(Flaw::new(line_of(&row), message, hint));
         }
-        // Backticks alone are the fence around a table copied from Markdown.
-        let is_blank = row.as_slice().trim().trim_matches('`').is_empty();
-        if let Some(sink) = sink.as_mut().filter(|_| !is_blank) {
+        if let Some(sink) = sink.as_mut().filter(|_| !is_decoration(&row)) {
+            if row.len() == 1 && width > Some(0) && notice.is_none() {
+                let message = "this row has one value and no separator, and is served as a record";
+                notice = Some(Flaw::new(
+                    line_of(&row),
+                    message,
+                    "remove it if it is a footer or a remark",
+                ));
+            }
             sink(
                 &columns
                     .iter()
@@ -70,6 +80,7 @@ pub(crate) fn read(
         }
     }
     Ok(Columns {
+        notice,
         names: header.iter().map(|name| name.trim().to_owned()).collect(),
         present: columns.iter().map(Option::is_some).collect(),
     })
@@ -96,6 +107,50 @@ fn quotes_are_closed(row: &StringRecord, text: &str) -> bool {
     spanning.all(|value| is_written(value) || is_written(value.trim_end_matches(' ')))
 }
 
+/// Without the blanks in `a, "b, c"`, after which the parser would take the quotes for text.
+fn without_padding(text: &str, separator: u8) -> Cow<'_, str> {
+    if !text.contains(" \"") {
+        return text.into();
+    }
+    let ends = [char::from(separator), '\r', '\n'];
+    let (mut plain, mut rest) = (String::with_capacity(text.len()), text);
+    while !rest.is_empty() {
+        let unpadded = rest.trim_start_matches(' ');
+        let is_whole = |length: &usize| {
+            unpadded[*length..]
+                .trim_start_matches(' ')
+                .chars()
+                .next()
+                .is_none_or(|c| ends.contains(&c))
+        };
+        let (cell, quoted) =
+            quoted_length(unpadded).filter(is_whole).map_or((rest, 0), |length| (unpadded, length));
+        let end = cell[quoted..].find(ends).map_or(cell.len(), |at| quoted + at + 1);
+        plain.push_str(&cell[..end]);
+        rest = &cell[end..];
+    }
+    plain.into()
+}
+
+/// The length of the quoted value at the start, with its quotes.
+fn quoted_length(text: &str) -> Option<usize> {
+    let mut rest = text.strip_prefix('"')?;
+    loop {
+        rest = &rest[rest.find('"')? + 1..];
+        match rest.strip_prefix('"') {
+            Some(after_pair) => rest = after_pair,
+            None => return Some(text.len() - rest.len()),
+        }
+    }
+}
+
+/// The fence and the rulers of a table that was copied from Markdown or from psql.
+fn is_decoration(row: &StringRecord) -> bool {
+    let text = row.as_slice().trim();
+    text.trim_matches('`').is_empty()
+        || (text.contains("---") && text.trim_matches(['-', '+', ':', '|', ' ']).is_empty())
+}
+
 /// Reading from text, with rows of any length allowed, cannot fail.
 fn rows(text: &str, separator: u8) -> impl Iterator<Item = StringRecord> {
     let mut builder = ReaderBuilder::new();
@@ -112,7 +167,8 @@ fn find_header(text: &str, wanted: &[String]) -> Result<(u8, usize, StringRecord
             "it needs at least a row of column names",
         ));
     }
-    let candidates = SEPARATORS.iter().flat_map(|separator| {
+    let texts = SEPARATORS.map(|separator| without_padding(text, separator));
+    let candidates = SEPARATORS.iter().zip(&texts).flat_map(|(separator, text)| {
         let filled =
             rows(text, *separator).enumerate().filter(|(_, row)| !row.as_slice().trim().is_empty());
         filled.take(HEADER_WITHIN_ROWS).map(|(number, row)| (*separator, number, row))

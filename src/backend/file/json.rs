@@ -72,7 +72,7 @@ pub(crate) fn read(
             sink(&values.iter().map(|value| value.as_deref().unwrap_or("")).collect::<Vec<_>>());
         }
     }
-    Ok(Columns { names: names.into_iter().collect(), present })
+    Ok(Columns { names: names.into_iter().collect(), present, notice: None })
 }
 
 fn objects<'a>(text: &'a str, wanted: &[String]) -> Result<Vec<&'a RawValue>, Flaw> {

@@ -23,8 +23,7 @@ fn unfolded(text: &str) -> impl Iterator<Item = (usize, String)> {
     })
 }
 
-/// `None` for a value that is not text.
-fn value(rest: &str, number: usize) -> Result<Option<String>, Flaw> {
+fn value(rest: &str, number: usize) -> Result<String, Flaw> {
     match rest.split_at_checked(1) {
         Some((":", encoded)) => {
             let bytes = STANDARD.decode(encoded.trim()).map_err(|_| {
@@ -34,14 +33,20 @@ fn value(rest: &str, number: usize) -> Result<Option<String>, Flaw> {
                     "after `::` comes base64; plain text has one colon",
                 )
             })?;
-            Ok(String::from_utf8(bytes).ok())
+            String::from_utf8(bytes).map_err(|_| {
+                Flaw::new(
+                    Some(number),
+                    "this base64 value is not UTF-8 text",
+                    "export it in UTF-8, or map no attribute to this field",
+                )
+            })
         }
         Some(("<", _)) => Err(Flaw::new(
             Some(number),
             "a value cannot be read from a URL",
             "export the values themselves",
         )),
-        _ => Ok(Some(rest.trim_start().to_owned())),
+        _ => Ok(rest.trim_start().to_owned()),
     }
 }
 
@@ -50,7 +55,8 @@ pub(crate) fn read(
     wanted: &[String],
     mut sink: Option<RowSink<'_>>,
 ) -> Result<Columns, Flaw> {
-    let mut columns = Columns { names: Vec::new(), present: vec![false; wanted.len()] };
+    let mut columns =
+        Columns { names: Vec::new(), present: vec![false; wanted.len()], notice: None };
     let (mut row, mut in_entry) = (vec![String::new(); wanted.len()], false);
     for (number, line) in
         unfolded(text).chain([(0, String::new())]).filter(|(_, line)| !line.starts_with('#'))
@@ -109,7 +115,7 @@ pub(crate) fn read(
         if let Some(at) = wanted.iter().position(|own| same_name(own, name)) {
             columns.present[at] = true;
             let joint = if row[at].is_empty() { "" } else { "\n" };
-            row[at].extend(value(rest, number)?.map(|value| format!("{joint}{value}")));
+            row[at].extend([joint, &value(rest, number)?]);
         }
     }
     Ok(columns)

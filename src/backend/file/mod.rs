@@ -53,6 +53,8 @@ type RowSink<'a> = &'a mut dyn FnMut(&[&str]);
 struct Columns {
     names: Vec<String>,
     present: Vec<bool>,
+    /// About a row that was read, but may not be what it was meant to be.
+    notice: Option<Flaw>,
 }
 
 impl FileBackend {
@@ -65,13 +67,12 @@ impl FileBackend {
         let located =
             |flaw: Flaw| Problem::new(&file.path, flaw.line, flaw.message).hint(flaw.hint);
         let (text, notice) = decode::read(file).map_err(located)?;
-        let (records, schema, left_out) = read_records(file, &text, &binding).map_err(located)?;
+        let (records, schema, remarks) = read_records(file, &text, &binding).map_err(located)?;
         drop(text);
-        notices.extend(notice.into_iter().chain(left_out).map(located));
+        notices.extend(notice.into_iter().chain(remarks).map(located));
         Ok(Self {
             index: Index::new(&binding.relation, &records),
             survey: schema.survey(&binding),
-
             binding,
             records,
         })
@@ -98,7 +99,7 @@ impl FileBackend {
                 tokio::task::yield_now().await;
             }
             let record = &self.records[candidates.as_ref().map_or(step, |at| at[step] as usize)];
-            answer.records.extend(predicate.holds(record, &[]).then(|| record.clone()));
+            answer.records.extend(predicate.holds(record).then(|| record.clone()));
         }
         answer
     }
@@ -200,12 +201,12 @@ pub(crate) fn dump_words(
     ))
 }
 
-/// Also returns a notice of any rows that yield no record.
+/// Also returns what the operator should know about the rows and the columns.
 fn read_records(
     file: &DataFile,
     text: &str,
     binding: &Binding,
-) -> Result<(Vec<Record>, Schema, Option<Flaw>), Flaw> {
+) -> Result<(Vec<Record>, Schema, Vec<Flaw>), Flaw> {
     let wanted = wanted_fields(binding);
     let read = reader(file, text);
     // The first pass finds which fields exist, since a constraint stands in for one that does not.
@@ -218,6 +219,13 @@ fn read_records(
             let message = super::schema::broken_mapping(binding.relation.name_of(attribute), field);
             return Err(Flaw::new(None, message, closest(field, names())));
         }
+    }
+    if columns.names.is_empty() && kept.is_empty() {
+        return Err(Flaw::new(
+            None,
+            "the file has no records",
+            "it needs at least one, to show its fields",
+        ));
     }
     if kept.is_empty() {
         let message = format!("none of the fields {} is in the file", wanted.join(", "));
@@ -232,7 +240,7 @@ fn read_records(
             records.push(schema.record(binding, &mut builder, |field| row[kept[field]]));
         }
     };
-    read(text, &wanted, Some(&mut add))?;
+    let odd_row = read(text, &wanted, Some(&mut add))?.notice;
     records.shrink_to_fit();
     let left_out = (empty > 0).then(|| {
         Flaw::new(
@@ -241,7 +249,33 @@ fn read_records(
             "they are left out",
         )
     });
-    Ok((records, schema, left_out))
+    let notices = [odd_row, left_out, misnamed(binding, &schema, &wanted, &columns)];
+    Ok((records, schema, notices.into_iter().flatten().collect()))
+}
+
+/// An attribute with no column beside a column with no attribute is often one thing under two names.
+fn misnamed(
+    binding: &Binding,
+    schema: &Schema,
+    wanted: &[String],
+    columns: &Columns,
+) -> Option<Flaw> {
+    let absent = schema.survey(binding).absent;
+    let is_unused =
+        |name: &&String| !name.is_empty() && !wanted.iter().any(|own| same_name(own, name));
+    let unused: Vec<&str> =
+        columns.names.iter().filter(is_unused).take(20).map(String::as_str).collect();
+    let message = format!(
+        "no record has {}, and no attribute takes {}",
+        absent.join(", "),
+        unused.join(", ")
+    );
+    let hint = format!(
+        "if they are the same, write such as map.{} = {:?}",
+        absent.first()?,
+        unused.first()?
+    );
+    Some(Flaw::new(None, message, hint))
 }
 
 /// Both passes of each reader agree, and every row is whole.

@@ -130,7 +130,7 @@ impl Backend for Topics {
             let records = reply.items().filter(|_| reply.is_ok()).filter_map(|line| {
                 let fields = topic_fields(&Listed::parse(line).ok()?);
                 Some(self.schema.record(&self.binding, &mut builder, |field| &fields[field].1))
-                    .filter(|own| predicate.holds(own, &[]))
+                    .filter(|own| predicate.holds(own))
             });
             let broken = self.schema.survey(&self.binding).problems;
             let mut faults = listing_faults(&reply, &self.binding.origin);

@@ -27,7 +27,7 @@ pub(crate) fn prepare(
     ask: &Ask<'_>,
     conditions: &[Condition],
 ) -> Result<Prepared<SelectRequest>, String> {
-    if ask.query.dialect == Protocol::Snqp
+    if ask.query.dialect == Some(Protocol::Snqp)
         && conditions.iter().any(|own| own.withheld && own.verbatim)
     {
         return Err("Only the server can judge this".to_owned());
@@ -45,7 +45,8 @@ pub(crate) fn prepare(
         let is_whole = known && term.comparison == Comparison::Whole;
         let patterns =
             if is_whole && !by_words { std::slice::from_ref(&term.pattern) } else { &term.words };
-        let mut exact = *verbatim && ask.query.dialect == Protocol::Snqp && is_whole != by_words;
+        let mut exact =
+            *verbatim && ask.query.dialect == Some(Protocol::Snqp) && is_whole != by_words;
         for pattern in patterns {
             let (value, faithful) = constant(pattern, snqp.charset, !is_whole && !by_words);
             exact &= faithful && value != "*";

@@ -155,7 +155,8 @@ impl Dialect for Whois {
                     && term.comparison == Comparison::Whole
                     && term.pattern.prefix().take(1).eq(word.prefix().take(1));
                 let starts_a_word = self.plain_words
-                    || (*verbatim && (opens_the_value || ask.query.dialect == Protocol::Whois));
+                    || (*verbatim
+                        && (opens_the_value || ask.query.dialect == Some(Protocol::Whois)));
                 terms.extend(
                     self.term(word, starts_a_word)
                         .map(|own| format!("{}={own}", escape(&self.schema.fields[*field].name))),

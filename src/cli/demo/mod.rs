@@ -83,6 +83,9 @@ pub(crate) fn demo(arguments: &Arguments) -> Outcome {
         let _log = log::start(config.log);
         let gateway = start(config, &ports)?;
         invite(&gateway.addresses(), &path)?;
+        if let Some(campus) = upstreams.first().and_then(|own| own.addresses().pop()) {
+            writeln!(io::stderr(), "To try `init` on, the campus directory is at ccso://{campus}")?;
+        }
         supervise(gateway, watched, signals, None).await?;
         Ok(ExitCode::SUCCESS)
     })?

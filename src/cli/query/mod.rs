@@ -44,6 +44,8 @@ pub(crate) struct Arguments {
 /// What a server said, in its own field names.
 #[derive(Default)]
 struct Listing {
+    /// Those that were asked for, which are shown even if no record has them.
+    columns: Vec<String>,
     records: Vec<Vec<(String, String)>>,
     faults: Vec<Fault>,
     /// Remarks that do not make the answer incomplete.
@@ -62,7 +64,8 @@ pub(crate) fn query(arguments: &Arguments) -> Outcome {
                     (native::request(protocol, &words)?, target::cluster(&remote)?);
                 let outcome =
                     cluster.read(&request, Instant::now() + arguments.connection.timeout).await;
-                Ok(native::listing(protocol, &request, outcome, &origin))
+                let columns = native::columns(protocol, &words);
+                Ok(Listing { columns, ..native::listing(protocol, &request, outcome, &origin) })
             }
         }
     })??;
@@ -108,6 +111,6 @@ async fn find_topics(
     Ok(Listing {
         records: records.collect(),
         faults: listing_faults(&reply, origin),
-        notes: Vec::new(),
+        ..Listing::default()
     })
 }

@@ -52,6 +52,26 @@ pub(crate) fn request(protocol: Protocol, text: &str) -> Result<Request, String>
     })
 }
 
+/// The fields that the request asks for by name.
+pub(crate) fn columns(protocol: Protocol, text: &str) -> Vec<String> {
+    match protocol {
+        Protocol::Snqp => match &snqp::sql::parse_block(text)[..] {
+            [Ok(only)] => only.columns.iter().map(|own| own.name.text.clone()).collect(),
+            _ => Vec::new(),
+        },
+        Protocol::Ccso => {
+            let line = ph_line(text);
+            let arguments = ph_arguments(&line).unwrap_or_default();
+            let named = ccso::Selection::split(&arguments)
+                .returned
+                .iter()
+                .filter(|own| !own.is_keyword("all"));
+            named.map(|own| own.value.to_string()).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
 fn ph_line(text: &str) -> String {
     let text = text.trim().replace(['\r', '\n'], " ");
     format!("query {}", text.strip_prefix("query ").unwrap_or(&text))

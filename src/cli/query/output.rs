@@ -28,7 +28,13 @@ pub(super) fn write(out: &mut impl Write, format: Format, listing: &Listing) -> 
 
 /// A header and one row for each record. A field first seen late goes after its neighbour.
 fn grid(listing: &Listing) -> Vec<Vec<&str>> {
-    let (mut header, mut known) = (Vec::<&str>::new(), HashSet::new());
+    let as_sent = |asked| {
+        let mut names = listing.records.iter().flatten().map(|(name, _)| name);
+        names.find(|name| name.eq_ignore_ascii_case(String::as_str(asked))).unwrap_or(asked)
+    };
+    let mut known = HashSet::new();
+    let asked = listing.columns.iter().map(as_sent).filter(|name| known.insert(*name));
+    let mut header: Vec<&str> = asked.map(String::as_str).collect();
     for record in &listing.records {
         for (at, (name, _)) in record.iter().enumerate() {
             if known.insert(name) {

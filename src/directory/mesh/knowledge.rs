@@ -123,8 +123,9 @@ impl Target {
 
     /// Such a server has the last word for clients of its own protocol, and may match more than its words.
     pub(super) fn judges_for_itself(&self, query: &Query) -> bool {
-        matches!(query.dialect, Protocol::Snqp | Protocol::Cnrp)
-            && matches!(&self.settings.repository, Repository::Remote(own) if own.protocol == query.dialect)
+        let Repository::Remote(remote) = &self.settings.repository else { return false };
+        matches!(remote.protocol, Protocol::Snqp | Protocol::Cnrp)
+            && query.dialect == Some(remote.protocol)
     }
 }
 

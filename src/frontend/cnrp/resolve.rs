@@ -73,7 +73,16 @@ async fn respond(
         Request::Id(id) => (query::by_id(relation, id)?, Vec::new()),
         Request::Name { common_name, properties } => {
             let datasets = if properties.is_empty() { Vec::new() } else { reachable() };
-            query::by_name(relation, common_name, properties, &datasets)?
+            let (mut query, notices) =
+                query::by_name(relation, common_name, properties, &datasets)?;
+            if !asker.path.is_empty() {
+                // Another gateway counts on the matching that we declare, not on our upstreams' own.
+                query.dialect = None;
+                let typed = query.hints.iter().filter(|hint| hint.is_typed());
+                let typed: Vec<Attribute> = typed.map(|hint| hint.attribute).collect();
+                query.hints.retain(|hint| typed.contains(&hint.attribute));
+            }
+            (query, notices)
         }
     };
     notices.extend((!is_valid).then(|| {

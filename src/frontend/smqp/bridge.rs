@@ -47,7 +47,7 @@ fn parse(message: &Message, service: &Service) -> Result<Query, Reply> {
                 Comparison::Whole,
             );
             Ok(Query {
-                dialect: Protocol::Smqp,
+                dialect: Some(Protocol::Smqp),
                 ..query.map_err(|error| Reply::bad_request(&error))?
             })
         }

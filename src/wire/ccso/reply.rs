@@ -4,8 +4,6 @@ use std::borrow::Cow;
 
 use crate::wire::{Charset, Frame, Framer, Row, lines};
 
-const MOST_HIDDEN: usize = 256;
-
 /// Splits off a leading number and its colon.
 pub(super) fn numbered(line: &[u8]) -> Option<(i32, &[u8])> {
     let (sign, mut rest) = match line.trim_ascii_start() {
@@ -81,8 +79,6 @@ pub(crate) struct Listing<'a> {
     pub complaints: Vec<Status<'a>>,
     /// The last line, unless the reply was cut short.
     pub end: Option<Status<'a>>,
-    /// The fields that some entry of this part does not show, each once.
-    pub hidden: Vec<Cow<'a, str>>,
     /// How many entries the parts before this one had.
     earlier_entries: usize,
 }
@@ -130,10 +126,11 @@ impl<'a> Listing<'a> {
                         (listing.entries.last_mut(), split_at_colon(rest), code)
                     else {
                         continuable = false;
-                        let hidden = split_at_colon(rest)
-                            .filter(|_| code == -503 && listing.hidden.len() < MOST_HIDDEN);
-                        let hidden = hidden.map(|(field, _)| decode(field.trim_ascii()));
-                        listing.hidden.extend(hidden.filter(|own| !listing.hidden.contains(own)));
+                        if let (Some(entry), Some((field, _)), -503) =
+                            (listing.entries.last_mut(), split_at_colon(rest), code)
+                        {
+                            entry.hide(decode(field.trim_ascii()));
+                        }
                         listing.complaints.extend((code == -200).then(status));
                         continue;
                     };

@@ -41,7 +41,7 @@ pub(super) fn keyword(word: &str) -> Cow<'_, str> {
 
 /// What follows the first `count` words.
 pub(super) fn after(line: &str, count: usize) -> &str {
-    (0..count).fold(line.trim(), |rest, _| {
-        rest.split_once([' ', '\t']).map_or("", |(_, rest)| rest.trim_start())
+    (0..count).fold(line.trim_ascii(), |rest, _| {
+        rest.split_once([' ', '\t']).map_or("", |(_, rest)| rest.trim_ascii_start())
     })
 }

@@ -329,31 +329,41 @@ pub(crate) fn notify_port(start: Start<'_>) {
 }
 
 pub(crate) fn pending_messages_survive_reshaping(start: Start<'_>) {
-    let gateways = start("/old/x /old/y /new /real", "");
+    let gateways = start("/old/x/gone /old/y /new /real", "");
     let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
     ann.play("CREATE TOPIC /v > /real => 200…");
     bob.play("SUB MESSAGE /old/* => 200…\nSUB MESSAGE /v => 200…\nSUB MESSAGE /v/* => 405…\nQUIT => 200…");
     ann.publish("/old/x", "", "moved");
     ann.publish("/v", "", "virtual");
+    ann.publish("/old/x/gone", "", "removed");
+    ann.play("REMOVE TOPIC /old/x/gone => 200…");
     ann.play("SET TOPIC NAME /old/x /new/x => 200…\nSET TOPIC NAME /old/y /new/y => 200…\nREMOVE TOPIC /v => 409…");
     let mut bob = gateways[0].log_in("bob");
-    assert_eq!([bob.receive().text(), bob.receive().text()], ["moved", "virtual"]);
-    bob.play("LIST SUB => 200-OK|200-/new/x|200-/old/*|200 /v");
+    assert_eq!([(); 3].map(|()| bob.receive().text()), ["moved", "virtual", "removed"]);
+    wait_until("the removed topic is gone", || {
+        bob.ask("LIST SUB") == "200-OK|200-/new/x|200-/old/*|200 /v"
+    });
     ann.play("REMOVE TOPIC /v => 200…");
-    for (name, code) in [("open", "200"), ("open", "200"), ("shut", "409")] {
-        ann.0.send(publication("/real", "door", &format!("Name: {name}\r\n"), "x"));
-        assert!(ann.reply().starts_with(code), "{name}");
+    for (headers, code) in [
+        ("Name: open|Sequence: 1", "200"),
+        ("sequence: 1|Name: open", "200"),
+        ("Name: shut|Sequence: 1", "409"),
+        ("Name: open|Sequence: 1|Depth: 1", "409"),
+    ] {
+        ann.0.send(publication("/real", "door", &(headers.replace('|', "\r\n") + "\r\n"), "x"));
+        assert!(ann.reply().starts_with(code), "{headers}");
     }
 }
 
 pub(crate) fn a_suspension_stops_resends(start: Start<'_>) {
-    let gateways = start("/a", "retry = \"1s\"\nmax_retries = 0");
+    let gateways = start("/s/a /s/b", "retry = \"1s\"\nmax_retries = 1");
     let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
-    bob.play("SUB MESSAGE /a => 200…");
-    ann.publish("/a", "", "kept");
+    bob.play("SUB MESSAGE /s/* => 200…");
+    ann.publish("/s/a", "", "kept");
     bob.notification();
-    bob.play("SET NOTIFY SUSPEND => 200…");
-    ann.publish("/a", "Timeout: 00:00:02\r\n", "a clock");
-    wait_until("the resend is overdue", || ann.ask("COUNT MESSAGE /a") == "200-OK|200 1");
-    ann.play("COUNT MESSAGE /a/Trash => 200-OK|200 0");
+    bob.play("SET NOTIFY SUSPEND /s/a => 200…");
+    ann.publish("/s/b", "", "other");
+    assert_eq!(bob.receive().text(), "other");
+    bob.play("SET NOTIFY RESUME /s/a => 200…");
+    assert_eq!(bob.receive().text(), "kept");
 }
