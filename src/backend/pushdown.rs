@@ -6,6 +6,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::Binding;
 use super::schema::{Rule, Schema, broken_mapping};
 use crate::ir::text::is_separator;
@@ -25,24 +27,29 @@ pub(crate) struct Condition {
     pub withheld: bool,
 }
 
+// Most queries have one or two terms and take one request.
+pub(crate) type Settled = SmallVec<[Arc<Term>; 2]>;
+type Conditions = SmallVec<[Condition; 2]>;
+pub(crate) type Requests<R> = SmallVec<[Prepared<R>; 1]>;
+
 /// A request, with the client's terms that its answer need not be checked against.
 pub(crate) struct Prepared<R> {
     pub request: R,
-    pub settled: Vec<Arc<Term>>,
+    pub settled: Settled,
     /// What it was made from.
-    pub conditions: Vec<Condition>,
+    pub conditions: Conditions,
 }
 
 impl<R> Prepared<R> {
-    pub(crate) fn new(request: R, settled: Vec<Arc<Term>>) -> Self {
-        Self { request, settled, conditions: Vec::new() }
+    pub(crate) fn new(request: R, settled: Settled) -> Self {
+        Self { request, settled, conditions: Conditions::new() }
     }
 }
 
 /// All of the conditions, and one alternative from each choice.
 #[derive(Clone, Debug, Default)]
 struct Need {
-    conditions: Vec<Condition>,
+    conditions: Conditions,
     choices: Vec<Vec<Need>>,
 }
 
@@ -83,12 +90,12 @@ impl<R> Planner<'_, R> {
         &self,
         predicate: &Predicate,
         everything: impl FnOnce() -> Option<R>,
-    ) -> Planned<Vec<Prepared<R>>> {
+    ) -> Planned<Requests<R>> {
         let need = self.need(predicate)?;
         self.cover(&need, &mut { MOST_ATTEMPTS }).or_else(|problem| {
             let request =
                 (!need.is_blind(self.schema, &[])).then(everything).flatten().ok_or(problem)?;
-            Ok(vec![Prepared::new(request, Vec::new())])
+            Ok([Prepared::new(request, Settled::new())].into())
         })
     }
 
@@ -161,7 +168,7 @@ impl<R> Planner<'_, R> {
         })
     }
 
-    fn cover(&self, need: &Need, attempts: &mut usize) -> Planned<Vec<Prepared<R>>> {
+    fn cover(&self, need: &Need, attempts: &mut usize) -> Planned<Requests<R>> {
         let too_many = || format!("The query would take more than {MOST_REQUESTS} requests");
         *attempts = attempts.checked_sub(1).ok_or_else(too_many)?;
         let single = self.single(&need.conditions);
@@ -170,7 +177,7 @@ impl<R> Planner<'_, R> {
             |choice: &Vec<Need>| choice.iter().any(|need| need.is_blind(self.schema, settled));
         let (mut problem, candidates) = match (need.choices.iter().position(blind), single) {
             (Some(at), _) => (None, at..at + 1),
-            (None, Ok(prepared)) => return Ok(vec![prepared]),
+            (None, Ok(prepared)) => return Ok([prepared].into()),
             (None, Err(problem)) => (Some(problem), 0..need.choices.len()),
         };
         for at in candidates {
@@ -179,7 +186,7 @@ impl<R> Planner<'_, R> {
             }
             let mut rest = need.clone();
             let split =
-                rest.choices.remove(at).into_iter().try_fold(Vec::new(), |mut all, branch| {
+                rest.choices.remove(at).into_iter().try_fold(Requests::new(), |mut all, branch| {
                     all.extend(self.cover(&rest.clone().and(branch), attempts)?);
                     if all.len() > MOST_REQUESTS { Err(too_many()) } else { Ok(all) }
                 });
@@ -194,7 +201,7 @@ impl<R> Planner<'_, R> {
 
     fn single(&self, conditions: &[Condition]) -> Planned<Prepared<R>> {
         // In a fixed order, so that the same question makes the same request for the cache.
-        let mut conditions = conditions.to_vec();
+        let mut conditions: Conditions = conditions.iter().cloned().collect();
         conditions.sort_by(|a, b| {
             a.field.cmp(&b.field).then_with(|| a.term.pattern.prefix().cmp(b.term.pattern.prefix()))
         });

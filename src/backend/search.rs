@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::broader;
 use super::dialect::{Ask, Dialect, Errand, Fetched, Fields};
 use super::peer::{Peer, Provenance};
-use super::pushdown::{Condition, Planner, Prepared};
+use super::pushdown::{Condition, Planner, Prepared, Requests};
 use super::schema::{Rule, Schema, broken_mapping};
 use super::sieve::Sieve;
 use crate::ir::{Answer, Attribute, FaultKind, Order, Predicate, Query, Record, unite};
@@ -21,7 +21,7 @@ pub(crate) struct Search<'a, D: Dialect> {
     ask: Ask<'a>,
     predicate: Predicate,
     /// Empty when no record can match.
-    pub requests: Vec<Prepared<D::Request>>,
+    pub requests: Requests<D::Request>,
 }
 
 /// What is known after a search, besides its answer.
@@ -54,7 +54,7 @@ impl<'a, D: Dialect> Search<'a, D> {
         let shared = peer.shelf.is_some();
         let ask =
             Ask { query, fields: if shared { all_fields() } else { needed_fields() }, shared };
-        let mut search = Self { dialect, peer, ask, predicate, requests: Vec::new() };
+        let mut search = Self { dialect, peer, ask, predicate, requests: Requests::new() };
         search.requests = search.requests()?;
         if search.requests.len() > 1 && !shared {
             // Overlapping answers are told apart by their values, so fetch all there are.
@@ -64,9 +64,9 @@ impl<'a, D: Dialect> Search<'a, D> {
         Ok(search)
     }
 
-    fn requests(&self) -> Result<Vec<Prepared<D::Request>>, String> {
+    fn requests(&self) -> Result<Requests<D::Request>, String> {
         if self.predicate == Predicate::Always(false) {
-            return Ok(Vec::new());
+            return Ok(Requests::new());
         }
         let prepare = |conditions: &[_]| self.dialect.prepare(&self.ask, conditions);
         let planner = Planner {
@@ -215,10 +215,10 @@ fn add_shown(fields: &mut Fields, schema: &Schema, attribute: Attribute) {
         if !schema.fields[*field].shown {
             continue;
         }
-        if fields.last() < Some(field) {
-            fields.push(*field);
-        } else if let Err(at) = fields.binary_search(field) {
-            fields.insert(at, *field);
+        match fields.iter().position(|own| own >= field) {
+            None => fields.push(*field),
+            Some(at) if fields[at] != *field => fields.insert(at, *field),
+            Some(_) => {}
         }
     }
 }

@@ -40,7 +40,7 @@ impl Directory {
         let named =
             key.map(|key| relation.compare(key, Comparison::Whole, Pattern::literal(account)));
         let mut query = Query::new(relation, named.unwrap_or(Predicate::Always(true)), dialect);
-        query.projection = Vec::from_iter(key);
+        query.projection = key.into_iter().collect();
         query.fresher_than = Some(jiff::Timestamp::now());
         let mut legs: Vec<Leg> = Vec::new();
         for route in self.open_routes(relation, client) {

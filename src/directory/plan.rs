@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::{Directory, Route, Target};
 use crate::config;
 use crate::ir::{Comparison, Fault, FaultKind, Pattern, Predicate, Query, Relation, Term, source};
@@ -22,7 +24,7 @@ pub(crate) struct Client<'a> {
 
 pub(crate) struct Plan {
     pub query: Query,
-    pub legs: Vec<Leg>,
+    pub legs: SmallVec<[Leg; 1]>,
     /// The position of the route taken.
     pub route: Option<usize>,
     /// The date of the oldest centroid that has ruled an upstream out.
@@ -75,7 +77,7 @@ impl Directory {
         let refusal =
             route.as_ref().err().map(|(kind, error)| Fault::new(*kind, error, &self.origin));
         let route = route.ok();
-        let (index, mut legs, mut oldest) = (self.mesh.index.load(), Vec::new(), None);
+        let (index, mut legs, mut oldest) = (self.mesh.index.load(), SmallVec::new(), None);
         let pruner = index.pruner(&query);
         for route in route.map(|at| &self.routes[at]).iter() {
             for target in &route.targets {

@@ -194,7 +194,7 @@ impl Plan {
                 Ok(Merged { faults: vec![lost], ..Merged::default() })
             })
         };
-        let answers = match <[Leg; 1]>::try_from(self.legs) {
+        let answers = match self.legs.into_inner() {
             Ok([only]) => stream::once(run(only)).boxed(),
             Err(legs) => legs.into_iter().map(spawn).collect::<FuturesUnordered<_>>().boxed(),
         };

@@ -174,9 +174,9 @@ impl Pattern {
     }
 
     /// Splits at literal separators, for a comparison whose wildcards stay within a word.
-    pub(crate) fn words(&self) -> Vec<Self> {
+    pub(crate) fn words(&self) -> impl Iterator<Item = Self> {
         let runs = self.0.split(Token::is_separator).filter(|run| !run.is_empty());
-        runs.map(|run| Self(run.to_vec())).collect()
+        runs.map(|run| Self(run.to_vec()))
     }
 
     /// Word patterns that each match some word of any text this whole pattern matches.

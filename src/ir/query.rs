@@ -57,7 +57,7 @@ pub(crate) struct Query {
     pub relation: Arc<Relation>,
     pub predicate: Predicate,
     /// The attributes the client will see. Records may lack all others.
-    pub projection: Vec<Attribute>,
+    pub projection: SmallVec<[Attribute; 6]>,
     /// What the client spoke. An upstream that speaks the same has the last word on a match.
     /// `None` leaves that to the gateway.
     pub dialect: Option<Protocol>,

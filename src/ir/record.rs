@@ -1,6 +1,7 @@
 //! Records: immutable, and shared rather than copied.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -17,15 +18,15 @@ struct Values {
     ends: SmallVec<[u32; 12]>,
 }
 
-fn slice<'a>(text: &'a str, ends: &[u32], attribute: Attribute) -> &'a str {
+fn span(ends: &[u32], attribute: Attribute) -> Range<usize> {
     let index = attribute.index();
     let start = index.checked_sub(1).and_then(|before| ends.get(before)).map_or(0, |end| *end);
-    ends.get(index).and_then(|end| text.get(start as usize..*end as usize)).unwrap_or("")
+    ends.get(index).map_or(0..0, |end| start as usize..*end as usize)
 }
 
 impl Record {
     pub(crate) fn get(&self, attribute: Attribute) -> &str {
-        slice(&self.0.text, &self.0.ends, attribute)
+        self.0.text.get(span(&self.0.ends, attribute)).unwrap_or("")
     }
 }
 
@@ -52,7 +53,6 @@ pub(crate) fn unite(answers: Vec<Vec<Record>>) -> Vec<Record> {
 pub(crate) struct RecordBuilder {
     text: String,
     ends: SmallVec<[u32; 12]>,
-    key: String,
 }
 
 impl RecordBuilder {
@@ -72,11 +72,8 @@ impl RecordBuilder {
 
     /// Adds `Source` and returns the record.
     pub(crate) fn finish(&mut self, relation: &Relation, location: &str) -> Record {
-        self.key.clear();
-        self.key.extend(relation.key.map(|key| slice(&self.text, &self.ends, key)));
-        let key = relation.key.filter(|_| !self.key.is_empty());
-        let key = key.map(|key| (relation.lower_name_of(key), self.key.as_str()));
-        source::write(&mut self.text, location, key);
+        let key = relation.key.map(|key| (relation.lower_name_of(key), span(&self.ends, key)));
+        source::append(&mut self.text, location, key.filter(|(_, value)| !value.is_empty()));
         self.end_value();
         let values =
             Values { text: self.text.as_str().into(), ends: std::mem::take(&mut self.ends) };

@@ -1,5 +1,8 @@
 //! The `Source` attribute: `protocol://host:port/key=value` (RFC 2259 §3).
 
+use std::borrow::Cow;
+use std::ops::Range;
+
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 use super::{Pattern, Token};
@@ -8,14 +11,20 @@ use super::{Pattern, Token};
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'@');
 
-/// Appends the Source of a record whose key attribute has this name, in lower case, and value.
-pub(crate) fn write(out: &mut String, location: &str, key: Option<(&str, &str)>) {
+/// Appends the Source of a record. `key` is its key's name in lower case, and where its value is in `out`.
+pub(super) fn append(out: &mut String, location: &str, key: Option<(&str, Range<usize>)>) {
     out.push_str(location);
     if let Some((name, value)) = key {
         out.push('/');
         out.push_str(name);
         out.push('=');
-        out.extend(utf8_percent_encode(value, ESCAPED));
+        match Cow::from(utf8_percent_encode(&out[value.clone()], ESCAPED)) {
+            Cow::Borrowed(same) if same.len() == value.len() => out.extend_from_within(value),
+            escaped => {
+                let escaped = escaped.into_owned();
+                out.push_str(&escaped);
+            }
+        }
     }
 }
 
@@ -58,10 +67,13 @@ mod tests {
 
     #[test]
     fn a_key_survives_the_round_trip() {
-        let mut source = String::new();
-        write(&mut source, "ccso://h:105", Some(("alias", "a b*é@x")));
-        assert_eq!(source, "ccso://h:105/alias=a%20b%2A%C3%A9@x");
-        assert_eq!(key_value(&Pattern::starred(&source)).as_deref(), Some("a b*é@x"));
+        for (key, written) in [("a b*é@x", "a%20b%2A%C3%A9@x"), ("*", "%2A"), ("a-1", "a-1")] {
+            let mut text = key.to_owned();
+            append(&mut text, "ccso://h:105", Some(("alias", 0..key.len())));
+            let source = &text[key.len()..];
+            assert_eq!(source, format!("ccso://h:105/alias={written}"));
+            assert_eq!(key_value(&Pattern::starred(source)).as_deref(), Some(key));
+        }
     }
 
     #[test]

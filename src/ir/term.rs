@@ -1,5 +1,7 @@
 //! One comparison of an attribute with a pattern.
 
+use smallvec::SmallVec;
+
 use super::{Attribute, Pattern, source, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -20,15 +22,15 @@ pub(crate) struct Term {
     pub comparison: Comparison,
     pub pattern: Pattern,
     /// Each of these matches some word of every value that the term matches.
-    pub words: Vec<Pattern>,
+    pub words: SmallVec<[Pattern; 1]>,
 }
 
 impl Term {
     pub(crate) fn new(attribute: Attribute, comparison: Comparison, pattern: Pattern) -> Self {
         let words = match comparison {
-            Comparison::Whole => pattern.implied_words(),
-            Comparison::Words | Comparison::Like => pattern.words(),
-            Comparison::Source => Vec::new(),
+            Comparison::Whole => pattern.implied_words().into(),
+            Comparison::Words | Comparison::Like => pattern.words().collect(),
+            Comparison::Source => SmallVec::new(),
         };
         Self { attribute, comparison, pattern, words }
     }

@@ -22,7 +22,7 @@ use tokio::time::{Sleep, sleep};
 use crate::backend::smqp::Setback;
 use crate::directory::{Client, Directory};
 use crate::ir::{FaultKind, Topic};
-use crate::wire::smqp::{Command, Event, Notice, Reply};
+use crate::wire::smqp::{Command, Event, Notice, Publication, Reply};
 
 /// How many messages on the account's topic are remembered, so that a reply finds their broker.
 const MOST_REMEMBERED: usize = 1024;
@@ -114,10 +114,17 @@ impl Relay {
         if let Some(event) = self.serve_account(&command).await {
             return event;
         }
+        // The commonest command goes to one upstream as it is.
+        if let Command::Publish(Publication { topic, .. }) = &command
+            && !self.account_topic.as_ref().is_some_and(|own| own.leads_to(topic))
+            && let Some(leg) = self.routes.leg_of(topic)
+        {
+            return Event::Reply(self.legs[leg].call(&command).await.unwrap_or_else(refusal));
+        }
         Event::Reply(match command.topic_mut().cloned() {
             _ if command == Command::Ack => self.acknowledge().await,
-            Some(topic) => self.route(command, &topic).await,
-            None => self.ask_all(command).await,
+            Some(topic) => Box::pin(self.route(command, &topic)).await,
+            None => Box::pin(self.ask_all(command)).await,
         })
     }
 

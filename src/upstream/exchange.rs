@@ -124,7 +124,8 @@ impl Exchange {
         let stream = Pin::new(self.stream.as_mut().ok_or(Cause::Closed)?);
         if !self.input.is_empty() {
             self.input.reserve(4 * SMALL_BUFFER);
-        } else if self.input.capacity() < SMALL_BUFFER / 4 {
+        } else if !self.input.try_reclaim(SMALL_BUFFER) && self.input.capacity() < SMALL_BUFFER / 4
+        {
             self.input.reserve(SMALL_BUFFER);
         }
         Poll::Ready(match ready!(poll_read_buf(stream, cx, &mut self.input)) {

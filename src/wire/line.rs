@@ -74,7 +74,7 @@ pub(super) fn value_lines(value: &str) -> impl Iterator<Item = &str> {
     let mut rest = Some(value);
     std::iter::from_fn(move || {
         let text = rest?;
-        let end = memchr::memchr(b'\n', text.as_bytes());
+        let end = text.bytes().position(|byte| byte == b'\n');
         rest = end.map(|end| &text[end + 1..]);
         Some(&text[..end.unwrap_or(text.len())])
     })

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Ccso;
 use crate::backend::dialect::{Ask, Fields};
-use crate::backend::pushdown::{Condition, Prepared};
+use crate::backend::pushdown::{Condition, Prepared, Settled};
 use crate::backend::schema::Schema;
 use crate::ir::text::{normal_form, words};
 use crate::ir::{Comparison, Pattern, Protocol, Term};
@@ -55,7 +55,7 @@ pub(crate) fn prepare(
     let fields = &ccso.schema.fields;
     let mut line = Line { ccso, text: String::with_capacity(128) + "query", has_key: false };
     let (mut settled, mut widened, mut returned) =
-        (Vec::new(), Vec::new(), Fields::from_slice(&ask.fields));
+        (Settled::new(), Vec::new(), Fields::from_slice(&ask.fields));
     let nickname = ccso.nickname;
     let readable_nickname = nickname.filter(|nickname| fields[*nickname].readable);
     returned

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{COMMON_NAME, Cnrp, ID};
 use crate::backend::dialect::Ask;
-use crate::backend::pushdown::{Condition, Prepared};
+use crate::backend::pushdown::{Condition, Prepared, Settled};
 use crate::backend::schema::Rule;
 use crate::config::NameMatching;
 use crate::ir::{Comparison, Hint, Pattern, Protocol, Term};
@@ -19,7 +19,7 @@ pub(crate) struct Lookup {
     /// Finding nothing proves nothing: an id in another case, or with more words, could match.
     pub miss_is_open: bool,
     /// What stays settled if the service ignores the properties.
-    pub settled_by_name: Vec<Arc<Term>>,
+    pub settled_by_name: Settled,
     /// Some property cannot be checked in the reply.
     pub relies_on_properties: bool,
     /// Such a request cannot name a dataset.
@@ -72,7 +72,7 @@ pub(crate) fn prepare(
         _ if wildcards && !conditions.is_empty() => "*".to_owned(),
         _ => return Err(missing_name(cnrp.matching)),
     };
-    let settled_by_name: Vec<_> = native_name.iter().map(|c| Arc::clone(&c.term)).collect();
+    let settled_by_name: Settled = native_name.iter().map(|c| Arc::clone(&c.term)).collect();
     let (mut properties, mut settled, mut relies_on_properties) =
         (Vec::new(), settled_by_name.clone(), false);
     for (field, declared) in &cnrp.query_properties {
@@ -161,7 +161,7 @@ fn plain(request: &cnrp::Request, on_a_miss: Option<&cnrp::Request>) -> Lookup {
         document: document(request),
         on_a_miss: on_a_miss.map(document),
         miss_is_open: false,
-        settled_by_name: Vec::new(),
+        settled_by_name: Settled::new(),
         relies_on_properties: false,
         is_by_id: matches!(request, cnrp::Request::Id(_)),
     }
@@ -171,7 +171,7 @@ fn by_id(id: String, miss_is_open: bool) -> Prepared<Lookup> {
     let lower = Some(id.to_lowercase()).filter(|lower| *lower != id).map(cnrp::Request::Id);
     Prepared::new(
         Lookup { miss_is_open, ..plain(&cnrp::Request::Id(id), lower.as_ref()) },
-        Vec::new(),
+        Settled::new(),
     )
 }
 

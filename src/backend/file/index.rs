@@ -47,7 +47,7 @@ impl Index {
             Predicate::Always(true) | Predicate::Not(_) => None,
             Predicate::Term(term) if term.attribute.index() == self.attributes.len() => {
                 let key_value = Pattern::literal(&source::key_value(&term.pattern)?);
-                Some(vec![rarest(self.key?, &key_value.words())?])
+                Some(vec![rarest(self.key?, &key_value.words().collect::<Vec<_>>())?])
             }
             Predicate::Term(term) => Some(vec![rarest(term.attribute, &term.words)?]),
             Predicate::And(parts) => {

@@ -14,7 +14,7 @@ use types::{AttributeType, Types};
 
 use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
-use super::pushdown::{Condition, Prepared};
+use super::pushdown::{Condition, Prepared, Settled};
 use super::schema::{Field, Schema};
 use super::sieve::Sieve;
 use crate::config::{self, Remote};
@@ -223,7 +223,7 @@ impl Dialect for Ldap {
         if filters.is_empty() {
             Err("The query has no condition that can be sent".to_owned())
         } else {
-            Ok(Prepared::new(self.request(ask, &filters), Vec::new()))
+            Ok(Prepared::new(self.request(ask, &filters), Settled::new()))
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Comparisons, Snqp};
 use crate::backend::dialect::Ask;
-use crate::backend::pushdown::{Condition, Prepared};
+use crate::backend::pushdown::{Condition, Prepared, Settled};
 use crate::ir::{Comparison, Pattern, Protocol, Token};
 use crate::upstream::Request;
 use crate::wire::Charset;
@@ -38,7 +38,7 @@ pub(crate) fn prepare(
         Comparisons::Both => conditions.iter().any(|c| c.term.comparison != Comparison::Whole),
         only => only == Comparisons::Words,
     };
-    let (mut equalities, mut settled) = (Vec::new(), Vec::new());
+    let (mut equalities, mut settled) = (Vec::new(), Settled::new());
     for Condition { field, term, verbatim, .. } in conditions {
         // `*word*` finds the word under either comparison type.
         let known = snqp.comparisons != Comparisons::Unknown;

@@ -8,7 +8,7 @@ pub(crate) use driver::Connector;
 
 use super::dialect::{Ask, Dialect, Errand, Fetched};
 use super::peer::Peer;
-use super::pushdown::{Condition, Prepared};
+use super::pushdown::{Condition, Prepared, Settled};
 use super::schema::{Field, Schema, find_field};
 use super::sieve::Sieve;
 use crate::config::Remote;
@@ -166,7 +166,7 @@ impl Dialect for Whois {
         if terms.is_empty() {
             Err("The query has no condition that can be sent".to_owned())
         } else {
-            Ok(Prepared::new(self.search(&terms), Vec::new()))
+            Ok(Prepared::new(self.search(&terms), Settled::new()))
         }
     }
 

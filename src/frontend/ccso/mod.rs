@@ -110,9 +110,8 @@ impl Conversation<'_> {
                         self.reply().verdict(&verdict);
                     }
                     "query" | "ph" => {
-                        let query =
-                            self.query(&service, relation, &command.arguments, question.as_ref());
-                        Box::pin(query).await?
+                        self.query(&service, relation, &command.arguments, question.as_ref())
+                            .await?
                     }
                     "quit" | "exit" | "stop" => return Err(Ended::Quit),
                     _ => self.inform(&service, relation, &command),

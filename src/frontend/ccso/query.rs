@@ -34,7 +34,7 @@ pub(crate) fn translate<'a>(
     let selection = Selection::split(arguments);
     let mut complaints = Complaints::new();
     let predicate = predicate(relation, selection.terms, &mut complaints);
-    let mut columns = Vec::new();
+    let mut columns = Vec::with_capacity(selection.returned.len());
     for argument in selection.returned.iter().filter(|a| !a.value.eq_ignore_ascii_case("all")) {
         match fields::find(relation, &argument.value).filter(|_| argument.field.is_none()) {
             Some((name, attribute)) => columns.push(Column { name, attribute, named: true }),

@@ -154,7 +154,7 @@ pub(crate) async fn answer(
         }
         shown.retain(|own| options.shows(relation.name_of(*own)));
         let mut query = Query {
-            projection: shown.clone(),
+            projection: shown[..].into(),
             takes_referrals: true,
             path: options.path.clone(),
             ..Query::new(relation, predicate, Protocol::Whois)

@@ -75,10 +75,15 @@ fn read_argument<'a>(
 ) -> Result<&'a str, UnclosedQuote> {
     let mut in_quotes = false;
     loop {
-        let is_special =
-            |byte: u8| matches!(byte, b'"' | b'\\' | b'=') || byte.is_ascii_whitespace();
+        // Lower-case letters, which most are, take one comparison.
+        let is_special = |byte: u8| {
+            byte < b'a' && (matches!(byte, b'"' | b'\\' | b'=') || byte.is_ascii_whitespace())
+        };
         let (plain, rest) = text.split_at(text.bytes().position(is_special).unwrap_or(text.len()));
-        argument.value += plain;
+        match argument.value.is_empty() {
+            true => argument.value = plain.into(),
+            false => argument.value.to_mut().push_str(plain),
+        }
         let mut chars = rest.chars();
         let Some(c) = chars.next().filter(|c| in_quotes || !c.is_ascii_whitespace()) else {
             return if in_quotes { Err(UnclosedQuote) } else { Ok(rest) };

@@ -123,7 +123,7 @@ impl<'a> Listing<'a> {
                         continuable = false;
                     }
                     let (Some(entry), Some((field, value)), -200) =
-                        (listing.entries.last_mut(), split_at_colon(rest), code)
+                        (listing.entries.last_mut(), split_at_colon(rest.trim_ascii_start()), code)
                     else {
                         continuable = false;
                         if let (Some(entry), Some((field, _)), -503) =

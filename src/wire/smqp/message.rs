@@ -1,7 +1,5 @@
 //! Messages: a header, and any number of parts that each have a header and a length (§4.1.8).
 
-use std::io::Write;
-
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -101,7 +99,9 @@ impl Message {
         for part in &self.parts {
             out.extend_from_slice(b"\r\n");
             part.headers.write(out);
-            _ = write!(out, "Content-Length: {}\r\n\r\n", part.data.len());
+            out.extend_from_slice(b"Content-Length: ");
+            out.extend_from_slice(itoa::Buffer::new().format(part.data.len()).as_bytes());
+            out.extend_from_slice(b"\r\n\r\n");
             out.extend_from_slice(&part.data);
             out.extend_from_slice(b"\r\n");
         }
