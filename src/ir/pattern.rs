@@ -74,7 +74,9 @@ impl Pattern {
 
     /// Reads `*` as a wildcard and everything else as itself.
     pub(crate) fn starred(text: &str) -> Self {
-        text.chars().map(|c| if c == '*' { Token::Many } else { Token::Char(c) }).collect()
+        let mut tokens = Vec::with_capacity(text.len());
+        tokens.extend(text.chars().map(|c| if c == '*' { Token::Many } else { Token::Char(c) }));
+        tokens.into_iter().collect()
     }
 
     pub(crate) fn tokens(&self) -> &[Token] {

@@ -26,8 +26,8 @@ pub(super) struct Exchange {
     stream: Option<Stream>,
     framer: Box<dyn Framer>,
     max_answer: usize,
-    expected: VecDeque<Expected>,
-    output: BytesMut,
+    /// What is yet to be written, and to be answered.
+    pending: Batch,
     needs_flush: bool,
     /// The start of the first reply that is expected, if it is long. `input` has the rest.
     spool: Option<Spool>,
@@ -36,6 +36,21 @@ pub(super) struct Exchange {
     framed: usize,
     /// How much of `input` has been searched for a line end.
     scanned: usize,
+}
+
+/// Requests, in order.
+#[derive(Default)]
+pub(super) struct Batch {
+    output: BytesMut,
+    expected: VecDeque<Expected>,
+}
+
+impl Batch {
+    pub(super) fn add(&mut self, request: &Request) {
+        self.output.extend_from_slice(&request.bytes);
+        self.expected
+            .push_back(Expected { replies: request.replies, may_spool: request.may_spool });
+    }
 }
 
 struct Expected {
@@ -49,8 +64,7 @@ impl Exchange {
             stream: Some(stream),
             framer,
             max_answer,
-            expected: VecDeque::new(),
-            output: BytesMut::new(),
+            pending: Batch::default(),
             needs_flush: false,
             spool: None,
             input: BytesMut::new(),
@@ -64,15 +78,21 @@ impl Exchange {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.expected.is_empty()
+        self.pending.expected.is_empty()
     }
 
     /// The bytes leave when the exchange is next polled.
     pub(super) fn send(&mut self, request: &Request) {
-        self.output.extend_from_slice(&request.bytes);
+        self.pending.add(request);
         self.needs_flush = true;
-        self.expected
-            .push_back(Expected { replies: request.replies, may_spool: request.may_spool });
+    }
+
+    /// Leaves the batch empty.
+    pub(super) fn send_all(&mut self, batch: &mut Batch) {
+        self.needs_flush |= !batch.expected.is_empty();
+        self.pending.expected.append(&mut batch.expected);
+        self.pending.output.extend_from_slice(&batch.output);
+        batch.output.clear();
     }
 
     /// The next reply. With none expected, it is ready only when the exchange is over.
@@ -81,7 +101,7 @@ impl Exchange {
             && let Poll::Ready(_) = self.poll_send(cx)
         {
             // After an error, what the server wrote before it closed is still worth reading.
-            self.output.clear();
+            self.pending.output.clear();
             self.needs_flush = false;
         }
         loop {
@@ -99,7 +119,7 @@ impl Exchange {
     /// Closes, and returns what has arrived of the next reply.
     pub(super) fn end(&mut self, cause: Cause) -> Failure {
         self.stream = None;
-        self.expected.clear();
+        self.pending.expected.clear();
         let received = self.take(self.input.len().min(self.room()));
         self.input = BytesMut::new();
         Failure { cause, received }
@@ -107,11 +127,11 @@ impl Exchange {
 
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut stream = Pin::new(self.stream.as_mut().ok_or(io::ErrorKind::NotConnected)?);
-        while !self.output.is_empty() {
-            match ready!(stream.as_mut().poll_write(cx, &self.output))? {
+        while !self.pending.output.is_empty() {
+            match ready!(stream.as_mut().poll_write(cx, &self.pending.output))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written if written == self.output.len() => self.output.clear(),
-                written => self.output.advance(written),
+                written if written == self.pending.output.len() => self.pending.output.clear(),
+                written => self.pending.output.advance(written),
             }
         }
         stream.poll_flush(cx)
@@ -141,7 +161,9 @@ impl Exchange {
     /// Moves the whole lines to the spool. If that fails, they and the rest stay in memory.
     fn set_aside(&mut self) {
         static COMPLAINTS: Throttle = Throttle::new();
-        let Some(first) = self.expected.front_mut().filter(|first| first.may_spool) else { return };
+        let Some(first) = self.pending.expected.front_mut().filter(|first| first.may_spool) else {
+            return;
+        };
         let spool = self.spool.take().map_or_else(Spool::new, Ok);
         match spool.and_then(|spool| self.spool.insert(spool).append(&self.input[..self.framed])) {
             Ok(()) => {
@@ -170,7 +192,7 @@ impl Exchange {
     /// The next reply, if it is all there.
     fn frame(&mut self) -> Result<Option<Received>, Cause> {
         let room = self.room();
-        let Some(first) = self.expected.front_mut() else {
+        let Some(first) = self.pending.expected.front_mut() else {
             return self.discard_blanks().map(|()| None);
         };
         let (start, mut last) = (self.scanned, Frame::More);
@@ -202,7 +224,7 @@ impl Exchange {
             return fits.then_some(None).ok_or(Cause::TooLarge(self.max_answer));
         }
         let reply = self.take(self.framed);
-        self.expected.pop_front();
+        self.pending.expected.pop_front();
         if last == Frame::EndAndClose || (self.is_idle() && self.discard_blanks().is_err()) {
             self.end(Cause::Closed);
         }

@@ -5,17 +5,17 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::sync::Mutex;
-use std::task::{Context, Poll, ready};
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 use tokio::task::unconstrained;
 use tokio::time::Instant;
 
-use super::exchange::Exchange;
+use super::exchange::{Batch, Exchange};
 use super::{Cause, Link, Outcome, Request};
 use crate::config::Pooling;
 use crate::net::Stream;
@@ -26,8 +26,36 @@ pub(crate) struct LineLink(Mode);
 
 enum Mode {
     Alone(Box<Mutex<Timed>>),
-    /// The channel is bounded by the pool, which limits the callers of each link.
-    Shared(mpsc::UnboundedSender<(Request, Caller)>),
+    Shared(Arc<Mutex<Outbox>>),
+}
+
+/// Requests that the task has yet to take. The pool limits their number.
+#[derive(Default)]
+struct Outbox {
+    requests: Batch,
+    callers: Vec<Caller>,
+    task: Option<Waker>,
+    is_closed: bool,
+}
+
+impl Outbox {
+    fn close(&mut self) {
+        self.is_closed = true;
+        self.callers.clear();
+        self.wake();
+    }
+
+    fn wake(&mut self) {
+        self.task.take().into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Drop for LineLink {
+    fn drop(&mut self) {
+        if let Mode::Shared(outbox) = &self.0 {
+            lock(outbox).close();
+        }
+    }
 }
 
 struct Caller {
@@ -78,9 +106,11 @@ impl LineLink {
         if limits.pipeline == 1 {
             return Self(Mode::Alone(Box::new(timed.into())));
         }
-        let (sender, orders) = mpsc::unbounded_channel();
-        tokio::spawn(Pipeline { timed, orders, callers: VecDeque::new() }.run());
-        Self(Mode::Shared(sender))
+        let outbox = Arc::default();
+        tokio::spawn(
+            Pipeline { timed, outbox: Arc::clone(&outbox), callers: VecDeque::new() }.run(),
+        );
+        Self(Mode::Shared(outbox))
     }
 }
 
@@ -101,9 +131,13 @@ impl Link for LineLink {
                     timed.poll_reply(cx, deadline)
                 }))
             }
-            Mode::Shared(orders) => {
-                let (reply, outcome) = oneshot::channel();
-                _ = orders.send((request.clone(), Caller { deadline, reply }));
+            Mode::Shared(outbox) => {
+                let ((reply, outcome), mut outbox) = (oneshot::channel(), lock(outbox));
+                if !outbox.is_closed {
+                    outbox.requests.add(request);
+                    outbox.callers.push(Caller { deadline, reply });
+                    outbox.wake();
+                }
                 Box::pin(outcome.map(|own| own.unwrap_or_else(|_| Err(Cause::Closed.into()))))
             }
         }
@@ -119,15 +153,21 @@ impl Link for LineLink {
                 }
                 !exchange.is_over()
             }
-            Mode::Shared(orders) => !orders.is_closed(),
+            Mode::Shared(outbox) => !lock(outbox).is_closed,
         }
     }
 }
 
 struct Pipeline {
     timed: Timed,
-    orders: mpsc::UnboundedReceiver<(Request, Caller)>,
+    outbox: Arc<Mutex<Outbox>>,
     callers: VecDeque<Caller>,
+}
+
+impl Drop for Pipeline {
+    fn drop(&mut self) {
+        lock(&self.outbox).close();
+    }
 }
 
 impl Pipeline {
@@ -135,7 +175,7 @@ impl Pipeline {
         poll_fn(|cx| self.poll(cx)).await;
         // Those whose time is up must not take this for a stale connection, and ask again.
         let now = Instant::now();
-        for late in self.callers.into_iter().filter(|caller| caller.deadline <= now) {
+        for late in self.callers.drain(..).filter(|caller| caller.deadline <= now) {
             _ = late.reply.send(Err(Cause::TimedOut.into()));
         }
     }
@@ -143,10 +183,14 @@ impl Pipeline {
     /// Ready when the connection is over, or nobody holds it any more.
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Timed { exchange, alarm } = &mut self.timed;
-        while let Poll::Ready(order) = self.orders.poll_recv(cx) {
-            let Some((request, caller)) = order else { return Poll::Ready(()) };
-            exchange.send(&request);
-            self.callers.push_back(caller);
+        {
+            let mut outbox = lock(&self.outbox);
+            if outbox.is_closed {
+                return Poll::Ready(());
+            }
+            exchange.send_all(&mut outbox.requests);
+            self.callers.extend(outbox.callers.drain(..));
+            outbox.task.get_or_insert_with(|| cx.waker().clone());
         }
         loop {
             let outcome = match exchange.poll_reply(cx) {
@@ -160,7 +204,7 @@ impl Pipeline {
                 }
             };
             if exchange.is_over() {
-                self.orders.close();
+                lock(&self.outbox).close();
             }
             if let Some(first) = self.callers.pop_front() {
                 _ = first.reply.send(outcome);

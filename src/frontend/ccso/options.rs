@@ -24,11 +24,12 @@ impl Options {
         line: &'a [u8],
         listener: Charset,
     ) -> (Cow<'a, str>, Charset) {
-        if self.charset.unwrap_or(listener) == Charset::Auto && std::str::from_utf8(line).is_err() {
+        let text = self.charset.unwrap_or(listener).decode(line);
+        // Text that had to be converted was not UTF-8.
+        if let (Charset::Auto, Cow::Owned(_)) = (self.charset.unwrap_or(listener), &text) {
             self.charset = Some(Charset::Latin1);
         }
-        let charset = self.charset.unwrap_or(listener);
-        (charset.decode(line), charset)
+        (text, self.charset.unwrap_or(listener))
     }
 
     pub(crate) fn set(&mut self, reply: &mut ReplyWriter<'_>, arguments: &[Argument]) {

@@ -9,7 +9,7 @@ use crate::frontend::report::Summary;
 use crate::frontend::{Service, Session};
 use crate::ir::{Attribute, FaultKind, Path, Query, Referral, Relation, source};
 use crate::wire::cnrp::{
-    Request, ResultsWriter, ServiceDescription, URI_PROPERTY, as_uri, property_name,
+    Request, ResultsWriter, ServiceDescription, URI_PROPERTY, as_uri, prefix_of, without_prefix,
 };
 
 pub(crate) struct Asker<'a> {
@@ -58,8 +58,9 @@ async fn respond(
         .map_err(|error| ("4.1.0", format!("Unreadable request: {error}")))?;
     let (query, mut notices) = match &request {
         Request::Service => {
-            let properties = properties(relation);
-            let properties: Vec<&str> = properties.iter().map(|(name, _)| name.as_str()).collect();
+            let names: Vec<String> =
+                properties(relation).map(|(name, _)| [prefix_of(name), name].concat()).collect();
+            let properties: Vec<&str> = names.iter().map(String::as_str).collect();
             let datasets: Vec<String> =
                 reachable().iter().map(|target| target.dataset().to_owned()).collect();
             results.full_service(&ServiceDescription {
@@ -99,36 +100,29 @@ async fn respond(
         // §4.1.1: ids are opaque, so one in another case is another resource.
         merged.records.retain(|record| record.get(key) == id);
     }
-    results.service(
-        0,
-        &Referral { service: own_uri.to_owned(), ..Referral::default() },
-        &description,
-    );
+    results.service(0, own_uri, None, &[], &description);
     write_answer(results, relation, &merged, &notices);
     Ok(merged.grounds.map(|grounds| (grounds, summary)))
 }
 
 /// The attributes that have no place of their own in a descriptor.
-fn properties(relation: &Relation) -> Vec<(String, Attribute)> {
+fn properties(relation: &Relation) -> impl Iterator<Item = (&str, Attribute)> {
     let placed = [Some(relation.common_name), relation.key, relation.uri];
-    let others = relation.attributes().filter(|attribute| !placed.contains(&Some(*attribute)));
-    others.map(|attribute| (property_name(relation.name_of(attribute)), attribute)).collect()
+    let others = relation.attributes().filter(move |attribute| !placed.contains(&Some(*attribute)));
+    others.map(|attribute| (relation.lower_name_of(attribute), attribute))
 }
 
 /// Declares a service for each upstream that has records or a fault. Returns their locations.
 fn write_origins<'a>(results: &mut ResultsWriter, merged: &'a Merged) -> Vec<&'a str> {
-    let answering = merged
-        .sources
-        .iter()
-        .map(|target| (&target.binding.origin, Some(target.dataset().to_owned())));
+    let answering =
+        merged.sources.iter().map(|target| (&target.binding.origin, Some(target.dataset())));
     let mut locations = Vec::new();
     for (origin, dataset) in
         answering.chain(merged.faults.iter().map(|fault| (&fault.origin, None)))
     {
         if !locations.contains(&origin.location.as_str()) {
             locations.push(origin.location.as_str());
-            let place = Referral { service: origin.location.clone(), servers: Vec::new(), dataset };
-            results.service(locations.len(), &place, &origin.description);
+            results.service(locations.len(), &origin.location, dataset, &[], &origin.description);
         }
     }
     locations
@@ -144,7 +138,9 @@ fn write_answer(
     let number =
         |location: &str| locations.iter().position(|own| *own == location).map_or(0, |at| at + 1);
     let referrals = (locations.len() + 1..).zip(&merged.referrals);
-    referrals.clone().for_each(|(number, referral)| results.service(number, referral, ""));
+    for (number, Referral { service, servers, dataset }) in referrals.clone() {
+        results.service(number, service, dataset.as_deref(), servers, "");
+    }
     notices.iter().for_each(|(code, text)| results.status(code, None, text));
     for fault in &merged.faults {
         let code = match fault.kind {
@@ -160,15 +156,15 @@ fn write_answer(
     if merged.records.is_empty() && all_searched {
         results.status("2.1.0", None, "No resources to return");
     }
-    let (properties, description) = (properties(relation), relation.find("description"));
+    let description = relation.find("description");
     for record in &merged.records {
         let value = |attribute: Option<Attribute>| attribute.map_or("", |own| record.get(own));
         let source = record.get(relation.source());
         let (given, uri) = (value(relation.uri), as_uri(value(relation.uri)));
         let uri = uri.as_deref().unwrap_or(source);
         let core = [record.get(relation.common_name), value(relation.key), uri, value(description)];
-        let present = properties.iter().map(|(name, own)| (name.as_str(), record.get(*own)));
-        let present = present.chain((given != uri).then_some((URI_PROPERTY, given)));
+        let present = properties(relation).map(|(name, own)| (name, record.get(own)));
+        let present = present.chain((given != uri).then(|| (without_prefix(URI_PROPERTY), given)));
         results.descriptor(
             number(source::location(source)),
             core,

@@ -5,7 +5,12 @@ use std::borrow::Cow;
 use crate::wire::{Charset, Frame, Framer, Row, lines};
 
 /// Splits off a leading number and its colon.
+#[inline]
 pub(super) fn numbered(line: &[u8]) -> Option<(i32, &[u8])> {
+    // Nearly every line of a reply.
+    if let Some(rest) = line.strip_prefix(b"-200:") {
+        return Some((-200, rest));
+    }
     let (sign, mut rest) = match line.trim_ascii_start() {
         [b'-', rest @ ..] => (-1, rest),
         rest => (1, rest),

@@ -79,6 +79,7 @@ pub(crate) fn write_pattern(
             out.push_str(text);
         };
         match token {
+            Token::Char(c) if c.is_ascii_alphanumeric() => out.push(*c),
             Token::Many if out.ends_with('*') => {}
             Token::Many => out.push('*'),
             Token::One if trust_wildcards || charset == Charset::Latin1 => out.push('?'),

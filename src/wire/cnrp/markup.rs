@@ -16,6 +16,7 @@ const IS_PLAIN: [bool; 256] = {
 
 pub(crate) struct Markup(String);
 
+// Inlined, so that the names, which are constants, are stored without a call to copy each.
 impl Markup {
     /// Starts a `cnrp` document. It has no DOCTYPE, so that no parser goes looking for the DTD.
     pub(crate) fn document(capacity: usize) -> Self {
@@ -29,31 +30,59 @@ impl Markup {
         self.0.into_bytes()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn open(&mut self, name: &str, attributes: &[(&str, &str)]) {
         self.tag(name, attributes, ">\n");
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn close(&mut self, name: &str) {
         self.0.push_str("</");
         self.0.push_str(name);
         self.0.push_str(">\n");
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn empty(&mut self, name: &str, attributes: &[(&str, &str)]) {
         self.tag(name, attributes, "/>\n");
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn leaf(&mut self, name: &str, attributes: &[(&str, &str)], text: &str) {
         self.tag(name, attributes, ">");
         self.text(text);
         self.close(name);
     }
 
-    #[inline]
+    /// A tag whose one attribute is a letter and a number, as in `<service id="s1">`.
+    #[inline(always)]
+    pub(crate) fn numbered(
+        &mut self,
+        name: &str,
+        key: &str,
+        letter: char,
+        number: usize,
+        end: &str,
+    ) {
+        self.tag(name, &[], " ");
+        self.0.push_str(key);
+        self.0.push_str("=\"");
+        self.0.push(letter);
+        self.0.push_str(itoa::Buffer::new().format(number));
+        self.0.push('"');
+        self.0.push_str(end);
+    }
+
+    pub(crate) fn property(&mut self, prefix: &str, name: &str, text: &str) {
+        self.0.push_str("<property name=\"");
+        self.0.push_str(prefix);
+        self.text(name);
+        self.0.push_str("\">");
+        self.text(text);
+        self.close("property");
+    }
+
+    #[inline(always)]
     fn tag(&mut self, name: &str, attributes: &[(&str, &str)], end: &str) {
         self.0.push('<');
         self.0.push_str(name);
@@ -69,7 +98,7 @@ impl Markup {
 
     /// XML 1.0 cannot carry most control characters at all, not even as references.
     fn text(&mut self, text: &str) {
-        if text.bytes().all(|byte| IS_PLAIN[usize::from(byte)]) {
+        if text.bytes().fold(true, |is_plain, byte| is_plain & IS_PLAIN[usize::from(byte)]) {
             return self.0.push_str(text);
         }
         let forbidden =

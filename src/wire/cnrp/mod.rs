@@ -32,10 +32,9 @@ pub(crate) const URI_PROPERTY: &str = "x-nomengate-uri";
 /// The registered properties that describe a resource (appendix A.1).
 pub(crate) const REGISTERED: [&str; 3] = ["language", "geography", "category"];
 
-/// The name under which an attribute travels: prefixed `x-` unless registered (§9).
-pub(crate) fn property_name(attribute: &str) -> String {
-    let name = attribute.to_ascii_lowercase();
-    if REGISTERED.contains(&name.as_str()) { name } else { ["x-", &name].concat() }
+/// What goes before an attribute's name in lower case: `x-`, unless that is registered (§9).
+pub(crate) fn prefix_of(name: &str) -> &'static str {
+    if REGISTERED.contains(&name) { "" } else { "x-" }
 }
 
 /// The first line of a value as an absolute URI, if it has a scheme.

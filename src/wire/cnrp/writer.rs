@@ -1,8 +1,7 @@
 //! Writing a `results` document. The DTD wants services first, then statuses, then descriptors.
 
 use super::markup::Markup;
-use super::{MATCHING_PROPERTY, REGISTERED, WILDCARD_WORDS};
-use crate::ir::Referral;
+use super::{MATCHING_PROPERTY, WILDCARD_WORDS, prefix_of};
 
 /// What a `servicequery` is told (§4.2.6).
 pub(crate) struct ServiceDescription<'a> {
@@ -28,17 +27,24 @@ impl ResultsWriter {
     }
 
     /// Declares the service that later items refer to by `number`, with its dataset if it has one.
-    pub(crate) fn service(&mut self, number: usize, place: &Referral, description: &str) {
-        self.0.open("service", &[("id", &id('s', number))]);
-        self.0.leaf("serviceuri", &[], &place.service);
-        place.dataset.iter().for_each(|uri| self.dataset(number, uri));
-        self.servers(&place.servers);
+    pub(crate) fn service(
+        &mut self,
+        number: usize,
+        uri: &str,
+        dataset: Option<&str>,
+        servers: &[String],
+        description: &str,
+    ) {
+        self.0.numbered("service", "id", 's', number, ">\n");
+        self.0.leaf("serviceuri", &[], uri);
+        dataset.iter().for_each(|uri| self.dataset(number, uri));
+        self.servers(servers);
         self.0.leaf("description", &[], description);
         self.0.close("service");
     }
 
     fn dataset(&mut self, number: usize, uri: &str) {
-        self.0.open("dataset", &[("id", &id('d', number))]);
+        self.0.numbered("dataset", "id", 'd', number, ">\n");
         self.0.leaf("property", &[("name", "dataseturi"), ("type", "uri")], uri);
         self.0.close("dataset");
     }
@@ -56,9 +62,9 @@ impl ResultsWriter {
     }
 
     fn references(&mut self, service: usize, has_dataset: bool) {
-        self.0.empty("serviceref", &[("ref", &id('s', service))]);
+        self.0.numbered("serviceref", "ref", 's', service, "/>\n");
         if has_dataset {
-            self.0.empty("datasetref", &[("ref", &id('d', service))]);
+            self.0.numbered("datasetref", "ref", 'd', service, "/>\n");
         }
     }
 
@@ -81,7 +87,7 @@ impl ResultsWriter {
             [("range", "start-length"), ("dataseturi", "uri"), (MATCHING_PROPERTY, "freeform")];
         xml.open("propertyschema", &[]);
         for (number, (name, kind)) in freeform.chain(others).enumerate() {
-            xml.open("propertydeclaration", &[("id", &id('p', number))]);
+            xml.numbered("propertydeclaration", "id", 'p', number, ">\n");
             xml.leaf("propertyname", &[], name);
             xml.leaf("propertytype", &[("default", "yes")], kind);
             xml.close("propertydeclaration");
@@ -94,7 +100,7 @@ impl ResultsWriter {
             ("serviceschema", count + 2..count + 3),
         ] {
             xml.open(schema, &[]);
-            numbers.for_each(|n| xml.empty("propertyreference", &[("ref", &id('p', n))]));
+            numbers.for_each(|n| xml.numbered("propertyreference", "ref", 'p', n, "/>\n"));
             xml.close(schema);
         }
         xml.close("service");
@@ -102,13 +108,13 @@ impl ResultsWriter {
 
     pub(crate) fn status(&mut self, code: &str, service: Option<usize>, text: &str) {
         match service {
-            Some(n) => self.0.leaf("status", &[("code", code), ("ref", &id('s', n))], text),
+            Some(n) => self.0.leaf("status", &[("code", code), ("ref", &format!("s{n}"))], text),
             None => self.0.leaf("status", &[("code", code)], text),
         }
     }
 
     /// Every service but the first, which is the gateway, must have a dataset.
-    /// `core` holds the common name, id, URI and description.
+    /// `core` holds the common name, id, URI and description. `properties` are named without `x-`.
     pub(crate) fn descriptor<'a>(
         &mut self,
         service: usize,
@@ -125,20 +131,12 @@ impl ResultsWriter {
         let xml = &mut self.0;
         xml.leaf("description", &[], description);
         for (name, value) in properties {
-            let mut write = |value| xml.leaf("property", &[("name", name)], value);
-            // §4.1: several values of a registered property are several properties.
-            if REGISTERED.contains(&name) {
-                value.split('\n').for_each(write)
-            } else {
-                write(value)
+            match prefix_of(name) {
+                // §4.1: several values of a registered property are several properties.
+                "" => value.split('\n').for_each(|line| xml.property("", name, line)),
+                prefix => xml.property(prefix, name, value),
             }
         }
         xml.close("resourcedescriptor");
     }
-}
-
-fn id(kind: char, number: usize) -> String {
-    let mut id = String::with_capacity(8);
-    id.push(kind);
-    id + itoa::Buffer::new().format(number)
 }

@@ -171,7 +171,7 @@ fn a_stalled_handshake_is_closed_and_a_plain_client_is_logged() {
     let mut stalled = Protocol::ALL.map(|protocol| gateway.connect(protocol));
     stalled.iter_mut().for_each(|wire| _ = wire.send([0x16, 3, 1]));
     stalled.iter_mut().for_each(|wire| assert_eq!(wire.rest(), b""));
-    assert_eq!(gateway.metric("refusals_total", &["tls"]), 4.0);
+    wait_until("all are counted", || gateway.metric("refusals_total", &["tls"]) == 4.0);
 }
 
 #[test]
