@@ -3,7 +3,7 @@
 //! A reply is kept only if it was made wholly from the cache, and is used only while the cache
 //! would make the same again. A reload starts afresh.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -17,8 +17,9 @@ use super::report::Summary;
 use crate::directory::Grounds;
 
 /// A longer reply costs more to send than to make.
-pub(super) const MOST_REPLY_BYTES: usize = 16 << 10;
-const OVERHEAD: usize = 512;
+const MOST_REPLY_BYTES: usize = 16 << 10;
+/// What each piece of an entry costs besides its bytes.
+const OVERHEAD: usize = 256;
 /// Each listener may use this fraction of the cache's size on top of it.
 const SHARE: usize = 8;
 
@@ -37,14 +38,14 @@ struct ByBytes;
 impl Weighter<Box<[u8]>, Arc<Replay>> for ByBytes {
     fn weight(&self, key: &Box<[u8]>, replay: &Arc<Replay>) -> u64 {
         // The log's description and each upstream's request are about as long as the key.
-        (replay.reply.len() + (2 + replay.grounds.len()) * (key.len() + OVERHEAD / 2)) as u64
+        (replay.reply.len() + (2 + replay.grounds.len()) * (key.len() + OVERHEAD)) as u64
     }
 }
 
 /// A request, with everything else about the client that shapes its reply.
 pub(super) struct Question<'a> {
     pub service: &'a Service,
-    pub client: std::net::SocketAddr,
+    pub client: SocketAddr,
     pub setting: &'a [u8],
     pub request: &'a [u8],
 }
