@@ -174,7 +174,11 @@ fn over_old_whois_servers() {
 #[test]
 fn pruning_changes_no_answer() {
     let mut rng = seeded();
-    let entries = &data::entries(&mut rng)[..48];
+    let entries = &mut data::entries(&mut rng)[..48];
+    // A file must have each field that is mapped.
+    for first in entries.iter_mut().step_by(4) {
+        first.entry("email".to_owned()).or_insert_with(|| "moss".to_owned());
+    }
     let (mut folders, mut tables) = ([Folder::new(), Folder::new()], [Vec::new(), Vec::new()]);
     let (mut doubles, mut gateways) = (Vec::new(), Vec::new());
     for (number, share) in entries.chunks(4).enumerate() {
