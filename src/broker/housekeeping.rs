@@ -8,6 +8,7 @@ use jiff::Timestamp;
 
 use super::Broker;
 use super::entry::{Entry, Id, ROOT, account_topic, delete, done_key};
+use super::mailbox::link_account;
 use super::state::{Held, State};
 use super::store::Change;
 use crate::config;
@@ -68,10 +69,7 @@ impl State {
 
     /// Whether some subscriber or link has yet to get it.
     pub(super) fn is_awaited(&self, held: &Held, settings: &config::Broker) -> bool {
-        let mut links = settings
-            .links
-            .iter()
-            .map(|link| format!("{}{}", super::mailbox::Mailbox::LINK_MARK, link.name));
+        let mut links = settings.links.iter().map(|link| link_account(&link.name));
         self.subscriptions.keys().any(|account| self.is_pending(account, held))
             || links.any(|link| self.is_pending(&link, held))
     }

@@ -54,14 +54,18 @@ impl Fleeting {
     }
 }
 
+/// Starts the name under which a link to another broker gets messages. No account can have it.
+const LINK_MARK: char = '>';
+
+pub(super) fn link_account(link: &str) -> String {
+    format!("{LINK_MARK}{link}")
+}
+
+pub(super) fn is_link(account: &str) -> bool {
+    account.starts_with(LINK_MARK)
+}
+
 impl Mailbox {
-    /// Starts the name under which a link to another broker gets messages. No account can have it.
-    pub(crate) const LINK_MARK: char = '>';
-
-    pub(crate) fn is_link(&self) -> bool {
-        self.account.starts_with(Self::LINK_MARK)
-    }
-
     pub(crate) fn wake(&self) {
         self.waker.iter().for_each(Waker::wake_by_ref);
     }

@@ -7,7 +7,7 @@ use super::store::Change;
 use super::tree::{TRASH, folded, owner};
 use super::{Broker, Served};
 use crate::config;
-use crate::ir::Topic;
+use crate::ir::{MOST_LEVELS, Topic};
 use crate::wire::smqp::{Command, Reply, Resource};
 
 const MOST_KEYWORD_BYTES: usize = 2048;
@@ -172,7 +172,7 @@ impl Sight<'_> {
             return Err(Reply::new(409, "Conflict: a topic cannot be moved to or below itself"));
         }
         let depth = |own: Id| self.path(own).names.len() - old.names.len() + new.names.len();
-        if self.state.tree.descendants(id).into_iter().any(|own| depth(own) > 32) {
+        if self.state.tree.descendants(id).into_iter().any(|own| depth(own) > MOST_LEVELS) {
             return Err(Reply::new(402, "Topic too long: its children would be too deep"));
         }
         let mut missing = self.room_for(new)?;

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 
 use super::accounts::{Sight, unauthorized};
 use super::entry::{Entry, Id, MessageEntry, ROOT, account_topic, content_id, done_key, id_of};
+use super::mailbox::is_link;
 use super::state::Held;
 use super::{Broker, Served};
 use crate::config;
@@ -251,8 +252,7 @@ impl Broker {
         let derived = |kind: &str| id_of(&[kind.as_bytes(), &held.key.to_be_bytes()]);
         {
             let state = self.state();
-            let is_first = !state.messages.contains_key(&derived("receipt"))
-                && !account.starts_with(super::mailbox::Mailbox::LINK_MARK);
+            let is_first = !state.messages.contains_key(&derived("receipt")) && !is_link(account);
             if let Some(publisher) = held.receipt_to.as_ref().filter(|_| delivered && is_first) {
                 let mut receipt = Message {
                     parts: vec![Part::new("text/plain", format!("Delivered to {account}"))],

@@ -12,7 +12,7 @@ use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::accounts::unauthorized;
 use super::choose::next_in;
-use super::mailbox::Mailbox;
+use super::mailbox::{Mailbox, is_link, link_account};
 use super::state::Held;
 use super::tree::topic_of_account;
 use super::{Broker, Served};
@@ -80,7 +80,7 @@ impl Session {
     /// Is sent each message that is to be forwarded over this link, until it acknowledges it.
     pub(crate) fn for_link(broker: &Arc<Broker>, link: &str) -> Self {
         let mut session = Self::new(broker, IpAddr::from([0; 4]));
-        session.open_mailbox(&format!("{}{link}", Mailbox::LINK_MARK));
+        session.open_mailbox(&link_account(link));
         session
     }
 
@@ -209,7 +209,7 @@ impl Session {
         let mut mailbox = state
             .mailboxes
             .remove(&id)
-            .filter(|own| own.is_link() || settings.account(&own.account).is_ok())?;
+            .filter(|own| is_link(&own.account) || settings.account(&own.account).is_ok())?;
         mailbox.waker = Some(cx.waker().clone());
         let found =
             if self.delivery.is_some() { None } else { next_in(&mut mailbox, &state, &settings) };
@@ -281,8 +281,7 @@ impl Conduit for Session {
                 continue;
             }
             drop(state);
-            let may_resend = delivery.retries < settings.max_retries
-                || self.account.starts_with(Mailbox::LINK_MARK);
+            let may_resend = delivery.retries < settings.max_retries || is_link(&self.account);
             if may_resend && self.broker.state().is_owed(&self.account, &delivery.held) {
                 delivery.retries += 1;
                 delivery.timer.as_mut().reset(Instant::now() + settings.retry);

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::entry::{Entry, Id, MessageEntry, Profile, Seen, Subscription, TopicEntry, content_id};
-use super::mailbox::Mailbox;
+use super::mailbox::{Mailbox, is_link};
 use super::store::Change;
 use super::tree::Tree;
 use crate::config;
@@ -210,7 +210,7 @@ impl State {
     pub(crate) fn fill(&mut self, mailbox: u64) {
         let Some(mut own) = self.mailboxes.remove(&mailbox) else { return };
         let queues = self.queues.iter().filter(|((topic, _), _)| {
-            own.is_link()
+            is_link(&own.account)
                 || self.subscribed_name(&own.account, Resource::Message, *topic, i64::MAX).is_some()
         });
         let waiting: Vec<_> = queues
@@ -235,7 +235,7 @@ impl State {
 
     /// The topic under which an account gets a message, if it does.
     pub(crate) fn name_for(&self, account: &str, held: &Held) -> Option<Id> {
-        match account.starts_with(Mailbox::LINK_MARK) {
+        match is_link(account) {
             _ if held.in_trash => None,
             true => {
                 self.tree.get(held.topic).filter(|_| held.message.travels()).map(|_| held.topic)

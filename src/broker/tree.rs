@@ -52,10 +52,8 @@ impl Tree {
         self.topics.iter().map(|(id, entry)| (*id, entry))
     }
 
-    /// Returns what was there before.
-    pub(crate) fn set(&mut self, id: Id, entry: Option<TopicEntry>) -> Option<TopicEntry> {
-        let before = self.topics.remove(&id);
-        if let Some(old) = &before {
+    pub(crate) fn set(&mut self, id: Id, entry: Option<TopicEntry>) {
+        if let Some(old) = self.topics.remove(&id) {
             if let Some(siblings) = self
                 .children
                 .get_mut(&old.parent)
@@ -81,7 +79,6 @@ impl Tree {
             }
             None => _ = (self.children.remove(&id), self.links.remove(&id)),
         }
-        before
     }
 
     pub(crate) fn child(&self, parent: Id, name: &str) -> Option<Id> {

@@ -26,6 +26,6 @@ pub(crate) use record::{Record, RecordBuilder, unite};
 pub(crate) use referral::Referral;
 pub(crate) use relation::{Attribute, Relation};
 pub(crate) use term::{Comparison, Term};
-pub(crate) use topic::{Topic, TopicError};
+pub(crate) use topic::{MOST_LEVELS, Topic, TopicError};
 pub(crate) use words::{Centroid, WordIndex, WordList};
 pub(crate) use write::{LoginStep, Selector, Verdict, Write, WriteKind, Written};

@@ -5,7 +5,7 @@ use std::fmt;
 use super::text::fold;
 
 const LONGEST_NAME: usize = 32;
-const MOST_LEVELS: usize = 32;
+pub(crate) const MOST_LEVELS: usize = 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Topic {

@@ -86,15 +86,12 @@ impl Relay {
         }
         let (routes, hubs) = Routes::open_to(directory, client);
         let mut earlier = std::mem::take(&mut self.legs);
-        let mut subscribed = earlier
-            .iter()
-            .flat_map(Leg::subscribed)
-            .filter(|topic| !self.account_topic.as_ref().is_some_and(|own| own.leads_to(topic)));
-        self.has_lost_subscriptions |= subscribed.any(|topic| {
-            self.routes.holders(topic, |leg| earlier[leg].name())
-                != routes.holders(topic, |leg| hubs[leg].settings.name.as_str())
-        });
-        drop(subscribed);
+        let has_moved = |topic: &Topic| {
+            !self.is_accounts_own(topic)
+                && self.routes.holders(topic, |leg| earlier[leg].name())
+                    != routes.holders(topic, |leg| hubs[leg].settings.name.as_str())
+        };
+        self.has_lost_subscriptions |= earlier.iter().flat_map(Leg::subscribed).any(has_moved);
         let credentials = earlier.iter().find_map(|leg| leg.credentials.clone());
         self.legs.extend(hubs.into_iter().map(|hub| {
             match earlier.iter().position(|own| own.name() == hub.settings.name) {
@@ -109,6 +106,10 @@ impl Relay {
         self.account_topic.as_ref()
     }
 
+    fn is_accounts_own(&self, topic: &Topic) -> bool {
+        self.account_topic.as_ref().is_some_and(|own| own.leads_to(topic))
+    }
+
     /// The reply, or a line of a login method.
     pub(crate) async fn serve(&mut self, mut command: Command) -> Event {
         if let Some(event) = self.serve_account(&command).await {
@@ -116,7 +117,7 @@ impl Relay {
         }
         // The commonest command goes to one upstream as it is.
         if let Command::Publish(Publication { topic, .. }) = &command
-            && !self.account_topic.as_ref().is_some_and(|own| own.leads_to(topic))
+            && !self.is_accounts_own(topic)
             && let Some(leg) = self.routes.leg_of(topic)
         {
             return Event::Reply(self.legs[leg].call(&command).await.unwrap_or_else(refusal));

@@ -73,7 +73,7 @@ impl Gathered {
 
 impl Relay {
     pub(super) async fn route(&mut self, command: Command, topic: &Topic) -> Reply {
-        let is_own = self.account_topic.as_ref().is_some_and(|own| own.leads_to(topic));
+        let is_own = self.is_accounts_own(topic);
         let reaches_below = match &command {
             Command::ListTopics(_) | Command::Count(Resource::Topic, _) => true,
             Command::Find(_, keywords) => topic.wildcard || !keywords.is_empty(),

@@ -69,6 +69,19 @@ pub(crate) fn lines(reply: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+/// The length of a reply up to the end of its last complete line that passes `test`, or else 0.
+/// Lines are tested from the last to the second.
+pub(super) fn through_last_line(reply: &[u8], mut test: impl FnMut(&[u8]) -> bool) -> usize {
+    let Some(mut end) = memchr::memrchr(b'\n', reply) else { return 0 };
+    while let Some(before) = memchr::memrchr(b'\n', &reply[..end]) {
+        if test(&reply[before + 1..end]) {
+            return end + 1;
+        }
+        end = before;
+    }
+    0
+}
+
 /// As `split('\n')`, which is slower for the short values that most are.
 pub(super) fn value_lines(value: &str) -> impl Iterator<Item = &str> {
     let mut rest = Some(value);

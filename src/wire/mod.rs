@@ -13,7 +13,7 @@ pub(crate) mod snqp;
 pub(crate) mod whois;
 
 pub(crate) use charset::Charset;
-use line::value_lines;
 pub(crate) use line::{Frame, Framer, LineEnds, LineSplitter, lines};
+use line::{through_last_line, value_lines};
 pub(crate) use path::{GATEWAY_MARK, PATH_NAME, read_path, write_path};
 pub(crate) use row::Row;

@@ -144,7 +144,7 @@ fn quoted_length(text: &str) -> Option<usize> {
     }
 }
 
-/// The fence and the rulers of a table that was copied from Markdown or from psql.
+/// An empty row, or the fence or a ruler of a table that was copied from Markdown or from psql.
 fn is_decoration(row: &StringRecord) -> bool {
     let text = row.as_slice().trim();
     text.trim_matches('`').is_empty()

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::wire::{Charset, Frame, Framer, Row, lines};
+use crate::wire::{Charset, Frame, Framer, Row, lines, through_last_line};
 
 /// Splits off a leading number and its colon.
 #[inline]
@@ -40,16 +40,11 @@ fn of_entry(code: i32, rest: &[u8]) -> Option<(i32, &[u8])> {
 
 /// The length of the start of a reply in which every entry is known to be whole.
 pub(crate) fn whole_entries(reply: &[u8]) -> usize {
-    let Some(mut end) = memchr::memrchr(b'\n', reply) else { return 0 };
     let mut last = None;
-    while let Some(before) = memchr::memrchr(b'\n', &reply[..end]) {
-        let entry = numbered(&reply[before + 1..end]).and_then(|(code, rest)| of_entry(code, rest));
-        if entry.is_some_and(|(index, _)| *last.get_or_insert(index) != index) {
-            return end + 1;
-        }
-        end = before;
-    }
-    0
+    through_last_line(reply, |line| {
+        let entry = numbered(line).and_then(|(code, rest)| of_entry(code, rest));
+        entry.is_some_and(|(index, _)| *last.get_or_insert(index) != index)
+    })
 }
 
 /// A reply ends at the first code of 200 or more.

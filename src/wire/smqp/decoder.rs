@@ -74,9 +74,14 @@ impl Decoder {
         outcome
     }
 
-    pub(crate) fn command(&mut self, input: &mut BytesMut) -> Decoded {
+    /// Steps until `read` gives a whole unit, or more input is needed.
+    fn next<T>(
+        &mut self,
+        input: &mut BytesMut,
+        read: impl Fn(&mut Self, &mut Cursor<'_>) -> Result<Option<T>, Stop>,
+    ) -> Result<Option<T>, Reply> {
         while !input.is_empty() {
-            match self.step(input, Self::read_command) {
+            match self.step(input, &read) {
                 Ok(None) => {}
                 Ok(found) => return Ok(found),
                 Err(Stop::Short(_)) => break,
@@ -84,6 +89,10 @@ impl Decoder {
             }
         }
         Ok(None)
+    }
+
+    pub(crate) fn command(&mut self, input: &mut BytesMut) -> Decoded {
+        self.next(input, Self::read_command)
     }
 
     fn read_command(
@@ -124,15 +133,7 @@ impl Decoder {
 
     /// An error says how the server broke the protocol.
     pub(crate) fn event(&mut self, input: &mut BytesMut) -> Result<Option<Event>, Reply> {
-        while !input.is_empty() {
-            match self.step(input, Self::read_event) {
-                Ok(None) => {}
-                Ok(found) => return Ok(found),
-                Err(Stop::Short(_)) => break,
-                Err(Stop::Bad(reply) | Stop::Fatal(reply)) => return Err(reply),
-            }
-        }
-        Ok(None)
+        self.next(input, Self::read_event)
     }
 
     fn read_event(&mut self, cursor: &mut Cursor<'_>) -> Result<Option<Event>, Stop> {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use jiff::Timestamp;
 
-use crate::wire::{Charset, Frame, Framer, Row, lines};
+use crate::wire::{Charset, Frame, Framer, Row, lines, through_last_line};
 
 /// The code, whether the reply continues on the next line, and the text.
 fn coded(line: &[u8]) -> Option<(u16, bool, &[u8])> {
@@ -23,14 +23,7 @@ fn is_block_end(line: &[u8]) -> bool {
 
 /// The length of the start of a reply in which every tuple is known to be whole.
 pub(crate) fn whole_tuples(reply: &[u8]) -> usize {
-    let Some(mut end) = memchr::memrchr(b'\n', reply) else { return 0 };
-    while let Some(before) = memchr::memrchr(b'\n', &reply[..end]) {
-        if ends_tuple(&reply[before + 1..end]) {
-            return end + 1;
-        }
-        end = before;
-    }
-    0
+    through_last_line(reply, ends_tuple)
 }
 
 fn ends_tuple(line: &[u8]) -> bool {

@@ -74,6 +74,9 @@ impl Block {
 
     /// In either of its forms. One with no address names only a handle, and cannot be followed.
     pub(crate) fn referral(&self) -> Option<Referral> {
+        if !self.is("SERVER-TO-ASK") && !self.is("SERVERS-TO-ASK") {
+            return None;
+        }
         let first_of = |names: &[&str]| {
             names.iter().map(|name| self.row.get(name).trim()).find(|value| !value.is_empty())
         };
@@ -93,8 +96,7 @@ impl Block {
         });
         let service =
             by_url.or(by_host).unwrap_or_else(|| self.row.get("Server-Handle").to_owned());
-        (self.is("SERVER-TO-ASK") || self.is("SERVERS-TO-ASK"))
-            .then(|| Referral { service, ..Referral::default() })
+        Some(Referral { service, ..Referral::default() })
     }
 }
 
