@@ -1,17 +1,17 @@
 //! A check for each parser, which must hold for any bytes. The fuzz targets run them, and so does
 //! a test, on seeded mutations of the samples in `fuzz/seeds`.
 
-use crate::wire::checks;
+use crate::wire::fuzz;
 use crate::{backend, config, net};
 
 type Check = fn(&[u8]);
 
 const CHECKS: [(&str, Check); 9] = [
-    ("snqp", checks::snqp),
-    ("ccso", checks::ccso),
-    ("cnrp", checks::cnrp),
-    ("smqp", checks::smqp),
-    ("whois", checks::whois),
+    ("snqp", fuzz::snqp),
+    ("ccso", fuzz::ccso),
+    ("cnrp", fuzz::cnrp),
+    ("smqp", fuzz::smqp),
+    ("whois", fuzz::whois),
     ("ldap", backend::ldap::check),
     ("files", backend::file::check),
     ("config", configuration),

@@ -6,9 +6,9 @@
 mod admin;
 mod backend;
 mod broker;
+mod broker_client;
 mod cli;
 mod config;
-mod directory;
 mod frontend;
 #[cfg(fuzzing)]
 pub mod fuzzing;
@@ -17,6 +17,7 @@ mod fuzzing;
 mod ir;
 mod messaging;
 mod net;
+mod router;
 mod server;
 mod sync;
 mod telemetry;

@@ -8,9 +8,9 @@ use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use tokio::sync::Semaphore;
 
-use crate::directory::Directory;
 use crate::frontend::Entrance;
 use crate::net::Expiry;
+use crate::router::Directory;
 
 const MOST_CONNECTIONS: usize = 128;
 

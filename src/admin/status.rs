@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
 use super::{Console, ListenerView};
-use crate::backend::smqp::{Hub, Reach};
+use crate::broker_client::{Hub, Reach};
 use crate::config::{Audience, Balance, Repository, Route, Upstream};
 use crate::ir::Pattern;
 use crate::upstream::{Cluster, Condition, ServerReport};

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::directory::{Client, Directory};
 use crate::ir::Comparison;
+use crate::router::{Client, Directory};
 use crate::wire::snqp::ReplyWriter;
 use crate::wire::snqp::sql::single_query;
 

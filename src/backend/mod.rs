@@ -35,6 +35,7 @@ use peer::Shelf;
 use remote::RemoteBackend;
 use tokio::time::Instant;
 
+use crate::broker_client;
 use crate::config;
 use crate::ir::{Answer, Centroid, Fault, LoginStep, Predicate, Protocol, Query, Verdict, Write};
 use crate::telemetry::CacheMetrics;
@@ -130,7 +131,7 @@ pub(crate) fn driver(remote: &config::Remote) -> Box<dyn Driver> {
         Protocol::Snqp => Box::new(snqp::Connector),
         Protocol::Ccso => Box::new(ccso::Connector),
         Protocol::Cnrp => Box::new(cnrp::Connector::new()),
-        Protocol::Smqp => Box::new(smqp::Connector),
+        Protocol::Smqp => Box::new(broker_client::Connector),
     }
 }
 
@@ -164,7 +165,7 @@ pub(crate) fn remote(
                 config::Repository::Remote(Box::new(settings.clone())),
             );
             Arc::new(smqp::Topics::new(
-                smqp::Hub::new(&upstream, smqp::Reach::Remote(cluster)),
+                broker_client::Hub::new(&upstream, broker_client::Reach::Remote(cluster)),
                 binding,
             ))
         }

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::Outcome;
 use super::runtime::block_on;
 use crate::config::Config;
-use crate::directory::Directory;
+use crate::router::Directory;
 use crate::server::Loaded;
 
 #[derive(clap::Args)]

@@ -11,8 +11,8 @@ use tokio::time::Instant;
 use super::Outcome;
 use super::runtime::block_on;
 use crate::config::{Config, Listener, closest};
-use crate::directory::{Client, Directory, Plan, Target};
 use crate::ir::{Comparison, Query};
+use crate::router::{Client, Directory, Plan, Target};
 use crate::wire::snqp::ReplyWriter;
 use crate::wire::snqp::sql::single_query;
 

@@ -12,7 +12,7 @@ use serde_json::{Map, Value, json};
 use super::runtime::block_on;
 use super::target::{self, Connection};
 use super::{Outcome, printable};
-use crate::backend::smqp::{Channel, Hub, Reach, Setback};
+use crate::broker_client::{Channel, Hub, Reach, Setback};
 use crate::config::{self, Credentials, Remote, Repository, Secret};
 use crate::ir::{Protocol, Topic};
 use crate::wire::smqp::{Command, Message, Notice, Part, Publication, Reply, Resource, write_time};

@@ -8,9 +8,9 @@ use tokio_util::sync::CancellationToken;
 use super::limits::Limits;
 use super::replay::Replays;
 use crate::config;
-use crate::directory::Directory;
 use crate::ir::Protocol;
 use crate::net::TlsServer;
+use crate::router::Directory;
 use crate::telemetry::ListenerMetrics;
 use crate::telemetry::log::Throttle;
 

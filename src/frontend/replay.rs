@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::Service;
 use super::report::Summary;
-use crate::directory::Grounds;
+use crate::router::Grounds;
 
 /// A longer reply costs more to send than to make.
 const MOST_REPLY_BYTES: usize = 16 << 10;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Service;
-use crate::directory::{Login, Merged, Plan, TooMany};
 use crate::ir::Query;
+use crate::router::{Login, Merged, Plan, TooMany};
 use crate::telemetry::{Outcome, log};
 
 pub(crate) struct Report<'a> {

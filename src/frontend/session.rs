@@ -11,8 +11,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::report::Report;
 use super::{Entrance, Service};
-use crate::directory::{Client, Plan};
 use crate::ir::Query;
+use crate::router::{Client, Plan};
 use crate::sync::Seldom;
 use crate::telemetry::Refusal;
 

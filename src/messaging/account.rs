@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 
 use super::{Relay, refusal};
-use crate::backend::smqp::Setback;
+use crate::broker_client::Setback;
 use crate::config::{Credentials, Secret};
 use crate::ir::Topic;
 use crate::wire::smqp::{Command, Event, Reply};

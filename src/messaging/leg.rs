@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::time::{Instant, Sleep, sleep};
 
-use crate::backend::smqp::{Channel, Hub, Setback};
+use crate::broker_client::{Channel, Hub, Setback};
 use crate::config::Credentials;
 use crate::ir::{Fault, Topic};
 use crate::upstream::Cause;

@@ -19,9 +19,9 @@ use leg::Leg;
 use routes::Routes;
 use tokio::time::{Sleep, sleep};
 
-use crate::backend::smqp::Setback;
-use crate::directory::{Client, Directory};
+use crate::broker_client::Setback;
 use crate::ir::{FaultKind, Topic};
+use crate::router::{Client, Directory};
 use crate::wire::smqp::{Command, Event, Notice, Publication, Reply};
 
 /// How many messages on the account's topic are remembered, so that a reply finds their broker.

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::backend::smqp::Hub;
-use crate::directory::{Client, Directory};
+use crate::broker_client::Hub;
 use crate::ir::Topic;
+use crate::router::{Client, Directory};
 
 /// Each with the position of its leg. The first that takes a topic decides.
 #[derive(Default)]

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use futures_util::future::join_all;
 
 use super::{Relay, refusal};
-use crate::backend::smqp::Setback;
+use crate::broker_client::Setback;
 use crate::ir::Topic;
 use crate::wire::smqp::{Command, Listed, Reply, Resource, partial_line};
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::config::{Config, Problems};
-use crate::directory::Directory;
 use crate::net::{Expiry, TlsServer};
+use crate::router::Directory;
 
 pub(crate) struct Loaded {
     pub config: Config,

@@ -27,8 +27,8 @@ pub(crate) use watch::Watched;
 
 use crate::admin::{Console, ListenerView, View};
 use crate::config::Config;
-use crate::directory::Directory;
 use crate::frontend::{Entrance, Service};
+use crate::router::Directory;
 use crate::telemetry::ListenerMetrics;
 
 /// After the drain time, how long goodbyes may take to write.

@@ -12,7 +12,7 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 use super::watch::{POLL, Watched};
 use super::{Inherited, Loaded, Program, Server, upgrade};
 use crate::config::{Problem, Problems};
-use crate::directory::Directory;
+use crate::router::Directory;
 use crate::telemetry::log;
 
 pub(crate) struct Signals {

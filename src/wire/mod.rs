@@ -2,9 +2,9 @@
 
 pub(crate) mod ccso;
 mod charset;
-#[cfg(any(test, fuzzing))]
-pub(crate) mod checks;
 pub(crate) mod cnrp;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod line;
 mod path;
 mod row;

@@ -35,7 +35,8 @@ fn a_module_imports_only_from_rows_below_its_own() {
         let module = folder.file_name().unwrap().to_str().unwrap();
         for file in sources(&folder) {
             for rest in std::fs::read_to_string(&file).unwrap().split("crate::").skip(1) {
-                let used = rest.split(|c: char| !c.is_ascii_alphabetic()).next().unwrap();
+                let used =
+                    rest.split(|c: char| !c.is_ascii_alphabetic() && c != '_').next().unwrap();
                 assert!(
                     used == module || row_of(used) > row_of(module),
                     "{} uses {used}",

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::{Conversation, fields};
-use crate::directory::Login;
 use crate::frontend::Service;
 use crate::ir::{LoginStep, Protocol, Relation, Selector, Verdict, Write, WriteKind, Written};
+use crate::router::Login;
 use crate::wire::Charset;
 use crate::wire::ccso::{Argument, Command};
 

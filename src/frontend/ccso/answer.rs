@@ -4,8 +4,8 @@
 //! step with any other order.
 
 use super::query::Column;
-use crate::directory::Merged;
 use crate::ir::{FaultKind, Record};
+use crate::router::Merged;
 use crate::wire::ccso::{FAULT_LABEL, ReplyWriter};
 
 fn fault_code(kind: FaultKind) -> i32 {

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::directory::Target;
 use crate::ir::text::words;
 use crate::ir::{Attribute, Comparison, Hint, Pattern, Predicate, Protocol, Query, Relation};
+use crate::router::Target;
 use crate::wire::cnrp::{Property, without_prefix};
 
 const MOST_PROPERTIES: usize = 256;

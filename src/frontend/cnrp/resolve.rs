@@ -3,11 +3,11 @@
 use bytes::Bytes;
 
 use super::query::{self, Notice};
-use crate::directory::{Grounds, Merged};
 use crate::frontend::replay::Question;
 use crate::frontend::report::Summary;
 use crate::frontend::{Service, Session};
 use crate::ir::{Attribute, FaultKind, Path, Query, Referral, Relation, source};
+use crate::router::{Grounds, Merged};
 use crate::wire::cnrp::{
     Request, ResultsWriter, ServiceDescription, URI_PROPERTY, as_uri, prefix_of, without_prefix,
 };

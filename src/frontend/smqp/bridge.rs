@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::Conversation;
 use crate::broker::ANSWERS_HEADER;
-use crate::directory::Merged;
 use crate::frontend::{Service, Session};
 use crate::ir::text::words;
 use crate::ir::{Comparison, FaultKind, Pattern, Predicate, Protocol, Query, Relation, Topic};
+use crate::router::Merged;
 use crate::wire::Charset;
 use crate::wire::smqp::{Command, Event, Listed, Message, Part, Publication, Reply, partial_line};
 use crate::wire::snqp::{ReplyWriter, sql};

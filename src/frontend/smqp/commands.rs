@@ -7,7 +7,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 
 use super::{Conversation, Port};
-use crate::backend::smqp::Reach;
+use crate::broker_client::Reach;
 use crate::frontend::{Ended, Service};
 use crate::net::Stream;
 use crate::telemetry::{Outcome, log};

@@ -1,9 +1,9 @@
 //! Advice in place of answers (RFC 2259 §3.1, §3.9).
 
 use super::Conversation;
-use crate::directory::Advisor;
 use crate::frontend::Service;
 use crate::ir::Relation;
+use crate::router::Advisor;
 
 const MOST_LISTED: usize = 1000;
 const MOST_ENABLED: usize = 64;

@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use tokio::time::{Instant, timeout};
 
 use super::{Conversation, current_through};
-use crate::directory::{Merged, TooMany};
 use crate::frontend::{Ended, Service};
 use crate::ir::{Attribute, Query, Relation};
+use crate::router::{Merged, TooMany};
 use crate::wire::snqp::sql::{SqlError, SqlErrorKind, bind, parse_block};
 
 const QUICK: Duration = Duration::from_millis(5);

@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::{Refusal, enclose, search, syntax_error};
-use crate::directory::{Export, Poller, Tagging};
 use crate::frontend::{Service, Session};
 use crate::ir::{Attribute, Predicate, Protocol, Query};
+use crate::router::{Export, Poller, Tagging};
 use crate::wire::whois::cip::{
     Changes, Field, Headers, LATIN_1, REVISION, Template, Transfer, UTF_8, write_time,
 };

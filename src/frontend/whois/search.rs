@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::directory::Merged;
 use crate::frontend::{Service, Session};
 use crate::ir::{
     Attribute, Comparison, Path, Pattern, Predicate, Protocol, Query, Record, Relation, Term, Token,
 };
+use crate::router::Merged;
 use crate::wire::whois::{Constraint, Expression, Writer};
 use crate::wire::{PATH_NAME, read_path};
 

@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use crate::directory::{Client, Directory, Target};
 use crate::ir::{Attribute, Relation};
+use crate::router::{Client, Directory, Target};
 use crate::wire::whois::cip::{Field, MOST_HOPS, Template};
 
 /// What a poller has asked for, cut down to what it may have.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::socket::Socket;
+use super::tcp::Socket;
 use super::{Channel, forward};
 use crate::broker::{Broker, Session};
 use crate::config::{self, Address, Credentials, Repository};

@@ -11,8 +11,8 @@ use tokio::sync::Notify;
 
 use crate::backend::{Binding, Reported};
 use crate::config::{CentroidSource, Problem, Remote, Repository};
-use crate::directory::{Directory, Target};
 use crate::ir::{Centroid, Protocol, Query};
+use crate::router::{Directory, Target};
 use crate::wire::whois::cip::{Changes, parse_time};
 
 const MOST_FILE_BYTES: u64 = 256 << 20;

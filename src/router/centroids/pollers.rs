@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use super::export::Exported;
 use super::{Export, Index};
-use crate::directory::Directory;
+use crate::router::Directory;
 use crate::sync::lock;
 use crate::wire::whois::cip::{Headers, write_time};
 

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use tokio::io::AsyncWrite;
 use tokio_util::io::poll_read_buf;
 
-use super::driver::judge_greeting;
+use super::connector::judge_greeting;
 use crate::net::Stream;
 use crate::upstream::{Cause, Seat};
 use crate::wire::smqp::{Command, Conduit, Decoder, Event, Reply};

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::knowledge::Known;
-use crate::directory::Target;
 use crate::ir::{Attribute, Pattern, Predicate, Query, Relation, WordIndex};
+use crate::router::Target;
 
 /// A set of targets, by position.
 #[derive(Clone)]

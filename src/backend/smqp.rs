@@ -7,10 +7,10 @@ use futures_util::future::BoxFuture;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Channel, Hub, Reach, Setback};
 use crate::backend::schema::{Field, Schema};
 use crate::backend::{Backend, Binding, Survey};
 use crate::broker::Session;
+use crate::broker_client::{Channel, Hub, Reach, Setback};
 use crate::config::Repository;
 use crate::ir::{Answer, Fault, FaultKind, Origin, Predicate, Query, RecordBuilder, Topic};
 use crate::upstream::Cause;

@@ -6,8 +6,8 @@
 mod advice;
 mod arrange;
 mod build;
+mod centroids;
 mod login;
-mod mesh;
 mod plan;
 mod referrals;
 mod search;
@@ -16,15 +16,15 @@ use std::hash::RandomState;
 use std::sync::Arc;
 
 pub(crate) use advice::Advisor;
+pub(crate) use centroids::{Export, Poller, Tagging};
+use centroids::{Mesh, Slot};
 pub(crate) use login::Login;
-pub(crate) use mesh::{Export, Poller, Tagging};
-use mesh::{Mesh, Slot};
 pub(crate) use plan::{Client, Plan};
 use referrals::Surroundings;
 pub(crate) use search::{Grounds, Merged, TooMany};
 
-use crate::backend::smqp::Hub;
 use crate::backend::{Backend, Binding};
+use crate::broker_client::Hub;
 use crate::config::{self, Problem, Stamp};
 use crate::ir::{Origin, Relation};
 use crate::telemetry::UpstreamMetrics;

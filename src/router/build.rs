@@ -7,9 +7,10 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use super::{Directory, Mesh, Route, Slot, Surroundings, Target};
-use crate::backend::smqp::{Hub, Reach, Topics};
+use crate::backend::smqp::Topics;
 use crate::backend::{self, Backend, Binding, FileBackend};
 use crate::broker::Broker;
+use crate::broker_client::{Hub, Reach};
 use crate::config::{self, CentroidSource, Config, Problem, Problems, Repository, Stamp};
 use crate::ir::{Origin, Protocol, Relation};
 use crate::net::TlsClient;

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::Pollers;
 use crate::backend::{Reported, whois};
 use crate::config::{CentroidSource, Remote, Repository, Secret};
-use crate::directory::Target;
+use crate::router::Target;
 use crate::upstream::Request;
 use crate::wire::Charset;
 use crate::wire::whois::Reply;
