@@ -1,9 +1,12 @@
-//! A check for each parser, which must hold for any bytes. The fuzz targets run them, and so does
-//! a test, on seeded mutations of the samples in `fuzz/seeds`.
+//! The table of fuzz checks, one for each parser. A check must pass for any input.
+//!
+//! The fuzz targets run the checks, and so does a test, on seeded mutations of the samples in
+//! `fuzz/seeds`.
 
 use crate::wire::fuzz;
 use crate::{backend, config, net};
 
+/// A function that feeds bytes to a parser, and panics if an invariant is broken.
 type Check = fn(&[u8]);
 
 const CHECKS: [(&str, Check); 9] = [
@@ -14,38 +17,45 @@ const CHECKS: [(&str, Check); 9] = [
     ("whois", fuzz::whois),
     ("ldap", backend::ldap::check),
     ("files", backend::file::check),
-    ("config", configuration),
+    ("config", check_config),
     ("proxy_header", |bytes| _ = net::proxy_header::parse_proxy_header(bytes)),
 ];
 
-/// Runs the check of that name.
+/// Runs the check that has this name.
 #[cfg(fuzzing)]
 pub fn check(name: &str, bytes: &[u8]) {
-    CHECKS.iter().find(|(own, _)| *own == name).expect("the name of a check").1(bytes);
+    let (_, check) =
+        CHECKS.iter().find(|(check_name, _)| *check_name == name).expect("the name of a check");
+    check(bytes);
 }
 
-fn configuration(bytes: &[u8]) {
+fn check_config(bytes: &[u8]) {
+    // These would make the parser read a file or a variable of the fuzzer's choosing.
+    const FORBIDDEN: [&str; 5] = ["password_file", "password_env", "\\u", "\\U", "\\x"];
     let text = String::from_utf8_lossy(bytes);
-    // These would have it read a file or a variable of the fuzzer's choosing.
-    if !["password_file", "password_env", "\\u", "\\U", "\\x"].iter().any(|own| text.contains(own))
-    {
-        _ = config::Config::parse(&text, "gateway.toml".as_ref()).map_err(|own| own.to_string());
+    if FORBIDDEN.iter().any(|forbidden| text.contains(forbidden)) {
+        return;
+    }
+    if let Err(error) = config::Config::parse(&text, "gateway.toml".as_ref()) {
+        _ = error.to_string();
     }
 }
 
 #[cfg(test)]
 mod tests {
+    /// Replaces up to three short ranges of the sample with a random byte or another piece of it.
     fn mutated(sample: &[u8], rng: &mut fastrand::Rng) -> Vec<u8> {
         let mut bytes = sample.to_vec();
         for _ in 0..rng.usize(0..4) {
-            let (at, from) = (rng.usize(..=bytes.len()), rng.usize(..sample.len()));
-            let end = bytes.len().min(at + rng.usize(..4));
-            let put = if rng.bool() {
+            let start = rng.usize(..=bytes.len());
+            let copy_from = rng.usize(..sample.len());
+            let end = bytes.len().min(start + rng.usize(..4));
+            let replacement = if rng.bool() {
                 vec![rng.u8(..)]
             } else {
-                sample[from..sample.len().min(from + rng.usize(..9))].to_vec()
+                sample[copy_from..sample.len().min(copy_from + rng.usize(..9))].to_vec()
             };
-            bytes.splice(at..end, put);
+            bytes.splice(start..end, replacement);
         }
         bytes
     }
@@ -58,7 +68,9 @@ mod tests {
                 let sample = std::fs::read(file.unwrap().path()).unwrap();
                 let mut rng = fastrand::Rng::with_seed(1835);
                 check(&sample);
-                (0..500).for_each(|_| check(&mutated(&sample, &mut rng)));
+                for _ in 0..500 {
+                    check(&mutated(&sample, &mut rng));
+                }
             }
         }
     }

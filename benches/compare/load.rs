@@ -14,35 +14,38 @@ use tokio_rustls::TlsConnector;
 use crate::proxies::Proxy;
 
 const ROUNDS: usize = 11;
-const ROUND: Duration = Duration::from_millis(500);
+const ROUND_DURATION: Duration = Duration::from_millis(500);
 
-thread_local!(static NEXT: Cell<usize> = const { Cell::new(0) });
+thread_local!(static NEXT_QUERY_NUMBER: Cell<usize> = const { Cell::new(0) });
 
+/// How a client words its requests in one protocol, and how it recognizes the replies.
 #[derive(Clone, Copy)]
-pub(crate) struct Talk {
-    /// What to send first, and how the last line of the reply to that starts.
-    pub(crate) opening: Option<(&'static str, &'static str)>,
+pub(crate) struct ClientProtocol {
+    /// What to send after connecting, and how the last line of the reply to it starts.
+    pub(crate) handshake: Option<(&'static str, &'static str)>,
+    /// Builds the request for a name.
     pub(crate) request: fn(&str) -> String,
+    /// The text that starts or ends the last line of a reply.
     pub(crate) last_line: &'static str,
-    /// What follows the name, once for each record.
-    pub(crate) mark: &'static str,
+    /// The text that follows the name once in each record, by which the records are counted.
+    pub(crate) record_suffix: &'static str,
 }
 
-pub(crate) const CCSO: Talk = Talk {
-    opening: None,
+pub(crate) const CCSO: ClientProtocol = ClientProtocol {
+    handshake: None,
     request: |name| format!("query name={name} return alias name email\r\n"),
     last_line: "200:",
-    mark: "@example.edu",
+    record_suffix: "@example.edu",
 };
-pub(crate) const SNQP: Talk = Talk {
-    opening: Some(("compare ccso\r\n", "213 ")),
+pub(crate) const SNQP: ClientProtocol = ClientProtocol {
+    handshake: Some(("compare ccso\r\n", "213 ")),
     request: |name| {
         format!("query\r\nselect Alias, Name, Email from People where Name = \"{name}\";\r\n.\r\n")
     },
     last_line: "250 ",
     ..CCSO
 };
-pub(crate) const CNRP: Talk = Talk {
+pub(crate) const CNRP: ClientProtocol = ClientProtocol {
     request: |name| {
         let body = format!("<cnrp><query><commonname>{name}</commonname></query></cnrp>");
         format!(
@@ -53,8 +56,8 @@ pub(crate) const CNRP: Talk = Talk {
     last_line: "</cnrp>",
     ..CCSO
 };
-pub(crate) const SMQP: Talk = Talk {
-    opening: Some(("LOGIN ann CLEAR/1.0\r\nPASS ann bench\r\n", "200 Guid")),
+pub(crate) const SMQP: ClientProtocol = ClientProtocol {
+    handshake: Some(("LOGIN ann CLEAR/1.0\r\nPASS ann bench\r\n", "200 Guid")),
     request: |name| {
         format!(
             "PUB MESSAGE /a {name}\r\nCreated: D20260815T08341245Z\r\n\r\nContent-Type: text/plain\r\nContent-Length: 100\r\n\r\n{:100}\r\n.\r\n\r\n",
@@ -62,32 +65,40 @@ pub(crate) const SMQP: Talk = Talk {
         )
     },
     last_line: "200 ",
-    mark: " ",
+    record_suffix: " ",
 };
 
+/// A workload: the clients, their requests, and the answer that they expect.
 #[derive(Clone)]
 pub(crate) struct Load {
-    pub(crate) talk: Talk,
+    pub(crate) protocol: ClientProtocol,
     pub(crate) connections: usize,
     pub(crate) keeps_alive: bool,
     pub(crate) tls: Option<TlsConnector>,
-    /// From a number that is never given twice.
+    /// Makes the name to search for from a number that is never given twice.
     pub(crate) name: fn(usize) -> String,
+    /// The number of records that each answer must have.
     pub(crate) records: usize,
 }
 
+/// The results of one round, or the medians of several.
 #[derive(Clone, Copy)]
-pub(crate) struct Figures {
+pub(crate) struct Measurement {
+    /// Requests answered per second.
     pub(crate) rate: f64,
-    /// These three are in microseconds.
+    /// The median latency in microseconds.
     pub(crate) p50: f64,
+    /// The 99th percentile of latency in microseconds.
     pub(crate) p99: f64,
+    /// The proxy's CPU time per request in microseconds.
     pub(crate) cpu: f64,
 }
 
+/// A client connection, with or without TLS.
 pub(crate) trait Connection: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Connection for T {}
 
+/// Sends a request and reads the whole reply into `reply`.
 async fn exchange(
     connection: &mut Box<dyn Connection>,
     request: &str,
@@ -114,9 +125,10 @@ async fn exchange(
 }
 
 impl Load {
-    pub(crate) fn of(talk: Talk) -> Self {
+    /// Returns the default workload: 64 kept-alive connections, and a new name in each request.
+    pub(crate) fn of(protocol: ClientProtocol) -> Self {
         Self {
-            talk,
+            protocol,
             connections: 64,
             keeps_alive: true,
             tls: None,
@@ -127,98 +139,109 @@ impl Load {
 
     pub(crate) async fn connect(&self, address: SocketAddr) -> Box<dyn Connection> {
         let stream = TcpStream::connect(address).await.unwrap();
+        stream.set_nodelay(true).unwrap();
         // A reset leaves no TIME_WAIT, which would use up the ports.
-        stream.set_nodelay(true).and_then(|()| stream.set_zero_linger()).unwrap();
+        stream.set_zero_linger().unwrap();
         let mut connection: Box<dyn Connection> = match &self.tls {
             Some(tls) => {
                 Box::new(tls.connect("localhost".try_into().unwrap(), stream).await.unwrap())
             }
             None => Box::new(stream),
         };
-        if let Some((request, last_line)) = self.talk.opening {
+        if let Some((request, last_line)) = self.protocol.handshake {
             exchange(&mut connection, request, last_line, &mut Vec::new()).await;
         }
         connection
     }
 
+    /// Sends one request, and panics if the answer has a fault or the wrong number of records.
     pub(crate) async fn ask(&self, connection: &mut Box<dyn Connection>, reply: &mut Vec<u8>) {
-        let name = (self.name)(NEXT.replace(NEXT.get() + 1));
-        exchange(connection, &(self.talk.request)(&name), self.talk.last_line, reply).await;
+        let name = (self.name)(NEXT_QUERY_NUMBER.replace(NEXT_QUERY_NUMBER.get() + 1));
+        exchange(connection, &(self.protocol.request)(&name), self.protocol.last_line, reply).await;
         let has_fault = ["\n653 ", "\n660 ", "code=\"3."]
             .iter()
-            .any(|own| find(reply, own.as_bytes()).is_some())
+            .any(|marker| find(reply, marker.as_bytes()).is_some())
             || reply.starts_with(b"-4")
             || reply.starts_with(b"-5");
         assert!(
-            !has_fault && find_iter(reply, &(name + self.talk.mark)).count() == self.records,
+            !has_fault
+                && find_iter(reply, &(name + self.protocol.record_suffix)).count() == self.records,
             "wrong answer: {}",
             reply[..reply.len().min(600)].escape_ascii()
         );
     }
 
-    async fn round(&self, proxy: &Proxy, time: Duration) -> Figures {
+    /// Runs all the clients against the proxy for `duration`.
+    async fn round(&self, proxy: &Proxy, duration: Duration) -> Measurement {
         let kept = (0..self.connections).map(|_| async {
             if self.keeps_alive { Some(self.connect(proxy.address).await) } else { None }
         });
         let kept: Vec<_> = kept.collect::<FuturesUnordered<_>>().collect().await;
-        let (began, cpu) = (Instant::now(), proxy.cpu());
+        let start = Instant::now();
+        let cpu = proxy.cpu();
         let clients = kept.into_iter().map(|mut kept| async move {
-            let (mut times, mut reply) = (Vec::new(), Vec::with_capacity(4096));
-            while began.elapsed() < time {
-                let asked = Instant::now();
+            let mut latencies = Vec::new();
+            let mut reply = Vec::with_capacity(4096);
+            while start.elapsed() < duration {
+                let sent_at = Instant::now();
                 match &mut kept {
                     Some(connection) => self.ask(connection, &mut reply).await,
                     None => self.ask(&mut self.connect(proxy.address).await, &mut reply).await,
                 }
-                times.push(asked.elapsed().as_secs_f64() * 1e6);
+                latencies.push(sent_at.elapsed().as_secs_f64() * 1e6);
             }
-            times
+            latencies
         });
         let all = clients.collect::<FuturesUnordered<_>>().concat();
-        let mut times =
+        let mut latencies =
             tokio::time::timeout(Duration::from_secs(20), all).await.expect("an answer");
-        let (seconds, count) = (began.elapsed().as_secs_f64(), times.len());
-        times.sort_by(f64::total_cmp);
-        Figures {
+        let seconds = start.elapsed().as_secs_f64();
+        let count = latencies.len();
+        latencies.sort_by(f64::total_cmp);
+        Measurement {
             rate: count as f64 / seconds,
-            p50: times[count / 2],
-            p99: times[count * 99 / 100],
+            p50: latencies[count / 2],
+            p99: latencies[count * 99 / 100],
             cpu: (proxy.cpu() - cpu) / count as f64,
         }
     }
 }
 
 /// Runs interleaved rounds, and prints and returns the median of each figure. Ratios are to the first row.
-pub(crate) async fn compare(rows: &[(&str, &Proxy, &Load)]) -> Vec<Figures> {
-    // For a profile of one row.
+pub(crate) async fn compare(rows: &[(&str, &Proxy, &Load)]) -> Vec<Measurement> {
+    // Selecting one row is useful under a profiler.
     let only = std::env::var("NOMENGATE_BENCH_ROW").unwrap_or_default();
     let rows: Vec<_> = rows.iter().filter(|(name, ..)| name.contains(&only)).collect();
     let mut rounds = vec![Vec::new(); rows.len()];
     for number in 0..=ROUNDS {
-        for ((_, proxy, load), own) in rows.iter().zip(&mut rounds) {
+        for ((_, proxy, load), samples) in rows.iter().zip(&mut rounds) {
             // The first round only warms up.
-            let figures = load.round(proxy, if number == 0 { ROUND / 4 } else { ROUND }).await;
-            own.extend((number > 0).then_some(figures));
+            let measurement = load
+                .round(proxy, if number == 0 { ROUND_DURATION / 4 } else { ROUND_DURATION })
+                .await;
+            if number > 0 {
+                samples.push(measurement);
+            }
         }
     }
-    let medians = rounds.iter().map(|all| {
-        let median = |of: fn(&Figures) -> f64| {
-            let mut values: Vec<f64> = all.iter().map(of).collect();
+    let medians = rounds.iter().map(|samples| {
+        let median = |figure: fn(&Measurement) -> f64| {
+            let mut values: Vec<f64> = samples.iter().map(figure).collect();
             values.sort_by(f64::total_cmp);
             values[ROUNDS / 2]
         };
-        Figures {
-            rate: median(|own| own.rate),
-            p50: median(|own| own.p50),
-            p99: median(|own| own.p99),
-            cpu: median(|own| own.cpu),
+        Measurement {
+            rate: median(|sample| sample.rate),
+            p50: median(|sample| sample.p50),
+            p99: median(|sample| sample.p99),
+            cpu: median(|sample| sample.cpu),
         }
     });
-    let medians: Vec<Figures> = medians.collect();
+    let medians: Vec<Measurement> = medians.collect();
     println!(
         "| | per second | ratio | p50 µs | p99 µs | CPU µs | MiB |\n| --- | --- | --- | --- | --- | --- | --- |"
     );
-    for ((name, proxy, _), Figures { rate, p50, p99, cpu }) in rows.iter().zip(&medians) {
+    for ((name, proxy, _), Measurement { rate, p50, p99, cpu }) in rows.iter().zip(&medians) {
         println!(
             "| {name} | {rate:.0} | {:.2} | {p50:.0} | {p99:.0} | {cpu:.1} | {:.0} |",
             rate / medians[0].rate,
@@ -229,7 +252,8 @@ pub(crate) async fn compare(rows: &[(&str, &Proxy, &Load)]) -> Vec<Figures> {
     medians
 }
 
-/// With no resumption, so that each new connection is a full handshake.
+/// Builds a TLS client with resumption disabled, so that each new connection makes a full
+/// handshake.
 pub(crate) fn connector(certificate: &rcgen::Certificate) -> TlsConnector {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(certificate.der().clone()).unwrap();

@@ -29,10 +29,10 @@ async fn main() {
         ("fan-out", scaling::fan_out().boxed_local()),
         ("centroids", scaling::centroids().boxed_local()),
     ];
-    for (name, case) in cases
-        .into_iter()
-        .filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|own| own == name))
-    {
+    for (name, case) in cases {
+        if !wanted.is_empty() && !wanted.iter().any(|argument| argument == name) {
+            continue;
+        }
         println!("\n## {name}\n");
         case.await;
     }

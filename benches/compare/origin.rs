@@ -1,4 +1,5 @@
-//! Servers that do as little as they can. A name is `u` and a number, and `many` and a number finds that many.
+//! Origin servers that do as little as they can. A query for `many` and a number finds that many
+//! records. Any other name, usually `u` and a number, finds one.
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -7,28 +8,30 @@ use memchr::memmem::find;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpSocket;
 
-/// Answers the first request in the input and returns its length, if it is all there.
-type Answer = fn(&[u8], &mut Vec<u8>) -> Option<usize>;
+/// Answers the first request in the input and returns its length, or `None` if it is incomplete.
+type Handler = fn(&[u8], &mut Vec<u8>) -> Option<usize>;
 
-pub(crate) fn serve(greeting: &'static str, answer: Answer) -> SocketAddr {
+/// Starts a server on the current runtime and returns its address.
+pub(crate) fn serve(greeting: &'static str, handler: Handler) -> SocketAddr {
     let socket = TcpSocket::new_v4().unwrap();
-    socket.set_nodelay(true).and_then(|()| socket.bind(([127, 0, 0, 1], 0).into())).unwrap();
+    socket.set_nodelay(true).unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let listener = socket.listen(4096).unwrap();
     let address = listener.local_addr().unwrap();
     tokio::spawn(async move {
         while let Ok((mut stream, _)) = listener.accept().await {
             tokio::spawn(async move {
-                let (mut input, mut output) =
-                    (Vec::with_capacity(8192), greeting.as_bytes().to_vec());
+                let mut input = Vec::with_capacity(8192);
+                let mut output = greeting.as_bytes().to_vec();
                 while stream.write_all(&output).await.is_ok()
                     && stream.read_buf(&mut input).await.is_ok_and(|count| count > 0)
                 {
                     output.clear();
-                    let mut done = 0;
-                    while let Some(length) = answer(&input[done..], &mut output) {
-                        done += length;
+                    let mut consumed = 0;
+                    while let Some(length) = handler(&input[consumed..], &mut output) {
+                        consumed += length;
                     }
-                    input.drain(..done);
+                    input.drain(..consumed);
                 }
             });
         }
@@ -46,10 +49,10 @@ pub(crate) fn ccso(input: &[u8], out: &mut Vec<u8>) -> Option<usize> {
     if let Some(name) = word_after(line, "name=") {
         let count = name.strip_prefix("many").map_or(1, |count| count.parse().unwrap());
         _ = writeln!(out, "102:There were {count} matches to your request.");
-        for at in 1..=count {
+        for index in 1..=count {
             _ = write!(
                 out,
-                "-200:{at}:        alias: a{at}\n-200:{at}:         name: {name} Okafor\n-200:{at}:        email: {name}@example.edu\n"
+                "-200:{index}:        alias: a{index}\n-200:{index}:         name: {name} Okafor\n-200:{index}:        email: {name}@example.edu\n"
             );
         }
     } else if line.starts_with(b"fields") {

@@ -11,14 +11,16 @@ pub(crate) const NOMENGATE: &str = env!("CARGO_BIN_EXE_nomengate");
 pub(crate) const PEOPLE: &str =
     "[relation.People]\nattributes = [\"Alias\", \"Name\", \"Email\"]\nkey = \"Alias\"\n";
 
+/// A running proxy, pinned to the second core. It is killed when dropped.
 pub(crate) struct Proxy {
     pub(crate) address: SocketAddr,
-    /// Until it listened, in seconds.
+    /// The seconds from its start until it accepted a connection.
     pub(crate) start_time: f64,
     process: Child,
     _folder: TempDir,
 }
 
+/// Pins this process, which runs the clients and the origin, to the first core.
 pub(crate) fn pin_self() {
     assert!(
         Command::new("taskset")
@@ -30,7 +32,7 @@ pub(crate) fn pin_self() {
     );
 }
 
-/// Below the ports that the kernel hands out.
+/// Finds a free port below the range that the kernel assigns to outgoing connections.
 pub(crate) fn free_address() -> SocketAddr {
     std::iter::repeat_with(|| TcpListener::bind(("127.0.0.1", fastrand::u16(22_000..30_000))))
         .take(100)
@@ -41,23 +43,26 @@ pub(crate) fn free_address() -> SocketAddr {
         .unwrap()
 }
 
-/// Beside the build, since the system's temporary folder may be in memory.
+/// Makes a temporary folder beside the build, since the system's temporary folder may be in memory.
 pub(crate) fn folder() -> TempDir {
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
 
+/// Returns the configuration of a route from People to these upstreams.
 pub(crate) fn routed(names: &[String]) -> String {
     format!("[[route]]\nrelation = \"People\"\nto = {names:?}\n")
 }
 
 impl Proxy {
-    /// `$HERE` in the configuration is the address to listen on.
+    /// Runs the command with the path of `config` as its last argument, and waits until it listens.
+    /// `$HERE` in the configuration is replaced by the address to listen on.
     fn start(command: &[&str], config: &str) -> Self {
-        let (folder, address) = (folder(), free_address());
+        let folder = folder();
+        let address = free_address();
         let path = folder.path().join("config");
         std::fs::write(&path, config.replace("$HERE", &address.to_string())).unwrap();
-        let (began, script) =
-            (Instant::now(), "ulimit -n \"$(ulimit -Hn)\"; exec taskset -c 1 \"$@\"");
+        let started_at = Instant::now();
+        let script = "ulimit -n \"$(ulimit -Hn)\"; exec taskset -c 1 \"$@\"";
         let mut process = Command::new("sh")
             .args(["-c", script, "sh"])
             .args(command)
@@ -68,34 +73,37 @@ impl Proxy {
             .unwrap();
         while TcpStream::connect(address).is_err() {
             assert!(
-                process.try_wait().unwrap().is_none() && began.elapsed().as_secs() < 120,
+                process.try_wait().unwrap().is_none() && started_at.elapsed().as_secs() < 120,
                 "{command:?} did not start"
             );
             std::thread::sleep(Duration::from_millis(2));
         }
-        Self { address, start_time: began.elapsed().as_secs_f64(), process, _folder: folder }
+        Self { address, start_time: started_at.elapsed().as_secs_f64(), process, _folder: folder }
     }
 
-    /// `rest` starts inside the listener's table.
+    /// Starts nomengate with one listener. `rest` continues the configuration inside the listener's
+    /// table.
     pub(crate) fn gateway(protocol: &str, rest: &str) -> Self {
-        let own = format!(
+        let head = format!(
             "[server]\nworkers = 1\n[log]\nlevel = \"error\"\n[[listener]]\nprotocol = \"{protocol}\"\nlisten = \"$HERE\"\n"
         );
-        Self::start(&[NOMENGATE, "run", "--config"], &(own + rest))
+        Self::start(&[NOMENGATE, "run", "--config"], &(head + rest))
     }
 
+    /// Starts nomengate with one listener in front of one origin server.
     pub(crate) fn gateway_to(
         listener: &str,
         protocol: &str,
         origin: SocketAddr,
-        settings: &str,
+        upstream_config: &str,
     ) -> Self {
-        Self::gateway(listener, &Self::upstream(protocol, origin, settings))
+        Self::gateway(listener, &Self::upstream(protocol, origin, upstream_config))
     }
 
-    pub(crate) fn upstream(protocol: &str, origin: SocketAddr, settings: &str) -> String {
+    /// Returns the configuration of the relation People, one upstream and a route to it.
+    pub(crate) fn upstream(protocol: &str, origin: SocketAddr, upstream_config: &str) -> String {
         format!(
-            "{PEOPLE}[upstream.origin]\nprotocol = \"{protocol}\"\nservers = [\"{origin}\"]\n{settings}\n{}",
+            "{PEOPLE}[upstream.origin]\nprotocol = \"{protocol}\"\nservers = [\"{origin}\"]\n{upstream_config}\n{}",
             routed(&["origin".to_owned()])
         )
     }
@@ -110,7 +118,7 @@ impl Proxy {
 
     pub(crate) fn nginx(is_http: bool, origin: SocketAddr) -> Self {
         let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|own| format!("{own}_temp_path .;"))
+            .map(|module| format!("{module}_temp_path .;"))
             .concat();
         let http = format!(
             "http {{ access_log off; {temporary} keepalive_requests 100000000; upstream origin {{ server {origin}; keepalive 64; keepalive_requests 100000000; }}
@@ -127,24 +135,18 @@ impl Proxy {
         Self::start(&["/usr/sbin/nginx", "-e", "/dev/null", "-p", ".", "-c"], &config)
     }
 
-    /// All its threads, in microseconds.
+    /// Returns the CPU time that all its threads have used, in microseconds.
     pub(crate) fn cpu(&self) -> f64 {
         let threads =
             std::fs::read_dir(format!("/proc/{}/task", self.process.id())).unwrap().flatten();
-        threads
-            .filter_map(|own| {
-                std::fs::read_to_string(own.path().join("schedstat"))
-                    .ok()?
-                    .split(' ')
-                    .next()?
-                    .parse::<f64>()
-                    .ok()
-            })
-            .sum::<f64>()
-            / 1e3
+        let nanoseconds = threads.filter_map(|thread| {
+            let schedstat = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
+            schedstat.split(' ').next()?.parse::<f64>().ok()
+        });
+        nanoseconds.sum::<f64>() / 1e3
     }
 
-    /// `VmRSS`, or `VmHWM` for the peak, in KiB.
+    /// Returns a figure from /proc in KiB: `VmRSS` for resident memory, or `VmHWM` for its peak.
     pub(crate) fn memory(&self, kind: &str) -> f64 {
         let status =
             std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();

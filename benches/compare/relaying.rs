@@ -7,13 +7,16 @@ use crate::proxies::{Proxy, folder};
 const PIPELINED: &str = "connections = 1\npipeline = 64";
 const CACHED: &str = "cache = { ttl = \"1h\" }";
 
+/// Limits a workload to 1,000 different names, so that a cache can answer it.
 fn repeating(load: &Load) -> Load {
     Load { name: |number| format!("u{}", number % 1000), ..load.clone() }
 }
 
 pub(crate) async fn ccso() {
-    let (origin, load) = (origin::serve("", origin::ccso), Load::of(CCSO));
-    let gateway = |listener, settings| Proxy::gateway_to(listener, "ccso", origin, settings);
+    let origin = origin::serve("", origin::ccso);
+    let load = Load::of(CCSO);
+    let gateway =
+        |listener, upstream_config| Proxy::gateway_to(listener, "ccso", origin, upstream_config);
     compare(&[
         ("HAProxy", &Proxy::haproxy(origin, None), &load),
         ("nginx stream", &Proxy::nginx(false, origin), &load),
@@ -27,8 +30,8 @@ pub(crate) async fn ccso() {
 }
 
 pub(crate) async fn new_connections() {
-    let (origin, load) =
-        (origin::serve("", origin::ccso), Load { keeps_alive: false, ..Load::of(CCSO) });
+    let origin = origin::serve("", origin::ccso);
+    let load = Load { keeps_alive: false, ..Load::of(CCSO) };
     compare(&[
         ("HAProxy", &Proxy::haproxy(origin, None), &load),
         ("CCSO, default pool", &Proxy::gateway_to("ccso", "ccso", origin, ""), &load),
@@ -37,8 +40,9 @@ pub(crate) async fn new_connections() {
 }
 
 pub(crate) async fn cnrp() {
-    let (origin, load) = (origin::serve("", origin::cnrp), Load::of(CNRP));
-    let gateway = |settings| Proxy::gateway_to("cnrp", "cnrp", origin, settings);
+    let origin = origin::serve("", origin::cnrp);
+    let load = Load::of(CNRP);
+    let gateway = |upstream_config| Proxy::gateway_to("cnrp", "cnrp", origin, upstream_config);
     compare(&[
         ("nginx http", &Proxy::nginx(true, origin), &load),
         ("CNRP", &gateway(""), &load),
@@ -48,26 +52,25 @@ pub(crate) async fn cnrp() {
 }
 
 pub(crate) async fn tls() {
-    let (origin, folder) = (origin::serve("", origin::ccso), folder());
-    let (made, path) = (
-        rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap(),
-        folder.path().join("both.pem"),
-    );
-    std::fs::write(&path, made.cert.pem() + &made.signing_key.serialize_pem()).unwrap();
+    let origin = origin::serve("", origin::ccso);
+    let folder = folder();
+    let certified = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    let path = folder.path().join("both.pem");
+    std::fs::write(&path, certified.cert.pem() + &certified.signing_key.serialize_pem()).unwrap();
     let haproxy = Proxy::haproxy(origin, Some(&path));
-    let [gateway, pipelined] = ["", PIPELINED].map(|settings| {
+    let [gateway, pipelined] = ["", PIPELINED].map(|upstream_config| {
         Proxy::gateway(
             "ccso",
             &format!(
                 "tls = {{ cert = {path:?}, key = {path:?} }}\n{}",
-                Proxy::upstream("ccso", origin, settings)
+                Proxy::upstream("ccso", origin, upstream_config)
             ),
         )
     });
-    for (keeps_alive, what) in [(true, "kept alive"), (false, "a handshake each")] {
-        let load = Load { keeps_alive, tls: Some(connector(&made.cert)), ..Load::of(CCSO) };
+    for (keeps_alive, label) in [(true, "kept alive"), (false, "a handshake each")] {
+        let load = Load { keeps_alive, tls: Some(connector(&certified.cert)), ..Load::of(CCSO) };
         compare(&[
-            (&format!("HAProxy, {what}"), &haproxy, &load),
+            (&format!("HAProxy, {label}"), &haproxy, &load),
             ("CCSO, pipelined", &pipelined, &load),
             ("CCSO, default pool", &gateway, &load),
         ])
@@ -76,7 +79,8 @@ pub(crate) async fn tls() {
 }
 
 pub(crate) async fn smqp() {
-    let (origin, load) = (origin::serve("SMQP/1.0 Ready.\r\n", origin::smqp), Load::of(SMQP));
+    let origin = origin::serve("SMQP/1.0 Ready.\r\n", origin::smqp);
+    let load = Load::of(SMQP);
     let gateway = Proxy::gateway(
         "smqp",
         &format!(

@@ -13,23 +13,26 @@ use crate::origin;
 use crate::proxies::{PEOPLE, Proxy, folder, free_address, routed};
 
 pub(crate) async fn durable_publish() {
-    let (folder, began, mut syncs) = (folder(), Instant::now(), 0);
+    let folder = folder();
+    let start_time = Instant::now();
+    let mut syncs = 0;
     let mut file = std::fs::File::create(folder.path().join("synced")).unwrap();
-    while began.elapsed().as_secs() < 1 {
-        file.write_all(&[1; 4096]).and_then(|()| file.sync_data()).unwrap();
+    while start_time.elapsed().as_secs() < 1 {
+        file.write_all(&[1; 4096]).unwrap();
+        file.sync_data().unwrap();
         syncs += 1;
     }
-    // Logins are not what is measured.
+    // The hash is as cheap as possible, because logins are not what is measured.
     let hash = argon2::Argon2::from(argon2::Params::new(8, 1, 1, None).unwrap())
         .hash_password(b"bench")
         .unwrap();
     let broker = format!(
-        "[upstream.own]\nprotocol = \"broker\"\npath = \"broker.db\"\ntopics = \"/a\"\naccounts.ann = {{ password_hash = \"{hash}\", publish = \"/a\" }}\n[[route]]\ntopic = \"/*\"\nto = \"own\"\n"
+        "[upstream.local]\nprotocol = \"broker\"\npath = \"broker.db\"\ntopics = \"/a\"\naccounts.ann = {{ password_hash = \"{hash}\", publish = \"/a\" }}\n[[route]]\ntopic = \"/*\"\nto = \"local\"\n"
     );
-    let [one, many] = [(); 2].map(|()| Proxy::gateway("smqp", &broker));
+    let [one_publisher, many_publishers] = [(); 2].map(|()| Proxy::gateway("smqp", &broker));
     compare(&[
-        ("1 publisher", &one, &Load { connections: 1, ..Load::of(SMQP) }),
-        ("64 publishers", &many, &Load::of(SMQP)),
+        ("1 publisher", &one_publisher, &Load { connections: 1, ..Load::of(SMQP) }),
+        ("64 publishers", &many_publishers, &Load::of(SMQP)),
     ])
     .await;
     println!("The disk itself takes {syncs} appends with fdatasync in a second.");
@@ -37,9 +40,11 @@ pub(crate) async fn durable_publish() {
 
 pub(crate) async fn idle_connections() {
     const COUNT: usize = 10_000;
-    let (origin, load) = (origin::serve("", origin::ccso), Load::of(CCSO));
+    let origin = origin::serve("", origin::ccso);
+    let load = Load::of(CCSO);
     let gateway = Proxy::gateway_to("ccso", "ccso", origin, "");
-    let (at_start, mut open) = (gateway.memory("VmRSS"), Vec::new());
+    let at_start = gateway.memory("VmRSS");
+    let mut open = Vec::new();
     for _ in 0..COUNT {
         let mut connection = load.connect(gateway.address).await;
         load.ask(&mut connection, &mut Vec::new()).await;
@@ -52,11 +57,12 @@ pub(crate) async fn idle_connections() {
     );
 }
 
-/// Each has a name of its own, and a given name that is common.
+/// Writes a CSV file with a record for each number, and returns the configuration of its upstream.
+/// Each record has one unique name and one of 500 common given names.
 fn file_upstream(folder: &Path, name: &str, numbers: std::ops::Range<usize>) -> String {
     let path = folder.join(format!("{name}.csv"));
     let rows: String = numbers
-        .map(|own| format!("a{own},u{own} given{},u{own}@example.edu\n", own % 500))
+        .map(|number| format!("a{number},u{number} given{},u{number}@example.edu\n", number % 500))
         .collect();
     std::fs::write(&path, format!("alias,name,email\n{rows}")).unwrap();
     format!("[upstream.{name}]\nprotocol = \"file\"\npath = {path:?}\n")
@@ -95,32 +101,33 @@ pub(crate) async fn files() {
 
 pub(crate) async fn fan_out() {
     let origin = origin::serve("", origin::ccso);
-    let over = |count: usize, listener| {
-        let names: Vec<String> = (0..count).map(|own| format!("u{own}")).collect();
+    let gateway_over = |count: usize, listener| {
+        let names: Vec<String> = (0..count).map(|number| format!("u{number}")).collect();
         let tables: String = names
             .iter()
-            .map(|own| format!("[upstream.{own}]\nprotocol = \"ccso\"\nservers = [\"{origin}\"]\n"))
+            .map(|name| {
+                format!("[upstream.{name}]\nprotocol = \"ccso\"\nservers = [\"{origin}\"]\n")
+            })
             .collect();
         Proxy::gateway(listener, &format!("{PEOPLE}{tables}{}", routed(&names)))
     };
-    let few = |records| Load { connections: 4, records, ..Load::of(CCSO) };
+    let small_load = |records| Load { connections: 4, records, ..Load::of(CCSO) };
     compare(&[
-        ("10 upstreams", &over(10, "ccso"), &few(10)),
-        ("100 upstreams", &over(100, "ccso"), &few(100)),
+        ("10 upstreams", &gateway_over(10, "ccso"), &small_load(10)),
+        ("100 upstreams", &gateway_over(100, "ccso"), &small_load(100)),
     ])
     .await;
-    let (thousand, more) = (
-        Load { name: |_| "many1000".to_owned(), ..few(1000) },
-        Load { name: |_| "many10000".to_owned(), ..few(10_000) },
-    );
+    let thousand = Load { name: |_| "many1000".to_owned(), ..small_load(1000) };
+    let ten_thousand = Load { name: |_| "many10000".to_owned(), ..small_load(10_000) };
     compare(&[
-        ("1,000 records", &over(1, "ccso"), &thousand),
-        ("10,000 records", &over(1, "ccso"), &more),
+        ("1,000 records", &gateway_over(1, "ccso"), &thousand),
+        ("10,000 records", &gateway_over(1, "ccso"), &ten_thousand),
     ])
     .await;
-    let streams = [(10_000, more.name), (100_000, |_| "many100000".to_owned())];
+    let streams = [(10_000, ten_thousand.name), (100_000, |_| "many100000".to_owned())];
     for (records, name) in streams {
-        let (gateway, load) = (over(1, "snqp"), Load { name, records, ..Load::of(SNQP) });
+        let gateway = gateway_over(1, "snqp");
+        let load = Load { name, records, ..Load::of(SNQP) };
         let before = gateway.memory("VmHWM");
         load.ask(&mut load.connect(gateway.address).await, &mut Vec::new()).await;
         println!(
@@ -130,10 +137,10 @@ pub(crate) async fn fan_out() {
     }
 }
 
-/// The sum of its series.
+/// Scrapes the admin listener and sums the series of one metric.
 async fn metric(admin: SocketAddr, name: &str) -> f64 {
-    let (mut stream, mut text) =
-        (tokio::net::TcpStream::connect(admin).await.unwrap(), String::new());
+    let mut stream = tokio::net::TcpStream::connect(admin).await.unwrap();
+    let mut text = String::new();
     stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.unwrap();
     stream.read_to_string(&mut text).await.unwrap();
     let lines = text
@@ -144,15 +151,16 @@ async fn metric(admin: SocketAddr, name: &str) -> f64 {
 
 pub(crate) async fn centroids() {
     const UPSTREAMS: usize = 1000;
-    let (folder, names) = (folder(), Vec::from_iter((0..UPSTREAMS).map(|own| format!("u{own}"))));
-    let serve = |(at, name): (usize, &String)| {
+    let folder = folder();
+    let names = Vec::from_iter((0..UPSTREAMS).map(|number| format!("u{number}")));
+    let serve = |(index, name): (usize, &String)| {
         let listener = format!(
             "[[listener]]\nname = \"{name}\"\nprotocol = \"whois\"\nlisten = \"127.0.0.1:{}\"\nexport = \"Name\"\n",
-            20_000 + at
+            20_000 + index
         );
         format!(
             "{listener}{}{}listeners = \"{name}\"\n",
-            file_upstream(folder.path(), name, at * 1000..(at + 1) * 1000),
+            file_upstream(folder.path(), name, index * 1000..(index + 1) * 1000),
             routed(std::slice::from_ref(name))
         )
     };
@@ -160,11 +168,11 @@ pub(crate) async fn centroids() {
         "ccso",
         &format!("{PEOPLE}{}", names.iter().enumerate().map(serve).collect::<String>()),
     );
-    let over = |settings: &str, admin: SocketAddr| {
-        let table = |(at, name)| {
+    let gateway_over = |upstream_config: &str, admin: SocketAddr| {
+        let table = |(index, name)| {
             format!(
-                "[upstream.{name}]\nprotocol = \"whois\"\nservers = [\"127.0.0.1:{}\"]\nhealth = false\n{settings}\n",
-                20_000 + at
+                "[upstream.{name}]\nprotocol = \"whois\"\nservers = [\"127.0.0.1:{}\"]\nhealth = false\n{upstream_config}\n",
+                20_000 + index
             )
         };
         Proxy::gateway(
@@ -177,10 +185,11 @@ pub(crate) async fn centroids() {
         )
     };
     let admin = free_address();
-    let (asking_all, pruning, began) =
-        (over("", free_address()), over("centroid.poll = \"1h\"", admin), Instant::now());
+    let asking_all = gateway_over("", free_address());
+    let pruning = gateway_over("centroid.poll = \"1h\"", admin);
+    let start_time = Instant::now();
     while metric(admin, "index_words").await < 1_000_500.0 {
-        assert!(began.elapsed().as_secs() < 120, "the centroids did not arrive");
+        assert!(start_time.elapsed().as_secs() < 120, "the centroids did not arrive");
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
     let rare = Load {
@@ -189,7 +198,7 @@ pub(crate) async fn centroids() {
         ..Load::of(SNQP)
     };
     let absent = Load { name: |_| "nobody".to_owned(), records: 0, ..rare.clone() };
-    let figures = compare(&[
+    let measurement = compare(&[
         ("Asking all", &asking_all, &rare),
         ("With centroids", &pruning, &rare),
         ("A name that none has: planning alone", &pruning, &absent),
@@ -200,7 +209,7 @@ pub(crate) async fn centroids() {
     println!(
         "A rare name is put to {} of {UPSTREAMS} upstreams. Planning takes {:.2}% of the time of asking all. The index takes {:.1} bytes a word.",
         metric(admin, "upstream_queries_total").await - before,
-        100.0 * figures[2].p50 / figures[0].p50,
+        100.0 * measurement[2].p50 / measurement[0].p50,
         metric(admin, "index_bytes").await / metric(admin, "index_words").await,
     );
 }

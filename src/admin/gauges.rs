@@ -2,12 +2,17 @@
 
 use metrics::{counter, gauge};
 
-use super::Console;
+use super::state::AdminState;
+use crate::broker_client::BrokerUpstream;
 use crate::telemetry::names;
-use crate::upstream::{Cluster, Condition};
+use crate::upstream::{Cluster, HealthStatus};
 
-pub(crate) fn record(console: &Console) {
-    let (view, reloads) = (console.view.load(), console.reloads.load());
+/// Records the current values. Each scrape starts from zero, so `increment` sums the series that
+/// have the same labels, such as two listeners with one name.
+pub(super) fn record(state: &AdminState) {
+    let view = state.view.load();
+    let reloads = state.reloads.load();
+    let router = &view.router;
     counter!(names::RELOADS, "result" => "success").absolute(reloads.succeeded);
     counter!(names::RELOADS, "result" => "failure").absolute(reloads.failed);
     gauge!(names::RELOAD_OK).set(u8::from(reloads.error.is_none()));
@@ -16,36 +21,42 @@ pub(crate) fn record(console: &Console) {
         gauge!(names::CERTIFICATE_EXPIRY, "file" => certificate.file.display().to_string())
             .set(certificate.unix_time as f64);
     }
-    for entrance in view.listeners.iter().map(|listener| &listener.entrance) {
-        let name = entrance.service.load().settings.name.clone();
-        gauge!(names::OPEN_CONNECTIONS, "listener" => name, "protocol" => entrance.protocol.name())
-            .increment(entrance.open_connections() as f64);
+    for listener in &view.listeners {
+        let name = listener.state.snapshot.load().config.name.clone();
+        let protocol = listener.state.protocol.name();
+        gauge!(names::OPEN_CONNECTIONS, "listener" => name, "protocol" => protocol)
+            .increment(listener.state.open_connections() as f64);
     }
-    for (name, broker) in view
-        .directory
-        .hubs
-        .iter()
-        .filter_map(|hub| Some((&hub.settings.name, hub.broker()?.report())))
-    {
-        let values = [
-            (names::BROKER_UP, broker.outage.is_none().into()),
-            (names::BROKER_MESSAGES, broker.messages),
-            (names::BROKER_BYTES, broker.bytes),
-            (names::BROKER_TOPICS, broker.topics),
-            (names::BROKER_SESSIONS, broker.sessions),
-        ];
-        values.into_iter().for_each(|(metric, value)| {
-            gauge!(metric, "upstream" => name.clone()).set(value as f64)
-        });
+    for upstream in &router.broker_upstreams {
+        record_broker(upstream);
     }
-    let (words, bytes) = view.directory.mesh.index.load().size();
+    let (words, bytes) = router.centroids.index.load().size();
     gauge!(names::INDEX_WORDS).set(words as f64);
     gauge!(names::INDEX_BYTES).set(bytes as f64);
-    gauge!(names::CENTROIDS)
-        .set(view.directory.targets.iter().filter(|own| own.has_centroid()).count() as f64);
+    let centroids = router.upstreams.iter().filter(|upstream| upstream.has_centroid()).count();
+    gauge!(names::CENTROIDS).set(centroids as f64);
     gauge!(names::TASKS).set(tokio::runtime::Handle::current().metrics().num_alive_tasks() as f64);
-    gauge!(names::CACHE_BYTES).set(view.directory.surroundings.cache.bytes() as f64);
-    view.directory.surroundings.clusters.iter().for_each(|cluster| record_cluster(cluster));
+    gauge!(names::CACHE_BYTES).set(router.shared.cache.bytes() as f64);
+    for cluster in &router.shared.clusters {
+        record_cluster(cluster);
+    }
+}
+
+/// Records the gauges of a built-in broker. A remote SMQP server has none.
+fn record_broker(upstream: &BrokerUpstream) {
+    let Some(broker) = upstream.broker() else { return };
+    let report = broker.report();
+    let values = [
+        (names::BROKER_UP, report.store_error.is_none().into()),
+        (names::BROKER_MESSAGES, report.messages),
+        (names::BROKER_BYTES, report.bytes),
+        (names::BROKER_TOPICS, report.topics),
+        (names::BROKER_SESSIONS, report.sessions),
+    ];
+    let name = &upstream.config.name;
+    for (metric, value) in values {
+        gauge!(metric, "upstream" => name.clone()).set(value as f64);
+    }
 }
 
 fn record_cluster(cluster: &Cluster) {
@@ -53,7 +64,7 @@ fn record_cluster(cluster: &Cluster) {
     for server in cluster.reports() {
         let labels =
             [("upstream", cluster.name.clone()), ("server", server.endpoint.socket.to_string())];
-        let up = u8::from(server.condition == Condition::Up);
+        let up = u8::from(server.status == HealthStatus::Up);
         servers_up.increment(up);
         gauge!(names::SERVER_UP, &labels).set(up);
         counter!(names::SERVER_REQUESTS, &labels).increment(server.requests);

@@ -1,4 +1,4 @@
-//! The admin listener's routes.
+//! Serves the admin listener's HTTP connections, and dispatches their requests.
 
 use std::convert::Infallible;
 use std::net::{IpAddr, SocketAddr};
@@ -17,35 +17,44 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{HeaderMap, Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Console, gauges, status, trial};
+use super::query::{self, QueryError};
+use super::state::AdminState;
+use super::{gauges, status};
 use crate::net::http::{read_body, response, text_response};
 use crate::telemetry::Exporter;
 
-const PATIENCE: Duration = Duration::from_secs(30);
-/// Bounds a client that never reads its response.
-const LIFETIME: Duration = Duration::from_secs(300);
-const MOST_BODY_BYTES: usize = 64 << 10;
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+/// The timeout for reading the head or the body of a request, and for a graceful shutdown.
+const IO_TIMEOUT: Duration = Duration::from_secs(30);
+/// A connection is closed at this age, which bounds a client that never reads its response.
+const MAX_CONNECTION_AGE: Duration = Duration::from_secs(300);
+const MAX_BODY_BYTES: usize = 64 << 10;
+/// How long a shutdown waits, since a connection that has only just been accepted has a request
+/// on its way.
+const SHUTDOWN_DELAY: Duration = Duration::from_millis(100);
+/// The content security policy: the page may load only its own script, style and data.
+const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
                       img-src data:; frame-ancestors 'none'; form-action 'none'";
 
+/// Serves one connection until it ends or `stop` is cancelled. A connection over the limit is
+/// closed at once. `on_loopback` says whether the listener is bound to a loopback address.
 pub(crate) async fn serve(
-    console: Arc<Console>,
+    state: Arc<AdminState>,
     stream: TcpStream,
     peer: SocketAddr,
     on_loopback: bool,
     stop: CancellationToken,
 ) {
-    let Ok(_place) = console.connections.try_acquire() else { return };
+    let Ok(_permit) = state.connection_permits.try_acquire() else { return };
     let service = service_fn(|request| async {
-        let mut response = respond(&console, request, peer.ip().to_canonical(), on_loopback).await;
+        let mut response = respond(&state, request, peer.ip().to_canonical(), on_loopback).await;
         response.headers_mut().extend([
             (CACHE_CONTROL, HeaderValue::from_static("no-store")),
-            (CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY)),
+            (CONTENT_SECURITY_POLICY, HeaderValue::from_static(CSP)),
             (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
         ]);
         Ok::<_, Infallible>(response)
@@ -53,38 +62,38 @@ pub(crate) async fn serve(
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
-        .header_read_timeout(PATIENCE)
+        .header_read_timeout(IO_TIMEOUT)
         .half_close(true)
-        .max_buf_size(MOST_BODY_BYTES);
+        .max_buf_size(MAX_BODY_BYTES);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-    let ending = async {
-        _ = timeout(LIFETIME, stop.cancelled()).await;
-        // A connection that has only just been accepted has a request on its way.
-        sleep(Duration::from_millis(100)).await;
+    let shutdown = async {
+        _ = timeout(MAX_CONNECTION_AGE, stop.cancelled()).await;
+        sleep(SHUTDOWN_DELAY).await;
     };
     tokio::select! {
         _ = connection.as_mut() => {}
-        () = ending => {
+        () = shutdown => {
             connection.as_mut().graceful_shutdown();
-            _ = timeout(PATIENCE, connection).await;
+            _ = timeout(IO_TIMEOUT, connection).await;
         }
     }
 }
 
 async fn respond(
-    console: &Console,
+    state: &AdminState,
     request: Request<Incoming>,
     client: IpAddr,
     on_loopback: bool,
 ) -> Response<Full<Bytes>> {
     let ok = |media_type, body: Bytes| response(StatusCode::OK, media_type, body);
-    let queries = console
-        .view
-        .load()
-        .queries
-        .unwrap_or_else(|| on_loopback && names_this_machine(request.headers()));
+    let queries_allowed = match state.view.load().allow_queries {
+        Some(allowed) => allowed,
+        None => on_loopback && host_is_ip_or_localhost(request.headers()),
+    };
     match (request.method(), request.uri().path()) {
-        (&Method::POST, "/query") if queries => try_query(console, request, client).await,
+        (&Method::POST, "/query") if queries_allowed => {
+            respond_to_query(state, request, client).await
+        }
         (&Method::POST, "/query") => {
             text_response(StatusCode::FORBIDDEN, "Queries are off. Set queries = true in [admin].")
         }
@@ -94,12 +103,13 @@ async fn respond(
             "/page.js" => ok("text/javascript; charset=utf-8", include_str!("page.js").into()),
             "/metrics" => ok(
                 "text/plain; version=0.0.4; charset=utf-8",
-                Exporter::global().render(|| gauges::record(console)).into(),
+                Exporter::global().render(|| gauges::record(state)).into(),
             ),
             "/status" => {
-                ok("application/json", format!("{:#}\n", status::document(console, queries)).into())
+                let document = status::document(state, queries_allowed);
+                ok("application/json", format!("{document:#}\n").into())
             }
-            "/readyz" if console.is_draining() => {
+            "/readyz" if state.is_draining() => {
                 text_response(StatusCode::SERVICE_UNAVAILABLE, "draining")
             }
             "/healthz" | "/readyz" => text_response(StatusCode::OK, "ok"),
@@ -112,34 +122,41 @@ async fn respond(
     }
 }
 
-/// A web page can point a name of its own at loopback, but it cannot call itself `localhost`.
-fn names_this_machine(headers: &HeaderMap) -> bool {
-    let authority = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    authority.is_some_and(|own| {
-        own.host() == "localhost" || own.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-    })
+/// Guards against DNS rebinding. A web page can point its own host name at loopback, but its
+/// requests then carry that name in `Host`.
+fn host_is_ip_or_localhost(headers: &HeaderMap) -> bool {
+    let Some(header) = headers.get(HOST) else { return false };
+    let Ok(authority) = Authority::try_from(header.as_bytes()) else { return false };
+    let host = authority.host();
+    host == "localhost" || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
 }
 
-async fn try_query(
-    console: &Console,
+async fn respond_to_query(
+    state: &AdminState,
     request: Request<Incoming>,
     client: IpAddr,
 ) -> Response<Full<Bytes>> {
-    // A form on another site cannot send this type.
-    if !request
+    // A form on another site cannot send this media type, so requiring it stops request forgery.
+    let is_json = request
         .headers()
         .get(CONTENT_TYPE)
-        .is_some_and(|own| own.as_bytes().starts_with(b"application/json"))
-    {
+        .is_some_and(|media_type| media_type.as_bytes().starts_with(b"application/json"));
+    if !is_json {
         return text_response(StatusCode::UNSUPPORTED_MEDIA_TYPE, "Send application/json.");
     }
-    let outcome = match read_body(request.into_body(), MOST_BODY_BYTES, PATIENCE).await {
-        Ok(body) => trial::run(&console.view.load_full().directory, &body, client).await,
-        Err(error) => Err(error.to_string()),
+    let (status, document) = match read_and_run_query(state, request.into_body(), client).await {
+        Ok(document) => (StatusCode::OK, document),
+        Err(error) => (StatusCode::BAD_REQUEST, json!({ "error": error.to_string() })),
     };
-    let (status, document) = outcome.map_or_else(
-        |error| (StatusCode::BAD_REQUEST, json!({ "error": error })),
-        |own| (StatusCode::OK, own),
-    );
     response(status, "application/json", document.to_string())
+}
+
+async fn read_and_run_query(
+    state: &AdminState,
+    body: Incoming,
+    client: IpAddr,
+) -> Result<Value, QueryError> {
+    let body = read_body(body, MAX_BODY_BYTES, IO_TIMEOUT).await?;
+    let view = state.view.load_full();
+    query::run(&view.router, &body, client).await
 }

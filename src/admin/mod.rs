@@ -1,10 +1,12 @@
 //! The operator's HTTP endpoints. None of them changes anything.
+//!
+//! The server publishes what is running to an [`AdminState`], and each request reads it from there.
 
-mod console;
 mod gauges;
 mod http;
+mod query;
+mod state;
 mod status;
-mod trial;
 
-pub(crate) use console::{Console, ListenerView, View};
 pub(crate) use http::serve;
+pub(crate) use state::{AdminState, AdminView, ListenerView};

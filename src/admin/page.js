@@ -1,5 +1,6 @@
 // @ts-check
-// Draws /status. Everything from outside is set as text, never as markup.
+// The status page. It polls /status and renders it, and sends the query form to /query.
+// Everything from outside is set as text, never as markup.
 "use strict";
 
 /**
@@ -20,10 +21,11 @@
  */
 
 const REFRESH_MS = 2000;
+const FETCH_TIMEOUT_MS = 5 * REFRESH_MS;
 const DAY_MS = 86_400_000;
 
 /** @param {string} id */
-const part = (id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
+const byId = (id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
 
 /** @param {string} tag @param {string} className @param {...(string | Node)} children */
 function element(tag, className, ...children) {
@@ -33,36 +35,61 @@ function element(tag, className, ...children) {
   return node;
 }
 
-/** @param {string} text @param {string} state */
+/**
+ * Makes a label that is coloured for `state`: good for "up", bad for "down", or else a warning.
+ * @param {string} text @param {string} state
+ */
 function badge(text, state = text) {
   const tone = { up: "good", down: "bad" }[state] ?? "warn";
   return element("span", `badge ${tone}`, text);
 }
 
 /**
- * A heading that ends in `#` is for numbers.
+ * Makes a table. A heading that ends in `#` marks a column of numbers.
  * @param {string[]} headings @param {Cell[][]} rows
  */
 function table(headings, rows) {
   /** @param {string} tag @param {Cell[]} cells */
-  const row = (tag, cells) =>
-    element("tr", "", ...cells.map((cell, at) =>
-      element(tag, headings[at].endsWith("#") ? "number" : "", typeof cell === "number" ? cell.toLocaleString() : cell)));
+  function row(tag, cells) {
+    const children = cells.map((cell, column) => {
+      const className = headings[column].endsWith("#") ? "number" : "";
+      return element(tag, className, typeof cell === "number" ? cell.toLocaleString() : cell);
+    });
+    return element("tr", "", ...children);
+  }
   const head = row("th", headings.map((heading) => heading.replace(/#$/, "")));
   return element("table", "", head, ...rows.map((cells) => row("td", cells)));
 }
 
 /** @param {string} time */
-const local = (time) => new Date(time).toLocaleString();
+const localTime = (time) => new Date(time).toLocaleString();
 
-/** @param {Upstream} upstream @returns {Cell[][]} */
+/** @param {Upstream} upstream */
+function upstreamTitle(upstream) {
+  const details = [upstream.protocol];
+  if (upstream.servers.length > 1 && upstream.balance) details.push(upstream.balance);
+  if (upstream.description && upstream.description !== upstream.name) details.push(upstream.description);
+  return element("div", "", element("strong", "", upstream.name), element("div", "quiet", details.join(" · ")));
+}
+
+/** @param {Server} server */
+function serverLabel(server) {
+  const details = [server.address];
+  if (!server.address.includes(server.host)) details.push(server.host);
+  if (server.weight !== 1) details.push(`weight ${server.weight}`);
+  if (server.backup) details.push("backup");
+  return details.join(" · ");
+}
+
+/**
+ * Returns a row for each server and each DNS error, or one row for an upstream that has neither.
+ * @param {Upstream} upstream @returns {Cell[][]}
+ */
 function upstreamRows(upstream) {
-  const about = [upstream.protocol, upstream.servers.length > 1 && upstream.balance, upstream.description !== upstream.name && upstream.description];
-  const title = element("div", "", element("strong", "", upstream.name), element("div", "quiet", about.filter(Boolean).join(" · ")));
   const blanks = Array(6).fill("–");
   /** @type {Cell[][]} */
   const rows = upstream.servers.map((server) => [
-    [server.address, !server.address.includes(server.host) && server.host, server.weight !== 1 && `weight ${server.weight}`, server.backup && "backup"].filter(Boolean).join(" · "),
+    serverLabel(server),
     badge(server.state),
     server.connections,
     server.active,
@@ -72,106 +99,123 @@ function upstreamRows(upstream) {
     server.latency_seconds === null || server.state !== "up" ? "–" : `${(server.latency_seconds * 1000).toFixed(1)} ms`,
     server.last_error ?? "–",
   ]);
-  rows.push(...upstream.dns_errors.map((error) => ["DNS", badge("failing"), ...blanks, error]));
+  for (const error of upstream.dns_errors) {
+    rows.push(["DNS", badge("failing"), ...blanks, error]);
+  }
   if (rows.length === 0) {
     rows.push([upstream.balance ? "no address yet" : "local", badge(upstream.state), ...blanks, upstream.error ?? "–"]);
   }
-  return rows.map((cells, at) => [at === 0 ? title : "", ...cells]);
+  return rows.map((cells, index) => [index === 0 ? upstreamTitle(upstream) : "", ...cells]);
 }
 
-/** @param {Route} route @param {number} at @returns {Cell[]} */
-function routeRow(route, at) {
+/** @param {Route} route @param {number} index @returns {Cell[]} */
+function routeRow(route, index) {
   const conditions = Object.entries({ ...route.when, listener: route.listeners, client: route.clients })
     .filter(([, values]) => values.length > 0)
     .map(([name, values]) => `${name} is ${values.join(" or ")}`);
-  return [at + 1, route.relation ?? route.topic ?? "", conditions.join("\n") || "always", route.to.join(", ")];
+  return [index + 1, route.relation ?? route.topic ?? "", conditions.join("\n") || "always", route.to.join(", ")];
+}
+
+/** @param {Listener} listener @returns {Cell[]} */
+function listenerRow(listener) {
+  const protocol = listener.tls ? `${listener.protocol} over TLS` : listener.protocol;
+  return [listener.name, protocol, listener.address, listener.connections];
+}
+
+/** @param {{file: string, expires: string}} certificate @returns {Cell[]} */
+function certificateRow({ file, expires }) {
+  const days = Math.floor((Date.parse(expires) - Date.now()) / DAY_MS);
+  const timeLeft = days < 0 ? badge("expired", "down") : badge(`${days} days`, days < 14 ? "soon" : "up");
+  return [file, localTime(expires), timeLeft];
 }
 
 /** @param {Status} status */
 function summary(status) {
-  const troubled = status.upstreams.filter((upstream) => upstream.state !== "up").length;
-  const total = status.upstreams.length;
   if (status.draining) return badge("Shutting down", "down");
-  return troubled ? badge(`${total - troubled} of ${total} upstreams fully up`) : badge("All upstreams up", "up");
+  const up = status.upstreams.filter((upstream) => upstream.state === "up").length;
+  const total = status.upstreams.length;
+  return up < total ? badge(`${up} of ${total} upstreams fully up`) : badge("All upstreams up", "up");
 }
 
 /**
- * Leaves alone what the operator has typed or chosen.
+ * Updates the query form, but leaves alone what the operator has typed or chosen.
  * @param {Status} status
  */
-function prepareTrial(status) {
-  part("trial").hidden = !status.queries;
-  part("off").hidden = status.queries;
+function updateQueryForm(status) {
+  byId("query-form").hidden = !status.queries;
+  byId("off").hidden = status.queries;
   const names = [...new Set(status.listeners.map((listener) => listener.name))];
-  if (part("listener").textContent !== names.join("")) {
-    part("listener").replaceChildren(...names.map((name) => new Option(name)));
+  if (byId("listener").textContent !== names.join("")) {
+    byId("listener").replaceChildren(...names.map((name) => new Option(name)));
   }
-  part("attributes").textContent = status.relations.map((own) => `${own.name}: ${own.attributes.join(", ")}`).join(" — ");
+  byId("attributes").textContent = status.relations.map((relation) => `${relation.name}: ${relation.attributes.join(", ")}`).join(" — ");
   const [first] = status.relations;
-  part("sql").defaultValue ||= `select * from ${first.name} where ${first.common_name} = "ok*"`;
+  byId("sql").defaultValue ||= `select * from ${first.name} where ${first.common_name} = "ok*"`;
 }
 
 /** @param {string | null} text */
-function warn(text) {
-  part("alert").hidden = !text;
-  part("alert").textContent = text;
+function setAlert(text) {
+  byId("alert").hidden = !text;
+  byId("alert").textContent = text;
 }
 
 /** @param {Status} status */
-function draw(status) {
+function render(status) {
   document.title = `${status.name} · nomengate`;
-  part("name").textContent = status.name;
-  part("summary").replaceChildren(summary(status));
-  part("about").textContent = `nomengate ${status.version} · started ${local(status.started)} · configuration loaded ${local(status.reload.loaded)}`;
-  warn(status.reload.error && `The last reload failed, and the earlier configuration is still running.\n${status.reload.error}`);
+  byId("name").textContent = status.name;
+  byId("summary").replaceChildren(summary(status));
+  byId("about").textContent = `nomengate ${status.version} · started ${localTime(status.started)} · configuration loaded ${localTime(status.reload.loaded)}`;
+  setAlert(status.reload.error && `The last reload failed, and the earlier configuration is still running.\n${status.reload.error}`);
   const headings = ["Upstream", "Server", "State", "Connections#", "Active#", "Waiting#", "Requests#", "Failures#", "Latency#", "Last error"];
-  part("upstreams").replaceChildren(table(headings, status.upstreams.flatMap(upstreamRows)));
-  part("routes").replaceChildren(table(["#", "Relation or topic", "When", "To"], status.routes.map(routeRow)));
-  part("listeners").replaceChildren(table(
+  byId("upstreams").replaceChildren(table(headings, status.upstreams.flatMap(upstreamRows)));
+  byId("routes").replaceChildren(table(["#", "Relation or topic", "When", "To"], status.routes.map(routeRow)));
+  byId("listeners").replaceChildren(table(
     ["Name", "Protocol", "Address", "Connections#"],
-    status.listeners.map((own) => [own.name, own.protocol + (own.tls ? " over TLS" : ""), own.address, own.connections]),
+    status.listeners.map(listenerRow),
   ));
-  part("certificate-section").hidden = status.certificates.length === 0;
-  part("certificates").replaceChildren(table(["File", "Expires", "Left"], status.certificates.map(({ file, expires }) => {
-    const days = Math.floor((Date.parse(expires) - Date.now()) / DAY_MS);
-    return [file, local(expires), days < 0 ? badge("expired", "down") : badge(`${days} days`, days < 14 ? "soon" : "up")];
-  })));
-  prepareTrial(status);
+  byId("certificate-section").hidden = status.certificates.length === 0;
+  byId("certificates").replaceChildren(table(["File", "Expires", "Left"], status.certificates.map(certificateRow)));
+  updateQueryForm(status);
 }
 
 async function refresh() {
-  const patience = new AbortController();
-  setTimeout(() => patience.abort(), 5 * REFRESH_MS);
+  const controller = new AbortController();
+  setTimeout(() => controller.abort(), FETCH_TIMEOUT_MS);
   try {
-    draw(await (await fetch("status", { signal: patience.signal })).json());
+    const response = await fetch("status", { signal: controller.signal });
+    render(await response.json());
   } catch {
-    part("summary").replaceChildren(badge("Not answering", "down"));
-    warn("The gateway does not answer. What is shown here is the last that was seen.");
+    byId("summary").replaceChildren(badge("Not answering", "down"));
+    setAlert("The gateway does not answer. What is shown here is the last that was seen.");
   }
   setTimeout(refresh, REFRESH_MS);
 }
 
 /** @param {Answer} answer */
-function answerParts(answer) {
+function answerElements(answer) {
   if (answer.error) return [element("p", "bad", answer.error)];
   const shown = answer.rows.length < answer.matches ? `, of which the first ${answer.rows.length} are shown` : "";
   const count = `${answer.matches} ${answer.matches === 1 ? "record" : "records"}${shown}.`;
-  return [
-    element("p", "", answer.faults.length ? badge("Partial") : badge("Complete", "up"), ` ${count}`),
-    ...answer.faults.map((fault) => element("p", "warn", fault)),
-    ...(answer.rows.length ? [table(answer.attributes, answer.rows.map((row) => row.map((value) => value || "–")))] : []),
-  ];
+  const completeness = answer.faults.length > 0 ? badge("Partial") : badge("Complete", "up");
+  const elements = [element("p", "", completeness, ` ${count}`)];
+  for (const fault of answer.faults) {
+    elements.push(element("p", "warn", fault));
+  }
+  if (answer.rows.length > 0) {
+    elements.push(table(answer.attributes, answer.rows.map((row) => row.map((value) => value || "–"))));
+  }
+  return elements;
 }
 
-part("trial").addEventListener("submit", async (event) => {
+byId("query-form").addEventListener("submit", async (event) => {
   event.preventDefault();
-  part("answer").replaceChildren(element("p", "quiet", "Searching…"));
-  const body = JSON.stringify({ sql: part("sql").value, listener: part("listener").value, by_words: part("by-words").checked });
+  byId("answer").replaceChildren(element("p", "quiet", "Searching…"));
+  const body = JSON.stringify({ sql: byId("sql").value, listener: byId("listener").value, by_words: byId("by-words").checked });
   try {
     const response = await fetch("query", { method: "POST", headers: { "Content-Type": "application/json" }, body });
-    part("answer").replaceChildren(...answerParts(await response.json()));
+    byId("answer").replaceChildren(...answerElements(await response.json()));
   } catch {
-    part("answer").replaceChildren(element("p", "bad", "The gateway did not answer the query."));
+    byId("answer").replaceChildren(element("p", "bad", "The gateway did not answer the query."));
   }
 });
 

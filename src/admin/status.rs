@@ -1,150 +1,179 @@
-//! The `/status` document.
+//! Builds the JSON document of `/status`, which is also all that the status page draws.
 
 use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
-use super::{Console, ListenerView};
-use crate::broker_client::{Hub, Reach};
-use crate::config::{Audience, Balance, Repository, Route, Upstream};
-use crate::ir::Pattern;
-use crate::upstream::{Cluster, Condition, ServerReport};
+use super::state::{AdminState, ListenerView};
+use crate::broker_client::{BrokerUpstream, Location};
+use crate::config::{Balance, ClientMatch, Route, TopicRoute, Upstream, UpstreamKind};
+use crate::ir::{Pattern, Relation};
+use crate::net::CertExpiry;
+use crate::router::Router;
+use crate::upstream::{Cluster, HealthStatus, ServerReport};
 
-fn time(at: Timestamp) -> String {
-    format!("{at:.0}")
-}
-
-pub(crate) fn document(console: &Console, queries: bool) -> Value {
-    let (view, reloads) = (console.view.load(), console.reloads.load());
-    let directory = &view.directory;
-    let relations = directory.relations.iter().map(|relation| {
-        let attributes: Vec<&str> =
-            relation.attributes().map(|own| relation.name_of(own)).collect();
-        json!({
-            "name": relation.name,
-            "attributes": attributes,
-            "common_name": relation.name_of(relation.common_name),
-        })
-    });
-    let certificates = view.certificates.iter().map(|own| {
-        json!({
-            "file": own.file.display().to_string(),
-            "expires": Timestamp::from_second(own.unix_time).ok().map(time),
-        })
-    });
-    let targets =
-        directory.targets.chunk_by(|a, b| a.settings.name == b.settings.name).map(|same| &same[0]);
-    let upstreams = targets
-        .filter(|own| !own.settings.holds_topics())
-        .map(|own| upstream(&own.settings, own.cluster.as_deref()));
-    let upstreams = upstreams.chain(directory.hubs.iter().flat_map(|own| hub(own)));
-    let topic_routes = directory.topic_routes.iter().map(|own| {
-        with_audience(
-            json!({ "topic": own.topic.to_string(), "when": {}, "to": [own.to] }),
-            &own.audience,
-        )
-    });
+/// Returns the document. `queries_allowed` says whether this client may use `POST /query`.
+pub(super) fn document(state: &AdminState, queries_allowed: bool) -> Value {
+    let view = state.view.load();
+    let reloads = state.reloads.load();
+    let router = &view.router;
+    let listeners: Value = view.listeners.iter().map(listener_json).collect();
+    let relations: Value =
+        router.relations.iter().map(|relation| relation_json(relation)).collect();
+    let query_routes = router.routes.iter().map(|route| route_json(&route.config));
+    let topic_routes = router.topic_routes.iter().map(topic_route_json);
+    let routes: Value = query_routes.chain(topic_routes).collect();
+    let certificates: Value = view.certificates.iter().map(certificate_json).collect();
     json!({
-        "name": directory.name,
+        "name": router.name,
         "version": env!("CARGO_PKG_VERSION"),
         "pid": std::process::id(),
-        "started": time(console.started),
-        "draining": console.is_draining(),
-        "queries": queries,
+        "started": format_time(state.started),
+        "draining": state.is_draining(),
+        "queries": queries_allowed,
         "reload": {
             "ok": reloads.error.is_none(),
             "error": reloads.error,
-            "loaded": time(reloads.loaded_at),
+            "loaded": format_time(reloads.loaded_at),
             "succeeded": reloads.succeeded,
             "failed": reloads.failed,
         },
-        "listeners": view.listeners.iter().map(listener).collect::<Value>(),
-        "relations": relations.collect::<Value>(),
-        "routes": directory.routes.iter().map(|own| route(&own.rule)).chain(topic_routes).collect::<Value>(),
-        "upstreams": upstreams.collect::<Value>(),
-        "certificates": certificates.collect::<Value>(),
+        "listeners": listeners,
+        "relations": relations,
+        "routes": routes,
+        "upstreams": upstreams_json(router),
+        "certificates": certificates,
     })
 }
 
-fn listener(ListenerView { address, entrance }: &ListenerView) -> Value {
-    let service = entrance.service.load();
+/// Formats a time in UTC, to the second.
+fn format_time(time: Timestamp) -> String {
+    format!("{time:.0}")
+}
+
+fn listener_json(listener: &ListenerView) -> Value {
+    let snapshot = listener.state.snapshot.load();
     json!({
-        "name": service.settings.name,
-        "protocol": entrance.protocol.name(),
-        "address": address.to_string(),
-        "tls": service.tls.is_some(),
-        "connections": entrance.open_connections(),
+        "name": snapshot.config.name,
+        "protocol": listener.state.protocol.name(),
+        "address": listener.address.to_string(),
+        "tls": snapshot.tls.is_some(),
+        "connections": listener.state.open_connections(),
     })
 }
 
-fn route(route: &Route) -> Value {
-    let when = route.when.iter().map(|(attribute, values)| {
-        (
-            route.relation.name_of(*attribute).to_owned(),
-            values.iter().map(Pattern::to_starred).collect(),
-        )
-    });
-    let described = json!({
-        "relation": route.relation.name,
-        "when": when.collect::<Map<_,
-        _>>(),
-        "to": route.to,
-    });
-    with_audience(described, &route.audience)
+fn relation_json(relation: &Relation) -> Value {
+    let attributes: Vec<&str> =
+        relation.attributes().map(|attribute| relation.name_of(attribute)).collect();
+    json!({
+        "name": relation.name,
+        "attributes": attributes,
+        "common_name": relation.name_of(relation.common_name),
+    })
 }
 
-fn with_audience(mut route: Value, audience: &Audience) -> Value {
-    route["listeners"] = json!(audience.listeners);
-    route["clients"] = audience.clients.iter().map(ToString::to_string).collect();
+fn certificate_json(expiry: &CertExpiry) -> Value {
+    json!({
+        "file": expiry.file.display().to_string(),
+        "expires": Timestamp::from_second(expiry.unix_time).ok().map(format_time),
+    })
+}
+
+fn route_json(route: &Route) -> Value {
+    let mut when = Map::new();
+    for (attribute, patterns) in &route.when {
+        let name = route.relation.name_of(*attribute).to_owned();
+        when.insert(name, patterns.iter().map(Pattern::to_glob).collect());
+    }
+    let entry = json!({ "relation": route.relation.name, "when": when, "to": route.to });
+    with_client_match(entry, &route.client_match)
+}
+
+fn topic_route_json(route: &TopicRoute) -> Value {
+    let entry = json!({ "topic": route.topic.to_string(), "when": {}, "to": [route.to] });
+    with_client_match(entry, &route.client_match)
+}
+
+fn with_client_match(mut route: Value, client_match: &ClientMatch) -> Value {
+    route["listeners"] = json!(client_match.listeners);
+    route["clients"] = client_match.clients.iter().map(ToString::to_string).collect();
     route
 }
 
-/// A broker is followed by its links.
-fn hub(own: &Hub) -> Vec<Value> {
-    match &own.reach {
-        Reach::Remote(cluster) => vec![upstream(&own.settings, Some(cluster))],
-        Reach::Local(broker, peers) => {
-            let (mut described, report) = (upstream(&own.settings, None), broker.report());
-            described["state"] = json!(if report.outage.is_some() { "down" } else { "up" });
-            described["error"] = json!(report.outage);
-            [described].into_iter().chain(peers.iter().flat_map(|peer| hub(peer))).collect()
+/// Lists each upstream once: first the directories, then those that hold topics.
+fn upstreams_json(router: &Router) -> Vec<Value> {
+    let mut entries = Vec::new();
+    // An upstream is bound once for each relation that it serves, and those bindings are adjacent.
+    for bindings in router.upstreams.chunk_by(|a, b| a.config.name == b.config.name) {
+        let upstream = &bindings[0];
+        if !upstream.config.holds_topics() {
+            entries.push(upstream_json(&upstream.config, upstream.cluster.as_deref()));
+        }
+    }
+    for upstream in &router.broker_upstreams {
+        push_broker_upstream(&mut entries, upstream);
+    }
+    entries
+}
+
+/// Appends an upstream that holds topics. A built-in broker is followed by its links.
+fn push_broker_upstream(entries: &mut Vec<Value>, upstream: &BrokerUpstream) {
+    match &upstream.location {
+        Location::Remote(cluster) => entries.push(upstream_json(&upstream.config, Some(cluster))),
+        Location::Local(broker, links) => {
+            let mut entry = upstream_json(&upstream.config, None);
+            let store_error = broker.report().store_error;
+            entry["state"] = json!(if store_error.is_some() { "down" } else { "up" });
+            entry["error"] = json!(store_error);
+            entries.push(entry);
+            for link in links {
+                push_broker_upstream(entries, link);
+            }
         }
     }
 }
 
-fn upstream(settings: &Upstream, cluster: Option<&Cluster>) -> Value {
-    let servers = cluster.map(|cluster| cluster.reports()).unwrap_or_default();
-    let up = servers.iter().filter(|server| server.condition == Condition::Up).count();
-    let (protocol, state) = match &settings.repository {
-        Repository::Broker(_) => ("broker", "up"),
-        Repository::File(_) => ("file", "up"),
-        Repository::Remote(remote) if up == 0 => (remote.protocol.name(), "down"),
-        Repository::Remote(remote) => {
-            (remote.protocol.name(), if up < servers.len() { "degraded" } else { "up" })
+fn upstream_json(config: &Upstream, cluster: Option<&Cluster>) -> Value {
+    let servers = cluster.map(Cluster::reports).unwrap_or_default();
+    let servers_up = servers.iter().filter(|server| server.status == HealthStatus::Up).count();
+    let (protocol, state) = match &config.kind {
+        UpstreamKind::Broker(_) => ("broker", "up"),
+        UpstreamKind::File(_) => ("file", "up"),
+        UpstreamKind::Remote(remote) if servers_up == 0 => (remote.protocol.name(), "down"),
+        UpstreamKind::Remote(remote) if servers_up < servers.len() => {
+            (remote.protocol.name(), "degraded")
         }
+        UpstreamKind::Remote(remote) => (remote.protocol.name(), "up"),
     };
-    let balance =
-        Balance::NAMES.iter().find(|(_, own)| cluster.is_some_and(|c| c.settings.balance == *own));
+    let location = config.id().location;
+    let balance = cluster.and_then(|cluster| balance_name(cluster.config.balance));
+    let dns_errors = cluster.map(Cluster::lookup_errors).unwrap_or_default();
     json!({
-        "name": settings.name,
-        "description": settings.description,
+        "name": config.name,
+        "description": config.description,
         "protocol": protocol,
-        "location": settings.origin().location,
+        "location": location,
         "state": state,
-        "balance": balance.map(|(name, _)| name),
-        "servers": servers.iter().map(server).collect::<Value>(),
-        "dns_errors": cluster.map(|cluster| cluster.lookup_errors()).unwrap_or_default(),
+        "balance": balance,
+        "servers": servers.iter().map(server_json).collect::<Value>(),
+        "dns_errors": dns_errors,
     })
 }
 
-fn server(server: &ServerReport) -> Value {
+fn balance_name(balance: Balance) -> Option<&'static str> {
+    let (name, _) = Balance::NAMES.iter().find(|(_, policy)| *policy == balance)?;
+    Some(name)
+}
+
+fn server_json(server: &ServerReport) -> Value {
+    let state = match server.status {
+        HealthStatus::Up => "up",
+        HealthStatus::Down => "down",
+        HealthStatus::Ejected => "ejected",
+    };
     json!({
         "address": server.endpoint.socket.to_string(),
         "host": server.endpoint.address.host,
-        "state": match server.condition {
-            Condition::Up => "up",
-            Condition::Down => "down",
-            Condition::Ejected => "ejected",
-        },
+        "state": state,
         "weight": server.endpoint.weight,
         "backup": server.endpoint.tier.0,
         "connections": server.connections,

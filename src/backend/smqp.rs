@@ -1,4 +1,6 @@
-//! A hub's topics as a relation.
+//! Presents a broker's topics as a relation, with one record for each topic.
+//!
+//! Every query lists all the topics and filters them here.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -7,114 +9,133 @@ use futures_util::future::BoxFuture;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
 
-use crate::backend::schema::{Field, Schema};
-use crate::backend::{Backend, Binding, Survey};
-use crate::broker::Session;
-use crate::broker_client::{Channel, Hub, Reach, Setback};
-use crate::config::Repository;
-use crate::ir::{Answer, Fault, FaultKind, Origin, Predicate, Query, RecordBuilder, Topic};
-use crate::upstream::Cause;
-use crate::wire::smqp::{Command, Listed, Reply};
+use crate::backend::mapping::{Field, Schema};
+use crate::backend::{Backend, SchemaReport, UpstreamMapping};
+use crate::broker::LocalTransport;
+use crate::broker_client::{BrokerClient, BrokerError, BrokerUpstream, Location};
+use crate::config::UpstreamKind;
+use crate::ir::{Answer, Fault, FaultKind, Predicate, Query, RecordBuilder, Topic, UpstreamId};
+use crate::upstream::UpstreamErrorKind;
+use crate::wire::smqp::{Command, Reply, TopicListing};
 
 const FIELDS: [&str; 5] = ["topic", "name", "parent", "keywords", "link"];
 
-/// A server's search by keyword is its own affair, so all topics are fetched and filtered here.
-const FIND_ALL: Command = Command::Find(Topic::EVERYTHING, Vec::new());
+/// Servers differ in how they match keywords, so no part of a query is pushed down.
+const FIND_ALL: Command = Command::Find(Topic::ALL, Vec::new());
 
-pub(crate) struct Topics {
-    hub: Arc<Hub>,
-    binding: Arc<Binding>,
+/// The backend that answers directory queries from a broker's list of topics.
+pub(crate) struct TopicBackend {
+    upstream: Arc<BrokerUpstream>,
+    mapping: Arc<UpstreamMapping>,
     schema: Schema,
-    /// Kept, since a login is slow by design.
-    channel: Mutex<Option<Channel>>,
+    /// The session is kept between queries, because a login is slow by design.
+    idle_client: Mutex<Option<BrokerClient>>,
 }
 
-pub(crate) fn topic_fields(listed: &Listed) -> [(&'static str, String); 5] {
-    let mut parent = listed.topic.clone();
+/// Returns the name and value of each field of a topic's record.
+pub(crate) fn topic_fields(listing: &TopicListing) -> [(&'static str, String); 5] {
+    let mut parent = listing.topic.clone();
     let name = parent.names.pop().unwrap_or_default();
-    let link = listed.link.as_ref().map(Topic::to_string).unwrap_or_default();
+    let link = listing.link.as_ref().map(Topic::to_string).unwrap_or_default();
     let mut values =
-        [listed.topic.to_string(), name, parent.to_string(), listed.keywords.join("\n"), link]
+        [listing.topic.to_string(), name, parent.to_string(), listing.keywords.join("\n"), link]
             .into_iter();
     FIELDS.map(|field| (field, values.next().unwrap_or_default()))
 }
 
-/// Everything in the reply to a listing that says its items may not be all.
-pub(crate) fn listing_faults(reply: &Reply, origin: &Arc<Origin>) -> Vec<Fault> {
-    let relayed = reply.missing().map(|line| match line.split_once(' ').unwrap_or_default() {
-        ("653", text) => Fault::reported(FaultKind::Unavailable, text, origin),
-        ("761", text) => Fault::reported(FaultKind::Requirement, text, origin),
-        (_, text) => Fault::reported(FaultKind::Error, text, origin),
-    });
+/// Returns a fault for each sign in a reply that its listing may be incomplete.
+pub(crate) fn listing_faults(reply: &Reply, upstream_id: &Arc<UpstreamId>) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    for line in reply.partial_lines() {
+        let (code, text) = line.split_once(' ').unwrap_or_default();
+        let kind = match code {
+            "653" => FaultKind::Unavailable,
+            "761" => FaultKind::Unsupported,
+            _ => FaultKind::Error,
+        };
+        faults.push(Fault::from_reply_line(kind, text, upstream_id));
+    }
     let kind = if reply.code == 503 { FaultKind::Unavailable } else { FaultKind::Error };
-    let is_unreadable = reply.is_ok() && reply.items().any(|line| Listed::parse(line).is_err());
-    let unreadable =
-        is_unreadable.then(|| Fault::new(kind, "A line of the listing is not a topic", origin));
-    relayed
-        .chain((!reply.is_ok()).then(|| Fault::new(kind, &reply.to_string(), origin)))
-        .chain(unreadable)
-        .collect()
+    if !reply.is_ok() {
+        faults.push(Fault::new(kind, &reply.to_string(), upstream_id));
+    } else if reply.items().any(|line| TopicListing::parse(line).is_err()) {
+        faults.push(Fault::new(kind, "A line of the listing is not a topic", upstream_id));
+    }
+    faults
 }
 
-impl Topics {
-    pub(crate) fn new(hub: Arc<Hub>, binding: Arc<Binding>) -> Self {
+impl TopicBackend {
+    pub(crate) fn new(upstream: Arc<BrokerUpstream>, mapping: Arc<UpstreamMapping>) -> Self {
         Self {
-            schema: Schema::new(&binding, FIELDS.map(Field::open).into()),
-            hub,
-            binding,
-            channel: Mutex::default(),
+            schema: Schema::new(&mapping, FIELDS.map(Field::public).into()),
+            upstream,
+            mapping,
+            idle_client: Mutex::default(),
         }
     }
 
-    async fn connect(&self, deadline: Instant) -> Result<Channel, Fault> {
-        let hub = &self.hub;
-        match (&hub.reach, &hub.settings.repository) {
-            (Reach::Local(broker, _), Repository::Broker(settings))
-                if let Some(account) = &settings.search_account =>
+    /// Opens a session as the account that is configured for searches.
+    async fn connect(&self, deadline: Instant) -> Result<BrokerClient, Fault> {
+        let upstream = &self.upstream;
+        match (&upstream.location, &upstream.config.kind) {
+            (Location::Local(broker, _), UpstreamKind::Broker(broker_config))
+                if let Some(account) = &broker_config.search_account =>
             {
-                broker.ready(deadline).await.map_err(|error| hub.fault(Cause::Connect(error)))?;
-                Ok(Channel::new(Session::trusted(broker, account)))
+                broker.ready(deadline).await.map_err(|error| {
+                    upstream.fault(UpstreamErrorKind::Connect(error.to_string()))
+                })?;
+                Ok(BrokerClient::new(LocalTransport::trusted(broker, account)))
             }
-            (_, Repository::Remote(remote)) if let Some(credentials) = &remote.credentials => {
-                let (mut channel, _) = hub
+            (_, UpstreamKind::Remote(remote)) if let Some(credentials) = &remote.credentials => {
+                let (mut client, _) = upstream
                     .log_in(credentials, Ipv4Addr::UNSPECIFIED.into())
                     .await
-                    .map_err(|setback| hub.to_fault(setback))?;
-                channel
-                    .call(&Command::Suspend(true, Topic::EVERYTHING), deadline)
+                    .map_err(|error| upstream.to_fault(error))?;
+                client
+                    .call(&Command::Suspend(true, Topic::ALL), deadline)
                     .await
-                    .map_err(|cause| hub.fault(cause))?;
-                Ok(channel)
+                    .map_err(|kind| upstream.fault(kind))?;
+                Ok(client)
             }
-            _ => Err(hub.to_fault(Setback::Refusal(Reply::new(401, "No account is configured")))),
+            _ => {
+                let reply = Reply::new(401, "No account is configured");
+                Err(upstream.to_fault(BrokerError::Rejected(reply)))
+            }
         }
     }
 
-    async fn list(&self, deadline: Instant) -> Result<Reply, Fault> {
-        let listed = async {
-            let mut kept = self.channel.lock().await;
+    /// Lists all topics. If the kept session turns out to be closed, it tries once more on a new
+    /// one.
+    async fn list_topics(&self, deadline: Instant) -> Result<Reply, Fault> {
+        let listing = async {
+            let mut idle_client = self.idle_client.lock().await;
             loop {
-                let was_kept = kept.is_some();
-                let mut channel = match kept.take() {
-                    Some(channel) => channel,
+                let is_reused = idle_client.is_some();
+                let mut client = match idle_client.take() {
+                    Some(client) => client,
                     None => self.connect(deadline).await?,
                 };
-                match channel.call(&FIND_ALL, deadline).await {
+                match client.call(&FIND_ALL, deadline).await {
                     Ok(reply) => {
                         // Holding a message that we never acknowledge would send it to the trash.
-                        *kept = Some(channel).filter(|own| !own.is_owed_an_ack());
+                        if !client.has_unacked() {
+                            *idle_client = Some(client);
+                        }
                         return Ok(reply);
                     }
-                    Err(Cause::Closed) if was_kept => {}
-                    Err(cause) => return Err(self.hub.fault(cause)),
+                    Err(UpstreamErrorKind::Closed) if is_reused => {}
+                    Err(kind) => return Err(self.upstream.fault(kind)),
                 }
             }
         };
-        timeout_at(deadline, listed).await.unwrap_or_else(|_| Err(self.hub.fault(Cause::TimedOut)))
+        match timeout_at(deadline, listing).await {
+            Ok(result) => result,
+            Err(_) => Err(self.upstream.fault(UpstreamErrorKind::TimedOut)),
+        }
     }
 }
 
-impl Backend for Topics {
+impl Backend for TopicBackend {
     fn search<'a>(
         &'a self,
         _: &'a Query,
@@ -122,34 +143,38 @@ impl Backend for Topics {
         deadline: Instant,
     ) -> BoxFuture<'a, Answer> {
         Box::pin(async move {
-            let reply = match self.list(deadline).await {
+            let reply = match self.list_topics(deadline).await {
                 Ok(reply) => reply,
                 Err(fault) => return fault.into(),
             };
-            let mut builder = RecordBuilder::default();
-            let records = reply.items().filter(|_| reply.is_ok()).filter_map(|line| {
-                let fields = topic_fields(&Listed::parse(line).ok()?);
-                Some(self.schema.record(&self.binding, &mut builder, |field| &fields[field].1))
-                    .filter(|own| predicate.holds(own))
-            });
-            let broken = self.schema.survey(&self.binding).problems;
-            let mut faults = listing_faults(&reply, &self.binding.origin);
-            faults.extend(
-                broken.iter().map(|problem| {
-                    Fault::new(FaultKind::Requirement, problem, &self.binding.origin)
-                }),
-            );
-            Answer { records: records.collect(), faults, ..Answer::default() }
+            let mut records = Vec::new();
+            if reply.is_ok() {
+                let mut builder = RecordBuilder::default();
+                for listing in reply.items().filter_map(|line| TopicListing::parse(line).ok()) {
+                    let fields = topic_fields(&listing);
+                    let record =
+                        self.schema.record(&self.mapping, &mut builder, |field| &fields[field].1);
+                    if predicate.matches(&record) {
+                        records.push(record);
+                    }
+                }
+            }
+            let mut faults = listing_faults(&reply, &self.mapping.upstream_id);
+            for problem in &self.schema.report(&self.mapping).errors {
+                faults.push(Fault::new(FaultKind::Unsupported, problem, &self.mapping.upstream_id));
+            }
+            Answer { records, faults, ..Answer::default() }
         })
     }
 
-    fn survey(&self, deadline: Instant) -> BoxFuture<'_, Result<Survey, Fault>> {
+    fn probe(&self, deadline: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>> {
         Box::pin(async move {
-            // A running gateway may hold a broker's store, and its fields are known anyway.
-            if self.hub.broker().is_none() {
-                self.list(deadline).await?;
+            // A built-in broker is not probed: a running gateway may hold its store, and its fields
+            // are known anyway.
+            if self.upstream.broker().is_none() {
+                self.list_topics(deadline).await?;
             }
-            Ok(self.schema.survey(&self.binding))
+            Ok(self.schema.report(&self.mapping))
         })
     }
 

@@ -1,34 +1,37 @@
-//! How the upstream layer checks SMQP servers.
+//! Lets the upstream layer run health checks on SMQP servers.
+//!
+//! These connections never log in. Client sessions use the TCP transport instead.
 
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use crate::config::{Address, Pooling};
+use crate::config::{Address, PoolConfig};
 use crate::ir::text::one_line;
 use crate::net::Stream;
-use crate::upstream::{Cause, Driver, Failure, LineLink, Link, Request};
+use crate::upstream::{
+    Connection, Connector, LineConnection, Request, UpstreamError, UpstreamErrorKind,
+};
 use crate::wire::smqp::LoginFramer;
 
-pub(crate) struct Connector;
+/// Opens connections to SMQP servers and probes them with NOOP.
+pub(crate) struct SmqpConnector;
 
-/// The status is optional (§4).
-pub(super) fn judge_greeting(line: &str) -> Result<(), Cause> {
-    match line
-        .to_ascii_lowercase()
-        .strip_prefix("smqp/")
-        .map(|rest| rest.split_once(' ').unwrap_or_default().1.trim_start())
-    {
-        Some(status) if status.starts_with("not available") => {
-            Err(Cause::Busy("Not available".to_owned()))
-        }
-        Some(_) => Ok(()),
-        None => Err(Cause::Garbled(one_line(line))),
+/// Checks that a greeting comes from an SMQP server that is available. The status is optional (§4).
+pub(super) fn check_greeting(line: &str) -> Result<(), UpstreamErrorKind> {
+    let lowercase = line.to_ascii_lowercase();
+    let Some(rest) = lowercase.strip_prefix("smqp/") else {
+        return Err(UpstreamErrorKind::Protocol(one_line(line)));
+    };
+    let (_version, status) = rest.split_once(' ').unwrap_or_default();
+    if status.trim_start().starts_with("not available") {
+        return Err(UpstreamErrorKind::Busy("Not available".to_owned()));
     }
+    Ok(())
 }
 
-impl Driver for Connector {
+impl Connector for SmqpConnector {
     fn name(&self) -> &str {
         "smqp"
     }
@@ -37,17 +40,18 @@ impl Driver for Connector {
         &'a self,
         stream: Stream,
         _: &'a Address,
-        limits: &'a Pooling,
+        pool_config: &'a PoolConfig,
         deadline: Instant,
-    ) -> BoxFuture<'a, Result<Arc<dyn Link>, Failure>> {
+    ) -> BoxFuture<'a, Result<Arc<dyn Connection>, UpstreamError>> {
         Box::pin(async move {
-            let (link, greeting) = LineLink::greeted(stream, LoginFramer, limits, deadline).await?;
-            judge_greeting(&String::from_utf8_lossy(&greeting))?;
-            Ok(Arc::new(link) as _)
+            let (connection, greeting) =
+                LineConnection::with_greeting(stream, LoginFramer, pool_config, deadline).await?;
+            check_greeting(&String::from_utf8_lossy(&greeting))?;
+            Ok(Arc::new(connection) as _)
         })
     }
 
-    fn busy(&self, _: &[u8]) -> Option<String> {
+    fn retryable_error(&self, _: &[u8]) -> Option<String> {
         None
     }
 
@@ -55,11 +59,13 @@ impl Driver for Connector {
         Request::new("NOOP\r\n\r\n")
     }
 
-    /// A server may want a login before anything else, and is working if it says so.
-    fn judge_probe(&self, reply: &[u8]) -> Result<(), Cause> {
+    /// Accepts a 401 too, because a healthy server may demand a login before any other command.
+    fn check_probe(&self, reply: &[u8]) -> Result<(), UpstreamErrorKind> {
         match reply.trim_ascii_start() {
             [b'2', ..] | [b'4', b'0', b'1', ..] => Ok(()),
-            other => Err(Cause::Refused(one_line(&String::from_utf8_lossy(other)))),
+            rejection => {
+                Err(UpstreamErrorKind::Rejected(one_line(&String::from_utf8_lossy(rejection))))
+            }
         }
     }
 }

@@ -1,65 +1,71 @@
 //! Forwards a broker's messages that have a `Depth` to a linked broker (§2.3).
 //!
-//! The link is a durable subscriber: a message is acknowledged only when the peer has it.
+//! The link is a durable subscriber: a message is acknowledged only after the linked broker has
+//! replied to it.
 
 use std::future::poll_fn;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Channel, Hub};
-use crate::broker::{Broker, ORIGIN_HEADER, ROUTE_HEADER, Session};
+use super::{BrokerClient, BrokerUpstream};
+use crate::broker::{Broker, LocalTransport, ORIGIN_HEADER, ROUTE_HEADER};
 use crate::config::BrokerLink;
 use crate::ir::{Fault, Topic};
-use crate::upstream::Cause;
-use crate::wire::smqp::{Command, Message, Notice, Publication};
+use crate::upstream::UpstreamErrorKind;
+use crate::wire::smqp::{Command, Message, Notification, Publication};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const INITIAL_BACKOFF: Duration = Duration::from_millis(100);
+const MAX_BACKOFF: Duration = Duration::from_secs(10);
 
-pub(crate) async fn run(broker: Arc<Broker>, domain: String, link: BrokerLink, peer: Arc<Hub>) {
-    let mut pause = FIRST_PAUSE;
+/// Forwards messages over one link until the task is cancelled. After any failure it backs off and
+/// opens both sessions again.
+pub(crate) async fn run(
+    broker: Arc<Broker>,
+    domain: String,
+    link: BrokerLink,
+    peer: Arc<BrokerUpstream>,
+) {
+    let mut backoff = INITIAL_BACKOFF;
     loop {
-        let mut local = Channel::new(Session::for_link(&broker, &link.name));
+        let mut local = BrokerClient::new(LocalTransport::for_link(&broker, &link.name));
         let mut remote = None;
-        while let Some(notice) = poll_fn(|cx| local.poll_notice(cx)).await {
-            let onward = match &notice {
-                Notice::Message { topic, message } => Topic::parse(topic)
-                    .ok()
-                    .filter(|own| link.topics.allows(own))
-                    .map(|own| onward(own, message, &domain)),
-                Notice::Other { .. } => None,
-            };
-            if let Some(command) = onward
-                && let Err(fault) = send(&command, &mut remote, &link, &peer).await
+        while let Some(notification) = poll_fn(|cx| local.poll_notification(cx)).await {
+            if let Notification::Message { topic, message } = &notification
+                && let Ok(topic) = Topic::parse(topic)
+                && link.topics.allows(&topic)
             {
-                if pause == FIRST_PAUSE {
-                    tracing::warn!(
-                        link = peer.settings.name,
-                        %fault,
-                        "cannot forward; messages wait"
-                    );
+                let command = forwarded(topic, message, &domain);
+                if let Err(fault) = send(&command, &mut remote, &link, &peer).await {
+                    if backoff == INITIAL_BACKOFF {
+                        tracing::warn!(
+                            link = peer.config.name,
+                            %fault,
+                            "cannot forward; messages wait"
+                        );
+                    }
+                    backoff = MAX_BACKOFF.min(2 * backoff);
+                    break;
                 }
-                pause = LONGEST_PAUSE.min(2 * pause);
-                break;
             }
-            pause = FIRST_PAUSE;
-            if notice.needs_ack()
-                && !local
-                    .call(&Command::Ack, peer.deadline())
-                    .await
-                    .is_ok_and(|reply| reply.code == 310)
-            {
-                break;
+            backoff = INITIAL_BACKOFF;
+            if notification.needs_ack() {
+                let result = local.call(&Command::Ack, peer.deadline()).await;
+                if !result.is_ok_and(|reply| reply.code == 310) {
+                    break;
+                }
             }
         }
         drop(local);
-        tokio::time::sleep(pause).await;
+        tokio::time::sleep(backoff).await;
     }
 }
 
-/// Only the first broker puts its domain before the topic, so that each has one name everywhere.
-fn onward(mut topic: Topic, message: &Message, domain: &str) -> Command {
+/// Builds the publication for the next hop.
+///
+/// Only the first broker prefixes the topic with its domain, so that the topic has the same name on
+/// every broker that the message reaches.
+fn forwarded(mut topic: Topic, message: &Message, domain: &str) -> Command {
     let mut message = message.clone();
     let headers = &mut message.headers;
     let smuid = headers.get("smuid").unwrap_or_default().to_owned();
@@ -67,11 +73,12 @@ fn onward(mut topic: Topic, message: &Message, domain: &str) -> Command {
         topic.names.insert(0, domain.to_owned());
         headers.set(ORIGIN_HEADER, smuid.clone());
     }
-    headers.set(
-        ROUTE_HEADER,
-        headers.get(ROUTE_HEADER).map_or(domain.to_owned(), |route| format!("{route},{domain}")),
-    );
-    let depth: i32 = headers.get("depth").and_then(|own| own.parse().ok()).unwrap_or(1);
+    let route = match headers.get(ROUTE_HEADER) {
+        Some(route) => format!("{route},{domain}"),
+        None => domain.to_owned(),
+    };
+    headers.set(ROUTE_HEADER, route);
+    let depth: i32 = headers.get("depth").and_then(|depth| depth.parse().ok()).unwrap_or(1);
     headers.set("Depth", (depth - 1).max(-1).to_string());
     Command::Publish(Publication {
         is_reply: false,
@@ -81,35 +88,37 @@ fn onward(mut topic: Topic, message: &Message, domain: &str) -> Command {
     })
 }
 
-/// A message that the peer will never take is logged and passed over, so that it cannot block the rest.
+/// Publishes to the linked broker, and first logs in there if `remote` holds no session.
+///
+/// A message that the linked broker will never accept is logged and skipped, so that it cannot
+/// block the others.
 async fn send(
     command: &Command,
-    remote: &mut Option<Channel>,
+    remote: &mut Option<BrokerClient>,
     link: &BrokerLink,
-    peer: &Hub,
+    peer: &BrokerUpstream,
 ) -> Result<(), Fault> {
-    let channel = match remote {
-        Some(channel) => channel,
-        None => remote.insert(
-            peer.log_in(&link.credentials, Ipv4Addr::UNSPECIFIED.into())
+    let client = match remote {
+        Some(client) => client,
+        None => {
+            let (client, _) = peer
+                .log_in(&link.credentials, Ipv4Addr::UNSPECIFIED.into())
                 .await
-                .map_err(|setback| peer.to_fault(setback))?
-                .0,
-        ),
+                .map_err(|error| peer.to_fault(error))?;
+            remote.insert(client)
+        }
     };
-    match channel.call(command, peer.deadline()).await.map_err(|cause| peer.fault(cause))? {
-        reply if reply.is_ok() => {}
-        reply if reply.code >= 500 || matches!(reply.code, 408 | 414) => {
-            return Err(peer.fault(Cause::Busy(reply.to_string())));
-        }
-        reply => {
-            tracing::warn!(
-                link = peer.settings.name,
-                %command,
-                %reply,
-                "the linked broker refused a message"
-            )
-        }
+    let reply = client.call(command, peer.deadline()).await.map_err(|kind| peer.fault(kind))?;
+    if reply.code >= 500 || matches!(reply.code, 408 | 414) {
+        return Err(peer.fault(UpstreamErrorKind::Busy(reply.to_string())));
+    }
+    if !reply.is_ok() {
+        tracing::warn!(
+            link = peer.config.name,
+            %command,
+            %reply,
+            "the linked broker refused a message"
+        );
     }
     Ok(())
 }

@@ -1,4 +1,7 @@
 //! The client side of SMQP: sessions with remote servers and with the built-in broker.
+//!
+//! An upstream opens a session and logs in. The client that it returns works the same way over TCP
+//! and in this process. Each session belongs to one account, so sessions are not pooled.
 
 mod client;
 mod connector;
@@ -6,6 +9,6 @@ mod forward;
 mod tcp;
 mod upstream;
 
-pub(crate) use client::Channel;
-pub(crate) use connector::Connector;
-pub(crate) use upstream::{Hub, Reach, Setback};
+pub(crate) use client::BrokerClient;
+pub(crate) use connector::SmqpConnector;
+pub(crate) use upstream::{BrokerError, BrokerUpstream, Location};

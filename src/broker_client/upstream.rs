@@ -1,4 +1,6 @@
-//! One upstream that holds topics, and how to log in there.
+//! An upstream that holds topics, and how to open a session with it.
+//!
+//! A redirect is followed only to one of the upstream's servers or to an allowed network.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -6,208 +8,260 @@ use std::sync::Arc;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::tcp::Socket;
-use super::{Channel, forward};
-use crate::broker::{Broker, Session};
-use crate::config::{self, Address, Credentials, Repository};
-use crate::ir::{Fault, FaultKind, Origin};
+use super::tcp::TcpTransport;
+use super::{BrokerClient, forward};
+use crate::broker::{Broker, LocalTransport};
+use crate::config::{self, Address, Credentials, UpstreamKind};
+use crate::ir::{Fault, FaultKind, UpstreamId};
 use crate::telemetry::UpstreamMetrics;
-use crate::upstream::{Cause, Cluster, Failure, Request};
+use crate::upstream::{Cluster, Request, UpstreamError, UpstreamErrorKind};
 use crate::wire::smqp::{Command, Event, Reply};
 
-pub(crate) struct Hub {
-    pub settings: config::Upstream,
-    pub origin: Arc<Origin>,
-    pub reach: Reach,
+/// An upstream that holds topics: either remote SMQP servers or the built-in broker.
+pub(crate) struct BrokerUpstream {
+    pub config: config::Upstream,
+    pub id: Arc<UpstreamId>,
+    pub location: Location,
     pub metrics: UpstreamMetrics,
+    /// Cancels the tasks that forward messages over the broker's links.
     stopped: CancellationToken,
 }
 
-pub(crate) enum Reach {
+/// Where an upstream's broker runs.
+pub(crate) enum Location {
+    /// It runs on the servers of this cluster.
     Remote(Arc<Cluster>),
-    /// With a hub for each of its links.
-    Local(Arc<Broker>, Vec<Arc<Hub>>),
+    /// It runs in this process. The list has an upstream for each link, in the configured order.
+    Local(Arc<Broker>, Vec<Arc<BrokerUpstream>>),
 }
 
-/// Why a hub has not served.
+/// Why a broker did not serve a command.
 #[derive(Clone, Debug)]
-pub(crate) enum Setback {
+pub(crate) enum BrokerError {
+    /// The broker failed or could not be reached, so a later attempt may succeed.
     Fault(Fault),
-    /// It turned the login down, so trying again would only count as guessing.
-    Refusal(Reply),
+    /// The broker sent an error reply. A rejected login is not retried, because the broker would
+    /// count that as password guessing.
+    Rejected(Reply),
 }
 
-impl Hub {
-    pub(crate) fn new(settings: &config::Upstream, reach: Reach) -> Arc<Self> {
-        let (origin, metrics) = (Arc::new(settings.origin()), UpstreamMetrics::new(&settings.name));
+/// Why a 311 redirect was not followed.
+#[derive(Debug, thiserror::Error)]
+enum RedirectError {
+    /// Only a remote upstream may redirect.
+    #[error("not allowed")]
+    NotRemote,
+    /// The last line of the reply is not a socket address.
+    #[error("it gives no IP address and port")]
+    NoAddress,
+    /// The target is neither one of the upstream's servers nor in an allowed network.
+    #[error("{0} is not allowed")]
+    NotAllowed(SocketAddr),
+    /// This login has already been to the target.
+    #[error("a loop through {0}")]
+    Loop(SocketAddr),
+    /// Following it would exceed `max_hops`.
+    #[error("too many hops")]
+    TooManyHops,
+}
+
+impl BrokerUpstream {
+    pub(crate) fn new(config: &config::Upstream, location: Location) -> Arc<Self> {
         Arc::new(Self {
-            settings: settings.clone(),
-            origin,
-            reach,
-            metrics,
+            config: config.clone(),
+            id: Arc::new(config.id()),
+            location,
+            metrics: UpstreamMetrics::new(&config.name),
             stopped: CancellationToken::new(),
         })
     }
 
+    /// Returns the built-in broker, or `None` if the upstream is remote.
     pub(crate) fn broker(&self) -> Option<&Arc<Broker>> {
-        if let Reach::Local(broker, _) = &self.reach { Some(broker) } else { None }
+        match &self.location {
+            Location::Local(broker, _) => Some(broker),
+            Location::Remote(_) => None,
+        }
     }
 
-    /// Whether a session with `other` is as good as one with this.
-    pub(crate) fn is_like(&self, other: &Self) -> bool {
-        match (&self.reach, &other.reach) {
-            (Reach::Remote(own), Reach::Remote(other)) => Arc::ptr_eq(&own.epoch, &other.epoch),
-            (Reach::Local(own, _), Reach::Local(other, _)) => Arc::ptr_eq(own, other),
+    /// Returns whether both upstreams lead to the same broker, so that a session opened with one is
+    /// valid for the other. This decides what survives a reload.
+    pub(crate) fn is_same_broker(&self, other: &Self) -> bool {
+        match (&self.location, &other.location) {
+            (Location::Remote(cluster), Location::Remote(other_cluster)) => {
+                Arc::ptr_eq(&cluster.generation, &other_cluster.generation)
+            }
+            (Location::Local(broker, _), Location::Local(other_broker, _)) => {
+                Arc::ptr_eq(broker, other_broker)
+            }
             _ => false,
         }
     }
 
-    /// Opens a broker's store, and forwards over its links until [`Self::stop`].
+    /// Opens a built-in broker's store, and forwards over its links until [`Self::stop`] is called.
+    /// It does nothing for a remote upstream.
     pub(crate) fn start(&self) {
-        let (Reach::Local(broker, peers), Repository::Broker(settings)) =
-            (&self.reach, &self.settings.repository)
-        else {
-            return;
-        };
-        broker.start(settings);
-        for (link, peer) in settings.links.iter().zip(peers) {
-            let work = forward::run(
+        let Location::Local(broker, peers) = &self.location else { return };
+        let UpstreamKind::Broker(broker_config) = &self.config.kind else { return };
+        broker.start(broker_config);
+        for (link, peer) in broker_config.links.iter().zip(peers) {
+            let forwarder = forward::run(
                 Arc::clone(broker),
-                settings.domain.clone(),
+                broker_config.domain.clone(),
                 link.clone(),
                 Arc::clone(peer),
             );
-            tokio::spawn(self.stopped.clone().run_until_cancelled_owned(work));
+            tokio::spawn(self.stopped.clone().run_until_cancelled_owned(forwarder));
         }
     }
 
+    /// Stops forwarding over the links. The broker itself keeps running.
     pub(crate) fn stop(&self) {
         self.stopped.cancel();
     }
 
+    /// Returns the deadline for an operation that starts now.
     pub(crate) fn deadline(&self) -> Instant {
-        Instant::now() + self.settings.timeout
+        Instant::now() + self.config.timeout
     }
 
-    pub(crate) fn fault(&self, cause: Cause) -> Fault {
-        Failure::from(cause).to_fault(&self.origin)
+    /// Converts a connection-level error into a fault that names this upstream.
+    pub(crate) fn fault(&self, kind: UpstreamErrorKind) -> Fault {
+        UpstreamError::from(kind).to_fault(&self.id)
     }
 
-    pub(crate) fn to_fault(&self, setback: Setback) -> Fault {
-        match setback {
-            Setback::Fault(fault) => fault,
-            Setback::Refusal(reply) if reply.code == 503 => {
-                Fault::new(FaultKind::Unavailable, &reply.to_string(), &self.origin)
-            }
-            Setback::Refusal(reply) => {
-                Fault::new(FaultKind::Error, &reply.to_string(), &self.origin)
+    /// Converts a broker's error into a fault that names this upstream.
+    pub(crate) fn to_fault(&self, error: BrokerError) -> Fault {
+        match error {
+            BrokerError::Fault(fault) => fault,
+            BrokerError::Rejected(reply) => {
+                let kind =
+                    if reply.code == 503 { FaultKind::Unavailable } else { FaultKind::Error };
+                Fault::new(kind, &reply.to_string(), &self.id)
             }
         }
     }
 
-    /// Connects and sends the LOGIN, at the end of any redirects. Returns what it was answered with.
+    /// Connects, sends the LOGIN command and follows any redirects. Returns the session and the
+    /// final response to the LOGIN.
     pub(crate) async fn open(
         &self,
         login: &Command,
-        client: IpAddr,
-    ) -> Result<(Channel, Event), Fault> {
+        client_ip: IpAddr,
+    ) -> Result<(BrokerClient, Event), Fault> {
         let deadline = self.deadline();
-        let opened = async {
-            match &self.reach {
-                Reach::Remote(cluster) => self.follow_redirects(cluster, login, deadline).await,
-                Reach::Local(broker, _) => {
-                    broker.ready(deadline).await.map_err(Cause::Connect)?;
-                    let mut channel = Channel::new(Session::new(broker, client));
-                    channel.exchange(login, deadline).await.map(|event| (channel, event))
+        let opening = async {
+            match &self.location {
+                Location::Remote(cluster) => self.open_remote(cluster, login, deadline).await,
+                Location::Local(broker, _) => {
+                    broker
+                        .ready(deadline)
+                        .await
+                        .map_err(|error| UpstreamErrorKind::Connect(error.to_string()))?;
+                    let mut client = BrokerClient::new(LocalTransport::new(broker, client_ip));
+                    let event = client.exchange(login, deadline).await?;
+                    Ok((client, event))
                 }
             }
         };
-        opened.await.map_err(|cause| self.fault(cause))
+        opening.await.map_err(|kind| self.fault(kind))
     }
 
-    /// A whole login by CLEAR.
+    /// Connects and logs in with the CLEAR method. Returns the session and the reply to PASS.
     pub(crate) async fn log_in(
         &self,
         Credentials { account, password }: &Credentials,
-        client: IpAddr,
-    ) -> Result<(Channel, Reply), Setback> {
+        client_ip: IpAddr,
+    ) -> Result<(BrokerClient, Reply), BrokerError> {
         let login = Command::Login { account: account.clone(), method: "CLEAR/1.0".to_owned() };
-        let (mut channel, event) = self.open(&login, client).await.map_err(Setback::Fault)?;
+        let (mut client, event) = self.open(&login, client_ip).await.map_err(BrokerError::Fault)?;
         if let Event::Reply(reply) = event {
-            self.accepted(reply)?;
+            self.check_reply(reply)?;
         }
         let password =
             Command::Password { account: account.clone(), password: password.expose().to_owned() };
-        let reply = channel
+        let reply = client
             .call(&password, self.deadline())
             .await
-            .map_err(|cause| Setback::Fault(self.fault(cause)))?;
-        Ok((channel, self.accepted(reply)?))
+            .map_err(|kind| BrokerError::Fault(self.fault(kind)))?;
+        Ok((client, self.check_reply(reply)?))
     }
 
-    /// Sorts a reply to a step of a login.
-    pub(crate) fn accepted(&self, reply: Reply) -> Result<Reply, Setback> {
+    /// Classifies a reply received while a session is set up. A 4xx is a rejection, and any other
+    /// code but 200 is a fault.
+    pub(crate) fn check_reply(&self, reply: Reply) -> Result<Reply, BrokerError> {
         match reply.code {
             200 => Ok(reply),
-            400..500 => Err(Setback::Refusal(reply)),
-            _ => Err(Setback::Fault(self.to_fault(Setback::Refusal(reply)))),
+            400..500 => Err(BrokerError::Rejected(reply)),
+            _ => Err(BrokerError::Fault(self.to_fault(BrokerError::Rejected(reply)))),
         }
     }
 
-    async fn follow_redirects(
+    /// Sends the LOGIN to a server of the cluster, and again to each server that it is redirected
+    /// to.
+    async fn open_remote(
         &self,
         cluster: &Arc<Cluster>,
         login: &Command,
         deadline: Instant,
-    ) -> Result<(Channel, Event), Cause> {
-        let (mut socket, seat) = cluster
-            .open_session(&Request::new(login.to_string()), Socket::greeted, deadline)
+    ) -> Result<(BrokerClient, Event), UpstreamErrorKind> {
+        let (mut transport, permit) = cluster
+            .open_session(&Request::new(login.to_string()), TcpTransport::handshake, deadline)
             .await?;
-        let mut visited = vec![seat.socket];
-        socket.seat = Some(seat);
+        let mut visited = vec![permit.socket];
+        transport.permit = Some(permit);
         loop {
-            let mut channel = Channel::new(socket);
-            let reply = match channel.exchange(login, deadline).await? {
+            let mut client = BrokerClient::new(transport);
+            let reply = match client.exchange(login, deadline).await? {
                 Event::Reply(reply) if reply.code == 311 => reply,
-                event => return Ok((channel, event)),
+                event => return Ok((client, event)),
             };
-            drop(channel);
-            let (address, target) = self
-                .redirect_target(cluster, &reply, &visited)
-                .map_err(|why| Cause::Refused(format!("Redirect not followed: {why}")))?;
+            drop(client);
+            let (address, target) =
+                self.redirect_target(cluster, &reply, &visited).map_err(|error| {
+                    UpstreamErrorKind::Rejected(format!("Redirect not followed: {error}"))
+                })?;
             visited.push(target);
-            socket = cluster.open_session_at(&address, target, Socket::greeted, deadline).await?;
+            transport = cluster
+                .open_session_at(&address, target, TcpTransport::handshake, deadline)
+                .await?;
         }
     }
 
+    /// Reads the target of a 311 reply, and checks that it may be followed.
     fn redirect_target(
         &self,
         cluster: &Cluster,
         reply: &Reply,
         visited: &[SocketAddr],
-    ) -> Result<(Address, SocketAddr), String> {
-        let Repository::Remote(remote) = &self.settings.repository else {
-            return Err("not allowed".to_owned());
+    ) -> Result<(Address, SocketAddr), RedirectError> {
+        let UpstreamKind::Remote(remote) = &self.config.kind else {
+            return Err(RedirectError::NotRemote);
         };
         let target: SocketAddr = reply
             .lines
             .last()
             .and_then(|line| line.parse().ok())
-            .ok_or("it gives no IP address and port")?;
+            .ok_or(RedirectError::NoAddress)?;
         let target = SocketAddr::new(target.ip().to_canonical(), target.port());
         let is_allowed =
             remote.referrals.allow.iter().any(|network| network.contains(&target.ip()));
-        let bare = || Address {
-            host: target.ip().to_string(),
-            port: target.port(),
-            path: "/".to_owned(),
-            tls: false,
+        let address = match cluster.address_at(target) {
+            Some(address) => address,
+            None if is_allowed => Address {
+                host: target.ip().to_string(),
+                port: target.port(),
+                path: "/".to_owned(),
+                tls: false,
+            },
+            None => return Err(RedirectError::NotAllowed(target)),
         };
-        match cluster.address_at(target).or_else(|| is_allowed.then(bare)) {
-            None => Err(format!("{target} is not allowed")),
-            _ if visited.contains(&target) => Err(format!("a loop through {target}")),
-            _ if visited.len() > remote.referrals.max_hops => Err("too many hops".to_owned()),
-            Some(address) => Ok((address, target)),
+        if visited.contains(&target) {
+            return Err(RedirectError::Loop(target));
         }
+        if visited.len() > remote.referrals.max_hops {
+            return Err(RedirectError::TooManyHops);
+        }
+        Ok((address, target))
     }
 }

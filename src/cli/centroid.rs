@@ -1,4 +1,4 @@
-//! `nomengate centroid`
+//! `nomengate centroid`: makes a centroid file from a dump of a directory's records.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -6,10 +6,12 @@ use std::process::ExitCode;
 
 use jiff::Timestamp;
 
-use super::Outcome;
+use super::CliResult;
 use crate::backend::dump_words;
 use crate::config::DataFile;
-use crate::wire::whois::cip::{Changes, Field, Headers, Template, Transfer, UTF_8, write_time};
+use crate::wire::whois::cip::{
+    CentroidChanges, Field, Headers, Template, TransferEncoding, UTF_8, format_time,
+};
 
 #[derive(clap::Args)]
 #[command(
@@ -28,19 +30,20 @@ pub(crate) struct Arguments {
     template: String,
 }
 
-/// Dated by the dump, since that is when its words were true.
-pub(crate) fn centroid(arguments: &Arguments) -> Outcome {
-    let (lists, notices) = dump_words(
-        &DataFile { path: arguments.dump.clone(), format: None, encoding: None },
-        &arguments.fields,
-    )?;
-    notices.iter().try_for_each(|notice| writeln!(io::stderr(), "warning: {notice}"))?;
+/// Prints the centroid. It is dated by the dump's modification time, since that is when its words
+/// were accurate.
+pub(crate) fn centroid(arguments: &Arguments) -> CliResult {
+    let dump = DataFile { path: arguments.dump.clone(), format: None, encoding: None };
+    let (lists, warning) = dump_words(&dump, &arguments.fields)?;
+    if let Some(warning) = warning {
+        writeln!(io::stderr(), "warning: {warning}")?;
+    }
     let fields = arguments.fields.iter().zip(lists).map(|(name, words)| Field {
         names: vec![name.clone()],
         values: Some(words.iter().map(|word| (word.to_owned(), String::new())).collect()),
     });
-    let time = write_time(Timestamp::try_from(std::fs::metadata(&arguments.dump)?.modified()?)?);
-    let headers = Headers::of([
+    let time = format_time(Timestamp::try_from(std::fs::metadata(&arguments.dump)?.modified()?)?);
+    let headers = Headers::from_pairs([
         ("Version-number", "2.0"),
         ("Character-set", UTF_8),
         ("Start-time", "197001010000+0000"),
@@ -57,7 +60,9 @@ pub(crate) fn centroid(arguments: &Arguments) -> Outcome {
         any_field: !arguments.complete,
         fields: fields.collect(),
     };
-    io::stdout()
-        .write_all(&Changes { headers, templates: vec![template] }.write(Transfer::EightBit))?;
+    io::stdout().write_all(
+        &CentroidChanges { headers, templates: vec![template] }
+            .to_bytes(TransferEncoding::EightBit),
+    )?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,4 +1,6 @@
-//! `nomengate check`
+//! `nomengate check`: loads a configuration and its files as `run` would, without listening.
+//!
+//! No upstream is contacted unless `--probe` is given.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -7,11 +9,11 @@ use std::process::ExitCode;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use super::Outcome;
+use super::CliResult;
 use super::runtime::block_on;
 use crate::config::Config;
-use crate::router::Directory;
-use crate::server::Loaded;
+use crate::router::Router;
+use crate::server::Snapshot;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -23,14 +25,15 @@ pub(crate) struct Arguments {
     probe: bool,
 }
 
-pub(crate) fn check(arguments: &Arguments) -> Outcome {
+/// Prints the warnings and errors. Warnings alone do not make the command fail.
+pub(crate) fn check(arguments: &Arguments) -> CliResult {
     let config = Config::load(&arguments.config)?;
     block_on(Some(1), async {
-        let Loaded { config, directory, .. } = Loaded::new(config, None)?;
-        for notice in &directory.notices {
-            writeln!(io::stderr(), "warning: {notice}")?;
+        let Snapshot { config, router, .. } = Snapshot::new(config, None)?;
+        for warning in &router.warnings {
+            writeln!(io::stderr(), "warning: {warning}")?;
         }
-        if arguments.probe && !probe(&directory).await? {
+        if arguments.probe && !probe(&router).await? {
             return Ok(ExitCode::FAILURE);
         }
         writeln!(io::stdout(), "{}: ok", config.path.display())?;
@@ -38,31 +41,39 @@ pub(crate) fn check(arguments: &Arguments) -> Outcome {
     })?
 }
 
-/// True if every upstream answers and has the fields that are mapped.
-async fn probe(directory: &Directory) -> io::Result<bool> {
-    let surveys =
-        directory.targets.iter().map(|t| t.backend.survey(Instant::now() + t.settings.timeout));
-    let mut sound = true;
-    for (target, survey) in directory.targets.iter().zip(join_all(surveys).await) {
-        let (upstream, relation) = (&target.settings.name, &target.binding.relation.name);
-        let problems = match survey {
-            Err(fault) => vec![fault.to_string()],
-            Ok(survey) if survey.problems.is_empty() => {
-                let absent = if survey.absent.is_empty() {
+/// Asks every upstream for its fields and prints the findings. Returns true if all of them answer
+/// and have the fields that are mapped.
+async fn probe(router: &Router) -> io::Result<bool> {
+    let probes = router
+        .upstreams
+        .iter()
+        .map(|upstream| upstream.backend.probe(Instant::now() + upstream.config.timeout));
+    let results = join_all(probes).await;
+    let mut all_ok = true;
+    for (upstream, result) in router.upstreams.iter().zip(results) {
+        let name = &upstream.config.name;
+        let relation = &upstream.mapping.relation.name;
+        match result {
+            Err(fault) => {
+                all_ok = false;
+                writeln!(io::stderr(), "{name}: {fault}")?;
+            }
+            Ok(report) if report.errors.is_empty() => {
+                let absent = if report.absent.is_empty() {
                     "nothing".into()
                 } else {
-                    survey.absent.join(", ")
+                    report.absent.join(", ")
                 };
-                writeln!(io::stdout(), "{upstream}: answers, and lacks {absent} of {relation}")?;
-                continue;
+                writeln!(io::stdout(), "{name}: answers, and lacks {absent} of {relation}")?;
             }
-            Ok(survey) => {
-                let hint = format!("\n  hint: its fields are {}", survey.fields.join(", "));
-                survey.problems.into_iter().map(|problem| problem + &hint).collect()
+            Ok(report) => {
+                all_ok = false;
+                let fields = report.fields.join(", ");
+                for problem in &report.errors {
+                    writeln!(io::stderr(), "{name}: {problem}\n  hint: its fields are {fields}")?;
+                }
             }
-        };
-        sound = false;
-        problems.iter().try_for_each(|problem| writeln!(io::stderr(), "{upstream}: {problem}"))?;
+        }
     }
-    Ok(sound)
+    Ok(all_ok)
 }

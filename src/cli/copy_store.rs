@@ -1,13 +1,13 @@
-//! `nomengate copy-store`
+//! `nomengate copy-store`: copies a broker's embedded store into JetStream.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::Outcome;
+use super::CliResult;
 use super::runtime::block_on;
 use crate::broker::copy_to_jetstream;
-use crate::config::{Config, Repository, Store};
+use crate::config::{Config, Store, UpstreamKind};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -22,25 +22,34 @@ pub(crate) struct Arguments {
     config: PathBuf,
 }
 
-pub(crate) fn copy_store(Arguments { from, to, config }: &Arguments) -> Outcome {
+/// `--to` does not name a broker upstream whose store is JetStream.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "`{name}` is not a broker on JetStream\n  hint: name an upstream that has protocol = \"broker\" and `servers`"
+)]
+struct NotJetStreamError {
+    name: String,
+}
+
+/// Copies the store and verifies the copy, with progress on standard error.
+pub(crate) fn copy_store(Arguments { from, to, config }: &Arguments) -> CliResult {
     let config = Config::load(config)?;
-    let settings = config.upstreams.iter().filter(|own| own.name == *to).find_map(|own| match &own
-        .repository
-    {
-        Repository::Broker(broker) if let Store::JetStream(settings) = &broker.store => {
-            Some(settings)
+    let upstream = config.upstreams.iter().find(|upstream| upstream.name == *to);
+    let jetstream_config = match upstream.map(|upstream| &upstream.kind) {
+        Some(UpstreamKind::Broker(broker))
+            if let Store::JetStream(jetstream_config) = &broker.store =>
+        {
+            jetstream_config
         }
-        _ => None,
-    });
-    let hint = "name an upstream that has protocol = \"broker\" and `servers`";
-    let settings =
-        settings.ok_or_else(|| format!("`{to}` is not a broker on JetStream\n  hint: {hint}"))?;
-    let progress = |what: &str, done, all| _ = writeln!(io::stderr(), "{what} {done} of {all}");
-    let count = block_on(Some(1), copy_to_jetstream(from, settings, progress))??;
+        _ => return Err(NotJetStreamError { name: to.clone() }.into()),
+    };
+    let progress =
+        |phase: &str, done, total| _ = writeln!(io::stderr(), "{phase} {done} of {total}");
+    let count = block_on(Some(1), copy_to_jetstream(from, jetstream_config, progress))??;
     writeln!(
         io::stdout(),
         "{count} entries are in the stream {}, and have been read back",
-        settings.stream
+        jetstream_config.stream
     )?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,4 +1,6 @@
-//! `nomengate explain`
+//! `nomengate explain`: shows the route that a query takes and what each upstream would be sent.
+//!
+//! Upstreams are asked for their schemas and centroids, but the query itself is not sent.
 
 use std::io::{self, Write};
 use std::net::IpAddr;
@@ -8,11 +10,11 @@ use std::process::ExitCode;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use super::Outcome;
+use super::CliResult;
 use super::runtime::block_on;
-use crate::config::{Config, Listener, closest};
+use crate::config::{Config, Listener, suggest_name};
 use crate::ir::{Comparison, Query};
-use crate::router::{Client, Directory, Plan, Target};
+use crate::router::{BoundUpstream, ClientInfo, Plan, Router};
 use crate::wire::snqp::ReplyWriter;
 use crate::wire::snqp::sql::single_query;
 
@@ -34,35 +36,51 @@ pub(crate) struct Arguments {
     by_words: bool,
 }
 
-pub(crate) fn explain(arguments: &Arguments) -> Outcome {
-    let config = Config::load(&arguments.config)?;
-    let wanted = arguments.listener.as_deref();
-    let listener =
-        config.listeners.iter().find(|own| wanted.is_none_or(|name| own.name == name)).ok_or_else(
-            || {
-                let name = wanted.unwrap_or_default();
-                format!(
-                    "there is no listener `{name}`\n  hint: {}",
-                    closest(name, config.listeners.iter().map(|own| own.name.as_str()))
-                )
-            },
-        )?;
-    let comparison = if arguments.by_words { Comparison::Words } else { Comparison::Whole };
-    let mut query = single_query(&arguments.sql, &config.relations, comparison)?;
-    query.dialect = Some(listener.protocol);
-    block_on(Some(1), show(arguments, &config, listener, query))?
+/// `--listener` names a listener that the configuration does not have.
+#[derive(Debug, thiserror::Error)]
+#[error("there is no listener `{name}`\n  hint: {hint}")]
+struct UnknownListenerError {
+    name: String,
+    hint: String,
 }
 
-async fn show(
+/// Returns the listener with this name, or the first one if no name is given.
+fn find_listener<'a>(
+    config: &'a Config,
+    name: Option<&str>,
+) -> Result<&'a Listener, UnknownListenerError> {
+    let found = match name {
+        Some(name) => config.listeners.iter().find(|listener| listener.name == name),
+        None => config.listeners.first(),
+    };
+    found.ok_or_else(|| {
+        let name = name.unwrap_or_default();
+        let hint =
+            suggest_name(name, config.listeners.iter().map(|listener| listener.name.as_str()));
+        UnknownListenerError { name: name.to_owned(), hint }
+    })
+}
+
+/// Parses the SQL as a query that arrived at the chosen listener, and prints its plan.
+pub(crate) fn explain(arguments: &Arguments) -> CliResult {
+    let config = Config::load(&arguments.config)?;
+    let listener = find_listener(&config, arguments.listener.as_deref())?;
+    let comparison = if arguments.by_words { Comparison::Words } else { Comparison::Whole };
+    let mut query = single_query(&arguments.sql, &config.relations, comparison)?;
+    query.client_protocol = Some(listener.protocol);
+    block_on(Some(1), print_plan(arguments, &config, listener, query))?
+}
+
+async fn print_plan(
     arguments: &Arguments,
     config: &Config,
     listener: &Listener,
     query: Query,
-) -> Outcome {
-    let directory = Directory::new(config, None)?;
-    directory.poll_once().await;
+) -> CliResult {
+    let router = Router::new(config, None)?;
+    router.poll_once().await;
     let plan =
-        directory.plan(query, Client { listener: &listener.name, address: arguments.client });
+        router.plan(query, ClientInfo { listener: &listener.name, address: arguments.client });
     let out = &mut io::stdout();
     writeln!(
         out,
@@ -70,45 +88,38 @@ async fn show(
         plan.query.relation.name,
         plan.query.predicate.describe(&plan.query.relation, true)
     )?;
-    plan.refusal.iter().try_for_each(|fault| writeln!(out, "refused: {}", fault.error))?;
-    if let Some((at, route)) = plan.route.map(|at| (at, &directory.routes[at])) {
+    if let Some(fault) = &plan.refusal {
+        writeln!(out, "refused: {}", fault.message)?;
+    }
+    if let Some(index) = plan.route {
+        let route = &router.routes[index];
         writeln!(
             out,
             "route: number {}, at {}:{}",
-            at + 1,
+            index + 1,
             config.path.display(),
-            route.rule.line
+            route.config.line
         )?;
-        let accounts =
-            join_all(route.targets.iter().map(|target| account_for(&plan, target))).await;
-        accounts.iter().try_for_each(|account| writeln!(out, "\n{account}"))?;
+        let explanations = route.upstreams.iter().map(|upstream| explain_upstream(&plan, upstream));
+        for explanation in join_all(explanations).await {
+            writeln!(out, "\n{explanation}")?;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }
 
-async fn account_for(plan: &Plan, target: &Target) -> String {
-    let (query, heading) =
-        (&plan.query, format!("{} ({})", target.settings.name, target.binding.origin.location));
-    let Some(leg) = plan.legs.iter().find(|leg| leg.target.settings.name == target.settings.name)
+/// Describes what one upstream on the route would be sent, or why it would not be asked.
+async fn explain_upstream(plan: &Plan, upstream: &BoundUpstream) -> String {
+    let query = &plan.query;
+    let name = &upstream.config.name;
+    let heading = format!("{name} ({})", upstream.mapping.upstream_id.location);
+    let Some(sub_query) =
+        plan.sub_queries.iter().find(|sub_query| sub_query.upstream.config.name == *name)
     else {
-        if target.binding.narrow(&query.predicate).is_some() {
-            return format!(
-                "{heading}: pruned, since its centroid lacks a word that the query requires"
-            );
-        }
-        let reasons = target.binding.verdicts(&query.predicate);
-        let why = if reasons.is_empty() {
-            "no record can match".to_owned()
-        } else {
-            reasons.join(", and ")
-        };
-        return format!("{heading}: pruned, since {why}");
+        return format!("{heading}: pruned, since {}", prune_reason(upstream, query));
     };
-    match target
-        .backend
-        .explain(query, &leg.predicate, Instant::now() + target.settings.timeout)
-        .await
-    {
+    let deadline = Instant::now() + upstream.config.timeout;
+    match upstream.backend.explain(query, &sub_query.predicate, deadline).await {
         Err(fault) => format!(
             "{heading}: would be missing from the answer\n  {} {fault}",
             ReplyWriter::fault_code(fault.kind)
@@ -124,8 +135,18 @@ async fn account_for(plan: &Plan, target: &Target) -> String {
                 .collect();
             format!(
                 "{heading}: asked{lines}\n  keeping records where {}",
-                leg.predicate.describe(&query.relation, true)
+                sub_query.predicate.describe(&query.relation, true)
             )
         }
     }
+}
+
+/// Says why an upstream on the route was left out of the plan.
+fn prune_reason(upstream: &BoundUpstream, query: &Query) -> String {
+    // If the mapping allows a match, only the centroid can have ruled the upstream out.
+    if upstream.mapping.specialize(&query.predicate).is_some() {
+        return "its centroid lacks a word that the query requires".to_owned();
+    }
+    let reasons = upstream.mapping.prune_reasons(&query.predicate);
+    if reasons.is_empty() { "no record can match".to_owned() } else { reasons.join(", and ") }
 }

@@ -1,4 +1,6 @@
-//! `nomengate init`
+//! `nomengate init`: asks running servers for their fields, and prints a configuration for them.
+//!
+//! The configuration has one relation with all their fields, and one route to all the servers.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -7,20 +9,20 @@ use std::sync::Arc;
 use tokio::time::Instant;
 use toml::Value;
 
-use super::Outcome;
+use super::CliResult;
 use super::runtime::block_on;
-use super::target::{self, Connection};
-use crate::backend::{self, Binding};
-use crate::config::{self, Remote, Repository, is_identifier};
-use crate::ir::text::same_name;
-use crate::ir::{Protocol, Relation};
-use crate::upstream::{Cache, Request};
-use crate::wire::Charset;
-use crate::wire::snqp::Reply;
+use super::server_args::{self, ServerArgs};
+use crate::backend::{self, UpstreamMapping};
+use crate::config::{self, Remote, UpstreamKind, is_identifier};
+use crate::ir::text::names_equal_loosely;
+use crate::ir::{Fault, Protocol, Relation};
+use crate::upstream::{Cache, Request, UpstreamErrorKind};
+use crate::wire::{Charset, snqp, whois};
 
 const RELATION: &str = "People";
 
-/// The attributes that CNRP's core fields are, given the relation's `name`, `key` and `uri`.
+/// The attribute for each of CNRP's core fields. They need no mapping, because the configuration
+/// makes them the relation's `name`, `key` and `uri`.
 const CNRP_CORE: [(&str, &str); 3] =
     [("commonname", "Name"), ("id", "Alias"), ("resourceuri", "Www")];
 
@@ -48,24 +50,42 @@ pub(crate) struct Arguments {
     #[arg(required = true, value_name = "URL")]
     urls: Vec<String>,
     #[command(flatten)]
-    connection: Connection,
+    server: ServerArgs,
 }
 
-struct Found {
+/// A server that has answered, and the fields that it has.
+struct ProbedServer {
     remote: Remote,
     fields: Vec<String>,
 }
 
-pub(crate) fn init(arguments: &Arguments) -> Outcome {
-    let mut found = Vec::new();
+/// Why a server's fields cannot be listed.
+#[derive(Debug, thiserror::Error)]
+enum InitError {
+    /// The URL is that of an SMQP server.
+    #[error(
+        "an SMQP server has no fields to ask for\n  hint: docs/smqp.md shows its configuration"
+    )]
+    Smqp,
+    /// The request for the server's relations or templates failed.
+    #[error("{location}: {kind}")]
+    ListRelations { location: String, kind: UpstreamErrorKind },
+    /// The request for the fields failed.
+    #[error("{location}: {}", fault.message)]
+    ListFields { location: String, fault: Fault },
+}
+
+/// Prints the configuration on standard output, and the next steps on standard error.
+pub(crate) fn init(arguments: &Arguments) -> CliResult {
+    let mut servers = Vec::new();
     for url in &arguments.urls {
-        let remote = arguments.connection.remote(url)?;
+        let remote = arguments.server.remote(url)?;
         if remote.protocol == Protocol::Smqp {
-            return Err("an SMQP server has no fields to ask for\n  hint: docs/smqp.md shows its configuration".into());
+            return Err(InitError::Smqp.into());
         }
-        found.push(block_on(Some(1), survey(remote, &arguments.connection))??);
+        servers.push(block_on(Some(1), probe(remote, &arguments.server))??);
     }
-    io::stdout().write_all(configuration(&found).as_bytes())?;
+    io::stdout().write_all(render_config(&servers).as_bytes())?;
     writeln!(
         io::stderr(),
         "Save this as gateway.toml, and start it with: nomengate run --config gateway.toml\n\
@@ -74,49 +94,54 @@ pub(crate) fn init(arguments: &Arguments) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-async fn survey(
-    mut remote: Remote,
-    connection: &Connection,
-) -> Result<Found, Box<dyn std::error::Error>> {
-    let (cluster, location) = (target::cluster(&remote)?, remote.location());
-    let deadline = Instant::now() + connection.timeout;
+/// Asks a server for its fields. Of a server with several relations or templates, it takes the
+/// one named People, or else the first.
+async fn probe(mut remote: Remote, server: &ServerArgs) -> CliResult<ProbedServer> {
+    let cluster = server_args::cluster(&remote)?;
+    let location = remote.location();
+    let deadline = Instant::now() + server.timeout;
+    let list_relations = async |command: &'static str| {
+        let result = cluster.call(&Request::new(command), deadline).await;
+        result.map_err(|error| InitError::ListRelations {
+            location: location.clone(),
+            kind: error.kind,
+        })
+    };
     if remote.protocol == Protocol::Whois {
-        let reply = cluster
-            .read(&Request::new("list\r\n"), deadline)
-            .await
-            .map_err(|failure| format!("{location}: {}", failure.cause))?;
-        let listed: String = crate::wire::whois::Reply::parse(&reply, Charset::Auto)
-            .blocks
-            .iter()
-            .map(|own| own.row.get("Templates"))
-            .collect();
-        remote.relation = listed
-            .split_whitespace()
-            .min_by_key(|name| !name.eq_ignore_ascii_case(RELATION))
-            .map(str::to_owned);
+        let bytes = list_relations("list\r\n").await?;
+        let reply = whois::Reply::parse(&bytes, Charset::Auto);
+        let templates: String =
+            reply.blocks.iter().map(|block| block.row.get("Templates")).collect();
+        let people = templates.split_whitespace().find(|name| name.eq_ignore_ascii_case(RELATION));
+        remote.relation = people.or(templates.split_whitespace().next()).map(str::to_owned);
     }
     if remote.protocol == Protocol::Snqp {
-        let reply = cluster.read(&Request::new("relations\r\n"), deadline).await;
-        let reply = reply.map_err(|failure| format!("{location}: {}", failure.cause))?;
-        let reply = Reply::parse(&reply, Charset::Auto);
-        let has_ours = reply.names().any(|name| name.eq_ignore_ascii_case(RELATION));
-        remote.relation = reply.names().next().filter(|_| !has_ours).map(str::to_owned);
+        let bytes = list_relations("relations\r\n").await?;
+        let reply = snqp::Reply::parse(&bytes, Charset::Auto);
+        let has_people = reply.names().any(|name| name.eq_ignore_ascii_case(RELATION));
+        remote.relation = if has_people { None } else { reply.names().next().map(str::to_owned) };
     }
-    let upstream = config::Upstream::new("server", Repository::Remote(Box::new(remote.clone())));
-    let binding =
-        Binding::new(&upstream, &Arc::new(Relation::new(RELATION.to_owned(), Vec::new())));
-    let backend = backend::remote(&remote, cluster, Arc::new(binding), &Arc::new(Cache::new(0)));
-    let survey =
-        backend.survey(deadline).await.map_err(|fault| format!("{location}: {}", fault.error))?;
-    Ok(Found { remote, fields: survey.fields })
+    let upstream = config::Upstream::new("server", UpstreamKind::Remote(Box::new(remote.clone())));
+    let mapping =
+        UpstreamMapping::new(&upstream, &Arc::new(Relation::new(RELATION.to_owned(), Vec::new())));
+    let backend = backend::remote(&remote, cluster, Arc::new(mapping), &Arc::new(Cache::new(0)));
+    let report =
+        backend.probe(deadline).await.map_err(|fault| InitError::ListFields { location, fault })?;
+    Ok(ProbedServer { remote, fields: report.fields })
 }
 
-/// `home_phone` becomes `Home_Phone`.
+/// Returns the fixed attribute for a field, if it is one of CNRP's core fields.
+fn core_attribute(field: &str, protocol: Protocol) -> Option<&'static str> {
+    if protocol != Protocol::Cnrp {
+        return None;
+    }
+    CNRP_CORE.iter().find(|(core_field, _)| *core_field == field).map(|(_, attribute)| *attribute)
+}
+
+/// Makes an attribute name from a field name: `home_phone` becomes `Home_Phone`.
 fn attribute_for(field: &str, protocol: Protocol) -> String {
-    if let Some((_, core)) =
-        CNRP_CORE.iter().find(|(own, _)| protocol == Protocol::Cnrp && *own == field)
-    {
-        return (*core).to_owned();
+    if let Some(attribute) = core_attribute(field, protocol) {
+        return attribute.to_owned();
     }
     let words = field.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let name =
@@ -124,46 +149,56 @@ fn attribute_for(field: &str, protocol: Protocol) -> String {
     if is_identifier(&name) { name } else { format!("Field_{name}") }
 }
 
-fn configuration(found: &[Found]) -> String {
-    let (mut attributes, mut names, mut upstreams) =
-        (Vec::<String>::new(), Vec::<String>::new(), String::new());
-    for Found { remote, fields } in found {
-        let taken = names.iter().filter(|name| name.starts_with(remote.protocol.name())).count();
-        let name = if taken == 0 {
+/// Returns the first of `base`, `base_2`, `base_3` and so on that is not in `used`.
+fn unused_name(base: &str, used: &[String]) -> String {
+    let mut candidate = base.to_owned();
+    let mut number = 1;
+    while used.iter().any(|name| names_equal_loosely(name, &candidate)) {
+        number += 1;
+        candidate = format!("{base}_{number}");
+    }
+    candidate
+}
+
+/// Writes the whole configuration as TOML. Servers share an attribute where their fields' names
+/// agree, but two fields of one server never do.
+fn render_config(servers: &[ProbedServer]) -> String {
+    let mut attributes: Vec<String> = Vec::new();
+    let mut names: Vec<String> = Vec::new();
+    let mut upstreams = String::new();
+    for ProbedServer { remote, fields } in servers {
+        let same_protocol =
+            names.iter().filter(|name| name.starts_with(remote.protocol.name())).count();
+        let name = if same_protocol == 0 {
             remote.protocol.to_string()
         } else {
-            format!("{}-{}", remote.protocol, taken + 1)
+            format!("{}-{}", remote.protocol, same_protocol + 1)
         };
         upstreams += &upstream_table(&name, remote);
         let mut used: Vec<String> = Vec::new();
         for field in fields.iter().filter(|field| !field.eq_ignore_ascii_case(Relation::SOURCE)) {
-            let base = attribute_for(field, remote.protocol);
-            let mut candidates =
-                [base.clone()].into_iter().chain((2..).map(|number| format!("{base}_{number}")));
-            let free = candidates
-                .find(|name| used.iter().all(|own| !same_name(own, name)))
-                .unwrap_or_default();
-            let attribute =
-                attributes.iter().find(|own| same_name(own, &free)).cloned().unwrap_or(free);
-            used.push(attribute.clone());
-            let is_core =
-                CNRP_CORE.iter().any(|(own, _)| remote.protocol == Protocol::Cnrp && own == field);
-            if !is_core && !same_name(&attribute, field) {
+            let mut attribute = unused_name(&attribute_for(field, remote.protocol), &used);
+            match attributes.iter().find(|existing| names_equal_loosely(existing, &attribute)) {
+                Some(existing) => attribute.clone_from(existing),
+                None => attributes.push(attribute.clone()),
+            }
+            if core_attribute(field, remote.protocol).is_none()
+                && !names_equal_loosely(&attribute, field)
+            {
                 upstreams += &format!("map.{attribute} = {}\n", Value::from(field.as_str()));
             }
-            attributes.extend(
-                attributes.iter().all(|own| !same_name(own, &attribute)).then_some(attribute),
-            );
+            used.push(attribute);
         }
         names.push(name);
     }
-    let role = |key: &str, name: &str| {
-        attributes.iter().find(|own| same_name(own, name)).map(|own| format!("{key} = \"{own}\"\n"))
-    };
-    let roles: String = [role("key", "Alias"), role("name", "Name"), role("uri", "Www")]
-        .into_iter()
-        .flatten()
-        .collect();
+    let mut roles = String::new();
+    for (role, name) in [("key", "Alias"), ("name", "Name"), ("uri", "Www")] {
+        if let Some(attribute) =
+            attributes.iter().find(|attribute| names_equal_loosely(attribute, name))
+        {
+            roles += &format!("{role} = \"{attribute}\"\n");
+        }
+    }
     format!(
         "{LISTENERS}\n# Only these attributes leave the gateway. Remove any that should not.\n\
          [relation.{RELATION}]\nattributes = {}\n{roles}{upstreams}\n[[route]]\nrelation = \"{RELATION}\"\nto = {}\n",
@@ -172,6 +207,8 @@ fn configuration(found: &[Found]) -> String {
     )
 }
 
+/// Writes the `[upstream.NAME]` table, without its mappings. TLS files get absolute paths, so that
+/// the configuration can be saved in any folder.
 fn upstream_table(name: &str, remote: &Remote) -> String {
     let mut table = format!("\n[upstream.{name}]\nprotocol = \"{}\"\n", remote.protocol);
     let servers = remote.cluster.servers.iter().map(|server| match remote.protocol {
@@ -179,28 +216,29 @@ fn upstream_table(name: &str, remote: &Remote) -> String {
         _ => server.address.to_string(),
     });
     table += &format!("servers = {}\n", Value::from(servers.collect::<Vec<_>>()));
-    table.extend(remote.relation.as_deref().map(|relation| {
-        format!(
-            "{} = {}\n",
-            if remote.protocol == Protocol::Whois { "template" } else { "relation" },
-            Value::from(relation)
-        )
-    }));
+    if let Some(relation) = remote.relation.as_deref() {
+        let key = if remote.protocol == Protocol::Whois { "template" } else { "relation" };
+        table += &format!("{key} = {}\n", Value::from(relation));
+    }
     if let Some(tls) = &remote.cluster.tls {
-        let pair = tls.identity.as_ref();
+        let identity = tls.identity.as_ref();
         let files = [
             ("ca", tls.ca.as_ref()),
-            ("cert", pair.map(|own| &own.cert)),
-            ("key", pair.map(|own| &own.key)),
+            ("cert", identity.map(|pair| &pair.cert)),
+            ("key", identity.map(|pair| &pair.key)),
         ];
-        let files = files.into_iter().filter_map(|(key, path)| {
-            Some((key, std::path::absolute(path?).ok()?.display().to_string()))
-        });
-        let settings = files.chain(tls.server_name.clone().map(|name| ("server_name", name)));
-        table += &format!(
-            "tls = {}\n",
-            Value::Table(settings.map(|(key, value)| (key.to_owned(), value.into())).collect())
-        );
+        let mut tls_table = toml::Table::new();
+        for (key, path) in files {
+            if let Some(path) = path
+                && let Ok(path) = std::path::absolute(path)
+            {
+                tls_table.insert(key.to_owned(), path.display().to_string().into());
+            }
+        }
+        if let Some(server_name) = &tls.server_name {
+            tls_table.insert("server_name".to_owned(), server_name.as_str().into());
+        }
+        table += &format!("tls = {}\n", Value::Table(tls_table));
     }
     table
 }

@@ -1,4 +1,7 @@
 //! `nomengate mail`: CNRP's SMTP transport (§7.2), as a program for a mail alias.
+//!
+//! It reads one request mail on standard input and writes the reply mail on standard output. The
+//! exit status tells the mail server whether to bounce the request or to try it again later.
 
 use std::io::{self, Read, Write};
 use std::process::ExitCode;
@@ -12,18 +15,19 @@ use mail_parser::decoders::quoted_printable::quoted_printable_decode;
 use mail_parser::{Address, Encoding, Message, MessageParser, MessagePart, MimeHeaders};
 use tokio::time::Instant;
 
-use super::Outcome;
+use super::CliResult;
 use super::runtime::block_on;
-use super::target::{self, Connection};
+use super::server_args::{self, ServerArgs};
 use crate::ir::Protocol;
 use crate::ir::text::one_line;
 use crate::upstream::Request;
 use crate::wire::cnrp::MEDIA_TYPES;
 
-const MOST_MAIL_BYTES: u64 = 1 << 20;
+const MAX_MAIL_BYTES: u64 = 1 << 20;
 
-/// From sysexits.h, which mail servers go by: bounce the mail, or try it again later.
+/// `EX_DATAERR` from sysexits.h, on which a mail server bounces the mail.
 const DATA_ERROR: u8 = 65;
+/// `EX_TEMPFAIL` from sysexits.h, on which a mail server tries again later.
 const TEMPORARY_FAILURE: u8 = 75;
 
 #[derive(clap::Args)]
@@ -37,49 +41,48 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "ADDRESS")]
     from: Option<String>,
     #[command(flatten)]
-    connection: Connection,
+    server: ServerArgs,
 }
 
-pub(crate) fn mail(arguments: &Arguments) -> Outcome {
-    let remote = arguments.connection.remote(&arguments.url)?;
+/// The URL is not that of a CNRP server.
+#[derive(Debug, thiserror::Error)]
+#[error("mail is a transport of CNRP only\n  hint: write cnrp://HOST:PORT")]
+struct NotCnrpError;
+
+/// Sends the mail's CNRP document to the server, and prints a reply mail with the results.
+pub(crate) fn mail(arguments: &Arguments) -> CliResult {
+    let remote = arguments.server.remote(&arguments.url)?;
     if remote.protocol != Protocol::Cnrp {
-        return Err("mail is a transport of CNRP only\n  hint: write cnrp://HOST:PORT".into());
+        return Err(NotCnrpError.into());
     }
     let mut raw = Vec::new();
-    io::stdin().take(MOST_MAIL_BYTES + 1).read_to_end(&mut raw)?;
-    let request =
-        MessageParser::default().parse(&raw).filter(|_| raw.len() as u64 <= MOST_MAIL_BYTES);
-    let Some(request) = request else {
-        return give_up(DATA_ERROR, "this is not a mail of at most 1 MiB");
+    io::stdin().take(MAX_MAIL_BYTES + 1).read_to_end(&mut raw)?;
+    let request = match MessageParser::default().parse(&raw) {
+        Some(request) if raw.len() as u64 <= MAX_MAIL_BYTES => request,
+        _ => return exit_with(DATA_ERROR, "this is not a mail of at most 1 MiB"),
     };
     // RFC 3834: answering these is how two programs come to mail each other for ever.
-    let automatic = request.header_raw("Auto-Submitted");
-    let is_bounce = request.header_raw("Return-Path").is_some_and(|own| own.trim() == "<>");
-    if is_bounce
-        || automatic.is_some_and(|own| own.trim().to_lowercase().starts_with("auto-replied"))
-    {
-        return give_up(0, "a bounce or an automatic reply gets no answer");
+    let is_bounce = request.header_raw("Return-Path").is_some_and(|path| path.trim() == "<>");
+    let is_auto_reply = request
+        .header_raw("Auto-Submitted")
+        .is_some_and(|value| value.trim().to_lowercase().starts_with("auto-replied"));
+    if is_bounce || is_auto_reply {
+        return exit_with(0, "a bounce or an automatic reply gets no answer");
     }
-    let first = |list: Option<&Address<'_>>| Some(one_line(list?.first()?.address()?));
+    let first_address = |list: Option<&Address<'_>>| Some(one_line(list?.first()?.address()?));
     let delivered_to = request.header_raw("Delivered-To").map(one_line);
-    let sender = arguments.from.clone().or(delivered_to).or_else(|| first(request.to()));
-    let (Some(sender), Some(recipient)) =
-        (sender, first(request.reply_to()).or_else(|| first(request.from())))
-    else {
-        return give_up(DATA_ERROR, "the mail needs a From and a To address");
+    let sender = arguments.from.clone().or(delivered_to).or_else(|| first_address(request.to()));
+    let recipient = first_address(request.reply_to()).or_else(|| first_address(request.from()));
+    let (Some(sender), Some(recipient)) = (sender, recipient) else {
+        return exit_with(DATA_ERROR, "the mail needs a From and a To address");
     };
-    let (media_type, document) = document(&request);
-    let cluster = target::cluster(&remote)?;
-    let results = match block_on(
-        Some(1),
-        cluster.read(&Request::new(document), Instant::now() + arguments.connection.timeout),
-    )? {
+    let (media_type, document) = extract_document(&request);
+    let cluster = server_args::cluster(&remote)?;
+    let deadline = Instant::now() + arguments.server.timeout;
+    let results = match block_on(Some(1), cluster.call(&Request::new(document), deadline))? {
         Ok(results) => results,
-        Err(failure) => {
-            return give_up(
-                TEMPORARY_FAILURE,
-                &format!("{}: {}", remote.location(), failure.cause),
-            );
+        Err(error) => {
+            return exit_with(TEMPORARY_FAILURE, &format!("{}: {}", remote.location(), error.kind));
         }
     };
     let mut reply = MessageBuilder::new()
@@ -98,18 +101,20 @@ pub(crate) fn mail(arguments: &Arguments) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-/// The first XML part and its type; or else the text, since people paste queries into mails.
-fn document(request: &Message<'_>) -> (&'static str, Vec<u8>) {
+/// Returns the media type and the bytes of the mail's first XML part. Without one it uses the
+/// mail's text, since people paste queries into mails.
+fn extract_document(request: &Message<'_>) -> (&'static str, Vec<u8>) {
     let xml = request.parts.iter().find_map(|part| {
-        let is_of = |own: &&str| {
-            own.split_once('/').is_some_and(|(main, sub)| part.is_content_type(main, sub))
+        let has_type = |media_type: &&str| {
+            media_type.split_once('/').is_some_and(|(main, sub)| part.is_content_type(main, sub))
         };
-        Some((MEDIA_TYPES.into_iter().find(is_of)?, part))
+        Some((MEDIA_TYPES.into_iter().find(has_type)?, part))
     });
     let (media_type, text) = match xml {
         Some((media_type, part)) => {
-            let bytes = undecoded(request, part).unwrap_or_default();
-            let charset = part.content_type().and_then(|own| own.attribute("charset"));
+            let bytes = part_bytes(request, part).unwrap_or_default();
+            let charset =
+                part.content_type().and_then(|content_type| content_type.attribute("charset"));
             match charset.and_then(|label| encoding_rs::Encoding::for_label(label.as_bytes())) {
                 Some(encoding) => (media_type, Some(encoding.decode(&bytes).0.into_owned().into())),
                 None => return (media_type, bytes),
@@ -117,14 +122,17 @@ fn document(request: &Message<'_>) -> (&'static str, Vec<u8>) {
         }
         None => (MEDIA_TYPES[0], request.body_text(0)),
     };
-    // Text has been decoded, so an encoding that it declares no longer holds.
+    // Only the <cnrp> element is kept. The text has been decoded, so an encoding that its XML
+    // declaration names no longer applies.
     let text = text.unwrap_or_default();
-    let end = text.rfind("</cnrp>").map_or(text.len(), |at| at + "</cnrp>".len());
-    (media_type, text[text[..end].find("<cnrp").unwrap_or(0)..end].into())
+    let end = text.rfind("</cnrp>").map_or(text.len(), |offset| offset + "</cnrp>".len());
+    let start = text[..end].find("<cnrp").unwrap_or(0);
+    (media_type, text[start..end].into())
 }
 
-/// A part's bytes in its own charset. The parser would take text with none for UTF-8.
-fn undecoded(request: &Message<'_>, part: &MessagePart<'_>) -> Option<Vec<u8>> {
+/// Returns a part's bytes with only the transfer encoding undone. The parser's own decoding would
+/// treat text that names no charset as UTF-8.
+fn part_bytes(request: &Message<'_>, part: &MessagePart<'_>) -> Option<Vec<u8>> {
     let raw = request.raw_message().get(part.offset_body as usize..part.offset_end as usize)?;
     match part.encoding {
         Encoding::None => Some(raw.to_vec()),
@@ -133,7 +141,8 @@ fn undecoded(request: &Message<'_>, part: &MessagePart<'_>) -> Option<Vec<u8>> {
     }
 }
 
-fn give_up(status: u8, why: &str) -> Outcome {
-    writeln!(io::stderr(), "{why}")?;
+/// Ends the command without a reply mail.
+fn exit_with(status: u8, reason: &str) -> CliResult {
+    writeln!(io::stderr(), "{reason}")?;
     Ok(ExitCode::from(status))
 }

@@ -1,4 +1,7 @@
-//! The command line.
+//! The command line: one module for each subcommand.
+//!
+//! clap turns doc comments on argument types and their fields into `--help` text. That is why
+//! those types have no doc comment of their own, and why editing one on a field changes the output.
 
 mod centroid;
 mod check;
@@ -12,7 +15,8 @@ mod messaging;
 mod query;
 mod run;
 mod runtime;
-mod target;
+mod server_args;
+mod smqp_client;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -46,9 +50,9 @@ enum Command {
     /// Print the centroid of a dump, so that queries can skip a directory that cannot be polled
     Centroid(centroid::Arguments),
     /// Publish a message to an SMQP topic
-    Publish(messaging::Publish),
+    Publish(messaging::PublishArgs),
     /// Subscribe to SMQP topics, and print their messages
-    Subscribe(messaging::Subscribe),
+    Subscribe(messaging::SubscribeArgs),
     /// Read a password, and print its hash for a broker account
     HashPassword,
     /// Copy a broker's embedded store into JetStream, and verify the copy
@@ -57,10 +61,11 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-/// Errors are only ever shown to the user.
-type Outcome = Result<ExitCode, Box<dyn std::error::Error>>;
+/// The result of a command or of one of its steps. The error is boxed because it is only printed.
+type CliResult<T = ExitCode> = Result<T, Box<dyn std::error::Error>>;
 
-fn completions(shell: clap_complete::Shell) -> Outcome {
+/// Prints the completion script for a shell.
+fn completions(shell: clap_complete::Shell) -> CliResult {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "nomengate", &mut script);
     io::stdout().write_all(&script)?;
@@ -69,7 +74,7 @@ fn completions(shell: clap_complete::Shell) -> Outcome {
 
 /// Runs the `nomengate` command with the arguments of this process.
 pub fn main() -> ExitCode {
-    let outcome = match Arguments::parse().command {
+    let result = match Arguments::parse().command {
         Command::Demo(arguments) => demo::demo(&arguments),
         Command::Run(arguments) => run::run(&arguments),
         Command::Check(arguments) => check::check(&arguments),
@@ -84,19 +89,27 @@ pub fn main() -> ExitCode {
         Command::Completions { shell } => completions(shell),
         Command::Query(arguments) => query::query(&arguments),
     };
-    outcome.unwrap_or_else(|error| {
-        // A reader such as `head` may leave early, which needs no comment.
-        if error.downcast_ref::<io::Error>().is_none_or(|e| e.kind() != io::ErrorKind::BrokenPipe) {
+    result.unwrap_or_else(|error| {
+        // A reader such as `head` may close the pipe early, which is not worth a message.
+        let is_broken_pipe = error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|io_error| io_error.kind() == io::ErrorKind::BrokenPipe);
+        if !is_broken_pipe {
             _ = writeln!(io::stderr(), "{error}");
         }
         ExitCode::FAILURE
     })
 }
 
-/// With nothing that could act on a terminal, but for the control characters to `keep`.
-fn printable(text: &str, keep: &[char]) -> String {
-    let escaped = |c: char| {
-        if c.is_control() && !keep.contains(&c) { c.escape_default().to_string() } else { c.into() }
-    };
-    text.chars().map(escaped).collect()
+/// Escapes every control character that is not in `keep`, so that text cannot act on a terminal.
+fn escape_controls(text: &str, keep: &[char]) -> String {
+    let mut escaped = String::new();
+    for c in text.chars() {
+        if c.is_control() && !keep.contains(&c) {
+            escaped.extend(c.escape_default());
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
 }

@@ -1,11 +1,11 @@
-//! `nomengate run`
+//! `nomengate run`: serves a configuration until a signal stops the process.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::Outcome;
+use super::CliResult;
 use super::runtime::block_on;
-use crate::server::{Inherited, Loaded, Program, Server, Signals, Watched, supervise};
+use crate::server::{FileStamps, InheritedFds, SelfExec, Server, Signals, Snapshot, supervise};
 use crate::telemetry::{Exporter, log};
 
 #[derive(clap::Args)]
@@ -18,18 +18,19 @@ pub(crate) struct Arguments {
     config: PathBuf,
 }
 
-pub(crate) fn run(arguments: &Arguments) -> Outcome {
-    let inherited = Inherited::from_environment()?;
-    let (config, watched) = Watched::read(&arguments.config);
+/// Starts the server, and handles signals and reloads until it exits.
+pub(crate) fn run(arguments: &Arguments) -> CliResult {
+    let inherited_fds = InheritedFds::from_environment()?;
+    let (config, file_stamps) = FileStamps::load_config(&arguments.config);
     let config = config?;
     let _log = log::start(config.log);
-    // The usual soft limit of 1024 descriptors is far below the default of connections.
+    // The usual soft limit of 1024 descriptors is far below the default connection limit.
     _ = rlimit::increase_nofile_limit(u64::MAX);
     block_on(config.server.workers, async {
-        let signals = Signals::catch()?;
+        let signals = Signals::install()?;
         Exporter::global();
-        let server = Server::start(Loaded::new(config, None)?, inherited)?;
-        supervise(server, watched, signals, Some(Program::current())).await?;
+        let server = Server::start(Snapshot::new(config, None)?, inherited_fds)?;
+        supervise(server, file_stamps, signals, Some(SelfExec::current())).await?;
         Ok(ExitCode::SUCCESS)
     })?
 }

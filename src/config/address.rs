@@ -1,4 +1,4 @@
-//! Where a server is.
+//! Parses the address of an upstream's server.
 
 use std::fmt;
 
@@ -6,14 +6,15 @@ use hyper::Uri;
 
 use crate::ir::Protocol;
 
+/// The address of a server as it was configured, before any DNS lookup.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Address {
     /// A name or an IP address, without brackets.
     pub host: String,
     pub port: u16,
-    /// What follows the port in an HTTP request; `/` for other protocols.
+    /// The path and query of HTTP requests. It is `/` for other protocols.
     pub path: String,
-    /// The URL asked for TLS.
+    /// Whether the URL's scheme asks for TLS.
     pub tls: bool,
 }
 
@@ -32,19 +33,25 @@ impl Address {
             _ => return None,
         };
         let uri: Uri = format!("any://{rest}").parse().ok()?;
-        let (authority, host) = (uri.authority()?.as_str(), uri.host()?);
+        let authority = uri.authority()?.as_str();
+        let host = uri.host()?;
         let port = match authority.strip_prefix(host)? {
             "" => default_port,
             port => port.strip_prefix(':')?.parse().ok().filter(|port| *port != 0)?,
         };
-        let path = uri.query().map_or(uri.path().to_owned(), |q| format!("{}?{q}", uri.path()));
+        let path = match uri.query() {
+            Some(query) => format!("{}?{query}", uri.path()),
+            None => uri.path().to_owned(),
+        };
         let host = host.trim_matches(['[', ']']).to_ascii_lowercase();
-        let plausible = !host.is_empty() && (path == "/" || protocol == Protocol::Cnrp);
-        plausible.then_some(Self { host, port, path, tls })
+        if host.is_empty() || (path != "/" && protocol != Protocol::Cnrp) {
+            return None;
+        }
+        Some(Self { host, port, path, tls })
     }
 }
 
-/// `host:port`
+/// Writes `host:port`, with an IPv6 address in brackets.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.host.contains(':') {
@@ -61,8 +68,9 @@ mod tests {
 
     #[test]
     fn ports_default_by_scheme_and_bad_ones_are_refused() {
-        let read =
-            |text, protocol| Address::parse(text, protocol).map(|a| format!("{a}{}", a.path));
+        let read = |text, protocol| {
+            Address::parse(text, protocol).map(|address| format!("{address}{}", address.path))
+        };
         assert_eq!(read("ph.example", Protocol::Ccso).unwrap(), "ph.example:105/");
         assert_eq!(read("[::1]:7", Protocol::Snqp).unwrap(), "[::1]:7/");
         assert_eq!(read("http://h/a?b", Protocol::Cnrp).unwrap(), "h:80/a?b");

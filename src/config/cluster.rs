@@ -1,44 +1,50 @@
-//! The settings of an upstream's servers: which there are, and how they are pooled and checked.
+//! The keys for an upstream's servers: which there are, and how they are pooled and checked.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::address::Address;
 use super::reader::{Item, Table};
-use super::{Address, ClientTls, tls};
+use super::tls::{self, ClientTls};
 use crate::ir::Protocol;
 
+/// An upstream's servers, and how requests are spread over them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Cluster {
-    /// Replicas of each other. The first gives the upstream its location.
-    pub servers: Vec<Replica>,
+    /// The servers are replicas of each other. The first gives the upstream its location.
+    pub servers: Vec<ServerConfig>,
     pub balance: Balance,
-    pub pool: Pooling,
+    pub pool: PoolConfig,
     pub tls: Option<ClientTls>,
-    /// `None` leaves health to the failures of real requests.
-    pub health: Option<HealthChecks>,
-    pub ejection: Ejection,
+    /// The active health checks. With `None`, only the failures of real requests count.
+    pub health: Option<HealthCheckConfig>,
+    pub ejection: EjectionConfig,
     /// Whether to try the servers anyway when all are down.
     pub try_when_down: bool,
-    /// The most other servers that one read may be sent to.
+    /// The maximum number of further servers that one read may be sent to.
     pub retries: usize,
-    /// Retries and hedges, as a percentage of requests.
+    /// The limit on retries and hedges, as a percentage of requests.
     pub retry_budget: usize,
+    /// The time after which an unanswered request is also sent to a second server.
     pub hedge: Option<Duration>,
-    /// The most connections that belong to one client each.
+    /// The maximum number of connections that are each dedicated to one client.
     pub max_pinned: usize,
 }
 
+/// One entry of `servers`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Replica {
+pub(crate) struct ServerConfig {
     pub address: Address,
-    /// The host is the name of SRV records, which give the ports, weights and priorities.
+    /// Whether the host names SRV records, which give the ports, weights and priorities.
     pub srv: bool,
     pub weight: u32,
     pub backup: bool,
-    /// Set when the host is an IP address, or has been looked up once and for all.
+    /// This is set if the host is an IP address, or has been resolved once and is not to be looked
+    /// up again.
     pub ip: Option<IpAddr>,
 }
 
+/// The load-balancing policy that picks a server for each request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Balance {
     RoundRobin,
@@ -48,6 +54,7 @@ pub(crate) enum Balance {
 }
 
 impl Balance {
+    /// The name of each policy in the configuration and in `/status`.
     pub(crate) const NAMES: &[(&str, Self)] = &[
         ("round-robin", Self::RoundRobin),
         ("least-requests", Self::LeastRequests),
@@ -56,57 +63,66 @@ impl Balance {
     ];
 }
 
-/// For each server.
+/// The limits of a connection pool. Each server has a pool of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Pooling {
+pub(crate) struct PoolConfig {
+    /// The maximum number of open connections.
     pub connections: usize,
+    /// The maximum number of requests in flight on one connection.
     pub pipeline: usize,
+    /// The maximum number of requests that wait for a connection.
     pub queue: usize,
     pub connect_timeout: Duration,
     pub idle_timeout: Duration,
     pub lifetime: Duration,
+    /// The size in bytes at which a reply is cut off.
     pub max_answer: usize,
 }
 
+/// The schedule and thresholds of active health checks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct HealthChecks {
+pub(crate) struct HealthCheckConfig {
     pub interval: Duration,
     pub timeout: Duration,
+    /// The number of consecutive failed checks that marks a server down.
     pub fall: usize,
+    /// The number of consecutive passed checks that marks it up again.
     pub rise: usize,
 }
 
+/// When a server that fails real requests is taken out of rotation, and for how long.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ejection {
-    /// Failures in a row.
+pub(crate) struct EjectionConfig {
+    /// The number of consecutive failures that ejects a server.
     pub after: usize,
-    /// Doubles with each ejection in a row.
+    /// The length of the first ejection. It doubles with each consecutive one, up to `max_time`.
     pub time: Duration,
     pub max_time: Duration,
 }
 
-const HEALTH: HealthChecks = HealthChecks {
+const DEFAULT_HEALTH: HealthCheckConfig = HealthCheckConfig {
     interval: Duration::from_secs(5),
     timeout: Duration::from_secs(2),
     fall: 2,
     rise: 2,
 };
 
-impl From<Address> for Replica {
+impl From<Address> for ServerConfig {
     fn from(address: Address) -> Self {
         Self { ip: address.host.parse().ok(), address, srv: false, weight: 1, backup: false }
     }
 }
 
 impl Cluster {
-    /// With every setting at its default.
-    pub(crate) fn new(servers: Vec<Replica>) -> Self {
+    /// Returns a cluster of `servers` with every other key at its default.
+    pub(crate) fn new(servers: Vec<ServerConfig>) -> Self {
         let seconds = Duration::from_secs;
+        let uses_tls = servers.iter().any(|server| server.address.tls);
         Self {
-            tls: servers.iter().any(|server| server.address.tls).then(ClientTls::default),
+            tls: if uses_tls { Some(ClientTls::default()) } else { None },
             servers,
             balance: Balance::LeastRequests,
-            pool: Pooling {
+            pool: PoolConfig {
                 connections: 64,
                 pipeline: 1,
                 queue: 4096,
@@ -115,8 +131,8 @@ impl Cluster {
                 lifetime: seconds(3600),
                 max_answer: 32 << 20,
             },
-            health: Some(HEALTH),
-            ejection: Ejection { after: 3, time: seconds(5), max_time: seconds(120) },
+            health: Some(DEFAULT_HEALTH),
+            ejection: EjectionConfig { after: 3, time: seconds(5), max_time: seconds(120) },
             try_when_down: true,
             retries: 2,
             retry_budget: 20,
@@ -126,72 +142,86 @@ impl Cluster {
     }
 }
 
-pub(crate) fn read(table: &mut Table<'_>, protocol: Protocol) -> Cluster {
+/// Reads the keys of a cluster from the table of an upstream or a broker link.
+pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Cluster {
+    let mut cluster = Cluster::new(read_servers(table, protocol));
+    // An SMQP session has a dedicated connection, so there is nothing to pool, retry or hedge.
+    if protocol == Protocol::Smqp {
+        cluster.pool.connections = 16_384;
+    } else {
+        read_request_keys(table, protocol, &mut cluster);
+    }
+    let mut eject = table.section("eject");
+    cluster.balance = table.choice("balance", Balance::NAMES).unwrap_or(cluster.balance);
+    cluster.pool = read_pool(table, cluster.pool);
+    if let Some(tls) = table.get("tls").and_then(|item| tls::read_client(&item)) {
+        cluster.tls = Some(tls);
+    }
+    if let Some(item) = table.get("health") {
+        cluster.health = read_health(&item);
+    }
+    cluster.ejection = EjectionConfig {
+        after: eject.count("after", 1..=1_000_000, cluster.ejection.after),
+        time: eject.duration("time", cluster.ejection.time),
+        max_time: eject.duration("max_time", cluster.ejection.max_time),
+    };
+    cluster.try_when_down =
+        table.choice("when_down", &[("try", true), ("fail", false)]).unwrap_or(true);
+    cluster
+}
+
+fn read_servers(table: &mut Table<'_>, protocol: Protocol) -> Vec<ServerConfig> {
     let example = match protocol {
         Protocol::Cnrp => "\"http://127.0.0.1:1096/\"".to_owned(),
         _ => format!("\"127.0.0.1:{}\"", protocol.default_port()),
     };
-    let listed = table.require("servers", &format!("[{example}]"));
-    let mut servers: Vec<Replica> = Vec::new();
-    for item in listed.iter().flat_map(Item::filled_list) {
-        let Some(replica) = read_replica(&item, protocol, &example) else { continue };
-        if servers.iter().any(|other| other.address == replica.address) {
+    let Some(list) = table.require("servers", &format!("[{example}]")) else { return Vec::new() };
+    let mut servers: Vec<ServerConfig> = Vec::new();
+    for item in list.non_empty_list() {
+        let Some(server) = read_server(&item, protocol, &example) else { continue };
+        if servers.iter().any(|previous| previous.address == server.address) {
             item.report(
-                format!("{} is listed twice", replica.address),
+                format!("{} is listed twice", server.address),
                 "to send it more, give it a weight",
             );
-        } else if servers.iter().any(|other| other.address.tls != replica.address.tls) {
+        } else if servers.iter().any(|previous| previous.address.tls != server.address.tls) {
             item.report("some servers use TLS and some do not", "write the same scheme for all");
         }
-        servers.push(replica);
+        servers.push(server);
     }
-    let mut default = Cluster::new(servers);
-    // A session has a connection of its own, so there is nothing to pool, repeat or hedge.
-    if protocol == Protocol::Smqp {
-        default.pool.connections = 16_384;
-    } else {
-        read_sharing(table, protocol, &mut default);
-    }
-    let mut eject = table.section("eject");
-    Cluster {
-        balance: table.choice("balance", Balance::NAMES).unwrap_or(default.balance),
-        pool: read_pooling(table, default.pool),
-        tls: table
-            .get("tls")
-            .map_or(default.tls.clone(), |item| tls::read_client(&item).or(default.tls.clone())),
-        health: table.get("health").map_or(default.health, |item| read_health(&item)),
-        ejection: Ejection {
-            after: eject.count("after", 1..=1_000_000, default.ejection.after),
-            time: eject.duration("time", default.ejection.time),
-            max_time: eject.duration("max_time", default.ejection.max_time),
-        },
-        try_when_down: table.choice("when_down", &[("try", true), ("fail", false)]).unwrap_or(true),
-        ..default
-    }
+    servers
 }
 
-fn read_replica(item: &Item<'_>, protocol: Protocol, example: &str) -> Option<Replica> {
-    let address = |item: &Item<'_>| {
-        item.parsed(&format!("an address such as {example}"), |text| Address::parse(text, protocol))
+/// Reads one entry of `servers`: an address, or a table with either `address` or `srv`.
+fn read_server(item: &Item<'_>, protocol: Protocol, example: &str) -> Option<ServerConfig> {
+    let read_address = |item: &Item<'_>| {
+        let expected = format!("an address such as {example}");
+        item.parse_with(&expected, |text| Address::parse(text, protocol))
     };
     if !item.is_table() {
-        return address(item).map(Replica::from);
+        return read_address(item).map(ServerConfig::from);
     }
     let mut table = item.table()?;
     let backup = table.flag("backup", false);
     if let Some(srv) = table.get("srv") {
-        return Some(Replica { srv: true, ip: None, backup, ..address(&srv)?.into() });
+        let address = read_address(&srv)?;
+        return Some(ServerConfig { srv: true, ip: None, backup, ..ServerConfig::from(address) });
     }
     let weight = u32::try_from(table.count("weight", 1..=1000, 1)).ok()?;
-    Some(Replica { weight, backup, ..address(&table.require("address", example)?)?.into() })
+    let address = read_address(&table.require("address", example)?)?;
+    Some(ServerConfig { weight, backup, ..ServerConfig::from(address) })
 }
 
-fn read_sharing(table: &mut Table<'_>, protocol: Protocol, cluster: &mut Cluster) {
+/// Reads the keys that apply only where requests share pooled connections.
+fn read_request_keys(table: &mut Table<'_>, protocol: Protocol, cluster: &mut Cluster) {
     let pool = &mut cluster.pool;
-    // LDAP could have several requests in flight too, but OpenLDAP keeps the place of only one paged search.
+    // LDAP could have several requests in flight too, but OpenLDAP keeps the position of only one
+    // paged search.
     if matches!(protocol, Protocol::Snqp | Protocol::Ccso) {
         pool.pipeline = table.count("pipeline", 1..=1024, pool.pipeline);
-    } else if let Some(item) = table.get("pipeline").filter(|item| item.as_number() != Some(1)) {
+    } else if let Some(item) = table.get("pipeline")
+        && item.as_number() != Some(1)
+    {
         item.report(
             format!("{protocol} servers take one request at a time"),
             "`pipeline` is for SNQP and CCSO",
@@ -205,28 +235,29 @@ fn read_sharing(table: &mut Table<'_>, protocol: Protocol, cluster: &mut Cluster
     cluster.hedge = table.get("hedge").and_then(|item| item.duration());
 }
 
-fn read_pooling(table: &mut Table<'_>, default: Pooling) -> Pooling {
-    Pooling {
+fn read_pool(table: &mut Table<'_>, default: PoolConfig) -> PoolConfig {
+    PoolConfig {
         connections: table.count("connections", 1..=100_000, default.connections),
         connect_timeout: table.duration("connect_timeout", default.connect_timeout),
-        max_answer: table
-            .get("max_answer")
-            .and_then(|item| item.size(1 << 30))
-            .unwrap_or(default.max_answer),
+        max_answer: table.size("max_answer", 1 << 30, default.max_answer),
         ..default
     }
 }
 
-fn read_health(item: &Item<'_>) -> Option<HealthChecks> {
-    if let Some(enabled) = item.as_flag() {
-        return enabled.then_some(HEALTH);
+/// Reads `health`, which is a table, `true` for the defaults, or `false` for no checks.
+fn read_health(item: &Item<'_>) -> Option<HealthCheckConfig> {
+    match item.as_flag() {
+        Some(true) => return Some(DEFAULT_HEALTH),
+        Some(false) => return None,
+        None => {}
     }
     let mut table = item.table()?;
-    let interval = table.duration("interval", HEALTH.interval);
-    Some(HealthChecks {
+    let interval = table.duration("interval", DEFAULT_HEALTH.interval);
+    let default_timeout = interval.clamp(DEFAULT_HEALTH.timeout / 4, DEFAULT_HEALTH.timeout);
+    Some(HealthCheckConfig {
         interval,
-        timeout: table.duration("timeout", interval.clamp(HEALTH.timeout / 4, HEALTH.timeout)),
-        fall: table.count("fall", 1..=100, HEALTH.fall),
-        rise: table.count("rise", 1..=100, HEALTH.rise),
+        timeout: table.duration("timeout", default_timeout),
+        fall: table.count("fall", 1..=100, DEFAULT_HEALTH.fall),
+        rise: table.count("rise", 1..=100, DEFAULT_HEALTH.rise),
     })
 }

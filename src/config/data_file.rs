@@ -6,18 +6,21 @@ use encoding_rs::Encoding;
 
 use super::reader::Table;
 
+/// A local file of records that serves as an upstream.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct DataFile {
     pub path: PathBuf,
-    /// `None` goes by the file's name and first character.
+    /// `None` means that the format is guessed from the file's name and first character.
     pub format: Option<FileFormat>,
+    /// `None` means that the encoding is detected.
     pub encoding: Option<&'static Encoding>,
 }
 
+/// The syntax of a data file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FileFormat {
     Csv,
-    /// One document, or one on each line.
+    /// One JSON document, or one on each line.
     Json,
     Ldif,
 }
@@ -31,9 +34,10 @@ pub(super) fn read(table: &mut Table<'_>) -> Option<DataFile> {
     ];
     let format = table.choice("format", &formats);
     let encoding = table.get("encoding").and_then(|item| {
-        item.parsed("an encoding such as \"utf-8\" or \"windows-1252\"", |label| {
+        item.parse_with("an encoding such as \"utf-8\" or \"windows-1252\"", |label| {
             Encoding::for_label_no_replacement(label.as_bytes())
         })
     });
-    Some(DataFile { path: table.require("path", "\"people.csv\"")?.path()?, format, encoding })
+    let path = table.require("path", "\"people.csv\"")?.path()?;
+    Some(DataFile { path, format, encoding })
 }

@@ -1,4 +1,4 @@
-//! `[[listener]]`
+//! Reads `[[listener]]`: the ports where clients connect, and the limits on those clients.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -7,46 +7,52 @@ use std::time::Duration;
 use ipnet::IpNet;
 use jiff::tz::TimeZone;
 
+use super::cip::{self, CipConfig};
 use super::reader::{Item, Table, is_name};
-use super::{Indexing, Messaging, ServerTls, indexing, messaging, relation, tls};
+use super::relation;
+use super::smqp::{self, SmqpConfig};
+use super::tls::{self, ServerTls};
 use crate::ir::{Protocol, Relation};
 use crate::wire::Charset;
 
+/// A port where clients speak one protocol.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Listener {
     /// Listeners that share a name share their routes.
     pub name: String,
     pub protocol: Protocol,
     pub listen: SocketAddr,
-    /// For requests that name none. A CCSO or CNRP listener always has one.
+    /// The relation for requests that name none. A CCSO or CNRP listener always has one.
     pub relation: Option<Arc<Relation>>,
     pub charset: Charset,
-    /// The wait for a request to begin.
+    /// How long to wait for a request to begin.
     pub idle_timeout: Duration,
-    /// The wait for a request to be complete, and for a client to take more of a reply.
+    /// How long to wait for the rest of a request, and for a client to read more of a reply.
     pub read_timeout: Duration,
-    /// The most records in an answer that has to be gathered before it is sent.
+    /// The maximum number of records in an answer that has to be gathered before it is sent.
     pub max_records: usize,
-    /// CCSO: items for `siteinfo`.
+    /// CCSO: the keys and values that the `siteinfo` command returns.
     pub siteinfo: Vec<(String, String)>,
-    /// CCSO: refuse logins and writes.
+    /// CCSO: whether to refuse logins and writes.
     pub read_only: bool,
-    /// SNQP: for t-bounds.
+    /// SNQP: the time zone of t-bounds.
     pub time_zone: TimeZone,
-    pub messaging: Messaging,
-    pub indexing: Indexing,
+    pub smqp: SmqpConfig,
+    pub cip: CipConfig,
     pub tls: Option<ServerTls>,
-    pub access: Access,
+    pub access: AccessConfig,
+    /// The line of `listen` in the configuration file, for diagnostics.
     pub line: usize,
 }
 
 /// Who may connect, and how much they may ask.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Access {
-    /// Empty means everyone.
+pub(crate) struct AccessConfig {
+    /// The networks that may connect. An empty list allows everyone.
     allow: Vec<IpNet>,
+    /// The networks that may not connect, even if `allow` lists them.
     deny: Vec<IpNet>,
-    /// Peers that start each connection with a PROXY protocol header.
+    /// The peers that start each connection with a PROXY protocol header.
     proxies: Vec<IpNet>,
     pub max_connections: usize,
     pub max_connections_per_address: Option<usize>,
@@ -54,27 +60,31 @@ pub(crate) struct Access {
     pub rate_per_address: Option<Rate>,
 }
 
+/// A rate limit on queries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Rate {
     /// The time in which one more query becomes allowed.
     pub interval: Duration,
+    /// The number of queries that may come at once.
     pub burst: u32,
 }
 
-impl Access {
-    pub(crate) fn admits(&self, address: IpAddr) -> bool {
-        let lists = |networks: &[IpNet]| networks.iter().any(|network| network.contains(&address));
-        (self.allow.is_empty() || lists(&self.allow)) && !lists(&self.deny)
+impl AccessConfig {
+    /// Returns whether a client at `address` may connect.
+    pub(crate) fn allows(&self, address: IpAddr) -> bool {
+        let is_in = |networks: &[IpNet]| networks.iter().any(|network| network.contains(&address));
+        (self.allow.is_empty() || is_in(&self.allow)) && !is_in(&self.deny)
     }
 
+    /// Returns whether connections from `address` start with a PROXY protocol header.
     pub(crate) fn is_proxy(&self, address: IpAddr) -> bool {
         self.proxies.iter().any(|network| network.contains(&address))
     }
 }
 
-fn read_access(table: &mut Table<'_>) -> Access {
+fn read_access(table: &mut Table<'_>) -> AccessConfig {
     let per_address = table.get("max_connections_per_address");
-    Access {
+    AccessConfig {
         allow: table.networks("allow"),
         deny: table.networks("deny"),
         proxies: table.networks("proxy_protocol"),
@@ -86,20 +96,27 @@ fn read_access(table: &mut Table<'_>) -> Access {
 }
 
 fn read_rate(item: &Item<'_>) -> Option<Rate> {
-    item.parsed("a number of queries in a time, such as \"100/s\" or \"20/10s\"", |text| {
+    item.parse_with("a number of queries in a time, such as \"100/s\" or \"20/10s\"", |text| {
         let (count, period) = text.split_once('/')?;
         let burst: u32 = count.trim().parse().ok()?;
-        let unit = || humantime::parse_duration(&format!("1{}", period.trim()));
-        let period = humantime::parse_duration(period.trim()).or_else(|_| unit()).ok()?;
-        let interval = period.checked_div(burst).filter(|_| period.as_secs() <= 24 * 3600)?;
-        (!interval.is_zero()).then_some(Rate { interval, burst })
+        let period = period.trim();
+        // A bare unit, as in "100/s", stands for one of it.
+        let period = humantime::parse_duration(period)
+            .or_else(|_| humantime::parse_duration(&format!("1{period}")))
+            .ok()?;
+        let interval = period.checked_div(burst)?;
+        if period.as_secs() > 24 * 3600 || interval.is_zero() {
+            return None;
+        }
+        Some(Rate { interval, burst })
     })
 }
 
-pub(crate) fn read_all(
+/// Reads every listener. An SMQP listener may redirect its clients to one of `smqp_upstreams`.
+pub(super) fn read_all(
     root: &mut Table<'_>,
     relations: &[Arc<Relation>],
-    farms: &[&str],
+    smqp_upstreams: &[&str],
 ) -> Vec<Listener> {
     let items = root.list("listener");
     if items.is_empty() {
@@ -108,12 +125,13 @@ pub(crate) fn read_all(
     }
     let mut listeners: Vec<Listener> = Vec::new();
     for item in items {
-        let Some(listener) = item.table().and_then(|table| read(table, relations, farms)) else {
-            continue;
-        };
+        let Some(table) = item.table() else { continue };
+        let Some(listener) = read(table, relations, smqp_upstreams) else { continue };
         let address = listener.listen;
-        if let Some(other) = listeners.iter().find(|l| l.listen == address && address.port() != 0) {
-            let message = format!("the listener on line {} also uses {address}", other.line);
+        if address.port() != 0
+            && let Some(previous) = listeners.iter().find(|previous| previous.listen == address)
+        {
+            let message = format!("the listener on line {} also uses {address}", previous.line);
             item.report(message, "give each listener its own port");
         }
         listeners.push(listener);
@@ -121,78 +139,112 @@ pub(crate) fn read_all(
     listeners
 }
 
-pub(crate) fn socket_address(item: &Item<'_>) -> Option<SocketAddr> {
-    item.parsed("an IP address and a port, such as \"127.0.0.1:1105\" or \"[::]:105\"", |text| {
-        text.replace("localhost:", "127.0.0.1:").parse().ok()
-    })
-}
-
-fn read(mut table: Table<'_>, relations: &[Arc<Relation>], farms: &[&str]) -> Option<Listener> {
-    let protocols: Vec<_> = Protocol::ALL
-        .into_iter()
-        .filter(|own| *own != Protocol::Ldap)
-        .map(|own| (own.name(), own))
-        .collect();
-    let protocol = table.require("protocol", "\"ccso\"").and_then(|item| item.choice(&protocols));
+fn read(
+    mut table: Table<'_>,
+    relations: &[Arc<Relation>],
+    smqp_upstreams: &[&str],
+) -> Option<Listener> {
+    // The other keys are read even without a valid protocol, so that their mistakes are reported.
+    let protocol = read_protocol(&mut table);
     let listen = table.require("listen", "\"127.0.0.1:1105\"");
-    let address = listen.as_ref().and_then(socket_address);
-    let name = table.get("name").and_then(|item| item.name());
-    let relation = match (
-        (protocol != Some(Protocol::Whois)).then(|| table.get("relation")).flatten(),
-        relations,
-    ) {
-        (Some(item), _) => relation::named(&item, relations),
-        (None, [only]) => Some(Arc::clone(only)),
-        (None, [first, ..])
-            if protocol
-                .is_some_and(|protocol| matches!(protocol, Protocol::Ccso | Protocol::Cnrp)) =>
-        {
-            let hint = format!("its requests name none; add relation = \"{}\"", first.name);
-            table.report("this listener needs a relation, since there are several", hint);
-            None
-        }
-        (None, _) => None,
+    let address = listen.and_then(|item| item.socket_address());
+    let name = table.name("name");
+    let relation = read_default_relation(&mut table, protocol, relations);
+    let charset = match protocol {
+        Some(Protocol::Cnrp | Protocol::Smqp | Protocol::Whois) => None,
+        _ => table.choice("charset", Charset::NAMES),
     };
-    let has_charset = !matches!(protocol, Some(Protocol::Cnrp | Protocol::Smqp | Protocol::Whois));
-    let charset = has_charset.then(|| table.choice("charset", Charset::NAMES)).flatten();
     let idle_timeout = table.duration("idle_timeout", Duration::from_secs(300));
     let read_timeout = table.duration("read_timeout", Duration::from_secs(30));
     let max_records = table.count("max_records", 1..=100_000_000, 100_000);
-    let siteinfo = (protocol == Some(Protocol::Ccso)).then(|| table.section("siteinfo").entries());
-    let siteinfo = siteinfo.iter().flatten().filter_map(|(name, item)| {
-        item.check(is_name(name).then_some(()), "a key of letters and digits")?;
-        Some((name.to_ascii_lowercase(), item.raw_text()?.to_owned()))
-    });
-    let read_only = protocol == Some(Protocol::Ccso) && table.flag("read_only", false);
-    let time_zone = (protocol == Some(Protocol::Snqp))
-        .then(|| table.get("time_zone"))
-        .flatten()
-        .and_then(|item| {
-            let expected = "a zone such as \"America/Chicago\" or \"CST6CDT,M3.2.0,M11.1.0\"";
-            item.parsed(expected, |name| {
-                TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok()
-            })
-        });
-    let messaging =
-        (protocol == Some(Protocol::Smqp)).then(|| messaging::read_listener(&mut table, farms));
-    let indexing =
-        (protocol == Some(Protocol::Whois)).then(|| indexing::read_listener(&mut table, relations));
+
+    let mut siteinfo_entries = Vec::new();
+    let mut read_only = false;
+    let mut time_zone = None;
+    let mut smqp = SmqpConfig::default();
+    let mut cip = CipConfig::default();
+    match protocol {
+        Some(Protocol::Ccso) => {
+            siteinfo_entries = table.section("siteinfo").entries();
+            read_only = table.flag("read_only", false);
+        }
+        Some(Protocol::Snqp) => {
+            time_zone = table.get("time_zone").and_then(|item| read_time_zone(&item));
+        }
+        Some(Protocol::Smqp) => smqp = smqp::read_listener(&mut table, smqp_upstreams),
+        Some(Protocol::Whois) => cip = cip::read_listener(&mut table, relations),
+        Some(Protocol::Cnrp | Protocol::Ldap) | None => {}
+    }
+    let siteinfo = read_siteinfo(&siteinfo_entries);
+    let tls = table.get("tls").and_then(|item| tls::read_server(&item));
+    let access = read_access(&mut table);
+
+    let protocol = protocol?;
     Some(Listener {
-        indexing: indexing.unwrap_or_default(),
-        messaging: messaging.unwrap_or_default(),
-        read_only,
-        time_zone: time_zone.unwrap_or_else(TimeZone::system),
-        siteinfo: siteinfo.collect(),
-        tls: table.get("tls").and_then(|item| tls::read_server(&item)),
-        access: read_access(&mut table),
-        name: name.unwrap_or(protocol?.name()).to_owned(),
-        protocol: protocol?,
+        name: name.unwrap_or(protocol.name()).to_owned(),
+        protocol,
         listen: address?,
         relation,
         charset: charset.unwrap_or_default(),
         idle_timeout,
         read_timeout,
         max_records,
+        siteinfo,
+        read_only,
+        time_zone: time_zone.unwrap_or_else(TimeZone::system),
+        smqp,
+        cip,
+        tls,
+        access,
         line: listen?.line(),
     })
+}
+
+/// Reads `protocol`. LDAP is not a choice, since it is spoken only to upstreams.
+fn read_protocol(table: &mut Table<'_>) -> Option<Protocol> {
+    let choices: Vec<_> = Protocol::ALL
+        .into_iter()
+        .filter(|protocol| *protocol != Protocol::Ldap)
+        .map(|protocol| (protocol.name(), protocol))
+        .collect();
+    table.require("protocol", "\"ccso\"")?.choice(&choices)
+}
+
+/// Reads `relation`, which defaults to the only relation if there is just one.
+fn read_default_relation(
+    table: &mut Table<'_>,
+    protocol: Option<Protocol>,
+    relations: &[Arc<Relation>],
+) -> Option<Arc<Relation>> {
+    if protocol != Some(Protocol::Whois)
+        && let Some(item) = table.get("relation")
+    {
+        return relation::resolve(&item, relations);
+    }
+    match relations {
+        [only] => Some(Arc::clone(only)),
+        [first, ..] if matches!(protocol, Some(Protocol::Ccso | Protocol::Cnrp)) => {
+            let hint = format!("its requests name none; add relation = \"{}\"", first.name);
+            table.report("this listener needs a relation, since there are several", hint);
+            None
+        }
+        _ => None,
+    }
+}
+
+fn read_siteinfo(entries: &[(&str, Item<'_>)]) -> Vec<(String, String)> {
+    let mut siteinfo = Vec::new();
+    for (key, item) in entries {
+        if !is_name(key) {
+            item.report_bad_value("a key of letters and digits");
+        } else if let Some(value) = item.raw_text() {
+            siteinfo.push((key.to_ascii_lowercase(), value.to_owned()));
+        }
+    }
+    siteinfo
+}
+
+fn read_time_zone(item: &Item<'_>) -> Option<TimeZone> {
+    let expected = "a zone such as \"America/Chicago\" or \"CST6CDT,M3.2.0,M11.1.0\"";
+    item.parse_with(expected, |name| TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok())
 }

@@ -1,24 +1,23 @@
-//! `[upstream.NAME.map]`: where each attribute's value comes from.
+//! Reads `[upstream.NAME.map]`, which says where each attribute's value comes from.
 
 use super::reader::Item;
 use crate::ir::text;
 
+/// How the value of one attribute is made from an upstream's fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Mapping {
+    /// The whole value of a field.
     Field(String),
-    Words {
-        field: String,
-        words: WordRange,
-    },
+    /// Some of the words of a field.
+    Words { field: String, words: WordRange },
+    /// The same text for every record.
     Constant(String),
-    /// The fields that have a value, in order.
-    Join {
-        fields: Vec<String>,
-        separator: String,
-    },
+    /// Those of the fields that have a value, in order, with the separator between them.
+    Join { fields: Vec<String>, separator: String },
 }
 
 impl Mapping {
+    /// Returns the upstream fields that the mapping reads.
     pub(crate) fn fields(&self) -> &[String] {
         match self {
             Self::Field(field) | Self::Words { field, .. } => std::slice::from_ref(field),
@@ -28,14 +27,16 @@ impl Mapping {
     }
 }
 
-/// Words by position, counted from 1.
+/// A choice of words by their position, counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum WordRange {
+    /// The words from the first position to the second, inclusive.
     Between(usize, usize),
     Last,
 }
 
 impl WordRange {
+    /// Parses `1`, `2-3`, `2-` or `last`.
     fn parse(text: &str) -> Option<Self> {
         if text.eq_ignore_ascii_case("last") {
             return Some(Self::Last);
@@ -43,11 +44,14 @@ impl WordRange {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
         let first = first.trim().parse().ok()?;
         let last = if last.is_empty() { usize::MAX } else { last.trim().parse().ok()? };
-        (1..=last).contains(&first).then_some(Self::Between(first, last))
+        if first == 0 || first > last {
+            return None;
+        }
+        Some(Self::Between(first, last))
     }
 
-    /// The chosen words, with whatever stood between them.
-    pub(crate) fn of(self, value: &str) -> &str {
+    /// Returns the chosen words of `value`, with whatever stood between them.
+    pub(crate) fn select(self, value: &str) -> &str {
         let Self::Between(first, last) = self else {
             return text::words(value).last().unwrap_or("");
         };
@@ -59,34 +63,41 @@ impl WordRange {
     }
 }
 
-pub(crate) fn read(item: &Item<'_>) -> Option<Mapping> {
+/// Reads one entry of the map, which is either the name of a field or a table.
+pub(super) fn read(item: &Item<'_>) -> Option<Mapping> {
     if !item.is_table() {
         return item.text().map(|field| Mapping::Field(field.to_owned()));
     }
     let mut table = item.table()?;
-    let text = |item: &Item<'_>| item.text().map(str::to_owned);
+    let owned_text = |item: &Item<'_>| item.text().map(str::to_owned);
     let keys = ["field", "words", "value", "fields", "separator"].map(|key| table.get(key));
     match keys {
-        [Some(field), None, None, None, None] => text(&field).map(Mapping::Field),
+        [Some(field), None, None, None, None] => owned_text(&field).map(Mapping::Field),
         [Some(field), Some(words), None, None, None] => {
             let words = match words.as_number() {
                 Some(number @ 1..) => WordRange::Between(number, number),
-                _ => words.parsed("\"1\", \"2-3\", \"2-\" or \"last\"", WordRange::parse)?,
+                _ => words.parse_with("\"1\", \"2-3\", \"2-\" or \"last\"", WordRange::parse)?,
             };
-            Some(Mapping::Words { field: text(&field)?, words })
+            Some(Mapping::Words { field: owned_text(&field)?, words })
         }
         [None, None, Some(value), None, None] => {
-            Some(Mapping::Constant(text::normal_form(value.text()?).into_owned()))
+            Some(Mapping::Constant(text::normalize(value.text()?).into_owned()))
         }
-        [None, None, None, Some(fields), separator] => Some(Mapping::Join {
-            fields: fields.filled_list().iter().filter_map(text).collect(),
-            separator: separator.map_or(Some(" "), |item| item.raw_text())?.to_owned(),
-        }),
-        _ => item.check(
-            None,
-            "\"field\", { field = \"name\", words = \"1\" }, { value = \"text\" } \
-             or { fields = [\"a\", \"b\"], separator = \" \" }",
-        ),
+        [None, None, None, Some(fields), separator] => {
+            let fields = fields.non_empty_list().iter().filter_map(owned_text).collect();
+            let separator = match separator {
+                Some(separator) => separator.raw_text()?,
+                None => " ",
+            };
+            Some(Mapping::Join { fields, separator: separator.to_owned() })
+        }
+        _ => {
+            item.report_bad_value(
+                "\"field\", { field = \"name\", words = \"1\" }, { value = \"text\" } \
+                 or { fields = [\"a\", \"b\"], separator = \" \" }",
+            );
+            None
+        }
     }
 }
 
@@ -96,9 +107,9 @@ mod tests {
 
     #[test]
     fn word_ranges_keep_the_text_between_words() {
-        let of = |range| WordRange::parse(range).unwrap().of("van dam, lena  j");
+        let select = |range| WordRange::parse(range).unwrap().select("van dam, lena  j");
         assert_eq!(
-            [of("1"), of("2-3"), of("3-"), of("last"), of("5")],
+            [select("1"), select("2-3"), select("3-"), select("last"), select("5")],
             ["van", "dam, lena", "lena  j", "j", ""]
         );
         assert_eq!(

@@ -1,4 +1,4 @@
-//! `[server]`, `[log]`, `[dns]` and `[admin]`: the settings of the process as a whole.
+//! Reads `[server]`, `[log]`, `[dns]` and `[admin]`, which apply to the process as a whole.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -6,47 +6,56 @@ use std::time::Duration;
 
 use tracing::Level;
 
-use super::listener::socket_address;
-use super::reader::{Item, Table};
+use super::reader::{Item, Table, is_name};
 
+/// The `[server]` section: the name, threads and lifecycle of the process.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Server {
+pub(crate) struct ProcessConfig {
+    /// The name in greetings.
     pub name: String,
-    /// `None` is one for each core.
+    /// The number of threads. `None` means one for each core.
     pub workers: Option<usize>,
-    /// After SIGTERM, how long to go on accepting while `/readyz` turns a balancer away.
+    /// How long to go on accepting after SIGTERM, while `/readyz` turns a load balancer away.
     pub drain_delay: Duration,
+    /// How long requests in flight may run on during shutdown.
     pub drain: Duration,
-    /// After an upgrade, how long the old process keeps the connections it has.
+    /// How long the old process keeps its open connections after an upgrade.
     pub linger: Duration,
+    /// Whether to reload when a file changes.
     pub watch: bool,
     pub pid_file: Option<PathBuf>,
 }
 
+/// The `[log]` section.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Log {
     pub level: Level,
     pub json: bool,
+    /// Whether to log a line for each query.
     pub access: bool,
+    /// Whether those lines include what clients searched for.
     pub query_values: bool,
 }
 
+/// The `[dns]` section: how the host names of upstreams are resolved.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Dns {
-    /// Empty means the system's.
+    /// The name servers. If the list is empty, the system's are used.
     pub servers: Vec<SocketAddr>,
-    /// `None` is the system's, if the servers are.
+    /// The search domains. `None` means the system's, unless `servers` is set.
     pub search: Option<Vec<String>>,
-    /// `None` is the system's.
+    /// The hosts file. `None` means the system's.
     pub hosts: Option<PathBuf>,
     pub timeout: Duration,
 }
 
+/// The `[admin]` section: the HTTP listener for the status page and the metrics.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Admin {
     pub listen: SocketAddr,
-    /// `None` allows them on loopback only.
+    /// Whether `POST /query` is allowed. `None` allows it on loopback only.
     pub queries: Option<bool>,
+    /// The line of `listen` in the configuration file, for diagnostics.
     pub line: usize,
 }
 
@@ -56,19 +65,19 @@ impl Default for Dns {
     }
 }
 
-pub(crate) fn read_server(mut table: Table<'_>) -> Server {
-    Server {
-        name: table.get("name").and_then(|item| item.name()).unwrap_or("nomengate").to_owned(),
+pub(super) fn read_server(mut table: Table<'_>) -> ProcessConfig {
+    ProcessConfig {
+        name: table.name("name").unwrap_or("nomengate").to_owned(),
         workers: table.get("workers").and_then(|item| item.count(1..=1024)),
         drain_delay: table.duration("drain_delay", Duration::ZERO),
         drain: table.duration("drain", Duration::from_secs(10)),
         linger: table.duration("linger", Duration::from_secs(3600)),
         watch: table.flag("watch", true),
-        pid_file: table.get("pid_file").and_then(|item| item.path()),
+        pid_file: table.path("pid_file"),
     }
 }
 
-pub(crate) fn read_log(mut table: Table<'_>) -> Log {
+pub(super) fn read_log(mut table: Table<'_>) -> Log {
     let levels = [
         ("error", Level::ERROR),
         ("warn", Level::WARN),
@@ -83,32 +92,33 @@ pub(crate) fn read_log(mut table: Table<'_>) -> Log {
     }
 }
 
-pub(crate) fn read_dns(mut table: Table<'_>) -> Dns {
-    let server = |item: &Item<'_>| {
-        item.parsed("an IP address, with or without a port", |text| {
-            text.parse()
-                .ok()
-                .or_else(|| text.parse::<IpAddr>().ok().map(|ip| SocketAddr::new(ip, 53)))
-        })
-    };
-    let domain = |item: &Item<'_>| {
-        let is_label =
-            |label: &str| (1..64).contains(&label.len()) && super::reader::is_name(label);
-        item.parsed("a domain, such as \"example.edu\"", |text| {
-            text.trim_end_matches('.').split('.').all(is_label).then(|| text.to_owned())
-        })
-    };
+pub(super) fn read_dns(mut table: Table<'_>) -> Dns {
     Dns {
-        servers: table.list("servers").iter().filter_map(server).collect(),
-        search: table.get("search").map(|item| item.list().iter().filter_map(domain).collect()),
-        hosts: table.get("hosts").and_then(|item| item.path()),
+        servers: table.list("servers").iter().filter_map(read_name_server).collect(),
+        search: table
+            .get("search")
+            .map(|item| item.list().iter().filter_map(read_search_domain).collect()),
+        hosts: table.path("hosts"),
         timeout: table.duration("timeout", Dns::default().timeout),
     }
 }
 
-pub(crate) fn read_admin(item: &Item<'_>) -> Option<Admin> {
+fn read_name_server(item: &Item<'_>) -> Option<SocketAddr> {
+    item.parse_with("an IP address, with or without a port", |text| match text.parse::<IpAddr>() {
+        Ok(ip) => Some(SocketAddr::new(ip, 53)),
+        Err(_) => text.parse().ok(),
+    })
+}
+
+fn read_search_domain(item: &Item<'_>) -> Option<String> {
+    let is_label = |label: &str| (1..64).contains(&label.len()) && is_name(label);
+    let is_domain = |text: &str| text.trim_end_matches('.').split('.').all(is_label);
+    item.text_matching("a domain, such as \"example.edu\"", is_domain).map(str::to_owned)
+}
+
+pub(super) fn read_admin(item: &Item<'_>) -> Option<Admin> {
     let mut table = item.table()?;
     let queries = table.get("queries").and_then(|item| item.flag());
     let listen = table.require("listen", "\"127.0.0.1:9105\"")?;
-    Some(Admin { listen: socket_address(&listen)?, queries, line: listen.line() })
+    Some(Admin { listen: listen.socket_address()?, queries, line: listen.line() })
 }

@@ -1,10 +1,12 @@
-//! Walks a TOML document, noting each problem with its line and carrying on.
+//! Walks a TOML document. It records a diagnostic for each mistake and carries on, so that one
+//! run reports them all.
 //!
 //! A key that nothing asked for is reported when its table is dropped, so no option can be
-//! accepted and ignored.
+//! accepted and ignored. A key that applies to only some protocols is therefore asked for only
+//! under those.
 
 use std::cell::RefCell;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -13,68 +15,80 @@ use ipnet::IpNet;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::{Problem, Problems, closest};
+use super::diagnostic::{Diagnostic, Diagnostics, suggest_name};
+use crate::ir::{Pattern, Topic};
 
-const LONGEST_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
+const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
 
-pub(crate) struct Document<'a> {
+/// The source text of a configuration file, and the diagnostics found in it so far.
+pub(super) struct Document<'a> {
     text: &'a str,
     path: &'a Path,
-    problems: RefCell<Vec<Problem>>,
+    diagnostics: RefCell<Vec<Diagnostic>>,
 }
 
 impl Document<'_> {
-    pub(crate) fn read<T>(
+    /// Parses `text` and passes its root table to `read_root`. If anything was reported, it returns
+    /// the diagnostics in the order of their lines instead of the value.
+    pub(super) fn read<T>(
         text: &str,
         path: &Path,
-        read: impl FnOnce(Table<'_>) -> T,
-    ) -> Result<T, Problems> {
-        let document = Document { text, path, problems: RefCell::default() };
+        read_root: impl FnOnce(Table<'_>) -> T,
+    ) -> Result<T, Diagnostics> {
+        let document = Document { text, path, diagnostics: RefCell::default() };
         let root = DeTable::parse(text).map_err(|error| {
             let line = error.span().map(|span| document.line_at(span.start));
             let hint = match line.and_then(|line| text.lines().nth(line - 1)) {
-                Some(own) if own.contains('\u{a0}') => {
+                Some(source) if source.contains('\u{a0}') => {
                     "this line has a no-break space; type a blank in its place"
                 }
                 _ => "write `key = value`, once for each key, with text in double quotes",
             };
-            Problem::new(path, line, format!("not valid TOML: {}", error.message())).hint(hint)
+            Diagnostic::new(path, line, format!("not valid TOML: {}", error.message())).hint(hint)
         })?;
         let table = Some(root.get_ref());
-        let value = read(Table { document: &document, table, offset: 0, asked: Vec::new() });
-        let mut problems = document.problems.take();
-        problems.sort_by_key(|problem| problem.line);
-        problems.dedup();
-        if problems.is_empty() { Ok(value) } else { Err(Problems(problems)) }
+        let value =
+            read_root(Table { document: &document, table, offset: 0, known_keys: Vec::new() });
+        let mut diagnostics = document.diagnostics.take();
+        diagnostics.sort_by_key(|diagnostic| diagnostic.line);
+        diagnostics.dedup();
+        if diagnostics.is_empty() { Ok(value) } else { Err(Diagnostics(diagnostics)) }
     }
 
+    /// Returns the line, counted from 1, that holds the byte at `offset`.
     fn line_at(&self, offset: usize) -> usize {
         1 + self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
     }
 
     fn report(&self, offset: usize, message: String, hint: String) {
-        let problem = Problem::new(self.path, Some(self.line_at(offset)), message);
-        self.problems.borrow_mut().push(problem.hint(hint));
+        let diagnostic = Diagnostic::new(self.path, Some(self.line_at(offset)), message);
+        self.diagnostics.borrow_mut().push(diagnostic.hint(hint));
     }
 }
 
-pub(crate) struct Table<'a> {
+/// A TOML table that remembers which keys were asked for. Its getters return the default, or
+/// `None`, for a key that is absent or has a bad value, and they report the bad value.
+pub(super) struct Table<'a> {
     document: &'a Document<'a>,
-    /// `None` for a section that was left out.
+    /// This is `None` for a section that was left out.
     table: Option<&'a DeTable<'a>>,
+    /// The byte offset at which diagnostics about the table as a whole are reported.
     offset: usize,
-    asked: Vec<&'static str>,
+    /// The keys asked for so far, in the order in which a hint lists them.
+    known_keys: Vec<&'static str>,
 }
 
 impl<'a> Table<'a> {
-    pub(crate) fn get(&mut self, key: &'static str) -> Option<Item<'a>> {
-        if !self.asked.contains(&key) {
-            self.asked.push(key);
+    /// Returns the value of `key`, and marks the key as known.
+    pub(super) fn get(&mut self, key: &'static str) -> Option<Item<'a>> {
+        if !self.known_keys.contains(&key) {
+            self.known_keys.push(key);
         }
         Some(Item { document: self.document, key, value: self.table?.get(key)? })
     }
 
-    pub(crate) fn require(&mut self, key: &'static str, example: &str) -> Option<Item<'a>> {
+    /// As [`Self::get`], but reports a missing key with `example` as its suggested value.
+    pub(super) fn require(&mut self, key: &'static str, example: &str) -> Option<Item<'a>> {
         let item = self.get(key);
         if item.is_none() {
             self.report(
@@ -85,22 +99,22 @@ impl<'a> Table<'a> {
         item
     }
 
-    /// A table that reads as empty when it is left out.
-    pub(crate) fn section(&mut self, key: &'static str) -> Self {
-        let empty = Self { table: None, asked: Vec::new(), ..*self };
+    /// Returns a nested table, which reads as empty when it is left out.
+    pub(super) fn section(&mut self, key: &'static str) -> Self {
+        let empty = Self { table: None, known_keys: Vec::new(), ..*self };
         self.get(key).and_then(|item| item.table()).unwrap_or(empty)
     }
 
-    /// The elements of a list, or a lone value, or nothing.
-    pub(crate) fn list(&mut self, key: &'static str) -> Vec<Item<'a>> {
+    /// As [`Item::list`]. A missing key gives an empty list.
+    pub(super) fn list(&mut self, key: &'static str) -> Vec<Item<'a>> {
         self.get(key).map(|item| item.list()).unwrap_or_default()
     }
 
-    pub(crate) fn duration(&mut self, key: &'static str, default: Duration) -> Duration {
+    pub(super) fn duration(&mut self, key: &'static str, default: Duration) -> Duration {
         self.get(key).and_then(|item| item.duration()).unwrap_or(default)
     }
 
-    pub(crate) fn count(
+    pub(super) fn count(
         &mut self,
         key: &'static str,
         range: RangeInclusive<usize>,
@@ -109,15 +123,28 @@ impl<'a> Table<'a> {
         self.get(key).and_then(|item| item.count(range)).unwrap_or(default)
     }
 
-    pub(crate) fn flag(&mut self, key: &'static str, default: bool) -> bool {
+    /// Reads a number of bytes, up to `max`.
+    pub(super) fn size(&mut self, key: &'static str, max: usize, default: usize) -> usize {
+        self.get(key).and_then(|item| item.size(max)).unwrap_or(default)
+    }
+
+    pub(super) fn path(&mut self, key: &'static str) -> Option<PathBuf> {
+        self.get(key)?.path()
+    }
+
+    pub(super) fn name(&mut self, key: &'static str) -> Option<&'a str> {
+        self.get(key)?.name()
+    }
+
+    pub(super) fn flag(&mut self, key: &'static str, default: bool) -> bool {
         self.get(key).and_then(|item| item.flag()).unwrap_or(default)
     }
 
-    pub(crate) fn text(&mut self, key: &'static str) -> Option<String> {
+    pub(super) fn text(&mut self, key: &'static str) -> Option<String> {
         self.get(key)?.text().map(str::to_owned)
     }
 
-    pub(crate) fn choice<T: Copy>(
+    pub(super) fn choice<T: Copy>(
         &mut self,
         key: &'static str,
         choices: &[(&str, T)],
@@ -125,202 +152,266 @@ impl<'a> Table<'a> {
         self.get(key)?.choice(choices)
     }
 
-    /// An empty list is refused, since leaving the key out is what means "no restriction".
-    pub(crate) fn networks(&mut self, key: &'static str) -> Vec<IpNet> {
-        self.get(key).iter().flat_map(Item::filled_list).filter_map(|item| item.network()).collect()
+    /// Reads a list of networks. An empty list is refused, since leaving the key out is what means
+    /// "no restriction".
+    pub(super) fn networks(&mut self, key: &'static str) -> Vec<IpNet> {
+        let Some(list) = self.get(key) else { return Vec::new() };
+        list.non_empty_list().iter().filter_map(Item::network).collect()
     }
 
-    /// Every key and value in the order written, for a table whose keys are the user's names.
-    pub(crate) fn entries(mut self) -> Vec<(&'a str, Item<'a>)> {
-        let mut entries: Vec<_> = self.table.take().into_iter().flatten().collect();
-        entries.sort_by_key(|(key, _)| key.span().start);
-        let item = |key, value| (key, Item { document: self.document, key, value });
-        entries.into_iter().map(|(key, value)| item(&**key.get_ref(), value)).collect()
+    /// Returns every key and value in the order written, for a table whose keys are names that the
+    /// user chose. No key is reported as unknown.
+    pub(super) fn entries(mut self) -> Vec<(&'a str, Item<'a>)> {
+        let Some(table) = self.table.take() else { return Vec::new() };
+        let mut pairs: Vec<_> = table.iter().collect();
+        pairs.sort_by_key(|(key, _)| key.span().start);
+        let mut entries = Vec::new();
+        for (key, value) in pairs {
+            let key: &str = key.get_ref();
+            entries.push((key, Item { document: self.document, key, value }));
+        }
+        entries
     }
 
-    /// Leaves the other keys unjudged, when an earlier problem makes their meaning unknown.
-    pub(crate) fn abandon(mut self) {
+    /// Drops the table without reporting unknown keys, for when an earlier mistake leaves it
+    /// unclear which keys apply.
+    pub(super) fn ignore_remaining_keys(mut self) {
         self.table = None;
     }
 
-    pub(crate) fn report(&self, message: impl Into<String>, hint: impl Into<String>) {
+    pub(super) fn report(&self, message: impl Into<String>, hint: impl Into<String>) {
         self.document.report(self.offset, message.into(), hint.into());
     }
 }
 
 impl Drop for Table<'_> {
     fn drop(&mut self) {
-        for key in self.table.into_iter().flat_map(DeTable::keys) {
-            let name = &**key.get_ref();
-            if !self.asked.contains(&name) {
-                let hint = closest(name, self.asked.iter().copied());
+        let Some(table) = self.table else { return };
+        for key in table.keys() {
+            let name: &str = key.get_ref();
+            if !self.known_keys.contains(&name) {
+                let hint = suggest_name(name, self.known_keys.iter().copied());
                 self.document.report(key.span().start, format!("unknown key `{name}`"), hint);
             }
         }
     }
 }
 
-/// A value. Each way to read it reports a problem when it returns `None`.
+/// A TOML value with its key and position. A method that reads it reports a diagnostic whenever it
+/// returns `None`, except for `peek` and the `as_*` methods.
 #[derive(Clone, Copy)]
-pub(crate) struct Item<'a> {
+pub(super) struct Item<'a> {
     document: &'a Document<'a>,
     key: &'a str,
     value: &'a Spanned<DeValue<'a>>,
 }
 
 impl<'a> Item<'a> {
-    pub(crate) fn line(&self) -> usize {
+    pub(super) fn line(&self) -> usize {
         self.document.line_at(self.value.span().start)
     }
 
-    pub(crate) fn report(&self, message: impl Into<String>, hint: impl Into<String>) {
+    pub(super) fn report(&self, message: impl Into<String>, hint: impl Into<String>) {
         self.document.report(self.value.span().start, message.into(), hint.into());
     }
 
-    /// Reports that the value is not what was `expected`, unless it was `read`.
-    pub(crate) fn check<T>(&self, read: Option<T>, expected: &str) -> Option<T> {
-        if read.is_none() {
-            let written = self.document.text.get(self.value.span()).and_then(|t| t.lines().next());
-            let message = format!("bad value for `{}`: {}", self.key, written.unwrap_or(""));
-            self.report(message, format!("expected {expected}"));
-        }
-        read
+    /// Reports that the value is not what was `expected`, quoting its first line.
+    pub(super) fn report_bad_value(&self, expected: &str) {
+        let source = self.document.text.get(self.value.span()).unwrap_or("");
+        let first_line = source.lines().next().unwrap_or("");
+        let message = format!("bad value for `{}`: {first_line}", self.key);
+        self.report(message, format!("expected {expected}"));
     }
 
-    /// Reads text through `parse`.
-    pub(crate) fn parsed<T>(
+    /// Returns `parsed` as it is, and reports a bad value if it is `None`.
+    pub(super) fn or_report<T>(&self, parsed: Option<T>, expected: &str) -> Option<T> {
+        if parsed.is_none() {
+            self.report_bad_value(expected);
+        }
+        parsed
+    }
+
+    /// Reads a string, trims it, and passes it through `parse`.
+    pub(super) fn parse_with<T>(
         &self,
         expected: &str,
         parse: impl FnOnce(&'a str) -> Option<T>,
     ) -> Option<T> {
-        self.check(self.value.get_ref().as_str().and_then(|text| parse(text.trim())), expected)
+        self.or_report(self.value.get_ref().as_str().map(str::trim).and_then(parse), expected)
     }
 
-    /// A text in this table, with no report if there is none.
-    pub(crate) fn peek(&self, key: &str) -> Option<&'a str> {
+    /// Reads a string, trims it, and requires that it passes `is_valid`.
+    pub(super) fn text_matching(
+        &self,
+        expected: &str,
+        is_valid: impl FnOnce(&str) -> bool,
+    ) -> Option<&'a str> {
+        self.parse_with(expected, |text| if is_valid(text) { Some(text) } else { None })
+    }
+
+    /// Returns the string under `key` if this is a table that has one. It reports nothing.
+    pub(super) fn peek(&self, key: &str) -> Option<&'a str> {
         self.value.get_ref().get(key)?.get_ref().as_str()
     }
 
-    pub(crate) fn is_table(&self) -> bool {
+    pub(super) fn is_table(&self) -> bool {
         self.value.get_ref().is_table()
     }
 
-    pub(crate) fn table(&self) -> Option<Table<'a>> {
-        let table = self.check(self.value.get_ref().as_table(), "a table")?;
+    pub(super) fn table(&self) -> Option<Table<'a>> {
+        let table = self.or_report(self.value.get_ref().as_table(), "a table")?;
         let offset = self.value.span().start;
-        Some(Table { document: self.document, table: Some(table), offset, asked: Vec::new() })
+        Some(Table { document: self.document, table: Some(table), offset, known_keys: Vec::new() })
     }
 
-    pub(crate) fn list(&self) -> Vec<Self> {
+    /// Returns the elements of an array. Any other value counts as a list of one.
+    pub(super) fn list(&self) -> Vec<Self> {
         match self.value.get_ref().as_array() {
             Some(values) => values.iter().map(|value| Self { value, ..*self }).collect(),
             None => vec![*self],
         }
     }
 
-    /// As [`Self::list`], where an empty list would be a mistake.
-    pub(crate) fn filled_list(&self) -> Vec<Self> {
-        let list = Some(self.list()).filter(|list| !list.is_empty());
-        self.check(list, "at least one entry").unwrap_or_default()
+    /// As [`Self::list`], but reports an empty list.
+    pub(super) fn non_empty_list(&self) -> Vec<Self> {
+        let list = self.list();
+        if list.is_empty() {
+            self.report_bad_value("at least one entry");
+        }
+        list
     }
 
-    /// Exactly as written, blanks included.
-    pub(crate) fn raw_text(&self) -> Option<&'a str> {
-        self.check(self.value.get_ref().as_str(), "text in double quotes")
+    /// Reads a string exactly as written, blanks included.
+    pub(super) fn raw_text(&self) -> Option<&'a str> {
+        self.or_report(self.value.get_ref().as_str(), "text in double quotes")
     }
 
-    pub(crate) fn text(&self) -> Option<&'a str> {
-        self.parsed("text in double quotes", |text| (!text.is_empty()).then_some(text))
+    /// Reads a string and trims it. It must not be empty.
+    pub(super) fn text(&self) -> Option<&'a str> {
+        self.text_matching("text in double quotes", |text| !text.is_empty())
     }
 
-    /// Text that is safe in a URL, a metric label and a reply line.
-    pub(crate) fn name(&self) -> Option<&'a str> {
-        self.parsed("a name of letters, digits, `.`, `_` and `-`", |text| {
-            is_name(text).then_some(text)
-        })
+    /// Reads a string that passes [`is_name`].
+    pub(super) fn name(&self) -> Option<&'a str> {
+        self.text_matching("a name of letters, digits, `.`, `_` and `-`", is_name)
     }
 
-    pub(crate) fn flag(&self) -> Option<bool> {
-        self.check(self.as_flag(), "true or false")
+    pub(super) fn flag(&self) -> Option<bool> {
+        self.or_report(self.as_flag(), "true or false")
     }
 
-    pub(crate) fn as_flag(&self) -> Option<bool> {
+    pub(super) fn as_flag(&self) -> Option<bool> {
         self.value.get_ref().as_bool()
     }
 
-    pub(crate) fn as_number(&self) -> Option<usize> {
+    pub(super) fn as_number(&self) -> Option<usize> {
         let integer = self.value.get_ref().as_integer()?;
         usize::from_str_radix(integer.as_str(), integer.radix()).ok()
     }
 
-    pub(crate) fn count(&self, range: RangeInclusive<usize>) -> Option<usize> {
+    /// Reads a whole number within `range`.
+    pub(super) fn count(&self, range: RangeInclusive<usize>) -> Option<usize> {
         let expected = format!("a whole number from {} to {}", range.start(), range.end());
-        self.check(self.as_number().filter(|number| range.contains(number)), &expected)
+        self.or_report(self.as_number().filter(|number| range.contains(number)), &expected)
     }
 
-    pub(crate) fn duration(&self) -> Option<Duration> {
-        self.parsed(
-            "a time above zero with its unit, such as \"500ms\", \"2s\" or \"5m\"",
-            |text| {
-                humantime::parse_duration(text)
-                    .ok()
-                    .filter(|d| !d.is_zero() && *d <= LONGEST_DURATION)
-            },
-        )
+    pub(super) fn duration(&self) -> Option<Duration> {
+        let expected = "a time above zero with its unit, such as \"500ms\", \"2s\" or \"5m\"";
+        self.parse_with(expected, |text| {
+            let duration = humantime::parse_duration(text).ok();
+            duration.filter(|duration| !duration.is_zero() && *duration <= MAX_DURATION)
+        })
     }
 
-    /// A number of bytes, up to `most`.
-    pub(crate) fn size(&self, most: usize) -> Option<usize> {
-        let with_unit = || {
-            let text = self.value.get_ref().as_str()?.trim().to_ascii_lowercase();
-            let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
-            let unit = unit.trim().trim_end_matches('b').trim_end_matches('i');
-            let power = ["", "k", "m", "g"].iter().position(|own| *own == unit)?;
-            number.parse::<usize>().ok()?.checked_mul(1 << (10 * power))
+    /// Reads a number of bytes from 1 to `max`, written as an integer or with a unit.
+    pub(super) fn size(&self, max: usize) -> Option<usize> {
+        let size = match self.value.get_ref().as_str() {
+            Some(text) => parse_size(text),
+            None => self.as_number(),
         };
-        let size = self.as_number().or_else(with_unit).filter(|size| (1..=most).contains(size));
-        self.check(size, &format!("a size such as \"64KiB\", at most {}MiB", most >> 20))
+        let expected = format!("a size such as \"64KiB\", at most {}MiB", max >> 20);
+        self.or_report(size.filter(|size| (1..=max).contains(size)), &expected)
     }
 
-    pub(crate) fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Option<T> {
+    /// Reads one of the names in `choices`, in any letter case, and returns the value paired with
+    /// it.
+    pub(super) fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Option<T> {
         let text = self.text()?;
         let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         if found.is_none() {
-            let hint = closest(text, choices.iter().map(|(name, _)| *name));
+            let hint = suggest_name(text, choices.iter().map(|(name, _)| *name));
             self.report(format!("bad value for `{}`: \"{text}\"", self.key), hint);
         }
         found.map(|(_, value)| *value)
     }
 
-    /// Finds the text among `known`, the names of some `kind` of thing.
-    pub(crate) fn reference(&self, kind: &str, known: &[&str]) -> Option<usize> {
-        self.resolve(self.text()?, kind, known)
+    /// Reads the name of some `kind` of thing, and returns it as it is spelled in `known`.
+    pub(super) fn reference(&self, kind: &str, known: &[&str]) -> Option<String> {
+        let index = self.resolve(self.text()?, kind, known)?;
+        Some(known[index].to_owned())
     }
 
-    /// As [`Self::reference`], for a name that is this value's key.
-    pub(crate) fn resolve(&self, name: &str, kind: &str, known: &[&str]) -> Option<usize> {
-        let exact = known.iter().position(|own| *own == name);
-        let found = exact.or_else(|| known.iter().position(|own| own.eq_ignore_ascii_case(name)));
+    /// Returns the index of `name` in `known`, or reports here that there is no such `kind` of
+    /// thing. Letter case is ignored unless there is an exact match.
+    pub(super) fn resolve(&self, name: &str, kind: &str, known: &[&str]) -> Option<usize> {
+        if let Some(index) = known.iter().position(|candidate| *candidate == name) {
+            return Some(index);
+        }
+        let found = known.iter().position(|candidate| candidate.eq_ignore_ascii_case(name));
         if found.is_none() {
             self.report(
                 format!("there is no {kind} `{name}`"),
-                closest(name, known.iter().copied()),
+                suggest_name(name, known.iter().copied()),
             );
         }
         found
     }
 
-    pub(crate) fn path(&self) -> Option<PathBuf> {
-        Some(self.document.path.parent().unwrap_or(Path::new("")).join(self.text()?))
+    /// Reads a path. A relative one starts from the configuration file's folder.
+    pub(super) fn path(&self) -> Option<PathBuf> {
+        let folder = self.document.path.parent().unwrap_or(Path::new(""));
+        Some(folder.join(self.text()?))
     }
 
-    pub(crate) fn network(&self) -> Option<IpNet> {
-        self.parsed("an address or a network such as \"192.0.2.0/24\"", |text| {
+    /// Reads a network in CIDR notation, or a single address.
+    pub(super) fn network(&self) -> Option<IpNet> {
+        self.parse_with("an address or a network such as \"192.0.2.0/24\"", |text| {
             text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
         })
     }
+
+    /// Reads an address to listen on. The only host name that it accepts is `localhost`.
+    pub(super) fn socket_address(&self) -> Option<SocketAddr> {
+        let expected = "an IP address and a port, such as \"127.0.0.1:1105\" or \"[::]:105\"";
+        self.parse_with(expected, |text| text.replace("localhost:", "127.0.0.1:").parse().ok())
+    }
+
+    pub(super) fn topic(&self) -> Option<Topic> {
+        let expected = "a topic such as \"/stocks\" or \"/stocks/*\"";
+        self.parse_with(expected, |text| Topic::parse(text).ok())
+    }
+
+    /// Reads one value or a list of them, each with `*` as its wildcard.
+    pub(super) fn patterns(&self) -> Vec<Pattern> {
+        self.non_empty_list().iter().filter_map(Item::text).map(Pattern::from_glob).collect()
+    }
 }
 
-pub(crate) fn is_name(text: &str) -> bool {
+/// Parses a size such as `64KiB`. Units are powers of 1024, with or without the `i` and the `B`.
+fn parse_size(text: &str) -> Option<usize> {
+    let text = text.trim().to_ascii_lowercase();
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
+    let multiplier = match unit.trim().trim_end_matches('b').trim_end_matches('i') {
+        "" => 1,
+        "k" => 1 << 10,
+        "m" => 1 << 20,
+        "g" => 1 << 30,
+        _ => return None,
+    };
+    number.parse::<usize>().ok()?.checked_mul(multiplier)
+}
+
+/// Returns whether the text is safe in a URL, a metric label and a reply line.
+pub(super) fn is_name(text: &str) -> bool {
     !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
 }

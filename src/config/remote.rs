@@ -4,48 +4,56 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::reader::Table;
-use super::{Cluster, Credentials, Ldap, broker, cluster, ldap};
+use super::cluster::{self, Cluster};
+use super::ldap::{self, Ldap};
+use super::reader::{Item, Table};
+use super::secret::{Credentials, read_credentials};
+use super::tls::ClientTls;
 use crate::ir::{Protocol, Relation};
 use crate::wire::Charset;
 
+/// An upstream that is reached over the network. A field whose comment names a protocol keeps its
+/// default under the others.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Remote {
     pub protocol: Protocol,
     pub cluster: Cluster,
+    /// How long the upstream's list of fields is cached.
     pub schema_ttl: Duration,
-    pub cache: Option<Caching>,
-    pub referrals: Referrals,
-    /// CCSO: for each step of a login, and each write.
+    pub cache: Option<CacheConfig>,
+    pub referrals: ReferralConfig,
+    /// CCSO: the timeout for each step of a login, and for each write.
     pub write_timeout: Duration,
     pub charset: Charset,
-    /// CCSO: pass on the fields that the server shows only to local hosts.
+    /// CCSO: whether to pass on the fields that the server shows only to local hosts.
     pub local_fields: bool,
     /// SNQP and WHOIS++: the server's name for the relation, where it differs from ours.
     pub relation: Option<String>,
-    /// CNRP: `None` leaves it to what the service says of itself.
+    /// CNRP: how the service matches names. `None` goes by the service's description of itself.
     pub matching: Option<NameMatching>,
-    /// CNRP: every id is one word, and in lower case unless the service ignores case.
+    /// CNRP: whether every id is one word, and in lower case unless the service ignores case.
     pub plain_ids: bool,
-    /// WHOIS++: a blank follows every comma, semicolon and colon that parts words.
+    /// WHOIS++: whether a blank follows every comma, semicolon and colon that separates words.
     pub plain_words: bool,
     pub ldap: Ldap,
     /// SMQP: the account that its topics are searched as.
     pub credentials: Option<Credentials>,
 }
 
+/// How long an upstream's replies are cached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Caching {
+pub(crate) struct CacheConfig {
     pub ttl: Duration,
-    /// How long after that a reply may stand in for an upstream that is down.
+    /// How long after its `ttl` a reply may still be served while the upstream is down.
     pub stale: Duration,
 }
 
+/// What to do with the referrals that an upstream returns.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Referrals {
-    /// Otherwise they are handed to the client.
+pub(crate) struct ReferralConfig {
+    /// Whether the gateway follows referrals. Otherwise they are passed to the client.
     pub chase: bool,
-    /// Where they may lead, besides the configured servers.
+    /// The networks that a referral may lead to, besides the configured servers.
     pub allow: Vec<IpNet>,
     pub max_hops: usize,
 }
@@ -53,34 +61,36 @@ pub(crate) struct Referrals {
 /// What a CNRP service is sure to find for a common name, which the protocol leaves open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum NameMatching {
-    /// Names equal to it.
+    /// The service finds names that are equal to it.
     Exact,
-    /// Names that contain it.
+    /// The service finds names that contain it.
     Substring,
-    /// Names that have all its words.
+    /// The service finds names that have all its words.
     Words,
     /// As `Words`, with `*` as a wildcard, and the same for properties.
     WildcardWords,
 }
 
 impl Remote {
+    /// Returns the server's name for `relation`, which WHOIS++ calls a template.
     pub(crate) fn template<'a>(&'a self, relation: &'a Relation) -> &'a str {
         self.relation.as_ref().unwrap_or(&relation.name)
     }
 
+    /// Returns `protocol://host:port` for the first server.
     pub(crate) fn location(&self) -> String {
         let first = self.cluster.servers.first().map(|server| server.address.to_string());
         format!("{}://{}", self.protocol, first.unwrap_or_default())
     }
 
-    /// With every setting at its default.
+    /// Returns a remote upstream with every other key at its default.
     pub(crate) fn new(protocol: Protocol, cluster: Cluster) -> Self {
         Self {
             protocol,
             cluster,
             schema_ttl: Duration::from_secs(300),
             cache: None,
-            referrals: Referrals { chase: true, allow: Vec::new(), max_hops: 4 },
+            referrals: ReferralConfig { chase: true, allow: Vec::new(), max_hops: 4 },
             write_timeout: Duration::from_secs(30),
             charset: Charset::Auto,
             local_fields: false,
@@ -98,11 +108,7 @@ pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Remote {
     let mut remote = Remote::new(protocol, cluster::read(table, protocol));
     if protocol != Protocol::Smqp {
         remote.schema_ttl = table.duration("schema_ttl", remote.schema_ttl);
-        remote.cache = table.get("cache").and_then(|item| {
-            let mut table = item.table()?;
-            let stale = table.duration("stale", Duration::ZERO);
-            Some(Caching { ttl: table.require("ttl", "\"60s\"")?.duration()?, stale })
-        });
+        remote.cache = table.get("cache").and_then(|item| read_cache(&item));
     }
     if matches!(protocol, Protocol::Snqp | Protocol::Ccso | Protocol::Whois) {
         remote.charset = table.choice("charset", Charset::SERVER_NAMES).unwrap_or_default();
@@ -115,27 +121,31 @@ pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Remote {
                 table.count("max_logins", 0..=100_000, remote.cluster.max_pinned);
         }
         Protocol::Whois => {
-            remote.relation = table.get("template").and_then(|i| i.name()).map(Into::into);
-            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, true);
+            remote.relation = table.name("template").map(str::to_owned);
+            read_referrals(table, protocol, &mut remote.referrals);
             remote.plain_words = table.flag("plain_words", false);
         }
         Protocol::Ldap => {
             remote.ldap = ldap::read(table);
-            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, true);
-            if remote.ldap.starttls && remote.cluster.servers.iter().any(|own| own.address.tls) {
+            read_referrals(table, protocol, &mut remote.referrals);
+            if remote.ldap.starttls
+                && remote.cluster.servers.iter().any(|server| server.address.tls)
+            {
                 table.report(
                     "`starttls` is for ldap:// servers",
                     "ldaps:// uses TLS from the start",
                 );
             }
-            remote.cluster.tls = remote.cluster.tls.or(remote.ldap.starttls.then(Default::default));
+            if remote.ldap.starttls && remote.cluster.tls.is_none() {
+                remote.cluster.tls = Some(ClientTls::default());
+            }
         }
         Protocol::Smqp => {
-            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, false);
-            remote.credentials = broker::read_credentials(table, "account");
+            read_referrals(table, protocol, &mut remote.referrals);
+            remote.credentials = read_credentials(table, "account");
         }
         Protocol::Snqp => {
-            remote.relation = table.get("relation").and_then(|i| i.name()).map(Into::into)
+            remote.relation = table.name("relation").map(str::to_owned);
         }
         Protocol::Cnrp => {
             let choices = [
@@ -145,20 +155,28 @@ pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Remote {
                 ("wildcard-words", NameMatching::WildcardWords),
             ];
             remote.matching = table.choice("matching", &choices);
-            remote.referrals = read_referrals(table.section("referrals"), &remote.referrals, true);
+            read_referrals(table, protocol, &mut remote.referrals);
             remote.plain_ids = table.flag("plain_ids", false);
         }
     }
     remote
 }
 
-fn read_referrals(mut table: Table<'_>, default: &Referrals, may_pass: bool) -> Referrals {
-    Referrals {
-        chase: may_pass
-            .then(|| table.choice("mode", &[("chase", true), ("pass", false)]))
-            .flatten()
-            .unwrap_or(default.chase),
-        allow: table.networks("allow"),
-        max_hops: table.count("max_hops", 0..=16, default.max_hops),
+fn read_cache(item: &Item<'_>) -> Option<CacheConfig> {
+    let mut table = item.table()?;
+    let stale = table.duration("stale", Duration::ZERO);
+    let ttl = table.require("ttl", "\"60s\"")?.duration()?;
+    Some(CacheConfig { ttl, stale })
+}
+
+/// Reads an upstream's `referrals` table over the defaults in `config`. SMQP has no `mode`.
+fn read_referrals(upstream_table: &mut Table<'_>, protocol: Protocol, config: &mut ReferralConfig) {
+    let mut table = upstream_table.section("referrals");
+    if protocol != Protocol::Smqp
+        && let Some(chase) = table.choice("mode", &[("chase", true), ("pass", false)])
+    {
+        config.chase = chase;
     }
+    config.allow = table.networks("allow");
+    config.max_hops = table.count("max_hops", 0..=16, config.max_hops);
 }

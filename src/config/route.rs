@@ -1,146 +1,177 @@
-//! `[[route]]`
+//! Reads `[[route]]`: the rules that send queries, and SMQP topics, to upstreams.
+//!
+//! The first route that matches decides, so a route that an earlier one hides is an error.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
 
+use super::declared::DeclaredUpstreams;
+use super::listener::Listener;
 use super::reader::{Item, Table};
-use super::upstream::Names;
-use super::{Listener, TopicRoute, broker, relation};
-use crate::ir::{Attribute, Pattern, Relation};
+use super::relation;
+use crate::ir::{Attribute, Pattern, Relation, Topic};
 
+/// A rule that sends queries on a relation to some upstreams.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Route {
     pub relation: Arc<Relation>,
-    /// The query must require one of the values for each attribute.
+    /// The route matches only a query that requires one of the values for each of these attributes.
     pub when: Vec<(Attribute, Vec<Pattern>)>,
-    pub audience: Audience,
-    /// Names of upstreams, each once.
+    pub client_match: ClientMatch,
+    /// The names of the upstreams, without duplicates.
     pub to: Vec<String>,
+    /// The line in the configuration file, for diagnostics.
     pub line: usize,
 }
 
-/// Whom a route is for. An empty list means any.
+/// A rule that names the one upstream that holds some SMQP topics.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct TopicRoute {
+    pub topic: Topic,
+    pub client_match: ClientMatch,
+    /// The name of the upstream.
+    pub to: String,
+    /// The line in the configuration file, for diagnostics.
+    pub line: usize,
+}
+
+/// The clients that a route applies to. An empty list puts no restriction on them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Audience {
+pub(crate) struct ClientMatch {
     pub listeners: Vec<String>,
     pub clients: Vec<IpNet>,
 }
 
-impl Audience {
-    pub(crate) fn includes(&self, listener: &str, address: IpAddr) -> bool {
+impl ClientMatch {
+    /// Returns whether the route applies to a client at `address` on the named listener.
+    pub(crate) fn matches(&self, listener: &str, address: IpAddr) -> bool {
         (self.listeners.is_empty() || self.listeners.iter().any(|name| name == listener))
             && (self.clients.is_empty() || self.clients.iter().any(|net| net.contains(&address)))
     }
 
-    fn is_everyone(&self) -> bool {
-        *self == Self::default()
+    fn matches_everyone(&self) -> bool {
+        self.listeners.is_empty() && self.clients.is_empty()
     }
 }
 
-pub(crate) fn read_all(
+impl Route {
+    /// Returns whether this route takes every query that `later` could match.
+    fn shadows(&self, later: &Self) -> bool {
+        self.relation == later.relation
+            && self.when.is_empty()
+            && self.client_match.matches_everyone()
+    }
+}
+
+impl TopicRoute {
+    /// Returns whether this route takes every topic that `later` could match.
+    fn shadows(&self, later: &Self) -> bool {
+        self.client_match.matches_everyone() && self.topic.covers(&later.topic)
+    }
+}
+
+/// Reads every route, and returns those for relations apart from those for topics.
+pub(super) fn read_all(
     root: &mut Table<'_>,
     relations: &[Arc<Relation>],
     listeners: &[Listener],
-    upstreams: &Names<'_>,
+    upstreams: &DeclaredUpstreams<'_>,
 ) -> (Vec<Route>, Vec<TopicRoute>) {
     let items = root.list("route");
-    if items.is_empty() && !listeners.iter().any(|own| own.messaging.redirect.is_some()) {
+    let has_redirect = listeners.iter().any(|listener| listener.smqp.redirect.is_some());
+    if items.is_empty() && !has_redirect {
         root.report(
             "no route is defined",
             "add [[route]] with a relation and to = [\"an upstream\"]",
         );
     }
-    let listeners: Vec<&str> = listeners.iter().map(|listener| listener.name.as_str()).collect();
-    let (mut routes, mut topic_routes) = (Vec::<Route>::new(), Vec::<TopicRoute>::new());
+    let listener_names: Vec<&str> =
+        listeners.iter().map(|listener| listener.name.as_str()).collect();
+    let mut routes: Vec<Route> = Vec::new();
+    let mut topic_routes: Vec<TopicRoute> = Vec::new();
     for item in items {
         let Some(mut table) = item.table() else { continue };
-        let audience = Audience {
-            listeners: names(table.get("listeners"), "listener", &listeners),
+        let client_match = ClientMatch {
+            listeners: read_references(table.get("listeners"), "listener", &listener_names),
             clients: table.networks("clients"),
         };
-        let shadow = match table.get("topic") {
-            Some(topic) => {
-                let Some(route) = read_for_topic(&topic, table, audience, &upstreams.hubs) else {
-                    continue;
-                };
-                let is_shadow = |own: &&TopicRoute| {
-                    own.audience.is_everyone() && own.topic.covers(&route.topic)
-                };
-                let shadow = topic_routes.iter().find(is_shadow).map(|own| own.line);
-                topic_routes.push(route);
-                shadow
+        if let Some(topic) = table.get("topic") {
+            let route = read_topic_route(&topic, table, client_match, &upstreams.with_topics);
+            let Some(route) = route else { continue };
+            if let Some(previous) = topic_routes.iter().find(|previous| previous.shadows(&route)) {
+                report_shadowed(&item, previous.line);
             }
-            None => {
-                let Some(route) = read(table, relations, audience, &upstreams.all, item.line())
-                else {
-                    continue;
-                };
-                let is_shadow = |own: &&Route| {
-                    own.relation == route.relation
-                        && own.when.is_empty()
-                        && own.audience.is_everyone()
-                };
-                let shadow = routes.iter().find(is_shadow).map(|own| own.line);
-                routes.push(route);
-                shadow
+            topic_routes.push(route);
+        } else {
+            let route = read_route(table, relations, client_match, &upstreams.all, item.line());
+            let Some(route) = route else { continue };
+            if let Some(previous) = routes.iter().find(|previous| previous.shadows(&route)) {
+                report_shadowed(&item, previous.line);
             }
-        };
-        if let Some(line) = shadow {
-            item.report(
-                format!("the route on line {line} leaves no query for this one"),
-                "the first route that matches decides; put the general one last",
-            );
+            routes.push(route);
         }
     }
     (routes, topic_routes)
 }
 
-fn names(item: Option<Item<'_>>, kind: &str, known: &[&str]) -> Vec<String> {
-    let mut names: Vec<String> = Vec::new();
-    for item in item.iter().flat_map(Item::filled_list) {
-        let name = item.reference(kind, known).map(|at| known[at].to_owned());
-        names.extend(name.filter(|name| !names.contains(name)));
+fn report_shadowed(route: &Item<'_>, shadowing_line: usize) {
+    route.report(
+        format!("the route on line {shadowing_line} leaves no query for this one"),
+        "the first route that matches decides; put the general one last",
+    );
+}
+
+/// Reads a list of names from `known`, and drops duplicates. A missing key gives an empty list.
+fn read_references(list: Option<Item<'_>>, kind: &str, known: &[&str]) -> Vec<String> {
+    let Some(list) = list else { return Vec::new() };
+    let mut names = Vec::new();
+    for item in list.non_empty_list() {
+        if let Some(name) = item.reference(kind, known)
+            && !names.contains(&name)
+        {
+            names.push(name);
+        }
     }
     names
 }
 
-fn read_for_topic(
+fn read_topic_route(
     topic: &Item<'_>,
     mut table: Table<'_>,
-    audience: Audience,
-    hubs: &[&str],
+    client_match: ClientMatch,
+    upstreams: &[&str],
 ) -> Option<TopicRoute> {
-    let mut to = names(table.require("to", "[\"market\"]"), "smqp or broker upstream", hubs);
+    let mut to =
+        read_references(table.require("to", "[\"market\"]"), "smqp or broker upstream", upstreams);
     if to.len() > 1 {
         table.report(
             "a topic can be held by only one upstream",
             "list replicas in that upstream's `servers`",
         );
     }
-    Some(TopicRoute { topic: broker::topic(topic)?, audience, to: to.pop()?, line: topic.line() })
+    Some(TopicRoute { topic: topic.topic()?, client_match, to: to.pop()?, line: topic.line() })
 }
 
-fn read(
+fn read_route(
     mut table: Table<'_>,
     relations: &[Arc<Relation>],
-    audience: Audience,
+    client_match: ClientMatch,
     upstreams: &[&str],
     line: usize,
 ) -> Option<Route> {
-    let relation =
-        table.require("relation", "\"People\"").and_then(|i| relation::named(&i, relations));
-    let when = table.section("when").entries();
-    let to = names(table.require("to", "[\"campus\"]"), "upstream", upstreams);
+    let relation = table
+        .require("relation", "\"People\"")
+        .and_then(|item| relation::resolve(&item, relations));
+    let conditions = table.section("when").entries();
+    let to = read_references(table.require("to", "[\"campus\"]"), "upstream", upstreams);
     let relation = relation?;
-    let when = when.iter().filter_map(|(name, item)| {
-        Some((relation::attribute(name, item, &relation)?, patterns(item)))
-    });
-    Some(Route { when: when.collect(), relation, audience, to, line })
-}
-
-/// One value or a list of them, each with `*` as its wildcard.
-pub(crate) fn patterns(item: &Item<'_>) -> Vec<Pattern> {
-    item.filled_list().iter().filter_map(Item::text).map(Pattern::starred).collect()
+    let mut when = Vec::new();
+    for (name, item) in conditions {
+        if let Some(attribute) = relation::resolve_attribute(name, &item, &relation) {
+            when.push((attribute, item.patterns()));
+        }
+    }
+    Some(Route { relation, when, client_match, to, line })
 }

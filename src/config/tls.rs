@@ -1,29 +1,36 @@
-//! `tls` on a listener or an upstream.
+//! Reads the `tls` key of a listener or an upstream. The files are named here and loaded by `net`.
 
 use std::path::PathBuf;
 
+use rustls::pki_types::ServerName;
+
 use super::reader::{Item, Table};
 
+/// The PEM files of a certificate chain and its private key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct KeyPair {
     pub cert: PathBuf,
     pub key: PathBuf,
 }
 
+/// How a listener terminates TLS.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ServerTls {
-    /// The first is for clients whose SNI name no certificate has.
+    /// The certificates to choose from by SNI. The first is for names that no certificate has.
     pub pairs: Vec<KeyPair>,
+    /// The authority that signs client certificates. Without it, none is asked for.
     pub client_ca: Option<PathBuf>,
     pub client_cert_optional: bool,
 }
 
+/// How the gateway speaks TLS to an upstream's servers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ClientTls {
-    /// `None` trusts the system's roots.
+    /// The authorities to trust. `None` trusts the system's roots.
     pub ca: Option<PathBuf>,
-    /// `None` expects each server's own host name.
+    /// The name that certificates must have. `None` expects each server's host name.
     pub server_name: Option<String>,
+    /// The client certificate to present.
     pub identity: Option<KeyPair>,
 }
 
@@ -39,18 +46,27 @@ impl ClientTls {
     }
 }
 
-fn read_pair(table: &mut Table<'_>) -> Option<KeyPair> {
-    let (cert, key) =
-        (table.require("cert", "\"gateway.pem\""), table.require("key", "\"gateway.key\""));
+fn read_key_pair(table: &mut Table<'_>) -> Option<KeyPair> {
+    let cert = table.require("cert", "\"gateway.pem\"");
+    let key = table.require("key", "\"gateway.key\"");
     Some(KeyPair { cert: cert?.path()?, key: key?.path()? })
 }
 
-pub(crate) fn read_server(item: &Item<'_>) -> Option<ServerTls> {
+/// Reads a listener's `tls` table.
+pub(super) fn read_server(item: &Item<'_>) -> Option<ServerTls> {
     let mut table = item.table()?;
-    let first = read_pair(&mut table);
-    let others = table.list("sni").into_iter().filter_map(|item| read_pair(&mut item.table()?));
-    let pairs = first.into_iter().chain(others).collect();
-    let client_ca = table.get("client_ca").and_then(|item| item.path());
+    let mut pairs = Vec::new();
+    if let Some(default_pair) = read_key_pair(&mut table) {
+        pairs.push(default_pair);
+    }
+    for sni_item in table.list("sni") {
+        if let Some(mut sni_table) = sni_item.table()
+            && let Some(pair) = read_key_pair(&mut sni_table)
+        {
+            pairs.push(pair);
+        }
+    }
+    let client_ca = table.path("client_ca");
     let optional = table.choice("client_cert", &[("required", false), ("optional", true)]);
     if optional.is_some() && client_ca.is_none() {
         table.report(
@@ -61,21 +77,20 @@ pub(crate) fn read_server(item: &Item<'_>) -> Option<ServerTls> {
     Some(ServerTls { pairs, client_ca, client_cert_optional: optional.unwrap_or(false) })
 }
 
-/// `true` means the defaults.
-pub(crate) fn read_client(item: &Item<'_>) -> Option<ClientTls> {
-    if let Some(enabled) = item.as_flag() {
-        return enabled.then(ClientTls::default);
+/// Reads an upstream's `tls` key, which is a table, or `true` for the defaults.
+pub(super) fn read_client(item: &Item<'_>) -> Option<ClientTls> {
+    match item.as_flag() {
+        Some(true) => return Some(ClientTls::default()),
+        Some(false) => return None,
+        None => {}
     }
     let mut table = item.table()?;
-    let has_identity = table.get("cert").or(table.get("key")).is_some();
+    let has_cert = table.get("cert").is_some();
+    let has_key = table.get("key").is_some();
     let server_name = table.get("server_name").and_then(|item| {
-        item.parsed("a host name", |name| {
-            rustls::pki_types::ServerName::try_from(name).ok().map(|_| name)
-        })
+        item.text_matching("a host name", |name| ServerName::try_from(name).is_ok())
     });
-    Some(ClientTls {
-        ca: table.get("ca").and_then(|item| item.path()),
-        server_name: server_name.map(str::to_owned),
-        identity: has_identity.then(|| read_pair(&mut table)).flatten(),
-    })
+    let ca = table.path("ca");
+    let identity = if has_cert || has_key { read_key_pair(&mut table) } else { None };
+    Some(ClientTls { ca, server_name: server_name.map(str::to_owned), identity })
 }

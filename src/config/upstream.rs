@@ -1,120 +1,139 @@
-//! `[upstream.NAME]`
+//! Reads `[upstream.NAME]`: the keys that every upstream has, and the choice of its kind.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::broker::{self, Broker};
+use super::cip::{self, CentroidConfig, CentroidSource};
+use super::data_file::{self, DataFile};
+use super::mapping::{self, Mapping};
 use super::reader::{Item, Table, is_name};
-use super::{
-    Broker, CentroidRules, CentroidSource, DataFile, Mapping, Remote, broker, data_file, indexing,
-    mapping, remote, route,
-};
+use super::relation;
+use super::remote::{self, Remote};
+use super::route::Route;
 use crate::ir::text::one_line;
-use crate::ir::{Origin, Pattern, Protocol, Relation};
+use crate::ir::{Pattern, Protocol, Relation, UpstreamId};
 
-const TIMEOUT: Duration = Duration::from_secs(5);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// One data repository that routes can send queries or topics to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Upstream {
     pub name: String,
+    /// The text that clients are shown in faults.
     pub description: String,
-    /// For the whole answer, retries included.
+    /// The time allowed for the whole answer, retries included.
     pub timeout: Duration,
-    /// Every record has one of the values for each attribute.
+    /// Every record has one of the values for each of these attributes.
     pub constraints: Vec<(String, Vec<Pattern>)>,
+    /// Where the value of each named attribute comes from.
     pub map: Vec<(String, Mapping)>,
-    /// Its URI as a CNRP dataset, if not its location.
+    /// Its URI as a CNRP dataset. `None` means that its location is used.
     pub dataset: Option<String>,
-    /// Another upstream is another dataset of the same server, so its name goes in its location.
+    /// Whether another upstream is a different dataset of the same server. The location then
+    /// includes this upstream's name, to tell the two apart.
     pub shares_server: bool,
-    pub centroid: CentroidRules,
-    pub repository: Repository,
+    pub centroid: CentroidConfig,
+    pub kind: UpstreamKind,
 }
 
+/// The kind of an upstream, with the keys that belong to that kind.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Repository {
+pub(crate) enum UpstreamKind {
+    /// Servers that are reached over the network.
     Remote(Box<Remote>),
+    /// A local file that is held in memory.
     File(DataFile),
+    /// The built-in SMQP broker.
     Broker(Box<Broker>),
 }
 
 impl Upstream {
-    /// With every setting at its default.
-    pub(crate) fn new(name: &str, repository: Repository) -> Self {
-        let (name, description) = (name.to_owned(), name.to_owned());
+    /// Returns an upstream with every other key at its default.
+    pub(crate) fn new(name: &str, kind: UpstreamKind) -> Self {
         Self {
-            name,
-            description,
-            timeout: TIMEOUT,
+            name: name.to_owned(),
+            description: name.to_owned(),
+            timeout: DEFAULT_TIMEOUT,
             constraints: Vec::new(),
             map: Vec::new(),
             dataset: None,
             shares_server: false,
             centroid: CentroidSource::None.into(),
-            repository,
+            kind,
         }
     }
 
+    /// Returns whether it is a built-in broker or a remote SMQP server.
     pub(crate) fn holds_topics(&self) -> bool {
-        match &self.repository {
-            Repository::Remote(remote) => remote.protocol == Protocol::Smqp,
-            other => matches!(other, Repository::Broker(_)),
+        match &self.kind {
+            UpstreamKind::Remote(remote) => remote.protocol == Protocol::Smqp,
+            UpstreamKind::File(_) => false,
+            UpstreamKind::Broker(_) => true,
         }
     }
 
-    pub(super) fn lacks_account(&self) -> bool {
-        match &self.repository {
-            Repository::Remote(remote) => self.holds_topics() && remote.credentials.is_none(),
-            other => matches!(other, Repository::Broker(broker) if broker.search_account.is_none()),
+    /// Returns whether it holds topics but has no account to search them as.
+    fn lacks_search_account(&self) -> bool {
+        match &self.kind {
+            UpstreamKind::Remote(remote) => self.holds_topics() && remote.credentials.is_none(),
+            UpstreamKind::File(_) => false,
+            UpstreamKind::Broker(broker) => broker.search_account.is_none(),
         }
     }
 
-    pub(crate) fn origin(&self) -> Origin {
-        let location = match &self.repository {
-            Repository::Remote(remote) if self.shares_server => {
+    /// Returns the location and description by which clients know this upstream.
+    pub(crate) fn id(&self) -> UpstreamId {
+        let location = match &self.kind {
+            UpstreamKind::Remote(remote) if self.shares_server => {
                 remote.location().replacen("://", &format!("://{}@", self.name), 1)
             }
-            Repository::Remote(remote) => remote.location(),
-            Repository::File(_) => format!("file://{}:0", self.name),
-            Repository::Broker(_) => format!("broker://{}:0", self.name),
+            UpstreamKind::Remote(remote) => remote.location(),
+            UpstreamKind::File(_) => format!("file://{}:0", self.name),
+            UpstreamKind::Broker(_) => format!("broker://{}:0", self.name),
         };
-        Origin { location, description: self.description.clone() }
+        UpstreamId { location, description: self.description.clone() }
     }
 }
 
-/// The upstreams that other settings can name, before any has been read.
-#[derive(Default)]
-pub(crate) struct Names<'a> {
-    pub all: Vec<&'a str>,
-    /// Those that hold topics.
-    pub hubs: Vec<&'a str>,
-    /// Those of them that are remote.
-    pub farms: Vec<&'a str>,
-}
-
-impl<'a> Names<'a> {
-    pub(crate) fn of(declared: &[(&'a str, Item<'a>)]) -> Self {
-        let mut names = Self::default();
-        for (name, item) in declared {
-            let is = |protocol| {
-                item.peek("protocol").is_some_and(|own| own.eq_ignore_ascii_case(protocol))
-            };
-            names.all.push(name);
-            names.hubs.extend((is("smqp") || is("broker")).then_some(name));
-            names.farms.extend(is("smqp").then_some(name));
-        }
-        names
-    }
-}
-
+/// The values of an upstream's `protocol` key.
 #[derive(Clone, Copy)]
-enum Kind {
+enum ProtocolChoice {
     Remote(Protocol),
     File,
     Broker,
 }
 
-/// `relations` are those whose attributes the upstream may map.
-pub(crate) fn read(
+/// Reads the entries of `[upstream]`.
+///
+/// An upstream may map the attributes of the relations that are routed to it, or of any relation
+/// if none is.
+pub(super) fn read_all(
+    entries: &[(&str, Item<'_>)],
+    relations: &[Arc<Relation>],
+    routes: &[Route],
+    server_name: &str,
+) -> Vec<Upstream> {
+    let mut upstreams = Vec::new();
+    for (name, item) in entries {
+        let routed: Vec<Arc<Relation>> = routes
+            .iter()
+            .filter(|route| route.to.iter().any(|upstream| upstream == name))
+            .map(|route| Arc::clone(&route.relation))
+            .collect();
+        let mappable = if routed.is_empty() { relations } else { &routed };
+        let Some(upstream) = read(name, item, mappable, server_name) else { continue };
+        if !routed.is_empty() && upstream.lacks_search_account() {
+            item.report("a search of this upstream's topics needs an account", "set `account`");
+        }
+        upstreams.push(upstream);
+    }
+    mark_shared_servers(&mut upstreams);
+    upstreams
+}
+
+/// Reads one upstream, which may map the attributes of `relations`.
+fn read(
     name: &str,
     item: &Item<'_>,
     relations: &[Arc<Relation>],
@@ -124,70 +143,88 @@ pub(crate) fn read(
     if !is_name(name) {
         table.report(format!("`{name}` cannot be a name"), "use letters, digits, `.`, `_` and `-`");
     }
-    let mut protocols =
-        Protocol::ALL.map(|protocol| (protocol.name(), Kind::Remote(protocol))).to_vec();
-    protocols.extend([("file", Kind::File), ("broker", Kind::Broker)]);
-    let Some(protocol) = table.require("protocol", "\"ccso\"").and_then(|i| i.choice(&protocols))
-    else {
-        table.abandon();
+    let Some(choice) = read_protocol(&mut table) else {
+        table.ignore_remaining_keys();
         return None;
     };
-    let mut attributes: Vec<&str> =
-        relations.iter().flat_map(|r| r.declared().map(|attribute| r.name_of(attribute))).collect();
+    let mut attributes = relation::attribute_names(relations);
     attributes.sort_unstable();
     attributes.dedup();
+
+    let description = one_line(table.text("description").as_deref().unwrap_or(name));
+    let timeout = table.duration("timeout", DEFAULT_TIMEOUT);
+    let constraints =
+        read_by_attribute(table.section("constraints"), &attributes, |item| Some(item.patterns()));
+    let map = read_by_attribute(table.section("map"), &attributes, mapping::read);
+    let dataset =
+        table.get("dataset").and_then(|item| item.text_matching("a URI", |uri| uri.contains(':')));
+    let centroid = match choice {
+        ProtocolChoice::Remote(protocol) => cip::read_for_remote(&mut table, protocol),
+        ProtocolChoice::File => Some(cip::read_for_file(&mut table)),
+        ProtocolChoice::Broker => None,
+    };
+    let kind = match choice {
+        ProtocolChoice::Remote(protocol) => {
+            UpstreamKind::Remote(Box::new(remote::read(&mut table, protocol)))
+        }
+        ProtocolChoice::File => UpstreamKind::File(data_file::read(&mut table)?),
+        ProtocolChoice::Broker => {
+            UpstreamKind::Broker(Box::new(broker::read(&mut table, server_name)?))
+        }
+    };
     Some(Upstream {
         name: name.to_owned(),
-        description: one_line(table.text("description").as_deref().unwrap_or(name)),
-        timeout: table.duration("timeout", TIMEOUT),
-        constraints: by_attribute(table.section("constraints"), &attributes, |item| {
-            Some(route::patterns(item))
-        }),
-        map: by_attribute(table.section("map"), &attributes, mapping::read),
-        dataset: table
-            .get("dataset")
-            .and_then(|item| item.parsed("a URI", |uri| uri.contains(':').then(|| uri.to_owned()))),
+        description,
+        timeout,
+        constraints,
+        map,
+        dataset: dataset.map(str::to_owned),
         shares_server: false,
-        centroid: match protocol {
-            Kind::Remote(protocol) => indexing::read_for_remote(&mut table, protocol),
-            Kind::File => Some(indexing::read_for_file(&mut table)),
-            Kind::Broker => None,
-        }
-        .unwrap_or(CentroidSource::None.into()),
-        repository: match protocol {
-            Kind::Remote(protocol) => {
-                Repository::Remote(Box::new(remote::read(&mut table, protocol)))
-            }
-            Kind::File => Repository::File(data_file::read(&mut table)?),
-            Kind::Broker => Repository::Broker(Box::new(broker::read(&mut table, server_name)?)),
-        },
+        centroid: centroid.unwrap_or(CentroidSource::None.into()),
+        kind,
     })
 }
 
-pub(crate) fn mark_shared_servers(upstreams: &mut [Upstream]) {
-    let places: Vec<_> =
-        upstreams.iter().map(|own| (own.origin().location, own.dataset.clone())).collect();
-    for (upstream, (location, dataset)) in upstreams.iter_mut().zip(&places) {
-        upstream.shares_server =
-            places.iter().any(|other| other.0 == *location && other.1 != *dataset);
+fn read_protocol(table: &mut Table<'_>) -> Option<ProtocolChoice> {
+    let mut choices =
+        Protocol::ALL.map(|protocol| (protocol.name(), ProtocolChoice::Remote(protocol))).to_vec();
+    choices.push(("file", ProtocolChoice::File));
+    choices.push(("broker", ProtocolChoice::Broker));
+    table.require("protocol", "\"ccso\"")?.choice(&choices)
+}
+
+/// Sets [`Upstream::shares_server`] wherever two upstreams have one location but two datasets.
+fn mark_shared_servers(upstreams: &mut [Upstream]) {
+    let datasets: Vec<(String, Option<String>)> = upstreams
+        .iter()
+        .map(|upstream| (upstream.id().location, upstream.dataset.clone()))
+        .collect();
+    for (upstream, (location, dataset)) in upstreams.iter_mut().zip(&datasets) {
+        upstream.shares_server = datasets.iter().any(|(other_location, other_dataset)| {
+            other_location == location && other_dataset != dataset
+        });
     }
 }
 
-fn by_attribute<T>(
+/// Reads a table whose keys must be among `attributes`, each at most once.
+fn read_by_attribute<T>(
     table: Table<'_>,
     attributes: &[&str],
-    read: impl Fn(&Item<'_>) -> Option<T>,
+    read_value: impl Fn(&Item<'_>) -> Option<T>,
 ) -> Vec<(String, T)> {
-    let mut found: Vec<(String, T)> = Vec::new();
+    let mut values: Vec<(String, T)> = Vec::new();
     for (name, item) in table.entries() {
+        // Only the diagnostic for an unknown attribute is wanted here.
         item.resolve(name, "attribute", attributes);
-        if found.iter().any(|(other, _)| other.eq_ignore_ascii_case(name)) {
+        if values.iter().any(|(previous, _)| previous.eq_ignore_ascii_case(name)) {
             item.report(
                 format!("`{name}` is given twice"),
                 "letter case does not tell names apart",
             );
         }
-        found.extend(read(&item).map(|value| (name.to_owned(), value)));
+        if let Some(value) = read_value(&item) {
+            values.push((name.to_owned(), value));
+        }
     }
-    found
+    values
 }

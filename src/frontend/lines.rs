@@ -1,4 +1,4 @@
-//! A client connection that carries lines, with a bound on every buffer and every wait.
+//! A buffered client connection for line protocols, with a bound on every buffer and every wait.
 //!
 //! Output is gathered and written only when the frontend is about to wait or has a lot of it, so
 //! a reply usually takes one system call.
@@ -14,134 +14,158 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, timeout};
 use tokio_util::io::poll_read_buf;
 
-use super::{Ended, Session};
+use super::{CloseReason, ConnInfo};
 use crate::net::Stream;
-use crate::sync::{Alarm, Seldom};
-use crate::telemetry::Refusal;
-use crate::wire::{LineEnds, LineSplitter};
+use crate::sync::{DeadlineTimer, PollOnWake};
+use crate::telemetry::RejectReason;
+use crate::wire::{LineEndings, LineSplitter};
 
-const MOST_LINE_BYTES: usize = 16 << 10;
-const WRITE_CHUNK: usize = 32 << 10;
-const SMALL_BUFFER: usize = 512;
+const MAX_LINE_BYTES: usize = 16 << 10;
+/// Output of this size is flushed without waiting for the end of the reply.
+const FLUSH_THRESHOLD_BYTES: usize = 32 << 10;
+/// The room reserved for a read into an empty buffer.
+const INITIAL_READ_BYTES: usize = 512;
+/// The room reserved for a read that continues a request.
+const LATER_READ_BYTES: usize = 4096;
+/// The capacity that the output buffer keeps after a flush.
+const IDLE_OUTPUT_BYTES: usize = 2048;
 
 /// How long to discard input before closing. Closing with input unread resets the connection, and
 /// the client may lose the last reply.
 const LINGER: Duration = Duration::from_secs(1);
 const LINGER_WHEN_DRAINING: Duration = Duration::from_millis(100);
 
-pub(crate) struct Lines {
+/// A client's stream with its input and output buffers. Frontends append their replies to `output`.
+pub(crate) struct LineConn {
     stream: Stream,
     splitter: LineSplitter,
     pub input: BytesMut,
-    /// A line that was read too early.
-    held: Option<Bytes>,
-    pub at_end: bool,
-    /// The last line had no ending, so it may have been cut short.
-    pub is_cut_short: bool,
+    /// A line that was taken from `input` too early, and is the next to be returned.
+    peeked: Option<Bytes>,
+    /// Whether the client has shut down its sending side.
+    pub at_eof: bool,
+    /// Whether the last line had no line ending, so that it may have been cut short.
+    pub last_line_unterminated: bool,
     pub output: Vec<u8>,
-    /// How much of `output` is written, so that a flush can be cancelled.
-    sent: usize,
-    has_begun: bool,
-    alarm: Alarm,
-    drained: Option<Seldom>,
+    /// How much of `output` is already written. Keeping it here makes a flush safe to cancel.
+    written: usize,
+    /// Whether the first bytes have been checked for another protocol.
+    is_sniffed: bool,
+    timer: DeadlineTimer,
+    /// It is created by the first wait between requests, and reused by later ones.
+    drain_signal: Option<PollOnWake>,
 }
 
-impl Lines {
-    pub(crate) fn new(stream: Stream, ends: LineEnds) -> Self {
-        let (splitter, input) = (LineSplitter::new(ends), BytesMut::new());
+impl LineConn {
+    pub(crate) fn new(stream: Stream, line_ends: LineEndings) -> Self {
         Self {
             stream,
-            splitter,
-            input,
-            held: None,
-            at_end: false,
-            is_cut_short: false,
+            splitter: LineSplitter::new(line_ends),
+            input: BytesMut::new(),
+            peeked: None,
+            at_eof: false,
+            last_line_unterminated: false,
             output: Vec::new(),
-            sent: 0,
-            has_begun: false,
-            alarm: Alarm::default(),
-            drained: None,
+            written: 0,
+            is_sniffed: false,
+            timer: DeadlineTimer::default(),
+            drain_signal: None,
         }
     }
 
-    /// The first line of the next request.
-    pub(crate) fn request(
+    /// Reads the first line of the next request. Until it begins, the idle timeout or a drain ends
+    /// the wait.
+    pub(crate) fn read_request_line(
         &mut self,
-        session: &Session,
-    ) -> impl Future<Output = Result<Bytes, Ended>> {
-        self.line(session, None)
+        conn: &ConnInfo,
+    ) -> impl Future<Output = Result<Bytes, CloseReason>> {
+        self.read_line(conn, None)
     }
 
-    /// A further line of a request, which must begin by the deadline.
-    pub(crate) fn continuation(
+    /// Reads a further line of a request, which must begin by the deadline.
+    pub(crate) fn read_continuation_line(
         &mut self,
-        session: &Session,
+        conn: &ConnInfo,
         deadline: Instant,
-    ) -> impl Future<Output = Result<Bytes, Ended>> {
-        self.line(session, Some(deadline))
+    ) -> impl Future<Output = Result<Bytes, CloseReason>> {
+        self.read_line(conn, Some(deadline))
     }
 
-    async fn line(
+    /// Reads a line, and flushes the output before any wait. Once a line has begun, it has the read
+    /// timeout in which to end.
+    async fn read_line(
         &mut self,
-        session: &Session,
+        conn: &ConnInfo,
         mut deadline: Option<Instant>,
-    ) -> Result<Bytes, Ended> {
-        let (is_first, mut begun) = (deadline.is_none(), false);
+    ) -> Result<Bytes, CloseReason> {
+        let is_first_line = deadline.is_none();
+        let mut line_has_begun = false;
         loop {
-            if self.has_much_output() {
-                self.flush(session).await?;
+            if self.should_flush() {
+                self.flush(conn).await?;
             }
-            self.check_opening(session)?;
-            if let Some(line) = self.buffered()? {
+            self.sniff(conn)?;
+            if let Some(line) = self.take_buffered_line()? {
                 return Ok(line);
             }
             if !self.try_flush() {
-                self.flush(session).await?;
+                self.flush(conn).await?;
             }
-            if !self.input.is_empty() && !std::mem::replace(&mut begun, true) {
-                deadline = Some(Instant::now() + session.read_timeout());
+            if !line_has_begun && !self.input.is_empty() {
+                line_has_begun = true;
+                deadline = Some(Instant::now() + conn.read_timeout());
             }
-            let deadline = *deadline.get_or_insert_with(|| Instant::now() + session.idle_timeout());
-            poll_fn(|cx| self.poll_more(cx, session, deadline, is_first && !begun)).await?;
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + conn.idle_timeout());
+            let is_between_requests = is_first_line && !line_has_begun;
+            poll_fn(|cx| self.poll_fill_until(cx, conn, deadline, is_between_requests)).await?;
         }
     }
 
-    fn poll_more(
+    /// Polls for more input. It fails at the deadline and, between requests, on a drain.
+    fn poll_fill_until(
         &mut self,
         cx: &mut Context<'_>,
-        session: &Session,
+        conn: &ConnInfo,
         deadline: Instant,
         is_between_requests: bool,
-    ) -> Poll<Result<(), Ended>> {
-        if let read @ Poll::Ready(_) = self.poll_fill(cx) {
-            return read;
+    ) -> Poll<Result<(), CloseReason>> {
+        if let Poll::Ready(result) = self.poll_fill(cx) {
+            return Poll::Ready(result);
+        }
+        if self.timer.poll(cx, deadline).is_ready() {
+            let reason = if is_between_requests {
+                CloseReason::IdleTimeout
+            } else {
+                CloseReason::ReadTimeout
+            };
+            return Poll::Ready(Err(reason));
         }
         if !is_between_requests {
-            return self.alarm.poll(cx, deadline).map(|()| Err(Ended::Slow));
+            return Poll::Pending;
         }
-        if self.alarm.poll(cx, deadline).is_ready() {
-            return Poll::Ready(Err(Ended::Idle));
-        }
-        let drained = self.drained.get_or_insert_with(|| session.drained());
-        drained.poll_unpin(cx).map(|()| Err(Ended::Draining))
+        let drain_signal = self.drain_signal.get_or_insert_with(|| conn.drain_signal());
+        ready!(drain_signal.poll_unpin(cx));
+        Poll::Ready(Err(CloseReason::Draining))
     }
 
-    /// Waits, while a request is being served, for a line that `wanted` accepts. Any other line is
-    /// kept for [`Self::request`], and nothing is read past it. Safe to cancel.
-    pub(crate) async fn interruption<T>(
+    /// Waits, while a request is being served, for a line that `parse_cancel` accepts.
+    ///
+    /// Blank lines are skipped. Any other line is kept for [`Self::read_request_line`], and nothing
+    /// is read past it. The future is safe to cancel.
+    pub(crate) async fn wait_for_cancel<T>(
         &mut self,
-        wanted: impl Fn(&[u8]) -> Option<T>,
-    ) -> Result<T, Ended> {
+        parse_cancel: impl Fn(&[u8]) -> Option<T>,
+    ) -> Result<T, CloseReason> {
         loop {
-            match self.buffered() {
+            match self.take_buffered_line() {
                 Ok(Some(line)) if line.trim_ascii().is_empty() => {}
-                Ok(Some(line)) => match wanted(&line) {
-                    Some(found) => return Ok(found),
-                    None => {
-                        self.held = Some(line);
-                        return pending().await;
+                Ok(Some(line)) => {
+                    if let Some(cancel) = parse_cancel(&line) {
+                        return Ok(cancel);
                     }
-                },
+                    self.peeked = Some(line);
+                    return pending().await;
+                }
                 Ok(None) => self.fill().await?,
                 // A client that has shut its sending side still wants the reply.
                 Err(_) => return pending().await,
@@ -149,120 +173,149 @@ impl Lines {
         }
     }
 
-    /// Drops the options that a telnet client offers, and turns away one that has come to the wrong port.
-    pub(crate) fn check_opening(&mut self, session: &Session) -> Result<(), Ended> {
-        if self.has_begun {
+    /// Inspects the first bytes of the connection. It drops the options that a telnet client offers,
+    /// and rejects a TLS or HTTP client, which has come to the wrong port.
+    pub(crate) fn sniff(&mut self, conn: &ConnInfo) -> Result<(), CloseReason> {
+        if self.is_sniffed {
             return Ok(());
         }
+        // A telnet option is IAC, then WILL, WONT, DO or DONT, then the option's number.
         while let [0xff, 0xfb..=0xfe, _, ..] = self.input[..] {
             self.input.advance(3);
         }
-        let stranger = match &self.input[..] {
+        let wrong_protocol = match &self.input[..] {
             [] | [0xff] | [0xff, 0xfb..=0xfe] => return Ok(()),
             [0x16, 0x03, ..] => Some("the client speaks TLS, and this listener has no `tls`"),
-            text => crate::wire::lines(text)
-                .next()
-                .filter(|line| line.ends_with(b" HTTP/1.1") || line.ends_with(b" HTTP/1.0"))
-                .map(|_| "the client speaks HTTP; is it on the wrong port?"),
-        };
-        self.has_begun = true;
-        stranger
-            .inspect(|why| session.note_refusal(Refusal::Invalid, why))
-            .map_or(Ok(()), |_| Err(Ended::Closed))
-    }
-
-    fn buffered(&mut self) -> Result<Option<Bytes>, Ended> {
-        let has_input = !self.input.is_empty();
-        let line =
-            self.held.take().or_else(|| has_input.then(|| self.splitter.next(&mut self.input))?);
-        if line.as_ref().map_or(self.input.len(), Bytes::len) > MOST_LINE_BYTES {
-            self.held = line;
-            return Err(Ended::TooLong(MOST_LINE_BYTES));
-        }
-        match line {
-            None if self.at_end => {
-                self.is_cut_short = true;
-                self.splitter.rest(&mut self.input).map(Some).ok_or(Ended::Closed)
+            input if starts_with_http_request(input) => {
+                Some("the client speaks HTTP; is it on the wrong port?")
             }
-            line => Ok(line),
+            _ => None,
+        };
+        self.is_sniffed = true;
+        if let Some(detail) = wrong_protocol {
+            conn.record_rejection(RejectReason::Invalid, detail);
+            return Err(CloseReason::Closed);
         }
+        Ok(())
     }
 
-    pub(crate) fn fill(&mut self) -> impl Future<Output = Result<(), Ended>> {
+    /// Returns the next line that has already arrived, or `None` if more input is needed.
+    fn take_buffered_line(&mut self) -> Result<Option<Bytes>, CloseReason> {
+        let mut line = self.peeked.take();
+        if line.is_none() && !self.input.is_empty() {
+            line = self.splitter.next_line(&mut self.input);
+        }
+        if line.as_ref().map_or(self.input.len(), Bytes::len) > MAX_LINE_BYTES {
+            // The line is put back so that the next call fails too.
+            self.peeked = line;
+            return Err(CloseReason::TooLong(MAX_LINE_BYTES));
+        }
+        if line.is_none() && self.at_eof {
+            self.last_line_unterminated = true;
+            let rest = self.splitter.take_remainder(&mut self.input).ok_or(CloseReason::Closed)?;
+            return Ok(Some(rest));
+        }
+        Ok(line)
+    }
+
+    /// Reads once from the stream into `input`, with no deadline.
+    pub(crate) fn fill(&mut self) -> impl Future<Output = Result<(), CloseReason>> {
         poll_fn(|cx| self.poll_fill(cx))
     }
 
-    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Ended>> {
-        self.input.reserve(if self.input.is_empty() { SMALL_BUFFER } else { 4096 });
-        let read = ready!(poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input));
-        self.at_end = read.map_err(|_| Ended::Closed)? == 0;
+    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseReason>> {
+        let room = if self.input.is_empty() { INITIAL_READ_BYTES } else { LATER_READ_BYTES };
+        self.input.reserve(room);
+        let result = ready!(poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input));
+        let count = result.map_err(|_| CloseReason::Closed)?;
+        self.at_eof = count == 0;
         Poll::Ready(Ok(()))
     }
 
-    pub(crate) fn has_much_output(&self) -> bool {
-        self.output.len() >= WRITE_CHUNK
+    /// Returns whether so much output has gathered that it should be sent before more is added.
+    pub(crate) fn should_flush(&self) -> bool {
+        self.output.len() >= FLUSH_THRESHOLD_BYTES
     }
 
-    pub(crate) async fn flush_if_large(&mut self, session: &Session) -> Result<(), Ended> {
-        if self.has_much_output() { self.flush(session).await } else { Ok(()) }
+    pub(crate) async fn flush_if_large(&mut self, conn: &ConnInfo) -> Result<(), CloseReason> {
+        if self.should_flush() { self.flush(conn).await } else { Ok(()) }
     }
 
-    pub(crate) async fn flush(&mut self, session: &Session) -> Result<(), Ended> {
+    /// Sends all output. It fails if the client accepts none of it for a whole read timeout.
+    pub(crate) async fn flush(&mut self, conn: &ConnInfo) -> Result<(), CloseReason> {
         if self.try_flush() {
             return Ok(());
         }
-        let written = Box::pin(self.write_patiently(session.read_timeout())).await;
-        self.forget_output();
-        written.ok_or(Ended::Closed)
+        let result = Box::pin(self.write_with_timeout(conn.read_timeout())).await;
+        self.clear_output();
+        result
     }
 
-    /// True if all is sent. Nearly always the socket takes it at once, and no timer is needed.
+    /// Sends what it can without waiting, and returns whether that was all. The socket nearly always
+    /// takes the output at once, and then no timer is needed.
     fn try_flush(&mut self) -> bool {
         if self.output.is_empty() {
             return true;
         }
-        let (mut stream, cx) =
-            (Pin::new(&mut self.stream), &mut Context::from_waker(Waker::noop()));
-        if let Poll::Ready(Ok(count)) = stream.as_mut().poll_write(cx, &self.output[self.sent..]) {
-            self.sent += count;
+        let mut stream = Pin::new(&mut self.stream);
+        let cx = &mut Context::from_waker(Waker::noop());
+        let unwritten = &self.output[self.written..];
+        if let Poll::Ready(Ok(count)) = stream.as_mut().poll_write(cx, unwritten) {
+            self.written += count;
         }
-        let is_done =
-            self.sent == self.output.len() && matches!(stream.poll_flush(cx), Poll::Ready(Ok(())));
+        let is_done = self.written == self.output.len()
+            && matches!(stream.poll_flush(cx), Poll::Ready(Ok(())));
         if is_done {
-            self.forget_output();
+            self.clear_output();
         }
         is_done
     }
 
-    fn forget_output(&mut self) {
-        self.sent = 0;
+    fn clear_output(&mut self) {
+        self.written = 0;
         self.output.clear();
-        self.output.shrink_to(4 * SMALL_BUFFER);
+        self.output.shrink_to(IDLE_OUTPUT_BYTES);
     }
 
-    async fn write_patiently(&mut self, patience: Duration) -> Option<()> {
-        while self.sent < self.output.len() {
-            let count =
-                timeout(patience, self.stream.write(&self.output[self.sent..])).await.ok()?;
-            self.sent += count.ok().filter(|count| *count > 0)?;
+    /// Writes the rest of the output. The timeout applies to each write, not to all of them.
+    async fn write_with_timeout(&mut self, write_timeout: Duration) -> Result<(), CloseReason> {
+        while self.written < self.output.len() {
+            let unwritten = &self.output[self.written..];
+            match timeout(write_timeout, self.stream.write(unwritten)).await {
+                Ok(Ok(count)) if count > 0 => self.written += count,
+                _ => return Err(CloseReason::Closed),
+            }
         }
-        timeout(patience, self.stream.flush()).await.ok()?.ok()
+        match timeout(write_timeout, self.stream.flush()).await {
+            Ok(Ok(())) => Ok(()),
+            _ => Err(CloseReason::Closed),
+        }
     }
 
-    /// Sends what is left and closes.
-    pub(crate) async fn close(mut self, session: &Session) {
-        if self.flush(session).await.is_err() {
+    /// Sends the remaining output, shuts down the sending side, and discards input until the client
+    /// closes or [`LINGER`] is over.
+    pub(crate) async fn close(mut self, conn: &ConnInfo) {
+        if self.flush(conn).await.is_err() {
             return;
         }
-        let closing = async {
-            self.stream.shutdown().await.ok()?;
-            while !self.at_end {
-                self.input.clear();
-                self.fill().await.ok()?;
+        let shut_down = async {
+            if self.stream.shutdown().await.is_err() {
+                return;
             }
-            Some(())
+            while !self.at_eof {
+                self.input.clear();
+                if self.fill().await.is_err() {
+                    return;
+                }
+            }
         };
-        let draining = session.entrance.draining.is_cancelled();
-        _ = timeout(if draining { LINGER_WHEN_DRAINING } else { LINGER }, closing).await;
+        let is_draining = conn.listener.draining.is_cancelled();
+        let linger = if is_draining { LINGER_WHEN_DRAINING } else { LINGER };
+        _ = timeout(linger, shut_down).await;
     }
+}
+
+fn starts_with_http_request(input: &[u8]) -> bool {
+    let first_line = crate::wire::lines(input).next();
+    first_line.is_some_and(|line| line.ends_with(b" HTTP/1.1") || line.ends_with(b" HTTP/1.0"))
 }

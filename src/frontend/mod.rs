@@ -1,18 +1,22 @@
-//! One client conversation: from the wire to a query, and from the answer back to the wire.
+//! The client side of the proxy: turns requests into queries, and results into replies.
+//!
+//! [`serve`] takes an accepted socket through the listener's limits and handshakes, and hands it to
+//! the frontend of the listener's protocol. Each protocol has a folder. The other modules hold what
+//! they share.
 
-mod admit;
+mod accept;
 mod ccso;
 mod cnrp;
-mod entrance;
+mod conn;
 mod limits;
 mod lines;
-mod replay;
-mod report;
-mod session;
+mod listener;
+mod query_log;
+mod response_cache;
 mod smqp;
 mod snqp;
 mod whois;
 
-pub(crate) use admit::serve;
-pub(crate) use entrance::{Entrance, Service};
-use session::{Ended, Session};
+pub(crate) use accept::serve;
+use conn::{CloseReason, ConnInfo};
+pub(crate) use listener::{ListenerSnapshot, ListenerState};

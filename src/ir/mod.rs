@@ -1,7 +1,8 @@
-//! The query and answer types that every protocol is translated to and from.
+//! The intermediate representation (IR): the query and answer types that every protocol is
+//! translated to and from.
 //!
-//! Nothing here does I/O, and [`Predicate::decide`] is the only place that decides whether a
-//! record answers a query.
+//! Nothing here does I/O, and [`Predicate::eval_partial`] is the only place that decides whether a
+//! record matches a query.
 
 mod describe;
 mod fault;
@@ -18,14 +19,16 @@ mod topic;
 mod words;
 mod write;
 
-pub(crate) use fault::{Fault, FaultKind, Origin};
+pub(crate) use fault::{Fault, FaultKind, UpstreamId};
 pub(crate) use pattern::{Pattern, Token};
 pub(crate) use predicate::Predicate;
-pub(crate) use query::{Answer, Arrangement, Basis, Hint, Order, Path, Protocol, Query, SortKey};
-pub(crate) use record::{Record, RecordBuilder, unite};
+pub(crate) use query::{
+    Answer, CnrpProperty, Paging, Protocol, Query, RecordOrder, SortKey, Validator, Via,
+};
+pub(crate) use record::{Record, RecordBuilder, union_records};
 pub(crate) use referral::Referral;
 pub(crate) use relation::{Attribute, Relation};
 pub(crate) use term::{Comparison, Term};
-pub(crate) use topic::{MOST_LEVELS, Topic, TopicError};
+pub(crate) use topic::{MAX_LEVELS, Topic, TopicError};
 pub(crate) use words::{Centroid, WordIndex, WordList};
-pub(crate) use write::{LoginStep, Selector, Verdict, Write, WriteKind, Written};
+pub(crate) use write::{LoginStep, Selector, Write, WriteField, WriteKind, WriteReply};

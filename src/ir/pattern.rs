@@ -1,34 +1,36 @@
-//! Wildcard patterns, with wildcards kept apart from literal characters.
+//! Wildcard patterns, in which wildcards are kept apart from literal characters.
 //!
-//! Matching ignores case and takes at most pattern length times text length steps.
+//! Matching ignores case, and takes at most pattern length times text length steps.
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::text::{fold, is_separator, upper};
+use super::text::{fold_case, is_word_separator, to_upper};
 
+/// One element of a [`Pattern`]: a literal character or a wildcard.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Token {
-    /// This character, as the client typed it.
+    /// Matches this character, which is stored in the case that the client typed.
     Char(char),
-    /// Any one character.
-    One,
-    /// Any run of characters, also none.
-    Many,
-    /// One character in one of these inclusive ranges.
+    /// Matches any one character.
+    AnyChar,
+    /// Matches any run of characters, including an empty one.
+    Star,
+    /// Matches one character that is in one of these inclusive ranges.
     Set(Box<[(char, char)]>),
 }
 
 impl Token {
-    fn accepts(&self, c: char) -> bool {
+    fn matches_char(&self, c: char) -> bool {
         match self {
-            Self::Char(own) => *own == c || fold(*own) == fold(c),
-            Self::One | Self::Many => true,
-            Self::Set(ranges) => [c, fold(c), upper(c)]
+            Self::Char(literal) => *literal == c || fold_case(*literal) == fold_case(c),
+            Self::AnyChar | Self::Star => true,
+            Self::Set(ranges) => [c, fold_case(c), to_upper(c)]
                 .iter()
                 .any(|c| ranges.iter().any(|(low, high)| (low..=high).contains(&c))),
         }
     }
 
+    /// Returns the character, or `None` for a wildcard.
     fn literal(&self) -> Option<char> {
         match self {
             Self::Char(c) => Some(*c),
@@ -37,21 +39,25 @@ impl Token {
     }
 
     fn is_separator(&self) -> bool {
-        self.literal().is_some_and(is_separator)
+        self.literal().is_some_and(is_word_separator)
     }
 
+    /// Returns whether this is a wildcard that can match a word separator.
     fn may_span_words(&self) -> bool {
-        self.literal().is_none() && " \t\n,;:".chars().any(|c| self.accepts(c))
+        self.literal().is_none() && " \t\n,;:".chars().any(|c| self.matches_char(c))
     }
 }
 
+/// A sequence of literal characters and wildcards that is matched against a whole text.
+///
+/// Building a pattern collapses adjacent stars and composes accents (NFC), as record values are.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Pattern(Vec<Token>);
 
 impl FromIterator<Token> for Pattern {
     fn from_iter<I: IntoIterator<Item = Token>>(tokens: I) -> Self {
         let mut tokens: Vec<Token> = tokens.into_iter().collect();
-        tokens.dedup_by(|a, b| *a == Token::Many && *b == Token::Many);
+        tokens.dedup_by(|a, b| *a == Token::Star && *b == Token::Star);
         if tokens.iter().filter_map(Token::literal).all(|c| c.is_ascii()) {
             return Self(tokens);
         }
@@ -67,15 +73,15 @@ impl FromIterator<Token> for Pattern {
 }
 
 impl Pattern {
-    /// Matches exactly this text.
+    /// Builds a pattern that has no wildcards and matches exactly this text.
     pub(crate) fn literal(text: &str) -> Self {
         text.chars().map(Token::Char).collect()
     }
 
-    /// Reads `*` as a wildcard and everything else as itself.
-    pub(crate) fn starred(text: &str) -> Self {
+    /// Builds a pattern in which `*` is a wildcard and every other character is literal.
+    pub(crate) fn from_glob(text: &str) -> Self {
         let mut tokens = Vec::with_capacity(text.len());
-        tokens.extend(text.chars().map(|c| if c == '*' { Token::Many } else { Token::Char(c) }));
+        tokens.extend(text.chars().map(|c| if c == '*' { Token::Star } else { Token::Char(c) }));
         tokens.into_iter().collect()
     }
 
@@ -83,17 +89,17 @@ impl Pattern {
         &self.0
     }
 
-    /// The text, if the pattern has no wildcard.
+    /// Returns the pattern's text if it has no wildcard.
     pub(crate) fn as_literal(&self) -> Option<String> {
         self.0.iter().map(Token::literal).collect()
     }
 
-    /// The characters before the first wildcard.
+    /// Returns the characters before the first wildcard.
     pub(crate) fn prefix(&self) -> impl Iterator<Item = char> {
         self.0.iter().map_while(Token::literal)
     }
 
-    /// The stretches of literal text between wildcards.
+    /// Returns the runs of literal text between wildcards.
     pub(crate) fn fragments(&self) -> impl Iterator<Item = String> {
         self.0
             .split(|token| token.literal().is_none())
@@ -101,69 +107,78 @@ impl Pattern {
             .map(|run| run.iter().filter_map(Token::literal).collect())
     }
 
-    /// The stretches of literal text in which every character passes `test`.
-    pub(crate) fn fragments_where(&self, test: impl Fn(char) -> bool) -> Vec<String> {
+    /// Returns the runs of literal text, split further at every character that fails `is_allowed`.
+    pub(crate) fn fragments_where(&self, is_allowed: impl Fn(char) -> bool) -> Vec<String> {
         let mut pieces = Vec::new();
         for fragment in self.fragments() {
-            pieces.extend(
-                fragment.split(|c| !test(c)).filter(|own| !own.is_empty()).map(str::to_owned),
-            );
+            for piece in fragment.split(|c| !is_allowed(c)) {
+                if !piece.is_empty() {
+                    pieces.push(piece.to_owned());
+                }
+            }
         }
         pieces
     }
 
-    /// The pattern with `*` for every wildcard, for a peer that knows no other.
-    pub(crate) fn to_starred(&self) -> String {
+    /// Writes the pattern with `*` for every wildcard, for an upstream that has no other wildcard.
+    pub(crate) fn to_glob(&self) -> String {
         self.0.iter().map(|token| token.literal().unwrap_or('*')).collect()
     }
 
     pub(crate) fn matches(&self, text: &str) -> bool {
-        self.glob(text.chars(), |token, c| token.accepts(*c))
+        self.glob_match(text.chars(), |token, c| token.matches_char(*c))
     }
 
-    /// Whether every text that `other` matches is sure to match this pattern.
+    /// Returns whether every text that `other` matches is sure to match this pattern too.
     pub(crate) fn covers(&self, other: &Self) -> bool {
-        self.glob(other.0.iter(), |own, theirs| match theirs {
-            Token::Char(c) => own.accepts(*c),
-            Token::Many => false,
-            Token::One | Token::Set(_) => *own == Token::One || own == *theirs,
+        self.glob_match(other.0.iter(), |token, other_token| match other_token {
+            Token::Char(c) => token.matches_char(*c),
+            Token::Star => false,
+            Token::AnyChar | Token::Set(_) => *token == Token::AnyChar || token == *other_token,
         })
     }
 
-    /// Only the latest `*` is ever retried, which is what keeps this from being exponential.
-    fn glob<I>(&self, mut items: I, accepts: impl Fn(&Token, &I::Item) -> bool) -> bool
+    /// Matches the pattern against a sequence of characters or tokens.
+    ///
+    /// Backtracking returns only to the most recent `*`, which keeps the cost from being
+    /// exponential.
+    fn glob_match<I>(&self, mut input: I, token_matches: impl Fn(&Token, &I::Item) -> bool) -> bool
     where
         I: Iterator + Clone,
     {
-        let mut at = 0;
-        let mut retry: Option<(usize, I)> = None;
+        let mut position = 0;
+        let mut backtrack: Option<(usize, I)> = None;
         loop {
-            if self.0.get(at) == Some(&Token::Many) {
-                at += 1;
-                if at == self.0.len() {
+            if self.0.get(position) == Some(&Token::Star) {
+                position += 1;
+                if position == self.0.len() {
                     return true;
                 }
-                retry = Some((at, items.clone()));
+                backtrack = Some((position, input.clone()));
             }
-            match (self.0.get(at), items.next()) {
+            match (self.0.get(position), input.next()) {
                 (None, None) => return true,
                 (Some(_), None) => return false,
-                (Some(token), Some(item)) if accepts(token, &item) => at += 1,
+                (Some(token), Some(element)) if token_matches(token, &element) => position += 1,
                 _ => {
-                    let Some((after_star, rest)) = &mut retry else { return false };
+                    let Some((after_star, rest)) = &mut backtrack else { return false };
                     rest.next();
-                    (at, items) = (*after_star, rest.clone());
+                    position = *after_star;
+                    input = rest.clone();
                 }
             }
         }
     }
 
-    /// False only if no text matches both patterns, judged by their fixed ends.
+    /// Returns false only if no text can match both patterns.
+    ///
+    /// When both have wildcards, only the parts before the first star and after the last are
+    /// compared.
     pub(crate) fn may_overlap(&self, other: &Self) -> bool {
         fn agree<'a>(pairs: impl Iterator<Item = (&'a Token, &'a Token)>) -> bool {
             pairs
-                .take_while(|(a, b)| **a != Token::Many && **b != Token::Many)
-                .all(|(a, b)| a.literal().is_none_or(|c| b.accepts(c)))
+                .take_while(|(a, b)| **a != Token::Star && **b != Token::Star)
+                .all(|(a, b)| a.literal().is_none_or(|c| b.matches_char(c)))
         }
         match (self.as_literal(), other.as_literal()) {
             (Some(text), _) => other.matches(&text),
@@ -175,13 +190,15 @@ impl Pattern {
         }
     }
 
-    /// Splits at literal separators, for a comparison whose wildcards stay within a word.
+    /// Splits the pattern at literal separators, for a comparison whose wildcards stay within a
+    /// word.
     pub(crate) fn words(&self) -> impl Iterator<Item = Self> {
         let runs = self.0.split(Token::is_separator).filter(|run| !run.is_empty());
         runs.map(|run| Self(run.to_vec()))
     }
 
-    /// Word patterns that each match some word of any text this whole pattern matches.
+    /// Returns word patterns that each match some word of every text that this whole pattern
+    /// matches.
     ///
     /// A wildcard may stand for a separator, so `ab*cd` yields `ab*` and `*cd`.
     pub(crate) fn implied_words(&self) -> Vec<Self> {
@@ -189,11 +206,18 @@ impl Pattern {
         for word in self.0.split(Token::is_separator) {
             let last = word.iter().filter(|token| token.may_span_words()).count();
             for (index, piece) in word.split(Token::may_span_words).enumerate() {
-                if !piece.is_empty() {
-                    let before = (index > 0).then_some(Token::Many);
-                    let after = (index < last).then_some(Token::Many);
-                    implied.push(before.into_iter().chain(piece.to_vec()).chain(after).collect());
+                if piece.is_empty() {
+                    continue;
                 }
+                let mut tokens = Vec::with_capacity(piece.len() + 2);
+                if index > 0 {
+                    tokens.push(Token::Star);
+                }
+                tokens.extend_from_slice(piece);
+                if index < last {
+                    tokens.push(Token::Star);
+                }
+                implied.push(tokens.into_iter().collect());
             }
         }
         implied
@@ -205,12 +229,16 @@ mod tests {
     use super::*;
     use crate::ir::text::words;
 
-    fn plain_match(pattern: &[Token], text: &[char]) -> bool {
+    /// Matches by exhaustive recursion, which is slow but plainly correct.
+    fn reference_match(pattern: &[Token], text: &[char]) -> bool {
         match pattern.split_first() {
             None => text.is_empty(),
-            Some((Token::Many, rest)) => (0..=text.len()).any(|n| plain_match(rest, &text[n..])),
+            Some((Token::Star, rest)) => {
+                (0..=text.len()).any(|n| reference_match(rest, &text[n..]))
+            }
             Some((token, rest)) => {
-                text.first().is_some_and(|c| token.accepts(*c)) && plain_match(rest, &text[1..])
+                text.first().is_some_and(|c| token.matches_char(*c))
+                    && reference_match(rest, &text[1..])
             }
         }
     }
@@ -218,8 +246,8 @@ mod tests {
     fn random_pattern(rng: &mut fastrand::Rng) -> Pattern {
         (0..rng.usize(0..6))
             .map(|_| match rng.u8(0..8) {
-                0 | 1 => Token::Many,
-                2 => Token::One,
+                0 | 1 => Token::Star,
+                2 => Token::AnyChar,
                 3 => Token::Set([('a', 'b')].into()),
                 _ => Token::Char(rng.choice(['a', 'B', 'É', ' ']).unwrap()),
             })
@@ -227,14 +255,15 @@ mod tests {
     }
 
     #[test]
-    fn every_judgement_agrees_with_a_plain_matcher() {
+    fn every_operation_agrees_with_a_reference_matcher() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..50_000 {
-            let (pattern, other) = (random_pattern(&mut rng), random_pattern(&mut rng));
+            let pattern = random_pattern(&mut rng);
+            let other = random_pattern(&mut rng);
             let chars: Vec<char> =
                 (0..rng.usize(0..6)).map(|_| rng.choice(['a', 'b', 'é', ' ']).unwrap()).collect();
             let text: String = chars.iter().collect();
-            let matched = plain_match(pattern.tokens(), &chars);
+            let matched = reference_match(pattern.tokens(), &chars);
             assert_eq!(pattern.matches(&text), matched, "{pattern:?} {text:?}");
             if !matched {
                 continue;
@@ -249,11 +278,11 @@ mod tests {
 
     #[test]
     fn many_stars_do_not_blow_up() {
-        assert!(!Pattern::starred(&format!("{}b", "a*".repeat(200))).matches(&"a".repeat(2000)));
+        assert!(!Pattern::from_glob(&format!("{}b", "a*".repeat(200))).matches(&"a".repeat(2000)));
     }
 
     #[test]
     fn a_decomposed_accent_matches_the_composed_one() {
-        assert!(Pattern::starred("JOSE\u{301}*").matches("josé luis"));
+        assert!(Pattern::from_glob("JOSE\u{301}*").matches("josé luis"));
     }
 }

@@ -1,7 +1,7 @@
-//! Conditions on records, and their one evaluator.
+//! Conditions on records, and the only code that evaluates them.
 //!
-//! Negation sits only on terms. A record that lacks an attribute fails every term on it, and so
-//! passes every negated one.
+//! Negation is applied only to terms. A record that lacks an attribute fails every term on it, and
+//! so passes every negated one.
 
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use super::{Record, Term};
 
+/// A boolean combination of terms, in negation normal form.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Predicate {
     Always(bool),
@@ -25,32 +26,38 @@ impl From<Term> for Predicate {
 }
 
 impl Predicate {
+    /// Builds the conjunction of the parts, which is true if there are none.
     pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
         Self::join(parts, true)
     }
 
+    /// Builds the disjunction of the parts, which is false if there are none.
     pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
         Self::join(parts, false)
     }
 
+    /// Builds an AND or an OR, folding constants and flattening parts of the same kind.
+    ///
+    /// It stops reading `parts` at the first constant that decides the result.
     fn join(parts: impl IntoIterator<Item = Self>, conjunction: bool) -> Self {
-        let mut kept = SmallVec::<[Self; 1]>::new();
+        let mut operands = SmallVec::<[Self; 1]>::new();
         for part in parts {
             match part {
                 Self::Always(value) if value == conjunction => {}
                 Self::Always(value) => return Self::Always(value),
-                Self::And(inner) if conjunction => kept.extend(inner),
-                Self::Or(inner) if !conjunction => kept.extend(inner),
-                other => kept.push(other),
+                Self::And(inner) if conjunction => operands.extend(inner),
+                Self::Or(inner) if !conjunction => operands.extend(inner),
+                operand => operands.push(operand),
             }
         }
-        match kept.len() {
-            0 | 1 => kept.pop().unwrap_or(Self::Always(conjunction)),
-            _ if conjunction => Self::And(kept.into_vec()),
-            _ => Self::Or(kept.into_vec()),
+        match operands.len() {
+            0 | 1 => operands.pop().unwrap_or(Self::Always(conjunction)),
+            _ if conjunction => Self::And(operands.into_vec()),
+            _ => Self::Or(operands.into_vec()),
         }
     }
 
+    /// Returns the opposite predicate, pushing the negation down to the terms.
     pub(crate) fn negated(self) -> Self {
         match self {
             Self::Always(value) => Self::Always(!value),
@@ -61,22 +68,28 @@ impl Predicate {
         }
     }
 
-    pub(crate) fn holds(&self, record: &Record) -> bool {
-        self.decide(&|term| Some(term.matches(record.get(term.attribute)))) == Some(true)
+    pub(crate) fn matches(&self, record: &Record) -> bool {
+        self.eval_partial(&|term| Some(term.matches(record.get(term.attribute)))) == Some(true)
     }
 
-    /// The outcome given what is known of the terms, or `None` if that leaves it open.
-    pub(crate) fn decide(&self, known: &impl Fn(&Arc<Term>) -> Option<bool>) -> Option<bool> {
+    /// Evaluates the predicate in three-valued logic.
+    ///
+    /// `term_value` returns `None` for a term whose value is unknown, and the result is `None` if
+    /// such terms leave it open.
+    pub(crate) fn eval_partial(
+        &self,
+        term_value: &impl Fn(&Arc<Term>) -> Option<bool>,
+    ) -> Option<bool> {
         let (parts, decisive) = match self {
             Self::Always(value) => return Some(*value),
-            Self::Term(term) => return known(term),
-            Self::Not(term) => return known(term).map(|value| !value),
+            Self::Term(term) => return term_value(term),
+            Self::Not(term) => return term_value(term).map(|value| !value),
             Self::And(parts) => (parts, false),
             Self::Or(parts) => (parts, true),
         };
         let mut outcome = Some(!decisive);
         for part in parts {
-            match part.decide(known) {
+            match part.eval_partial(term_value) {
                 Some(value) if value == decisive => return Some(decisive),
                 Some(_) => {}
                 None => outcome = None,
@@ -85,16 +98,16 @@ impl Predicate {
         outcome
     }
 
-    /// What remains to be tested once the known terms are filled in.
-    pub(crate) fn assuming(&self, known: &impl Fn(&Arc<Term>) -> Option<bool>) -> Self {
+    /// Substitutes the terms whose value is known, and returns what remains to be tested.
+    pub(crate) fn simplify(&self, term_value: &impl Fn(&Arc<Term>) -> Option<bool>) -> Self {
         match self {
-            Self::And(parts) => Self::all(parts.iter().map(|part| part.assuming(known))),
-            Self::Or(parts) => Self::any(parts.iter().map(|part| part.assuming(known))),
-            leaf => leaf.decide(known).map_or_else(|| leaf.clone(), Self::Always),
+            Self::And(parts) => Self::all(parts.iter().map(|part| part.simplify(term_value))),
+            Self::Or(parts) => Self::any(parts.iter().map(|part| part.simplify(term_value))),
+            leaf => leaf.eval_partial(term_value).map_or_else(|| leaf.clone(), Self::Always),
         }
     }
 
-    /// Whether every way to satisfy the predicate goes through a term that passes `test`.
+    /// Returns whether every way to satisfy the predicate goes through a term that passes `test`.
     pub(crate) fn requires(&self, test: &impl Fn(&Term) -> bool) -> bool {
         match self {
             Self::Always(_) | Self::Not(_) => false,
@@ -104,12 +117,15 @@ impl Predicate {
         }
     }
 
+    /// Calls `visit` on every term, negated or not.
     pub(crate) fn for_each_term(&self, visit: &mut impl FnMut(&Term)) {
         match self {
             Self::Always(_) => {}
             Self::Term(term) | Self::Not(term) => visit(term),
             Self::And(parts) | Self::Or(parts) => {
-                parts.iter().for_each(|part| part.for_each_term(visit));
+                for part in parts {
+                    part.for_each_term(visit);
+                }
             }
         }
     }

@@ -1,4 +1,6 @@
-//! A client's question, and one upstream's answer to it.
+//! A client's query, and one upstream's answer to it.
+//!
+//! A query keeps the meaning that the client gave it, whichever protocol the upstream speaks.
 
 use std::fmt;
 use std::sync::Arc;
@@ -8,6 +10,7 @@ use smallvec::SmallVec;
 
 use super::{Attribute, Fault, Predicate, Record, Referral, Relation, Term};
 
+/// A protocol that a listener or an upstream speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Protocol {
     Snqp,
@@ -15,7 +18,7 @@ pub(crate) enum Protocol {
     Cnrp,
     Smqp,
     Whois,
-    /// Only for upstreams.
+    /// LDAP is supported only for upstreams.
     Ldap,
 }
 
@@ -52,114 +55,137 @@ impl fmt::Display for Protocol {
     }
 }
 
+/// A search of one relation, independent of the protocol that it arrived in.
 #[derive(Clone, Debug)]
 pub(crate) struct Query {
     pub relation: Arc<Relation>,
     pub predicate: Predicate,
-    /// The attributes the client will see. Records may lack all others.
+    /// The client will see these attributes. Records may lack all others.
     pub projection: SmallVec<[Attribute; 6]>,
-    /// What the client spoke. An upstream that speaks the same has the last word on a match.
-    /// `None` leaves that to the gateway.
-    pub dialect: Option<Protocol>,
-    pub arrangement: Arrangement,
-    /// The t-bound: nothing cached at or before this time may be used.
+    /// This is the protocol that the client spoke. An upstream that speaks the same one has the
+    /// final say on what matches. With `None`, the gateway always decides.
+    pub client_protocol: Option<Protocol>,
+    pub paging: Paging,
+    /// This is the t-bound: nothing cached at or before this time may be used.
     pub fresher_than: Option<Timestamp>,
-    /// The client counts as outside, whatever the operator shows to local hosts.
+    /// The client is treated as external, whatever the operator shows to local hosts.
     pub external: bool,
     /// The client's protocol can carry a referral.
-    pub takes_referrals: bool,
-    /// Set when following a referral that names one.
+    pub accepts_referrals: bool,
+    /// This is set when the query follows a referral that names a dataset.
     pub dataset: Option<String>,
-    pub path: Path,
-    /// A CNRP client's properties, in its order, for a CNRP upstream to judge.
-    pub hints: Vec<Hint>,
+    /// The query has already passed through these routes.
+    pub via: Via,
+    /// These are a CNRP client's properties, in the order it sent them, for a CNRP upstream to
+    /// match.
+    pub cnrp_properties: Vec<CnrpProperty>,
 }
 
+/// A property of a CNRP query, kept so that it can be forwarded to a CNRP upstream.
 #[derive(Clone, Debug)]
-pub(crate) struct Hint {
+pub(crate) struct CnrpProperty {
     pub attribute: Attribute,
-    /// The notation of the value, such as `iso3166-2`.
-    pub kind: Option<String>,
-    /// As it stands in the predicate. `None` is any value.
+    /// This names the notation of the value, such as `iso3166-2`.
+    pub value_type: Option<String>,
+    /// This is the property's term as it appears in the predicate. `None` stands for any value.
     pub term: Option<Arc<Term>>,
 }
 
-/// A number for each route, of any gateway, that a query has taken.
-pub(crate) type Path = SmallVec<[u64; 2]>;
+/// The chain of routes that a query has taken through any gateways, with one id for each route.
+///
+/// Like HTTP's `Via` header, it is used to detect loops.
+pub(crate) type Via = SmallVec<[u64; 2]>;
 
-impl Hint {
-    /// Its value is in a notation that only the service can match.
+impl CnrpProperty {
+    /// Returns whether the value is in a notation that only the CNRP service can match.
     pub(crate) fn is_typed(&self) -> bool {
-        self.kind.as_ref().is_some_and(|kind| !kind.eq_ignore_ascii_case("freeform"))
+        self.value_type
+            .as_ref()
+            .is_some_and(|value_type| !value_type.eq_ignore_ascii_case("freeform"))
     }
 }
 
 impl Query {
-    /// Asks for every attribute of the matching records, in no particular order.
-    pub(crate) fn new(relation: &Arc<Relation>, predicate: Predicate, dialect: Protocol) -> Self {
+    /// Builds a query for every attribute of the matching records, in no particular order.
+    pub(crate) fn new(
+        relation: &Arc<Relation>,
+        predicate: Predicate,
+        client_protocol: Protocol,
+    ) -> Self {
         Self {
             projection: relation.attributes().collect(),
             relation: Arc::clone(relation),
             predicate,
-            dialect: Some(dialect),
-            arrangement: Arrangement::default(),
+            client_protocol: Some(client_protocol),
+            paging: Paging::default(),
             fresher_than: None,
             external: false,
-            takes_referrals: false,
+            accepts_referrals: false,
             dataset: None,
-            path: Path::new(),
-            hints: Vec::new(),
+            via: Via::new(),
+            cnrp_properties: Vec::new(),
         }
     }
 }
 
-/// What is done to the merged records before the client sees them, in the order of the fields.
+/// How the merged records are sorted, deduplicated and paged before the client sees them.
+///
+/// The steps are applied in the order of the fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Arrangement {
-    /// Gives unranked answers an order that does not depend on which replica answered.
-    pub repeatable: bool,
-    /// Within an unranked answer, a record that meets an earlier one of these comes first.
+pub(crate) struct Paging {
+    /// Unranked answers get an order that does not depend on which replica answered.
+    pub stable_order: bool,
+    /// Within an unranked answer, a record that matches an earlier one of these predicates comes
+    /// first.
     pub preferences: Vec<Predicate>,
-    pub order: Vec<SortKey>,
+    pub sort_keys: Vec<SortKey>,
     pub distinct: bool,
-    pub skip: usize,
+    pub offset: usize,
     pub limit: Option<usize>,
 }
 
+/// One column of an `order by` clause.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SortKey {
     pub attribute: Attribute,
     pub descending: bool,
 }
 
-/// Records that match a query. Without a fault or a referral, they are all that do.
+/// The records of one upstream that match a query.
+///
+/// If there is no fault and no referral, no matching record is missing.
 #[derive(Default)]
 pub(crate) struct Answer {
     pub records: Vec<Record>,
     pub faults: Vec<Fault>,
     pub referrals: Vec<Referral>,
-    pub order: Order,
-    /// Set when the data is older than the query.
+    pub order: RecordOrder,
+    /// If the data is older than the query, this is the time up to which it is current.
     pub current_through: Option<Timestamp>,
-    /// Set when it was made wholly from the cache.
-    pub basis: Option<Box<dyn Basis>>,
+    /// This is set when the answer was built entirely from the cache.
+    pub validator: Option<Box<dyn Validator>>,
 }
 
-/// What an answer was made from. While that holds, the same query gets the same answer.
-pub(crate) trait Basis: Send + Sync {
-    fn holds(&self, now: std::time::Instant) -> bool;
+/// A handle on the cached data that an answer was built from.
+///
+/// While it is valid, the same query gets the same answer, so a rendered response can be reused.
+pub(crate) trait Validator: Send + Sync {
+    /// Returns whether the cached data can still be used at `now`.
+    fn is_valid(&self, now: std::time::Instant) -> bool;
 
-    /// Counts a use of the answer as a use of the cache.
-    fn count_use(&self);
+    /// Records a reuse of the answer as a cache hit.
+    fn record_hit(&self);
 }
 
+/// What an answer guarantees about the order of its records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Order {
+pub(crate) enum RecordOrder {
+    /// The order may differ from one query to the next.
     #[default]
     Arbitrary,
-    /// The same each time.
+    /// The order is the same each time.
     Stable,
-    /// By relevance, and the same each time.
+    /// The records are ordered by relevance, and the order is the same each time.
     Ranked,
 }
 

@@ -1,27 +1,30 @@
-//! Referrals: an upstream's word that another service has more.
+//! Referrals, by which an upstream says that another service may have more matching records.
 
 use std::sync::Arc;
 
-use super::{Fault, FaultKind, Origin};
+use super::{Fault, FaultKind, UpstreamId};
 
+/// A pointer to another service that the same query can be sent to.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Referral {
-    /// The URI that identifies the service.
+    /// This URI identifies the service.
     pub service: String,
-    /// URLs of its servers, where they are given apart from that.
+    /// These are the URLs of the service's servers, if the referral lists them apart from its URI.
     pub servers: Vec<String>,
+    /// The referral is limited to this dataset of the service.
     pub dataset: Option<String>,
 }
 
 impl Referral {
-    /// What is said of a referral that is neither followed nor handed on.
-    pub(crate) fn not_followed(&self, why: &str, origin: &Arc<Origin>) -> Fault {
-        let dataset =
-            self.dataset.as_ref().map(|own| format!(" (dataset {own})")).unwrap_or_default();
-        Fault::new(
-            FaultKind::Error,
-            &format!("Referral to {}{dataset} not followed{why}", self.service),
-            origin,
-        )
+    /// Builds the fault for a referral that is neither followed nor passed on to the client.
+    ///
+    /// `reason` is appended to the message as it is, so it must bring its own leading punctuation.
+    pub(crate) fn not_followed_fault(&self, reason: &str, upstream: &Arc<UpstreamId>) -> Fault {
+        let dataset = match &self.dataset {
+            Some(dataset) => format!(" (dataset {dataset})"),
+            None => String::new(),
+        };
+        let message = format!("Referral to {}{dataset} not followed{reason}", self.service);
+        Fault::new(FaultKind::Error, &message, upstream)
     }
 }

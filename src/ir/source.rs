@@ -1,4 +1,7 @@
-//! The `Source` attribute: `protocol://host:port/key=value` (RFC 2259 §3).
+//! Builds and matches the `Source` attribute, `protocol://host:port/key=value` (RFC 2259 §3).
+//!
+//! The `protocol://host:port` part is called the location and identifies the upstream. The rest
+//! identifies one record there, and is left out when the record has no key.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -7,11 +10,14 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 
 use super::{Pattern, Token};
 
-/// Leaves a valid URI with no `*`, so that a Source can be pasted into a query.
+/// Escaping these bytes leaves a valid URI with no `*`, so that a Source can be pasted into a
+/// query.
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'@');
 
-/// Appends the Source of a record. `key` is its key's name in lower case, and where its value is in `out`.
+/// Appends the Source of a record to `out`.
+///
+/// `key` holds the lower-case name of the key attribute, and the range of its value within `out`.
 pub(super) fn append(out: &mut String, location: &str, key: Option<(&str, Range<usize>)>) {
     out.push_str(location);
     if let Some((name, value)) = key {
@@ -19,7 +25,9 @@ pub(super) fn append(out: &mut String, location: &str, key: Option<(&str, Range<
         out.push_str(name);
         out.push('=');
         match Cow::from(utf8_percent_encode(&out[value.clone()], ESCAPED)) {
-            Cow::Borrowed(same) if same.len() == value.len() => out.extend_from_within(value),
+            Cow::Borrowed(unescaped) if unescaped.len() == value.len() => {
+                out.extend_from_within(value)
+            }
             escaped => {
                 let escaped = escaped.into_owned();
                 out.push_str(&escaped);
@@ -28,33 +36,36 @@ pub(super) fn append(out: &mut String, location: &str, key: Option<(&str, Range<
     }
 }
 
-/// The `protocol://host:port` of a Source.
+/// Returns the `protocol://host:port` part of a Source.
 pub(crate) fn location(source: &str) -> &str {
     let mut slashes = source.bytes().enumerate().filter(|(_, byte)| *byte == b'/');
-    slashes.nth(2).map_or(source, |(at, _)| &source[..at])
+    slashes.nth(2).map_or(source, |(index, _)| &source[..index])
 }
 
+/// Returns whether the pattern matches a record's whole Source or its location.
 pub(super) fn matches(pattern: &Pattern, source: &str) -> bool {
-    pattern.matches(source) || names_location(pattern, location(source))
+    pattern.matches(source) || matches_location(pattern, location(source))
 }
 
-fn names_location(pattern: &Pattern, location: &str) -> bool {
-    // Otherwise `*0`, meant for the end of a key, would select every upstream whose port ends so.
-    let is_about_places = pattern.tokens().last() == Some(&Token::Many)
+/// Returns whether the pattern is meant for locations and matches this one.
+fn matches_location(pattern: &Pattern, location: &str) -> bool {
+    // Otherwise `*0`, meant for the end of a key, would select every upstream whose port ends in 0.
+    let targets_location = pattern.tokens().last() == Some(&Token::Star)
         || pattern.fragments().any(|text| text.contains("://"));
-    is_about_places && (pattern.matches(location) || pattern.matches(&format!("{location}/")))
+    targets_location && (pattern.matches(location) || pattern.matches(&format!("{location}/")))
 }
 
-/// Whether the pattern selects all records at a location, none, or (`None`) possibly some.
-pub(crate) fn selects(pattern: &Pattern, location: &str) -> Option<bool> {
-    if names_location(pattern, location) {
+/// Returns `Some(true)` if the pattern selects all records at a location, `Some(false)` if it
+/// selects none, and `None` if that depends on the record.
+pub(crate) fn selects_location(pattern: &Pattern, location: &str) -> Option<bool> {
+    if matches_location(pattern, location) {
         return Some(true);
     }
-    let below = location.chars().chain(['/']).map(Token::Char).chain([Token::Many]).collect();
-    (!pattern.may_overlap(&below)).then_some(false)
+    let any_record = location.chars().chain(['/']).map(Token::Char).chain([Token::Star]).collect();
+    if pattern.may_overlap(&any_record) { None } else { Some(false) }
 }
 
-/// The key value of the one record that the pattern names.
+/// Returns the value of the key if the pattern names exactly one record.
 pub(crate) fn key_value(pattern: &Pattern) -> Option<String> {
     let source = pattern.as_literal()?;
     let (_, value) = source[location(&source).len()..].split_once('=')?;
@@ -72,13 +83,13 @@ mod tests {
             append(&mut text, "ccso://h:105", Some(("alias", 0..key.len())));
             let source = &text[key.len()..];
             assert_eq!(source, format!("ccso://h:105/alias={written}"));
-            assert_eq!(key_value(&Pattern::starred(source)).as_deref(), Some(key));
+            assert_eq!(key_value(&Pattern::from_glob(source)).as_deref(), Some(key));
         }
     }
 
     #[test]
     fn patterns_select_locations() {
-        let selects = |text| selects(&Pattern::starred(text), "ccso://h:105");
+        let selects = |text| selects_location(&Pattern::from_glob(text), "ccso://h:105");
         assert_eq!(selects("ccso://h:105"), Some(true));
         assert_eq!(selects("CCSO://h:105/*"), Some(true));
         assert_eq!(selects("ccso://h:105/alias=a"), None);

@@ -1,27 +1,30 @@
-//! One comparison of an attribute with a pattern.
+//! Terms, the leaves of a predicate. Each compares one attribute with a pattern.
 
 use smallvec::SmallVec;
 
 use super::{Attribute, Pattern, source, text};
 
+/// The way in which a term's pattern is compared with a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Comparison {
     /// The pattern matches the whole value.
     Whole,
     /// Each word of the pattern matches some word of the value.
     Words,
-    /// As `Words`, unless the upstream has its own notion of similar names.
+    /// This is the same as `Words`, unless the upstream has its own notion of similar names.
     Like,
     /// The pattern names a record's `Source` or the upstream in it.
     Source,
 }
 
+/// A comparison of one attribute with a pattern.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Term {
     pub attribute: Attribute,
     pub comparison: Comparison,
     pub pattern: Pattern,
-    /// Each of these matches some word of every value that the term matches.
+    /// Each of these patterns matches some word of every value that the term matches, so they can
+    /// be looked up in a word index.
     pub words: SmallVec<[Pattern; 1]>,
 }
 
@@ -35,7 +38,7 @@ impl Term {
         Self { attribute, comparison, pattern, words }
     }
 
-    /// An empty value is an absent one, and matches nothing.
+    /// Returns whether a value satisfies the term. An empty value is absent, and never matches.
     pub(crate) fn matches(&self, value: &str) -> bool {
         if value.is_empty() {
             return false;
@@ -44,13 +47,14 @@ impl Term {
             Comparison::Whole => self.pattern.matches(value),
             Comparison::Source => source::matches(&self.pattern, value),
             Comparison::Words | Comparison::Like => {
-                !self.words.is_empty()
-                    && self.words.iter().all(|w| text::words(value).any(|word| w.matches(word)))
+                let matches_a_word =
+                    |pattern: &Pattern| text::words(value).any(|word| pattern.matches(word));
+                !self.words.is_empty() && self.words.iter().all(matches_a_word)
             }
         }
     }
 
-    /// Whether the term can match no value at all.
+    /// Returns whether the term can match no value at all.
     pub(crate) fn is_empty(&self) -> bool {
         match self.comparison {
             Comparison::Whole | Comparison::Source => self.pattern.tokens().is_empty(),

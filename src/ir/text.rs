@@ -1,4 +1,4 @@
-//! The rules for text that all protocols share: case, words and normal form.
+//! The rules for text that all protocols share: case folding, word splitting and normalization.
 
 use std::borrow::Cow;
 
@@ -8,47 +8,56 @@ use unicode_normalization::{UnicodeNormalization, is_nfc};
 ///
 /// Nothing outside ASCII folds into it (the dotless i would), so a server that folds only ASCII
 /// agrees with us on every ASCII pattern.
-pub(crate) fn fold(c: char) -> char {
+pub(crate) fn fold_case(c: char) -> char {
     if c.is_ascii() {
         return c.to_ascii_lowercase();
     }
-    let upper = only(c.to_uppercase()).unwrap_or(c);
-    only(upper.to_lowercase()).filter(|folded| !folded.is_ascii()).unwrap_or(c)
+    match single_char(to_upper(c).to_lowercase()) {
+        Some(folded) if !folded.is_ascii() => folded,
+        _ => c,
+    }
 }
 
-/// The upper-case form of a character, where that is one character.
-pub(crate) fn upper(c: char) -> char {
-    only(c.to_uppercase()).unwrap_or(c)
+/// Returns the upper-case form of a character, or the character itself if that form is several
+/// characters.
+pub(crate) fn to_upper(c: char) -> char {
+    single_char(c.to_uppercase()).unwrap_or(c)
 }
 
-fn only(mut chars: impl Iterator<Item = char>) -> Option<char> {
-    let first = chars.next()?;
-    chars.next().is_none().then_some(first)
+fn single_char(mut chars: impl Iterator<Item = char>) -> Option<char> {
+    match (chars.next(), chars.next()) {
+        (Some(first), None) => Some(first),
+        _ => None,
+    }
 }
 
-/// Word separators, the same in RFC 2259 §3.3 and RFC 2378 §2.3.
-pub(crate) fn is_separator(c: char) -> bool {
+/// Returns whether `c` separates words. RFC 2259 §3.3 and RFC 2378 §2.3 list the same separators.
+pub(crate) fn is_word_separator(c: char) -> bool {
     matches!(c, ' ' | '\t' | '\n' | ',' | ';' | ':')
 }
 
+/// Splits text at word separators, leaving out empty words.
 pub(crate) fn words(text: &str) -> impl Iterator<Item = &str> {
-    text.split(is_separator).filter(|word| !word.is_empty())
+    text.split(is_word_separator).filter(|word| !word.is_empty())
 }
 
-/// Whether it is all printable ASCII, for which most rules have a short cut.
-fn is_plain(text: &str) -> bool {
+/// Returns whether the text is all printable ASCII, for which most rules have a fast path.
+fn is_printable_ascii(text: &str) -> bool {
     // Without an early exit, the compiler tests many bytes at once.
-    text.bytes().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~'))
+    text.bytes().fold(true, |printable, byte| printable & matches!(byte, b' '..=b'~'))
 }
 
-/// Equal but for ASCII case. Names nearly always are in the same case, which is quicker to test.
-pub(crate) fn is_named(own: &str, name: &str) -> bool {
-    own.len() == name.len() && (own == name || own.eq_ignore_ascii_case(name))
+/// Compares two names without regard to ASCII case.
+///
+/// Equal names nearly always have the same case too, so that quicker test comes first.
+pub(crate) fn names_equal(a: &str, b: &str) -> bool {
+    a.len() == b.len() && (a == b || a.eq_ignore_ascii_case(b))
 }
 
-/// The form in which values are held: trimmed, lines ended by LF, accents composed.
-pub(crate) fn normal_form(text: &str) -> Cow<'_, str> {
-    if is_plain(text) {
+/// Converts text to the form in which values are stored: trimmed, with LF between lines, and with
+/// accents composed (NFC).
+pub(crate) fn normalize(text: &str) -> Cow<'_, str> {
+    if is_printable_ascii(text) {
         return Cow::Borrowed(text.trim_ascii());
     }
     let text = text.trim();
@@ -58,28 +67,30 @@ pub(crate) fn normal_form(text: &str) -> Cow<'_, str> {
     Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n").nfc().collect())
 }
 
-/// Makes text from outside safe to quote in a one-line message, and keeps it short.
+/// Makes untrusted text safe to quote in a one-line message, by replacing control characters with
+/// spaces and truncating it.
 pub(crate) fn one_line(text: &str) -> String {
     as_one_line(text).into_owned()
 }
 
+/// Does the same as [`one_line`], but borrows text that is short and printable ASCII.
 pub(crate) fn as_one_line(text: &str) -> Cow<'_, str> {
-    const MOST_CHARS: usize = 400;
-    if text.len() <= MOST_CHARS && is_plain(text) {
+    const MAX_CHARS: usize = 400;
+    if text.len() <= MAX_CHARS && is_printable_ascii(text) {
         return Cow::Borrowed(text.trim_ascii());
     }
     let mut chars = text.trim().chars().map(|c| if c.is_control() { ' ' } else { c });
-    let mut line: String = chars.by_ref().take(MOST_CHARS).collect();
+    let mut line: String = chars.by_ref().take(MAX_CHARS).collect();
     if chars.next().is_some() {
         line.push_str("...");
     }
     line.into()
 }
 
-/// Whether two field names differ only in case and in how their words are joined.
-pub(crate) fn same_name(a: &str, b: &str) -> bool {
+/// Returns whether two field names differ only in case and in how their words are joined.
+pub(crate) fn names_equal_loosely(a: &str, b: &str) -> bool {
     fn letters(name: &str) -> impl Iterator<Item = char> {
-        name.chars().filter(|c| !c.is_whitespace() && !matches!(c, '_' | '-')).map(fold)
+        name.chars().filter(|c| !c.is_whitespace() && !matches!(c, '_' | '-')).map(fold_case)
     }
     letters(a).eq(letters(b))
 }
@@ -90,15 +101,15 @@ mod tests {
 
     #[test]
     fn folding_covers_unicode_but_never_lands_in_ascii() {
-        let folded = |text: &str| text.chars().map(fold).collect::<String>();
+        let folded = |text: &str| text.chars().map(fold_case).collect::<String>();
         assert_eq!(folded("MUÑOZ Σοφός"), folded("muñoz σοφόσ"));
-        assert_eq!(fold('ı'), 'ı');
-        assert_eq!(fold('ß'), fold('ẞ'));
+        assert_eq!(fold_case('ı'), 'ı');
+        assert_eq!(fold_case('ß'), fold_case('ẞ'));
     }
 
     #[test]
     fn normal_form_composes_accents_and_unifies_line_ends() {
-        assert_eq!(normal_form(" Jose\u{301}\r\nb\rc "), "José\nb\nc");
+        assert_eq!(normalize(" Jose\u{301}\r\nb\rc "), "José\nb\nc");
     }
 
     #[test]

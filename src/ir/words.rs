@@ -1,50 +1,58 @@
-//! Compact sorted word lists, and an inverted index on one.
+//! Compact sorted word lists, and an inverted index built on one.
+//!
+//! Words are stored case-folded and in byte order, so all words with a given prefix are adjacent.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::Pattern;
-use super::text::{fold, words};
+use super::text::{fold_case, words};
 
-/// Folded words, each once, in order, back to back.
+/// A sorted set of case-folded words, stored back to back in one string.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct WordList {
     text: String,
     ends: Vec<u32>,
 }
 
-/// For each word, the numbers of the texts that have it. They are stored back to back, so a prefix is one slice.
+/// An inverted index, which lists for each word the ids of the texts that contain it.
+///
+/// The lists are stored back to back in word order, so the ids for a prefix are one slice.
 pub(crate) struct WordIndex {
     pub words: Arc<WordList>,
+    /// The ids for word `i` are `postings[starts[i]..starts[i + 1]]`.
     starts: Vec<u32>,
-    numbers: Vec<u32>,
+    postings: Vec<u32>,
 }
 
-/// The words of each declared attribute of a relation, in all of an upstream's records.
+/// The words that occur in each declared attribute of a relation, over all of an upstream's
+/// records.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Centroid {
-    /// `None` stands for any word.
+    /// There is one list for each declared attribute. `None` means that any word may occur.
     pub attributes: Vec<Option<Arc<WordList>>>,
-    /// Words may have been split at any character but an ASCII letter or digit.
-    pub is_coarse: bool,
+    /// Another tokenizer made the lists, so words may have been split at any character other than
+    /// an ASCII letter or digit.
+    pub foreign_tokenizer: bool,
 }
 
-/// One word in one text. With its first bytes at hand, sorting seldom has to fetch the word.
-struct Use {
+/// One occurrence of a word in a text, used while an index is built.
+struct Posting {
+    /// The word's first eight bytes are kept here, so that sorting seldom has to fetch the word.
     head: u64,
     start: u32,
     end: u32,
-    number: u32,
+    text_id: u32,
 }
 
-/// Files and answers are limited to 1 GiB.
-fn narrow(number: usize) -> u32 {
+/// Converts an offset or a count. It always fits, because files and answers are limited to 1 GiB.
+fn to_u32(number: usize) -> u32 {
     u32::try_from(number).unwrap_or(u32::MAX)
 }
 
 impl WordList {
-    /// The words of these texts.
-    pub(crate) fn of<'a>(texts: impl Iterator<Item = &'a str>) -> Arc<Self> {
+    /// Collects the words of these texts.
+    pub(crate) fn from_texts<'a>(texts: impl Iterator<Item = &'a str>) -> Arc<Self> {
         WordIndex::new(texts.map(|text| (0, text))).words
     }
 
@@ -53,98 +61,116 @@ impl WordList {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &str> {
-        (0..self.len()).map(|at| self.word(at))
+        (0..self.len()).map(|index| self.word(index))
     }
 
-    fn word(&self, at: usize) -> &str {
-        &self.text[at.checked_sub(1).map_or(0, |before| self.ends[before] as usize)
-            ..self.ends[at] as usize]
+    fn word(&self, index: usize) -> &str {
+        let start = if index == 0 { 0 } else { self.ends[index - 1] as usize };
+        &self.text[start..self.ends[index] as usize]
     }
 
-    /// The first position in the range where `holds` is false, if it is true before that and false after.
-    fn boundary(
+    /// Finds by binary search the first position in the range at which `is_before` is false.
+    ///
+    /// It must be true for all words before that position and false for all after.
+    fn partition_point(
         &self,
         Range { mut start, mut end }: Range<usize>,
-        holds: impl Fn(&str) -> bool,
+        is_before: impl Fn(&str) -> bool,
     ) -> usize {
         while start < end {
             let middle = start.midpoint(end);
-            if holds(self.word(middle)) { start = middle + 1 } else { end = middle }
+            if is_before(self.word(middle)) { start = middle + 1 } else { end = middle }
         }
         start
     }
 
-    /// Positions that include every match. `None` if the pattern starts with a wildcard.
+    /// Returns a range that includes every matching word, or `None` if the pattern starts with a
+    /// wildcard.
     fn positions(&self, pattern: &Pattern) -> Option<Range<usize>> {
-        let prefix =
-            Some(pattern.prefix().map(fold).collect::<String>()).filter(|own| !own.is_empty())?;
-        let first = self.boundary(0..self.len(), |word| word < prefix.as_str());
-        Some(match prefix.chars().count() == pattern.tokens().len() {
-            true => first..first + usize::from(first < self.len() && self.word(first) == prefix),
-            false => first..self.boundary(first..self.len(), |word| word.starts_with(&prefix)),
-        })
+        let prefix: String = pattern.prefix().map(fold_case).collect();
+        if prefix.is_empty() {
+            return None;
+        }
+        let start = self.partition_point(0..self.len(), |word| word < prefix.as_str());
+        let is_literal = prefix.chars().count() == pattern.tokens().len();
+        let end = if !is_literal {
+            self.partition_point(start..self.len(), |word| word.starts_with(&prefix))
+        } else if start < self.len() && self.word(start) == prefix {
+            start + 1
+        } else {
+            start
+        };
+        Some(start..end)
     }
 }
 
 impl WordIndex {
-    /// From texts, each with its number.
+    /// Indexes texts, each of which comes with its id.
     pub(crate) fn new<'a>(texts: impl Iterator<Item = (usize, &'a str)>) -> Self {
-        let (mut folded, mut uses) = (String::new(), Vec::new());
-        for (number, text) in texts {
+        let mut folded = String::new();
+        let mut postings = Vec::new();
+        for (text_id, text) in texts {
             for word in words(text) {
                 let start = folded.len();
-                folded.extend(word.chars().map(fold));
+                folded.extend(word.chars().map(fold_case));
                 let head = folded.as_bytes()[start..]
                     .iter()
                     .chain(&[0; 8])
                     .take(8)
                     .fold(0, |head, byte| head << 8 | u64::from(*byte));
-                uses.push(Use {
+                postings.push(Posting {
                     head,
-                    start: narrow(start),
-                    end: narrow(folded.len()),
-                    number: narrow(number),
+                    start: to_u32(start),
+                    end: to_u32(folded.len()),
+                    text_id: to_u32(text_id),
                 });
             }
         }
-        let word = |own: &Use| &folded[own.start as usize..own.end as usize];
-        let is_short = |own: &Use| own.end - own.start <= 8;
-        let order = |a: &Use, b: &Use| {
+
+        let word_of = |posting: &Posting| &folded[posting.start as usize..posting.end as usize];
+        let fits_in_head = |posting: &Posting| posting.end - posting.start <= 8;
+        let compare = |a: &Posting, b: &Posting| {
             a.head.cmp(&b.head).then_with(|| {
-                if is_short(a) && is_short(b) {
+                if fits_in_head(a) && fits_in_head(b) {
                     (a.end - a.start).cmp(&(b.end - b.start))
                 } else {
-                    word(a).cmp(word(b))
+                    word_of(a).cmp(word_of(b))
                 }
             })
         };
-        uses.sort_unstable_by(order);
-        let (mut list, mut starts, mut start) = (WordList::default(), vec![0], 0);
-        for same in uses.chunk_by(|a, b| order(a, b).is_eq()) {
-            list.text.push_str(word(&same[0]));
-            list.ends.push(narrow(list.text.len()));
-            start += narrow(same.len());
-            starts.push(start);
+        postings.sort_unstable_by(compare);
+
+        let mut list = WordList::default();
+        let mut starts = vec![0];
+        let mut next_start = 0;
+        for same_word in postings.chunk_by(|a, b| compare(a, b).is_eq()) {
+            list.text.push_str(word_of(&same_word[0]));
+            list.ends.push(to_u32(list.text.len()));
+            next_start += to_u32(same_word.len());
+            starts.push(next_start);
         }
         list.text.shrink_to_fit();
         list.ends.shrink_to_fit();
         starts.shrink_to_fit();
-        Self { words: Arc::new(list), starts, numbers: uses.iter().map(|own| own.number).collect() }
+        let postings = postings.iter().map(|posting| posting.text_id).collect();
+        Self { words: Arc::new(list), starts, postings }
     }
 
-    /// Includes the number of every text with a matching word. `None` if the pattern starts with a wildcard.
+    /// Returns ids that include every text with a matching word, or `None` if the pattern starts
+    /// with a wildcard.
     pub(crate) fn lookup(&self, pattern: &Pattern) -> Option<&[u32]> {
-        self.words.positions(pattern).map(|found| {
-            &self.numbers[self.starts[found.start] as usize..self.starts[found.end] as usize]
-        })
+        let words = self.words.positions(pattern)?;
+        Some(&self.postings[self.starts[words.start] as usize..self.starts[words.end] as usize])
     }
 
-    pub(crate) fn uses(&self) -> usize {
-        self.numbers.len()
+    /// Returns how many word occurrences are indexed.
+    pub(crate) fn posting_count(&self) -> usize {
+        self.postings.len()
     }
 
-    pub(crate) fn bytes(&self) -> usize {
+    /// Returns the size of the index's contents in memory.
+    pub(crate) fn size_in_bytes(&self) -> usize {
         self.words.text.len()
-            + size_of::<u32>() * (self.words.len() + self.starts.len() + self.numbers.len())
+            + size_of::<u32>() * (self.words.len() + self.starts.len() + self.postings.len())
     }
 }

@@ -1,215 +1,263 @@
-//! One client's SMQP session, spread over the brokers that its topics are routed to.
+//! Relays one client's SMQP session to the brokers that its topics are routed to.
 //!
-//! Nothing is acknowledged here: each reply and each `310 ACK` comes from the far end.
+//! The relay takes no responsibility for a guaranteed message: the reply to a publication comes
+//! from the broker, and the `310 ACK` for a delivery comes from the client. An ACK does not name
+//! its message, so the client has at most one unacknowledged message at a time.
 
 mod account;
-mod leg;
+mod fanout;
 mod routes;
-mod spread;
+mod upstream_session;
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use account::Stage;
-use leg::Leg;
+use account::AuthState;
 use routes::Routes;
 use tokio::time::{Sleep, sleep};
+use upstream_session::UpstreamSession;
 
-use crate::broker_client::Setback;
+use crate::broker_client::BrokerError;
 use crate::ir::{FaultKind, Topic};
-use crate::router::{Client, Directory};
-use crate::wire::smqp::{Command, Event, Notice, Publication, Reply};
+use crate::router::{ClientInfo, Router};
+use crate::wire::smqp::{Command, Event, Notification, Publication, Reply};
 
-/// How many messages on the account's topic are remembered, so that a reply finds their broker.
-const MOST_REMEMBERED: usize = 1024;
+/// How many messages on the account's topic are remembered, so that a reply can find their broker.
+const MAX_MESSAGE_SOURCES: usize = 1024;
 
-/// How long a message that is neither acknowledged nor resent holds up the other brokers.
-const ACK_PATIENCE: Duration = Duration::from_secs(60);
+/// How long a message that is neither acknowledged nor resent blocks the other brokers.
+const ACK_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// One client's sessions with its upstreams, which the client sees as a single session.
 pub(crate) struct Relay {
-    address: IpAddr,
-    /// Compared, not held, so that an idle session keeps no old directory alive.
-    directory: std::sync::Weak<Directory>,
+    client_ip: IpAddr,
+    /// The router that `routes` was built from. The reference is weak and is only compared, so that
+    /// an idle session does not keep an old router alive.
+    router: Weak<Router>,
     routes: Routes,
-    legs: Vec<Leg>,
-    stage: Stage,
-    /// As the client was told it.
+    /// There is one session for each upstream in `routes`, which refers to them by index.
+    sessions: Vec<UpstreamSession>,
+    auth_state: AuthState,
+    /// The account's topic (§2.2.2), under the name that the client was given at login. Every
+    /// broker has such a topic, perhaps under another name.
     account_topic: Option<Topic>,
-    /// The last notification: the upstream and the connection that it came from, and itself.
-    delivered: Option<(String, u64, Notice)>,
-    /// The `Cmuid` and the upstream of messages on the account's topic.
-    senders: VecDeque<(String, String)>,
-    patience: Option<Pin<Box<Sleep>>>,
-    /// A reload has moved a subscribed topic to another upstream. Ending the session makes the client subscribe there.
+    last_delivery: Option<Delivery>,
+    /// Recent messages on the account's topic, newest first.
+    message_sources: VecDeque<MessageSource>,
+    /// This runs while an unacknowledged message blocks another broker.
+    ack_timer: Option<Pin<Box<Sleep>>>,
+    /// This is set when a reload has moved a subscribed topic to another upstream. The client's
+    /// session is then ended, which makes the client subscribe there.
     has_lost_subscriptions: bool,
-    /// The leg that is looked at first for a notification.
-    turn: usize,
+    /// The index of the session that is polled first for a notification, in round-robin order.
+    next_poll: usize,
 }
 
-/// What a client is told when the one upstream that a command needs has not served it.
-fn refusal(setback: Setback) -> Reply {
-    match setback {
-        Setback::Refusal(reply) => reply,
-        Setback::Fault(fault) if matches!(fault.kind, FaultKind::Unavailable | FaultKind::Busy) => {
+/// A notification that was passed to the client, and where its acknowledgement must go.
+struct Delivery {
+    upstream_name: String,
+    connection_id: u64,
+    notification: Notification,
+}
+
+impl Delivery {
+    /// Returns whether the session is still on the connection that the notification came from.
+    fn is_from(&self, session: &UpstreamSession) -> bool {
+        session.name() == self.upstream_name && session.connection_id() == Some(self.connection_id)
+    }
+}
+
+/// Records which upstream delivered a message, so that a PUB REPLY to it goes there too.
+struct MessageSource {
+    cmuid: String,
+    upstream_name: String,
+}
+
+/// Builds the reply for a command that its upstream did not serve.
+fn error_reply(error: BrokerError) -> Reply {
+    match error {
+        BrokerError::Rejected(reply) => reply,
+        BrokerError::Fault(fault)
+            if matches!(fault.kind, FaultKind::Unavailable | FaultKind::Busy) =>
+        {
             Reply::new(503, &format!("Service unavailable: {fault}"))
         }
-        Setback::Fault(fault) => Reply::new(502, &format!("Bad gateway: {fault}")),
+        BrokerError::Fault(fault) => Reply::new(502, &format!("Bad gateway: {fault}")),
     }
 }
 
 impl Relay {
-    pub(crate) fn new(address: IpAddr) -> Self {
-        let (directory, routes, legs, senders) = Default::default();
+    /// Creates a relay that has no routes until [`Self::reconfigure`] is called.
+    pub(crate) fn new(client_ip: IpAddr) -> Self {
         Self {
-            address,
-            directory,
-            routes,
-            legs,
-            stage: Stage::Anonymous,
+            client_ip,
+            router: Weak::new(),
+            routes: Routes::default(),
+            sessions: Vec::new(),
+            auth_state: AuthState::Anonymous,
             account_topic: None,
-            delivered: None,
-            patience: None,
+            last_delivery: None,
+            message_sources: VecDeque::new(),
+            ack_timer: None,
             has_lost_subscriptions: false,
-            senders,
-            turn: 0,
+            next_poll: 0,
         }
     }
 
-    /// Takes up a new configuration. Sessions with upstreams that it still has go on.
-    pub(crate) fn follow(&mut self, directory: &Arc<Directory>, client: Client<'_>) {
-        if self.directory.as_ptr() == Arc::as_ptr(directory) {
+    /// Switches to the routes of `router` if it is new. Sessions with upstreams that it still has
+    /// are kept.
+    pub(crate) fn reconfigure(&mut self, router: &Arc<Router>, client: ClientInfo<'_>) {
+        if self.router.as_ptr() == Arc::as_ptr(router) {
             return;
         }
-        let (routes, hubs) = Routes::open_to(directory, client);
-        let mut earlier = std::mem::take(&mut self.legs);
+        let (routes, upstreams) = Routes::for_client(router, client);
+        let mut previous = std::mem::take(&mut self.sessions);
         let has_moved = |topic: &Topic| {
-            !self.is_accounts_own(topic)
-                && self.routes.holders(topic, |leg| earlier[leg].name())
-                    != routes.holders(topic, |leg| hubs[leg].settings.name.as_str())
+            !self.is_in_account_topic(topic)
+                && self.routes.owner_names(topic, |index| previous[index].name())
+                    != routes.owner_names(topic, |index| upstreams[index].config.name.as_str())
         };
-        self.has_lost_subscriptions |= earlier.iter().flat_map(Leg::subscribed).any(has_moved);
-        let credentials = earlier.iter().find_map(|leg| leg.credentials.clone());
-        self.legs.extend(hubs.into_iter().map(|hub| {
-            match earlier.iter().position(|own| own.name() == hub.settings.name) {
-                Some(at) => earlier.swap_remove(at).moved_to(hub),
-                None => Leg::new(hub, self.address, credentials.clone()),
-            }
-        }));
-        (self.routes, self.directory) = (routes, Arc::downgrade(directory));
+        if previous.iter().flat_map(UpstreamSession::subscribed_topics).any(has_moved) {
+            self.has_lost_subscriptions = true;
+        }
+        let credentials = previous.iter().find_map(|session| session.credentials.clone());
+        self.sessions.reserve(upstreams.len());
+        for upstream in upstreams {
+            let kept = previous.iter().position(|session| session.name() == upstream.config.name);
+            self.sessions.push(match kept {
+                Some(index) => previous.swap_remove(index).with_upstream(upstream),
+                None => UpstreamSession::new(upstream, self.client_ip, credentials.clone()),
+            });
+        }
+        self.routes = routes;
+        self.router = Arc::downgrade(router);
     }
 
     pub(crate) fn account_topic(&self) -> Option<&Topic> {
         self.account_topic.as_ref()
     }
 
-    fn is_accounts_own(&self, topic: &Topic) -> bool {
-        self.account_topic.as_ref().is_some_and(|own| own.leads_to(topic))
+    /// Returns whether a topic is the account's topic or lies below it.
+    fn is_in_account_topic(&self, topic: &Topic) -> bool {
+        self.account_topic.as_ref().is_some_and(|account_topic| account_topic.is_prefix_of(topic))
     }
 
-    /// The reply, or a line of a login method.
+    /// Serves a command, and returns its reply or the next line of a login method.
     pub(crate) async fn serve(&mut self, mut command: Command) -> Event {
-        if let Some(event) = self.serve_account(&command).await {
+        if let Some(event) = self.serve_auth(&command).await {
             return event;
         }
-        // The commonest command goes to one upstream as it is.
+        // This is the fast path for the most common command, which goes to one upstream unchanged.
         if let Command::Publish(Publication { topic, .. }) = &command
-            && !self.is_accounts_own(topic)
-            && let Some(leg) = self.routes.leg_of(topic)
+            && !self.is_in_account_topic(topic)
+            && let Some(index) = self.routes.owner(topic)
         {
-            return Event::Reply(self.legs[leg].call(&command).await.unwrap_or_else(refusal));
+            let result = self.sessions[index].call(&command).await;
+            return Event::Reply(result.unwrap_or_else(error_reply));
+        }
+        if command == Command::Ack {
+            return Event::Reply(self.acknowledge().await);
         }
         Event::Reply(match command.topic_mut().cloned() {
-            _ if command == Command::Ack => self.acknowledge().await,
             Some(topic) => Box::pin(self.route(command, &topic)).await,
-            None => Box::pin(self.ask_all(command)).await,
+            None => Box::pin(self.call_all(command)).await,
         })
     }
 
+    /// Passes the client's ACK to the connection that delivered the last notification.
     async fn acknowledge(&mut self) -> Reply {
-        let Some((name, connection, notice)) = self.delivered.take() else {
+        let Some(delivery) = self.last_delivery.take() else {
             return Reply::new(400, "Bad request: there is nothing to acknowledge");
         };
-        // The broker would take it for the acknowledgement of a message that is still on its way.
-        if !notice.needs_ack() {
+        // A needless ACK is answered here. The broker would take it for the acknowledgement of a
+        // message that is still on its way.
+        if !delivery.notification.needs_ack() {
             return Reply::new(310, "ACK");
         }
-        match self
-            .legs
-            .iter_mut()
-            .find(|leg| leg.name() == name && leg.connection() == Some(connection))
-        {
-            Some(leg) => leg.acknowledge(&notice).await.unwrap_or_else(refusal),
-            None => Reply::new(
+        let Some(session) = self.sessions.iter_mut().find(|session| delivery.is_from(session))
+        else {
+            return Reply::new(
                 503,
                 "Service unavailable: the broker was lost, and will send the message again",
-            ),
-        }
+            );
+        };
+        session.acknowledge(&delivery.notification).await.unwrap_or_else(error_reply)
     }
 
-    /// While one is unacknowledged, only its own broker is heard. `None`: the session cannot go on.
-    pub(crate) fn poll_notice(&mut self, cx: &mut Context<'_>) -> Poll<Option<Notice>> {
-        if self.stage != Stage::LoggedIn {
+    /// Polls the upstreams in turn for a notification. Returns `None` if the client's session
+    /// cannot continue.
+    ///
+    /// While a message is unacknowledged, only the connection that it came from may deliver.
+    pub(crate) fn poll_notification(&mut self, cx: &mut Context<'_>) -> Poll<Option<Notification>> {
+        if self.auth_state != AuthState::LoggedIn {
             return Poll::Pending;
         }
         if self.has_lost_subscriptions {
             return Poll::Ready(None);
         }
-        if self.patience.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_ready()) {
-            (self.delivered, self.patience) = (None, None);
+        if let Some(timer) = &mut self.ack_timer
+            && timer.as_mut().poll(cx).is_ready()
+        {
+            self.last_delivery = None;
+            self.ack_timer = None;
         }
-        let count = self.legs.len();
-        for at in (self.turn..self.turn + count).map(|step| step % count) {
-            let leg = &mut self.legs[at];
-            let awaited = self.delivered.as_ref().filter(|(.., notice)| notice.needs_ack());
-            let is_awaited = awaited.map(|(name, connection, _)| {
-                leg.name() == name && leg.connection() == Some(*connection)
-            });
-            if is_awaited == Some(false) {
-                _ = self
-                    .patience
-                    .get_or_insert_with(|| Box::pin(sleep(ACK_PATIENCE)))
-                    .as_mut()
-                    .poll(cx);
+        let count = self.sessions.len();
+        for offset in 0..count {
+            let index = (self.next_poll + offset) % count;
+            let session = &mut self.sessions[index];
+            let unacked =
+                self.last_delivery.as_ref().filter(|delivery| delivery.notification.needs_ack());
+            let may_deliver = unacked.is_none_or(|delivery| delivery.is_from(session));
+            if !may_deliver {
+                let timer = self.ack_timer.get_or_insert_with(|| Box::pin(sleep(ACK_TIMEOUT)));
+                // Polling registers the waker.
+                _ = timer.as_mut().poll(cx);
             }
-            match leg.poll_notice(cx, is_awaited != Some(false)) {
-                Poll::Pending => {}
+            let mut notification = match session.poll_notification(cx, may_deliver) {
+                Poll::Pending => continue,
                 Poll::Ready(None) => return Poll::Ready(None),
-                Poll::Ready(Some(mut notice)) => {
-                    let name = leg.name().to_owned();
-                    if is_awaited.is_none() || notice.needs_ack() {
-                        self.patience = None;
-                        self.delivered =
-                            Some((name.clone(), leg.connection().unwrap_or(0), notice.clone()));
-                    }
-                    self.note_sender(at, name, &mut notice);
-                    self.turn = at + 1;
-                    return Poll::Ready(Some(notice));
-                }
+                Poll::Ready(Some(notification)) => notification,
+            };
+            let upstream_name = session.name().to_owned();
+            if unacked.is_none() || notification.needs_ack() {
+                self.ack_timer = None;
+                self.last_delivery = Some(Delivery {
+                    upstream_name: upstream_name.clone(),
+                    connection_id: session.connection_id().unwrap_or(0),
+                    notification: notification.clone(),
+                });
             }
+            self.record_account_message(index, upstream_name, &mut notification);
+            self.next_poll = index + 1;
+            return Poll::Ready(Some(notification));
         }
         Poll::Pending
     }
 
-    /// Also gives the account's topic the name that the client knows it by.
-    fn note_sender(&mut self, leg: usize, name: String, notice: &mut Notice) {
-        let (Notice::Message { topic, message }, Some(own), 2..) =
-            (notice, &self.account_topic, self.legs.len())
-        else {
+    /// Records the source of a message on the account's topic, and renames that topic to the name
+    /// that the client knows. Neither is needed with a single upstream.
+    fn record_account_message(
+        &mut self,
+        index: usize,
+        upstream_name: String,
+        notification: &mut Notification,
+    ) {
+        if self.sessions.len() < 2 {
             return;
-        };
-        if Topic::parse(topic).is_ok_and(|topic| {
-            self.legs[leg].account_topic.as_ref().is_some_and(|own| own.covers(&topic))
-        }) {
-            *topic = own.to_string();
-            self.senders.truncate(MOST_REMEMBERED - 1);
-            self.senders.push_front((
-                message.headers.get("cmuid").unwrap_or_default().chars().take(256).collect(),
-                name,
-            ));
+        }
+        let Notification::Message { topic, message } = notification else { return };
+        let Some(client_topic) = &self.account_topic else { return };
+        let Some(upstream_topic) = &self.sessions[index].account_topic else { return };
+        if Topic::parse(topic).is_ok_and(|topic| upstream_topic.covers(&topic)) {
+            *topic = client_topic.to_string();
+            let cmuid =
+                message.headers.get("cmuid").unwrap_or_default().chars().take(256).collect();
+            self.message_sources.truncate(MAX_MESSAGE_SOURCES - 1);
+            self.message_sources.push_front(MessageSource { cmuid, upstream_name });
         }
     }
 }

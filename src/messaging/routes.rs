@@ -1,73 +1,95 @@
-//! Which upstream holds which topic, for one client.
+//! Maps topics to the upstreams that own them, for one client.
+//!
+//! Routes are tried in order, and the first that matches decides. An upstream is identified by the
+//! index of its session in the relay.
 
 use std::sync::Arc;
 
-use crate::broker_client::Hub;
+use crate::broker_client::BrokerUpstream;
 use crate::ir::Topic;
-use crate::router::{Client, Directory};
+use crate::router::{ClientInfo, Router};
 
-/// Each with the position of its leg. The first that takes a topic decides.
+/// The topic routes that apply to one client, each with the index of its upstream session.
 #[derive(Default)]
 pub(crate) struct Routes(Vec<(Topic, usize)>);
 
-/// A route takes its own topic, as well as those below it if it has a wildcard.
-fn takes(route: &Topic, topic: &Topic) -> bool {
-    route.leads_to(topic) && (route.wildcard || route.names.len() == topic.names.len())
+/// A route matches the topic that it names. With a wildcard, it also matches those below it.
+fn route_matches(route: &Topic, topic: &Topic) -> bool {
+    route.is_prefix_of(topic) && (route.wildcard || route.names.len() == topic.names.len())
 }
 
 impl Routes {
-    /// Also returns the upstream of each leg.
-    pub(crate) fn open_to(directory: &Directory, client: Client<'_>) -> (Self, Vec<Arc<Hub>>) {
-        let (mut routes, mut hubs) = (Vec::new(), Vec::<Arc<Hub>>::new());
-        for route in directory
-            .topic_routes
-            .iter()
-            .filter(|own| own.audience.includes(client.listener, client.address))
-        {
-            let Some(hub) = directory.hub(&route.to) else { continue };
-            let known = hubs.iter().position(|own| Arc::ptr_eq(own, hub));
-            routes.push((route.topic.clone(), known.unwrap_or(hubs.len())));
-            hubs.extend(known.is_none().then(|| Arc::clone(hub)));
-        }
-        (Self(routes), hubs)
-    }
-
-    pub(crate) fn leg_of(&self, topic: &Topic) -> Option<usize> {
-        self.0.iter().find(|(route, _)| takes(route, topic)).map(|(_, leg)| *leg)
-    }
-
-    /// The parts of a topic and what is below it, each with its leg.
-    pub(crate) fn parts(&self, topic: &Topic) -> Vec<(Topic, usize)> {
-        let mut parts: Vec<(Topic, usize)> = Vec::new();
-        for (route, leg) in &self.0 {
-            let part = match route.wildcard && route.leads_to(topic) {
-                true => Some(topic.and_below()),
-                false => topic.leads_to(route).then(|| route.clone()),
+    /// Selects the routes that the client may use. Also returns their upstreams, in index order.
+    pub(crate) fn for_client(
+        router: &Router,
+        client: ClientInfo<'_>,
+    ) -> (Self, Vec<Arc<BrokerUpstream>>) {
+        let mut routes = Vec::new();
+        let mut upstreams: Vec<Arc<BrokerUpstream>> = Vec::new();
+        for route in &router.topic_routes {
+            if !route.client_match.matches(client.listener, client.address) {
+                continue;
+            }
+            let Some(upstream) = router.broker_upstream(&route.to) else { continue };
+            let index = match upstreams.iter().position(|known| Arc::ptr_eq(known, upstream)) {
+                Some(index) => index,
+                None => {
+                    upstreams.push(Arc::clone(upstream));
+                    upstreams.len() - 1
+                }
             };
-            let is_new = |part: &Topic| !parts.iter().any(|(own, _)| own.covers(part));
-            parts.extend(part.filter(is_new).map(|part| (part, *leg)));
+            routes.push((route.topic.clone(), index));
         }
-        parts
+        (Self(routes), upstreams)
     }
 
-    /// The names of the upstreams that hold what a topic stands for.
-    pub(crate) fn holders<'a>(
+    /// Returns the index of the upstream that the topic is routed to.
+    pub(crate) fn owner(&self, topic: &Topic) -> Option<usize> {
+        self.0.iter().find(|(route, _)| route_matches(route, topic)).map(|(_, index)| *index)
+    }
+
+    /// Splits a topic and everything below it along the routes. Each partition comes with the index
+    /// of its upstream. A partition that an earlier one covers is left out.
+    pub(crate) fn partitions(&self, topic: &Topic) -> Vec<(Topic, usize)> {
+        let mut partitions: Vec<(Topic, usize)> = Vec::new();
+        for (route, index) in &self.0 {
+            let partition = if route.wildcard && route.is_prefix_of(topic) {
+                topic.subtree()
+            } else if topic.is_prefix_of(route) {
+                route.clone()
+            } else {
+                continue;
+            };
+            if !partitions.iter().any(|(known, _)| known.covers(&partition)) {
+                partitions.push((partition, *index));
+            }
+        }
+        partitions
+    }
+
+    /// Returns the names of the upstreams that own a topic, or any topic that its wildcard covers.
+    pub(crate) fn owner_names<'a>(
         &self,
         topic: &Topic,
-        name: impl Fn(usize) -> &'a str,
+        name_of: impl Fn(usize) -> &'a str,
     ) -> Vec<&'a str> {
         if topic.wildcard {
-            self.parts(topic).into_iter().map(|(_, leg)| name(leg)).collect()
-        } else {
-            self.leg_of(topic).map(name).into_iter().collect()
+            return self.partitions(topic).into_iter().map(|(_, index)| name_of(index)).collect();
+        }
+        match self.owner(topic) {
+            Some(index) => vec![name_of(index)],
+            None => Vec::new(),
         }
     }
 
-    /// Whether a leg's word on a topic counts: it holds the topic, or some topic below it.
-    pub(crate) fn speaks_for(&self, leg: usize, topic: &Topic) -> bool {
-        self.leg_of(topic) == Some(leg)
-            || self.0.iter().any(|(route, own)| {
-                *own == leg && topic.leads_to(route) && self.leg_of(route) == Some(leg)
+    /// Returns whether an upstream may list a topic, which it may if it owns that topic or one
+    /// below it.
+    pub(crate) fn is_authoritative(&self, index: usize, topic: &Topic) -> bool {
+        self.owner(topic) == Some(index)
+            || self.0.iter().any(|(route, route_index)| {
+                *route_index == index
+                    && topic.is_prefix_of(route)
+                    && self.owner(route) == Some(index)
             })
     }
 }

@@ -1,4 +1,5 @@
-//! Sockets, TLS and HTTP plumbing.
+//! Sockets, TLS, the PROXY protocol and HTTP helpers, for listeners and upstreams alike. Nothing
+//! here knows a directory protocol.
 
 pub(crate) mod http;
 pub(crate) mod proxy_header;
@@ -7,4 +8,4 @@ mod tls;
 
 pub(crate) use proxy_header::read_proxy_header;
 pub(crate) use stream::{Stream, listen};
-pub(crate) use tls::{Expiry, TlsClient, TlsServer};
+pub(crate) use tls::{CertExpiry, TlsClient, TlsServer};

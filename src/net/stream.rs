@@ -1,4 +1,4 @@
-//! Connections and listening sockets.
+//! A stream that is either plain TCP or TLS, and the options of listening sockets.
 
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
@@ -10,20 +10,23 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_rustls::TlsStream;
 
-const SMALL_WRITE: usize = 2048;
+/// A vectored write of up to this many bytes is copied into one buffer.
+const MAX_COALESCED_WRITE: usize = 2048;
 
-/// With TLS, written bytes are sure to leave only after a flush.
+/// A connection to a client or a server. With TLS, written bytes are sure to be sent only after a
+/// flush.
 pub(crate) enum Stream {
     Plain(TcpStream),
     Tls(Box<TlsStream<TcpStream>>),
 }
 
+/// Binds a listening socket, with the options that every accepted connection should have.
 pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     // Accepted sockets inherit this. Replies are written whole, so Nagle's algorithm only delays.
     socket.set_nodelay(true)?;
-    // A subscriber may be silent for ever, and this finds out when it is gone.
+    // A subscriber may be silent for ever, and keepalive detects that it has gone.
     socket.set_keepalive(true)?;
     socket.bind(address)?;
     socket.listen(4096)
@@ -37,12 +40,13 @@ impl AsyncRead for Stream {
     ) -> Poll<io::Result<()>> {
         match self.get_mut() {
             Self::Plain(stream) => Pin::new(stream).poll_read(cx, buffer),
-            // Many peers close without close_notify. Replies mark their own ends, and a line without its end never changes anything.
+            // Many peers close without close_notify. That is safe to treat as a normal end of the
+            // stream: replies mark their own ends, and an unterminated line never changes anything.
             Self::Tls(stream) => match Pin::new(stream).poll_read(cx, buffer) {
                 Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
                     Poll::Ready(Ok(()))
                 }
-                other => other,
+                poll => poll,
             },
         }
     }
@@ -63,19 +67,21 @@ impl AsyncWrite for Stream {
     fn poll_write_vectored(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        pieces: &[IoSlice<'_>],
+        slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         match self.get_mut() {
-            // The kernel takes longer to gather a few small pieces than we do.
+            // The kernel takes longer to gather a few small slices than it takes to copy them.
             Self::Plain(stream)
-                if pieces.iter().map(|piece| piece.len()).sum::<usize>() <= SMALL_WRITE =>
+                if slices.iter().map(|slice| slice.len()).sum::<usize>() <= MAX_COALESCED_WRITE =>
             {
-                let mut joined = SmallVec::<[u8; SMALL_WRITE]>::new();
-                pieces.iter().for_each(|piece| joined.extend_from_slice(piece));
+                let mut joined = SmallVec::<[u8; MAX_COALESCED_WRITE]>::new();
+                for slice in slices {
+                    joined.extend_from_slice(slice);
+                }
                 Pin::new(stream).poll_write(cx, &joined)
             }
-            Self::Plain(stream) => Pin::new(stream).poll_write_vectored(cx, pieces),
-            Self::Tls(stream) => Pin::new(stream).poll_write_vectored(cx, pieces),
+            Self::Plain(stream) => Pin::new(stream).poll_write_vectored(cx, slices),
+            Self::Tls(stream) => Pin::new(stream).poll_write_vectored(cx, slices),
         }
     }
 

@@ -1,99 +1,117 @@
-//! What can be said of a query without running it at any server.
+//! SNQP's advice: which upstreams a query would go to, and how the client could narrow it.
+//!
+//! Advice comes from the configuration and from local data. No remote server is contacted.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::plan::is_open_to;
-use super::{Client, Directory, Plan};
+use super::plan::allows;
+use super::{ClientInfo, Plan, Router};
 use crate::config;
-use crate::ir::{Attribute, Fault, Origin, Pattern, Query};
+use crate::ir::{Attribute, Fault, Pattern, Query, UpstreamId};
 
+/// The values that are advised for one attribute.
 pub(crate) struct Values {
     pub values: BTreeSet<String>,
-    /// No record that the query finds has any other. Otherwise these are the ones known to narrow it.
+    /// If true, no record that the query finds has any other value. If false, these are only the
+    /// values that are known to narrow the query.
     pub complete: bool,
 }
 
+/// Gives advice about one planned query.
 pub(crate) struct Advisor<'a> {
     plan: Plan,
     /// The routes that the query would have taken had it required other values.
-    passed_over: Vec<&'a config::Route>,
+    skipped_routes: Vec<&'a config::Route>,
 }
 
-impl Directory {
-    pub(crate) fn advisor(&self, query: Query, client: Client<'_>) -> Advisor<'_> {
+impl Router {
+    /// Plans a query in order to give advice about it.
+    pub(crate) fn advisor(&self, query: Query, client: ClientInfo<'_>) -> Advisor<'_> {
         let plan = self.plan(query, client);
-        let earlier =
-            self.routes.iter().take(plan.route.unwrap_or(usize::MAX)).map(|route| &route.rule);
-        Advisor {
-            passed_over: earlier
-                .filter(|rule| is_open_to(rule, &plan.query.relation, client))
-                .collect(),
-            plan,
-        }
+        let skipped_routes = self
+            .routes
+            .iter()
+            .take(plan.route.unwrap_or(usize::MAX))
+            .map(|route| &route.config)
+            .filter(|route| allows(route, &plan.query.relation, client))
+            .collect();
+        Advisor { plan, skipped_routes }
     }
 }
 
 impl Advisor<'_> {
-    pub(crate) fn origins(&self) -> impl ExactSizeIterator<Item = &Arc<Origin>> {
-        self.plan.legs.iter().map(|leg| &leg.target.binding.origin)
+    /// Returns the upstreams that the query would be sent to.
+    pub(crate) fn upstream_ids(&self) -> impl ExactSizeIterator<Item = &Arc<UpstreamId>> {
+        self.plan.sub_queries.iter().map(|sub_query| &sub_query.upstream.mapping.upstream_id)
     }
 
+    /// Returns why the query cannot be routed, if it cannot.
     pub(crate) fn refusal(&self) -> Option<&Fault> {
         self.plan.refusal.as_ref()
     }
 
-    /// The values that would rule out an upstream or lead to another route.
+    /// Returns the values that would rule out an upstream or lead to another route.
     fn constraining_values(&self, attribute: Attribute) -> Vec<Pattern> {
-        let by_upstream =
-            self.plan.legs.iter().flat_map(|leg| leg.target.binding.possible_values(attribute));
-        let by_route = self
-            .passed_over
+        let by_upstream = self
+            .plan
+            .sub_queries
             .iter()
-            .flat_map(|rule| &rule.when)
-            .filter(|(own, _)| *own == attribute)
+            .flat_map(|sub_query| sub_query.upstream.mapping.possible_values(attribute));
+        let by_route = self
+            .skipped_routes
+            .iter()
+            .flat_map(|route| &route.when)
+            .filter(|(tested, _)| *tested == attribute)
             .flat_map(|(_, values)| values.clone());
         by_upstream.chain(by_route).collect()
     }
 
+    /// Returns the attributes that have constraining values and that the query has not yet fixed.
     pub(crate) fn constraining_attributes(&self) -> Vec<Attribute> {
-        let is_fixed = |own: Attribute| {
-            self.plan
-                .query
-                .predicate
-                .requires(&|term| term.attribute == own && term.pattern.as_literal().is_some())
+        let query = &self.plan.query;
+        let is_fixed = |attribute: Attribute| {
+            query.predicate.requires(&|term| {
+                term.attribute == attribute && term.pattern.as_literal().is_some()
+            })
         };
-        self.plan
-            .query
+        query
             .relation
             .attributes()
-            .filter(|own| !is_fixed(*own) && !self.constraining_values(*own).is_empty())
+            .filter(|attribute| {
+                !is_fixed(*attribute) && !self.constraining_values(*attribute).is_empty()
+            })
             .collect()
     }
 
+    /// Lists every value that the attribute can have in the query's result. If some upstream's
+    /// values are unknown, it lists the constraining values instead.
     pub(crate) async fn values(&self, attribute: Attribute) -> Values {
-        let mut found = Values { values: BTreeSet::new(), complete: self.plan.refusal.is_none() };
-        for leg in &self.plan.legs {
-            let known = leg.target.binding.possible_values(attribute);
-            if leg.target.cluster.is_none() && attribute != self.plan.query.relation.source() {
-                let answer = leg.run(&self.plan.query, None, None).await;
-                let values = answer
+        let query = &self.plan.query;
+        let mut values = BTreeSet::new();
+        let mut complete = self.plan.refusal.is_none();
+        for sub_query in &self.plan.sub_queries {
+            let is_local = sub_query.upstream.cluster.is_none();
+            if is_local && attribute != query.relation.source() {
+                let answer = sub_query.run(query, None, None).await;
+                let distinct: BTreeSet<&str> = answer
                     .records
                     .iter()
                     .map(|record| record.get(attribute))
-                    .filter(|value| !value.is_empty());
-                found.values.extend(values.collect::<BTreeSet<_>>().into_iter().map(str::to_owned));
-                found.complete &= answer.faults.is_empty();
+                    .filter(|value| !value.is_empty())
+                    .collect();
+                values.extend(distinct.into_iter().map(str::to_owned));
+                complete &= answer.faults.is_empty();
             } else {
-                found.complete &=
-                    !known.is_empty() && known.iter().all(|value| value.as_literal().is_some());
-                found.values.extend(known.iter().map(Pattern::to_starred));
+                let possible = sub_query.upstream.mapping.possible_values(attribute);
+                complete &= !possible.is_empty()
+                    && possible.iter().all(|value| value.as_literal().is_some());
+                values.extend(possible.iter().map(Pattern::to_glob));
             }
         }
-        if !found.complete {
-            found.values =
-                self.constraining_values(attribute).iter().map(Pattern::to_starred).collect();
+        if !complete {
+            values = self.constraining_values(attribute).iter().map(Pattern::to_glob).collect();
         }
-        found
+        Values { values, complete }
     }
 }

@@ -1,113 +1,132 @@
-//! Answers queries: picks the route, asks its upstreams at once, and merges what they say.
+//! Answers queries: picks the route, asks its upstreams concurrently, and merges their answers.
 //!
-//! Knows no protocol. Every upstream on the route is either proved to have no match, or asked and
-//! heard from, or named in a fault.
+//! The router knows no protocol. Every upstream on the chosen route ends in one of three ways: it
+//! is proved to have no match, it is asked and answers, or it is named in a fault.
 
 mod advice;
-mod arrange;
 mod build;
 mod centroids;
 mod login;
+mod paging;
 mod plan;
 mod referrals;
 mod search;
+mod shared;
 
 use std::hash::RandomState;
 use std::sync::Arc;
 
 pub(crate) use advice::Advisor;
-pub(crate) use centroids::{Export, Poller, Tagging};
-use centroids::{Mesh, Slot};
+use centroids::{CentroidCell, Centroids};
+pub(crate) use centroids::{ExportSpec, Poller, Tagging};
 pub(crate) use login::Login;
-pub(crate) use plan::{Client, Plan};
-use referrals::Surroundings;
-pub(crate) use search::{Grounds, Merged, TooMany};
+pub(crate) use plan::{ClientInfo, Plan};
+pub(crate) use search::{QueryResult, TooManyRecordsError, Validators};
+use shared::Shared;
 
-use crate::backend::{Backend, Binding};
-use crate::broker_client::Hub;
-use crate::config::{self, Problem, Stamp};
-use crate::ir::{Origin, Relation};
+use crate::backend::{Backend, UpstreamMapping};
+use crate::broker_client::BrokerUpstream;
+use crate::config::{self, Diagnostic, FileStamp};
+use crate::ir::{Relation, UpstreamId};
 use crate::telemetry::UpstreamMetrics;
 use crate::upstream::Cluster;
 
-/// Immutable, so that a query sees one configuration throughout.
-pub(crate) struct Directory {
+/// The routes and upstreams of one configuration.
+///
+/// A reload builds a new router instead of changing this one, so a query sees one configuration
+/// throughout.
+pub(crate) struct Router {
+    /// The gateway's configured name.
     pub name: String,
     pub relations: Vec<Arc<Relation>>,
-    pub targets: Vec<Arc<Target>>,
-    /// What the operator should know, though it stops nothing.
-    pub notices: Vec<Problem>,
-    pub surroundings: Arc<Surroundings>,
-    /// Tells this gateway from all others in a query's path.
-    identity: RandomState,
-    /// Some route is for certain client addresses.
+    /// One entry for each upstream and each relation that is routed to it.
+    pub upstreams: Vec<Arc<BoundUpstream>>,
+    /// What the operator should know about the configuration, though it does not stop it loading.
+    pub warnings: Vec<Diagnostic>,
+    pub shared: Arc<Shared>,
+    /// Seeds the routes' hop ids, so that they differ from those of every other gateway.
+    hop_hasher: RandomState,
+    /// Whether any route is restricted to certain client addresses.
     pub routes_by_address: bool,
     pub routes: Vec<Arc<Route>>,
     /// The upstreams that hold topics.
-    pub hubs: Vec<Arc<Hub>>,
-    pub mesh: Mesh,
+    pub broker_upstreams: Vec<Arc<BrokerUpstream>>,
+    pub centroids: Centroids,
     pub topic_routes: Vec<config::TopicRoute>,
-    /// The gateway itself, for faults that are no upstream's.
-    origin: Arc<Origin>,
+    /// Names the gateway itself in faults that no upstream caused.
+    gateway_id: Arc<UpstreamId>,
 }
 
-/// One upstream as one relation.
-pub(crate) struct Target {
-    pub settings: config::Upstream,
-    pub binding: Arc<Binding>,
+/// An upstream bound to one relation. An upstream that serves two relations has two of these.
+pub(crate) struct BoundUpstream {
+    pub config: config::Upstream,
+    pub mapping: Arc<UpstreamMapping>,
     pub backend: Arc<dyn Backend>,
+    /// The upstream's servers. A data file and the built-in broker have none.
     pub cluster: Option<Arc<Cluster>>,
-    /// Among the targets of its directory.
+    /// Its index in the router's list of upstreams, which is also its bit in the centroid index.
     position: usize,
-    slot: Arc<Slot>,
-    /// Of the data file or the centroid file, from just before it was read.
-    stamp: Option<Stamp>,
+    centroid_cell: Arc<CentroidCell>,
+    /// The fingerprint of the data file or the centroid file, taken just before the file was read.
+    file_stamp: Option<FileStamp>,
     metrics: UpstreamMetrics,
 }
 
+/// A configured route, with the names of its upstreams resolved.
 pub(crate) struct Route {
-    pub rule: config::Route,
-    /// Tells it from every other route of any gateway, in a query's path.
-    hop: u64,
-    pub targets: Vec<Arc<Target>>,
-    surroundings: Arc<Surroundings>,
+    pub config: config::Route,
+    /// Distinguishes this route from every other route of any gateway in a query's Via chain.
+    hop_id: u64,
+    pub upstreams: Vec<Arc<BoundUpstream>>,
+    shared: Arc<Shared>,
 }
 
-impl Target {
-    /// Its URI as a dataset.
+impl BoundUpstream {
+    /// Returns the upstream's dataset URI, which is its location unless one is configured.
     pub(crate) fn dataset(&self) -> &str {
-        self.binding.dataset.as_ref().unwrap_or(&self.binding.origin.location)
+        self.mapping.dataset.as_ref().unwrap_or(&self.mapping.upstream_id.location)
     }
 }
 
-impl Directory {
-    pub(crate) fn hub(&self, name: &str) -> Option<&Arc<Hub>> {
-        self.hubs.iter().find(|hub| hub.settings.name == name)
+impl Router {
+    /// Finds an upstream that holds topics by its name.
+    pub(crate) fn broker_upstream(&self, name: &str) -> Option<&Arc<BrokerUpstream>> {
+        self.broker_upstreams.iter().find(|upstream| upstream.config.name == name)
     }
 
-    /// Starts its background work, and ends what `earlier` does not share with it.
-    pub(crate) fn start(&self, earlier: &Self) {
-        let is_in = |hub: &Arc<Hub>, all: &Self| all.hubs.iter().any(|own| Arc::ptr_eq(own, hub));
-        for gone in earlier.hubs.iter().filter(|hub| !is_in(hub, self)) {
-            gone.stop();
-            gone.broker()
-                .filter(|_| !self.hubs.iter().any(|own| own.is_like(gone)))
-                .into_iter()
-                .for_each(|broker| broker.close());
+    /// Starts this router's background tasks, and stops whatever it did not take over from
+    /// `previous`.
+    pub(crate) fn start(&self, previous: &Self) {
+        for old in &previous.broker_upstreams {
+            if self.broker_upstreams.iter().any(|upstream| Arc::ptr_eq(upstream, old)) {
+                continue;
+            }
+            old.stop();
+            if let Some(broker) = old.broker()
+                && !self.broker_upstreams.iter().any(|upstream| upstream.is_same_broker(old))
+            {
+                broker.close();
+            }
         }
-        self.surroundings.clusters.iter().for_each(|cluster| cluster.start());
-        self.hubs.iter().for_each(|hub| hub.start());
+        for cluster in &self.shared.clusters {
+            cluster.start();
+        }
+        for upstream in &self.broker_upstreams {
+            upstream.start();
+        }
     }
 
-    /// Lets go of the brokers' stores, so that another process can have them.
+    /// Releases the brokers' stores, so that another process can open them.
     pub(crate) fn close_brokers(&self) {
-        self.hubs
-            .iter()
-            .inspect(|hub| hub.stop())
-            .filter_map(|hub| hub.broker())
-            .for_each(|broker| broker.close());
+        for upstream in &self.broker_upstreams {
+            upstream.stop();
+            if let Some(broker) = upstream.broker() {
+                broker.close();
+            }
+        }
     }
 
+    /// Finds a relation by its name, ignoring ASCII case.
     pub(crate) fn relation(&self, name: &str) -> Option<&Arc<Relation>> {
         self.relations.iter().find(|relation| relation.name.eq_ignore_ascii_case(name))
     }

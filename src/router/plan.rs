@@ -1,163 +1,236 @@
 //! Decides which upstreams a query goes to.
+//!
+//! The first route that matches is taken. An upstream on it is left out only if its centroid or
+//! its mapping proves that it has no match. Planning contacts no server.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use smallvec::SmallVec;
 
-use super::{Directory, Route, Target};
+use super::{BoundUpstream, Route, Router};
 use crate::config;
 use crate::ir::{Comparison, Fault, FaultKind, Pattern, Predicate, Query, Relation, Term, source};
 
-/// Matching costs the words of the query times the words of the record.
-const MOST_WORDS: usize = 512;
-const MOST_GATEWAYS: usize = 8;
-/// In a path, stands for a t-bound that the protocol between two gateways cannot carry.
+/// Bounds the cost of matching, which is the words of the query times the words of the record.
+const MAX_WORDS: usize = 512;
+/// The length of Via chain at which a query is no longer routed.
+const MAX_GATEWAYS: usize = 8;
+/// A Via entry that stands for a t-bound, which the protocol between two gateways may not carry.
 const WANTS_FRESH: u64 = 0;
 
-/// Who is asking.
+/// What routes can match on about the client that sent a query.
 #[derive(Clone, Copy)]
-pub(crate) struct Client<'a> {
+pub(crate) struct ClientInfo<'a> {
+    /// The name of the listener that the client connected to.
     pub listener: &'a str,
     pub address: IpAddr,
 }
 
+/// A routed query, ready to be executed.
 pub(crate) struct Plan {
     pub query: Query,
-    pub legs: SmallVec<[Leg; 1]>,
-    /// The position of the route taken.
+    /// One sub-query for each upstream that may have a match, in the order of the route.
+    pub sub_queries: SmallVec<[SubQuery; 1]>,
+    /// The index of the route that was taken.
     pub route: Option<usize>,
     /// The date of the oldest centroid that has ruled an upstream out.
-    pub(super) pruned_as_of: Option<jiff::Timestamp>,
-
+    pub(super) pruned_as_of: Option<Timestamp>,
     /// Why no upstream can be asked, which is not the same as finding nothing.
     pub refusal: Option<Fault>,
 }
 
-/// An upstream that may have a match, and what is left of the predicate there.
-pub(crate) struct Leg {
-    pub target: Arc<Target>,
+/// The part of a query that goes to one upstream.
+pub(crate) struct SubQuery {
+    pub upstream: Arc<BoundUpstream>,
+    /// What is left of the query's predicate once the upstream's constants are folded in.
     pub predicate: Predicate,
     pub(super) route: Arc<Route>,
 }
 
-impl Leg {
-    pub(super) fn new(route: &Arc<Route>, target: &Arc<Target>, query: &Query) -> Option<Self> {
+/// Why a query cannot be routed.
+#[derive(Debug, thiserror::Error)]
+enum RouteError<'a> {
+    /// The query would cost too much to match.
+    #[error("A query can have at most {MAX_WORDS} words")]
+    TooManyWords,
+    /// No route of the relation matches the query and its client.
+    #[error("No route of {relation} takes this query")]
+    NoRoute { relation: &'a str },
+    /// The query requires a Source that none of the route's upstreams has.
+    #[error("That Source is not among the upstreams on the route")]
+    SourceNotOnRoute,
+    /// The query has taken this route before, or its Via chain is too long.
+    #[error("Routing loop, or too many gateways in a row")]
+    Loop,
+}
+
+impl RouteError<'_> {
+    fn fault_kind(&self) -> FaultKind {
+        match self {
+            Self::Loop => FaultKind::Error,
+            Self::TooManyWords | Self::NoRoute { .. } | Self::SourceNotOnRoute => {
+                FaultKind::Unsupported
+            }
+        }
+    }
+}
+
+impl SubQuery {
+    /// Returns `None` if the upstream's mapping proves that it has no match.
+    pub(super) fn new(
+        route: &Arc<Route>,
+        upstream: &Arc<BoundUpstream>,
+        query: &Query,
+    ) -> Option<Self> {
         Some(Self {
-            predicate: target.binding.narrow(&query.predicate)?,
-            target: Arc::clone(target),
+            predicate: upstream.mapping.specialize(&query.predicate)?,
+            upstream: Arc::clone(upstream),
             route: Arc::clone(route),
         })
     }
 }
 
-impl Directory {
-    pub(crate) fn plan(&self, mut query: Query, client: Client<'_>) -> Plan {
-        match (query.fresher_than, query.path.contains(&WANTS_FRESH)) {
-            (Some(_), false) => query.path.push(WANTS_FRESH),
-            (None, true) => query.fresher_than = Some(jiff::Timestamp::now()),
+impl Router {
+    /// Picks the query's route, adds it to the Via chain, and prunes the route's upstreams.
+    pub(crate) fn plan(&self, mut query: Query, client: ClientInfo<'_>) -> Plan {
+        match (query.fresher_than, query.via.contains(&WANTS_FRESH)) {
+            (Some(_), false) => query.via.push(WANTS_FRESH),
+            (None, true) => query.fresher_than = Some(Timestamp::now()),
             _ => {}
         }
-        let route = self
-            .route(&query, client)
-            .map_err(|error| (FaultKind::Requirement, error))
-            .and_then(|at| {
-                let hop = self.routes[at].hop;
-                let is_loop = query.path.contains(&hop) || query.path.len() >= MOST_GATEWAYS;
-                query.path.push(hop);
-                if is_loop {
-                    Err((
-                        FaultKind::Error,
-                        "Routing loop, or too many gateways in a row".to_owned(),
-                    ))
-                } else {
-                    Ok(at)
-                }
-            });
-        let refusal =
-            route.as_ref().err().map(|(kind, error)| Fault::new(*kind, error, &self.origin));
-        let route = route.ok();
-        let (index, mut legs, mut oldest) = (self.mesh.index.load(), SmallVec::new(), None);
+        let route_index = match self.find_route(&query, client) {
+            Ok(route_index) => route_index,
+            Err(error) => return Plan::refused(self.route_fault(&error), query),
+        };
+        let route = &self.routes[route_index];
+        let is_loop = query.via.contains(&route.hop_id) || query.via.len() >= MAX_GATEWAYS;
+        query.via.push(route.hop_id);
+        if is_loop {
+            return Plan::refused(self.route_fault(&RouteError::Loop), query);
+        }
+
+        let index = self.centroids.index.load();
         let pruner = index.pruner(&query);
-        for route in route.map(|at| &self.routes[at]).iter() {
-            for target in &route.targets {
-                match pruner.as_ref().and_then(|own| own.rules_out(target)) {
-                    Some(as_of) => {
-                        target.metrics.pruned.increment(1);
-                        oldest = Some(as_of.min(oldest.unwrap_or(as_of)));
-                    }
-                    None => legs.extend(Leg::new(route, target, &query)),
-                }
+        let mut sub_queries = SmallVec::new();
+        let mut oldest_millis = None;
+        for upstream in &route.upstreams {
+            if let Some(pruner) = &pruner
+                && let Some(as_of) = pruner.rules_out(upstream)
+            {
+                upstream.metrics.pruned.increment(1);
+                oldest_millis = Some(as_of.min(oldest_millis.unwrap_or(as_of)));
+            } else if let Some(sub_query) = SubQuery::new(route, upstream, &query) {
+                sub_queries.push(sub_query);
             }
         }
         Plan {
-            legs,
-            route,
-            refusal,
-            pruned_as_of: oldest.and_then(|own| jiff::Timestamp::from_millisecond(own).ok()),
+            sub_queries,
+            route: Some(route_index),
+            refusal: None,
+            pruned_as_of: oldest_millis.and_then(|millis| Timestamp::from_millisecond(millis).ok()),
             query,
         }
     }
 
-    /// The relations that some route offers this client.
-    pub(crate) fn open_relations<'a>(
+    /// Returns the relations that some route offers this client.
+    pub(crate) fn allowed_relations<'a>(
         &'a self,
-        client: Client<'a>,
+        client: ClientInfo<'a>,
     ) -> impl Iterator<Item = &'a Arc<Relation>> {
         self.relations.iter().filter(move |relation| {
-            self.routes.iter().any(|own| is_open_to(&own.rule, relation, client))
+            self.routes.iter().any(|route| allows(&route.config, relation, client))
         })
     }
 
-    /// The routes that some query of this client could take.
-    pub(crate) fn open_routes(&self, relation: &Relation, client: Client<'_>) -> Vec<&Arc<Route>> {
-        let mut is_shadowed = false;
-        let open = self.routes.iter().filter(move |own| is_open_to(&own.rule, relation, client));
-        open.take_while(move |own| !std::mem::replace(&mut is_shadowed, own.rule.when.is_empty()))
-            .collect()
+    /// Returns the routes that some query of this client could take.
+    pub(crate) fn allowed_routes(
+        &self,
+        relation: &Relation,
+        client: ClientInfo<'_>,
+    ) -> Vec<&Arc<Route>> {
+        let mut routes = Vec::new();
+        for route in self.routes.iter().filter(|route| allows(&route.config, relation, client)) {
+            routes.push(route);
+            // A route with no condition matches every query, so it shadows the routes after it.
+            if route.config.when.is_empty() {
+                break;
+            }
+        }
+        routes
     }
 
-    /// Every upstream that some query of this client could reach.
-    pub(crate) fn reachable<'a>(
+    /// Returns every upstream that some query of this client could reach, each once.
+    pub(crate) fn reachable_upstreams<'a>(
         &'a self,
         relation: &Relation,
-        client: Client<'_>,
-    ) -> Vec<&'a Arc<Target>> {
-        let routes = self.open_routes(relation, client);
-        let mut targets: Vec<_> = routes.into_iter().flat_map(|route| &route.targets).collect();
-        targets.sort_unstable_by_key(|target| target.position);
-        targets.dedup_by_key(|target| target.position);
-        targets
+        client: ClientInfo<'_>,
+    ) -> Vec<&'a Arc<BoundUpstream>> {
+        let routes = self.allowed_routes(relation, client);
+        let mut upstreams: Vec<_> = routes.into_iter().flat_map(|route| &route.upstreams).collect();
+        upstreams.sort_unstable_by_key(|upstream| upstream.position);
+        upstreams.dedup_by_key(|upstream| upstream.position);
+        upstreams
     }
 
-    fn route(&self, query: &Query, client: Client<'_>) -> Result<usize, String> {
+    /// Returns the index of the first route that matches the query and its client.
+    fn find_route<'q>(
+        &self,
+        query: &'q Query,
+        client: ClientInfo<'_>,
+    ) -> Result<usize, RouteError<'q>> {
         let mut words = 0;
         query.predicate.for_each_term(&mut |term| words += term.words.len());
-        if words > MOST_WORDS {
-            return Err(format!("A query can have at most {MOST_WORDS} words"));
+        if words > MAX_WORDS {
+            return Err(RouteError::TooManyWords);
         }
-        let at = self.routes.iter().position(|route| takes(&route.rule, query, client));
-        let at =
-            at.ok_or_else(|| format!("No route of {} takes this query", query.relation.name))?;
-        let is_elsewhere = |term: &Term| {
-            let rules_out = |target: &Arc<Target>| {
-                source::selects(&term.pattern, &target.binding.origin.location) == Some(false)
-            };
-            term.comparison == Comparison::Source && self.routes[at].targets.iter().all(rules_out)
+        let Some(index) =
+            self.routes.iter().position(|route| matches(&route.config, query, client))
+        else {
+            return Err(RouteError::NoRoute { relation: &query.relation.name });
         };
-        if query.predicate.requires(&is_elsewhere) {
-            return Err("That Source is not among the upstreams on the route".to_owned());
+        let selects_no_upstream = |term: &Term| {
+            let is_excluded = |upstream: &Arc<BoundUpstream>| {
+                source::selects_location(&term.pattern, &upstream.mapping.upstream_id.location)
+                    == Some(false)
+            };
+            term.comparison == Comparison::Source
+                && self.routes[index].upstreams.iter().all(is_excluded)
+        };
+        if query.predicate.requires(&selects_no_upstream) {
+            return Err(RouteError::SourceNotOnRoute);
         }
-        Ok(at)
+        Ok(index)
+    }
+
+    fn route_fault(&self, error: &RouteError<'_>) -> Fault {
+        Fault::new(error.fault_kind(), &error.to_string(), &self.gateway_id)
     }
 }
 
-pub(super) fn is_open_to(route: &config::Route, relation: &Relation, client: Client<'_>) -> bool {
-    route.relation.name == relation.name && route.audience.includes(client.listener, client.address)
+impl Plan {
+    /// Makes a plan that asks no upstream and answers with `fault`.
+    fn refused(fault: Fault, query: Query) -> Self {
+        Self {
+            query,
+            sub_queries: SmallVec::new(),
+            route: None,
+            pruned_as_of: None,
+            refusal: Some(fault),
+        }
+    }
 }
 
-fn takes(route: &config::Route, query: &Query, client: Client<'_>) -> bool {
-    is_open_to(route, &query.relation, client)
+/// Returns whether the route is for this relation and is open to this client.
+pub(super) fn allows(route: &config::Route, relation: &Relation, client: ClientInfo<'_>) -> bool {
+    route.relation.name == relation.name
+        && route.client_match.matches(client.listener, client.address)
+}
+
+/// Returns whether the route allows the client and the query meets all its `when` conditions.
+fn matches(route: &config::Route, query: &Query, client: ClientInfo<'_>) -> bool {
+    allows(route, &query.relation, client)
         && route.when.iter().all(|(attribute, values)| {
             query.predicate.requires(&|term| {
                 term.attribute == *attribute && values.iter().any(|value| asks_for(term, value))
@@ -165,7 +238,8 @@ fn takes(route: &config::Route, query: &Query, client: Client<'_>) -> bool {
         })
 }
 
-/// A client that searches by words has no way to ask for a whole value, so its words count.
+/// Returns whether a term asks for one of a route's `when` values. A client that searches by words
+/// has no way to ask for a whole value, so any one of its words counts.
 fn asks_for(term: &Term, value: &Pattern) -> bool {
     value.covers(&term.pattern)
         || (term.comparison != Comparison::Whole

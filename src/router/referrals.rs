@@ -1,7 +1,8 @@
 //! Follows an upstream's referrals.
 //!
-//! A referral is followed only to an allowed address, checked after DNS and then dialled as it was
-//! checked. Each ends as records, as a place already visited, or as a fault.
+//! A referral is followed only to an allowed address. The address is checked after DNS resolution,
+//! and the connection goes to exactly the address that was checked. Each referral yields records,
+//! is skipped because its destination was already visited, or becomes a fault.
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -10,221 +11,253 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Route, Target};
+use super::search::oldest;
+use super::shared::{ReferralKey, ResolvedReferral};
+use super::{BoundUpstream, Route};
 use crate::backend::{self, Backend};
-use crate::config::{self, Address, ClientTls, Remote, Replica, Repository};
-use crate::ir::{Answer, Fault, Predicate, Query, Referral, unite};
-use crate::upstream::{Cache, Cluster, Resolver};
+use crate::config::{self, Address, ClientTls, Remote, ServerConfig, UpstreamKind};
+use crate::ir::{Answer, Fault, Predicate, Query, Referral, union_records};
+use crate::upstream::{Cluster, DnsError};
 
-const MOST_FOLLOWED: usize = 32;
-const MOST_KEPT: usize = 64;
+/// How many referrals one sub-query follows in all, and how many it resolves at each hop.
+const MAX_REFERRALS: usize = 32;
+/// How many of one referral's URLs are tried.
+const MAX_URLS: usize = 4;
 
-/// What following a referral takes, beyond the upstream that made it.
-pub(crate) struct Surroundings {
-    pub resolver: Arc<Resolver>,
-    pub cache: Arc<Cache>,
-    pub clusters: Vec<Arc<Cluster>>,
-    /// The services that referrals have led to, with their connections and schemas.
-    referred: quick_cache::sync::Cache<(String, String, Place), Arc<dyn Backend>>,
-}
+/// The socket address, path and dataset that together identify one place to send a query.
+type EndpointKey = (SocketAddr, String, Option<String>);
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Place {
-    address: Address,
-    /// The allowed ones.
-    sockets: Vec<SocketAddr>,
-}
-
-pub(crate) struct Chase<'a> {
+/// Follows the referrals of one sub-query, within that sub-query's deadline.
+pub(crate) struct ReferralChaser<'a> {
     pub route: &'a Route,
-    pub target: &'a Target,
+    /// The upstream that made the first referrals.
+    pub upstream: &'a BoundUpstream,
     pub remote: &'a Remote,
     pub query: &'a Query,
     pub predicate: &'a Predicate,
     pub deadline: Instant,
 }
 
-impl Surroundings {
-    pub(crate) fn new(
-        resolver: Arc<Resolver>,
-        cache: Arc<Cache>,
-        clusters: Vec<Arc<Cluster>>,
-    ) -> Self {
-        Self { resolver, cache, clusters, referred: quick_cache::sync::Cache::new(MOST_KEPT) }
-    }
+/// Why a referral leads to no address that can be used.
+#[derive(Debug, thiserror::Error)]
+enum ReferralError {
+    /// None of its URLs is in the upstream's protocol.
+    #[error("it names no server of this protocol")]
+    NoServer,
+    /// Its host resolves only to addresses that are neither in the allow list nor on the route.
+    #[error("its address is not allowed")]
+    NotAllowed,
+    /// The DNS lookup failed.
+    #[error("cannot resolve {host} ({error})")]
+    Dns { host: String, error: DnsError },
+    /// The sub-query's deadline passed during the DNS lookup.
+    #[error("cannot resolve {host} (timed out)")]
+    DnsTimeout { host: String },
 }
 
-/// The socket, path and dataset of each of its servers.
-fn nodes_of(target: &Target) -> impl Iterator<Item = (SocketAddr, String, Option<String>)> {
-    target
+/// Returns the key of each of the upstream's servers.
+fn endpoints_of(upstream: &BoundUpstream) -> impl Iterator<Item = EndpointKey> {
+    upstream
         .cluster
         .iter()
-        .flat_map(|cluster| cluster.places())
-        .map(|(socket, path)| (socket, path, target.binding.dataset.clone()))
+        .flat_map(|cluster| cluster.addrs())
+        .map(|(socket, path)| (socket, path, upstream.mapping.dataset.clone()))
 }
 
-impl Chase<'_> {
-    /// Replaces the answer's referrals with what they lead to.
+impl ReferralChaser<'_> {
+    /// Replaces the answer's referrals with the records and faults that they lead to.
     pub(crate) async fn run(&self, mut answer: Answer) -> Answer {
-        let origin = &self.target.binding.origin;
-        // Every upstream on the route is asked in its own right, or is known to have no match.
-        let relation = &self.query.relation;
-        let is_asked_alike = |target: &&Arc<Target>| {
-            let Repository::Remote(own) = &target.settings.repository else { return false };
-            own.template(relation) == self.remote.template(relation) && own.ldap == self.remote.ldap
-        };
-        let mut visited: HashSet<_> = self
-            .route
-            .targets
-            .iter()
-            .filter(is_asked_alike)
-            .flat_map(|own| nodes_of(own))
-            .collect();
-        let (mut records, mut followed) = (vec![std::mem::take(&mut answer.records)], 0);
+        let upstream_id = &self.upstream.mapping.upstream_id;
+        let mut visited = self.endpoints_covered_by_route();
+        let mut records = vec![std::mem::take(&mut answer.records)];
+        let mut followed = 0;
         for hop in 1.. {
             let mut referrals = std::mem::take(&mut answer.referrals);
             if referrals.is_empty() {
                 break;
             }
-            if let Some(first_left_out) =
-                referrals.drain(referrals.len().min(MOST_FOLLOWED)..).next()
-            {
-                answer.faults.push(
-                    first_left_out.not_followed(", nor any after it: there are too many", origin),
-                );
+            if let Some(first_dropped) = referrals.get(MAX_REFERRALS) {
+                let reason = ", nor any after it: there are too many";
+                answer.faults.push(first_dropped.not_followed_fault(reason, upstream_id));
+                referrals.truncate(MAX_REFERRALS);
             }
-            let mut wanted = Vec::new();
-            for (referral, place) in
-                referrals.iter().zip(join_all(referrals.iter().map(|own| self.locate(own))).await)
-            {
-                let nodes = |place: &Place| {
-                    place
-                        .sockets
-                        .iter()
-                        .map(|own| (*own, place.address.path.clone(), referral.dataset.clone()))
-                        .collect::<Vec<_>>()
+            let resolved = join_all(referrals.iter().map(|referral| self.resolve(referral))).await;
+            let mut searches = Vec::new();
+            for (referral, destination) in referrals.iter().zip(resolved) {
+                let destination = match destination {
+                    Ok(destination) => destination,
+                    Err(error) => {
+                        answer
+                            .faults
+                            .push(referral.not_followed_fault(&format!(": {error}"), upstream_id));
+                        continue;
+                    }
                 };
-                match place {
-                    Ok(place) if nodes(&place).iter().any(|node| visited.contains(node)) => {}
-                    Ok(place)
-                        if hop <= self.remote.referrals.max_hops && followed < MOST_FOLLOWED =>
-                    {
-                        visited.extend(nodes(&place));
-                        followed += 1;
-                        wanted.push(self.follow(referral, place));
-                    }
-                    Ok(_) => answer.faults.push(referral.not_followed(": too many hops", origin)),
-                    Err(why) => {
-                        answer.faults.push(referral.not_followed(&format!(": {why}"), origin))
-                    }
+                let endpoints: Vec<EndpointKey> = destination
+                    .sockets
+                    .iter()
+                    .map(|socket| {
+                        (*socket, destination.address.path.clone(), referral.dataset.clone())
+                    })
+                    .collect();
+                if endpoints.iter().any(|endpoint| visited.contains(endpoint)) {
+                    continue;
                 }
+                if hop > self.remote.referrals.max_hops || followed >= MAX_REFERRALS {
+                    answer.faults.push(referral.not_followed_fault(": too many hops", upstream_id));
+                    continue;
+                }
+                visited.extend(endpoints);
+                followed += 1;
+                searches.push(self.follow(referral, destination));
             }
-            for mut further in join_all(wanted).await {
-                records.push(further.records);
-                answer.faults.append(&mut further.faults);
-                answer.referrals.append(&mut further.referrals);
-                answer.current_through =
-                    answer.current_through.into_iter().chain(further.current_through).min();
+            for mut referred in join_all(searches).await {
+                records.push(referred.records);
+                answer.faults.append(&mut referred.faults);
+                answer.referrals.append(&mut referred.referrals);
+                answer.current_through = oldest(answer.current_through, referred.current_through);
             }
         }
-        // A service that knows no datasets gives the same records for each.
-        Answer { records: unite(records), basis: None, ..answer }
+        // A service that knows no datasets gives the same records for each, so duplicates go.
+        Answer { records: union_records(records), validator: None, ..answer }
     }
 
-    /// An upstream on another route is not allowed as such, since that route may be closed to the client.
+    /// Returns the endpoints that no referral needs to visit: those of the route's upstreams that
+    /// would get the same request. Each is asked in its own right, or is known to have no match.
+    fn endpoints_covered_by_route(&self) -> HashSet<EndpointKey> {
+        let relation = &self.query.relation;
+        let mut endpoints = HashSet::new();
+        for upstream in &self.route.upstreams {
+            if let UpstreamKind::Remote(remote) = &upstream.config.kind
+                && remote.template(relation) == self.remote.template(relation)
+                && remote.ldap == self.remote.ldap
+            {
+                endpoints.extend(endpoints_of(upstream));
+            }
+        }
+        endpoints
+    }
+
+    /// Returns whether the address is in the upstream's allow list or is a server on this route.
+    /// Being on another route is not enough, since that route may be closed to the client.
     fn allows(&self, socket: SocketAddr) -> bool {
-        self.remote.referrals.allow.iter().any(|network| network.contains(&socket.ip()))
-            || self
-                .route
-                .targets
-                .iter()
-                .flat_map(|own| nodes_of(own))
-                .any(|(own, ..)| own == socket)
+        if self.remote.referrals.allow.iter().any(|network| network.contains(&socket.ip())) {
+            return true;
+        }
+        let mut endpoints = self.route.upstreams.iter().flat_map(|upstream| endpoints_of(upstream));
+        endpoints.any(|(server, ..)| server == socket)
     }
 
-    async fn locate(&self, referral: &Referral) -> Result<Place, String> {
+    /// Finds the first of the referral's URLs that resolves to an allowed address. If none does,
+    /// the error is that of the last one tried.
+    async fn resolve(&self, referral: &Referral) -> Result<ResolvedReferral, ReferralError> {
         let urls =
             referral.servers.iter().chain([&referral.service]).filter(|url| url.contains("://"));
-        let mut why = "it names no server of this protocol".to_owned();
-        for address in urls.filter_map(|url| Address::parse(url, self.remote.protocol)).take(4) {
-            let found =
-                timeout_at(self.deadline, self.route.surroundings.resolver.addresses(&address))
-                    .await;
-            let sockets = found.unwrap_or_else(|_| Err("timed out".to_owned())).map(|all| {
-                let sockets =
-                    all.into_iter().map(|ip| SocketAddr::new(ip.to_canonical(), address.port));
-                sockets.filter(|socket| self.allows(*socket)).collect::<Vec<_>>()
-            });
-            match sockets {
-                Ok(sockets) if sockets.is_empty() => {
-                    "its address is not allowed".clone_into(&mut why)
+        let addresses = urls.filter_map(|url| Address::parse(url, self.remote.protocol));
+        let mut last_error = ReferralError::NoServer;
+        for address in addresses.take(MAX_URLS) {
+            let lookup = self.route.shared.resolver.addresses(&address);
+            let lookup_result = timeout_at(self.deadline, lookup).await;
+            last_error = match lookup_result {
+                Ok(Ok(ips)) => {
+                    let sockets: Vec<_> = ips
+                        .into_iter()
+                        .map(|ip| SocketAddr::new(ip.to_canonical(), address.port))
+                        .filter(|socket| self.allows(*socket))
+                        .collect();
+                    if !sockets.is_empty() {
+                        return Ok(ResolvedReferral { address, sockets });
+                    }
+                    ReferralError::NotAllowed
                 }
-                Ok(sockets) => return Ok(Place { address, sockets }),
-                Err(error) => why = format!("cannot resolve {} ({error})", address.host),
-            }
+                Ok(Err(error)) => ReferralError::Dns { host: address.host, error },
+                Err(_) => ReferralError::DnsTimeout { host: address.host },
+            };
         }
-        Err(why)
+        Err(last_error)
     }
 
-    async fn follow(&self, referral: &Referral, place: Place) -> Answer {
-        let origin = &self.target.binding.origin;
-        let backend = match self.backend(place) {
+    /// Sends the query to one referral's destination, and names the referral in the faults there.
+    async fn follow(&self, referral: &Referral, destination: ResolvedReferral) -> Answer {
+        let upstream_id = &self.upstream.mapping.upstream_id;
+        let backend = match self.backend_for(destination) {
             Ok(backend) => backend,
-            Err(problem) => return referral.not_followed(&format!(": {problem}"), origin).into(),
+            Err(error) => {
+                return referral.not_followed_fault(&format!(": {error}"), upstream_id).into();
+            }
         };
         let query = Query { dataset: referral.dataset.clone(), ..self.query.clone() };
         let mut answer = backend.search(&query, self.predicate, self.deadline).await;
-        for fault in answer.faults.iter_mut().filter(|fault| fault.origin == *origin) {
-            *fault = Fault::new(
-                fault.kind,
-                &format!("{} at the referral to {}", fault.error, referral.service),
-                origin,
-            );
+        for fault in answer.faults.iter_mut().filter(|fault| fault.upstream == *upstream_id) {
+            let message = format!("{} at the referral to {}", fault.message, referral.service);
+            *fault = Fault::new(fault.kind, &message, upstream_id);
         }
         answer
     }
 
-    /// Reads the service with the upstream's own mapping, but shows it no client certificate.
-    fn backend(&self, place: Place) -> Result<Arc<dyn Backend>, config::Problem> {
-        let (name, binding) = (&self.target.settings.name, &self.target.binding);
-        let Surroundings { resolver, cache, referred, .. } = &*self.route.surroundings;
-        referred.get_or_insert_with(
-            &(name.clone(), binding.relation.name.clone(), place.clone()),
-            || {
-                let replica = |socket: &SocketAddr| Replica {
-                    ip: Some(socket.ip()),
-                    ..place.address.clone().into()
-                };
-                let own = &self.remote.cluster;
-                // A password goes only to the servers that it was configured for.
-                let is_own = |socket: &SocketAddr| {
-                    self.target
-                        .cluster
-                        .as_ref()
-                        .is_some_and(|own| own.address_at(*socket).is_some())
-                };
-                let mut ldap = self.remote.ldap.clone();
-                ldap.bind = ldap.bind.filter(|_| {
-                    place.sockets.iter().all(is_own)
-                        && (own.tls.is_none() || ldap.starttls || place.address.tls)
-                });
-                ldap.starttls &= !place.address.tls;
-                let tls = (place.address.tls || ldap.starttls).then(|| ClientTls {
-                    ca: own.tls.as_ref().and_then(|tls| tls.ca.clone()),
-                    ..ClientTls::default()
-                });
-                let cluster = config::Cluster {
-                    servers: place.sockets.iter().map(replica).collect(),
-                    tls,
-                    health: None,
-                    ..own.clone()
-                };
-                let remote = Remote { cluster, ldap, ..self.remote.clone() };
-                let cluster =
-                    Cluster::new(name, &remote.cluster, backend::driver(&remote), resolver, None)?;
-                cluster.start();
-                Ok(backend::remote(&remote, cluster, Arc::new(binding.without_dataset()), cache))
-            },
-        )
+    /// Returns a backend that reads the destination with the upstream's mapping, creating it on
+    /// first use.
+    fn backend_for(
+        &self,
+        destination: ResolvedReferral,
+    ) -> Result<Arc<dyn Backend>, config::Diagnostic> {
+        let name = &self.upstream.config.name;
+        let mapping = &self.upstream.mapping;
+        let shared = &self.route.shared;
+        let key = ReferralKey {
+            upstream: name.clone(),
+            relation: mapping.relation.name.clone(),
+            destination,
+        };
+        shared.referral_backends.get_or_insert_with(&key, || {
+            let remote = self.config_for(&key.destination);
+            let connector = backend::connector(&remote);
+            let cluster = Cluster::new(name, &remote.cluster, connector, &shared.resolver, None)?;
+            cluster.start();
+            Ok(backend::remote(
+                &remote,
+                cluster,
+                Arc::new(mapping.without_dataset()),
+                &shared.cache,
+            ))
+        })
+    }
+
+    /// Adapts the upstream's configuration to a referral's destination, which gets no client
+    /// certificate and no health checks.
+    fn config_for(&self, destination: &ResolvedReferral) -> Remote {
+        let cluster_config = &self.remote.cluster;
+        let mut ldap = self.remote.ldap.clone();
+
+        // A password goes only to the servers that it was configured for, and never in the clear
+        // if the upstream uses TLS.
+        let is_configured_server = |socket: &SocketAddr| {
+            let cluster = self.upstream.cluster.as_ref();
+            cluster.is_some_and(|cluster| cluster.address_at(*socket).is_some())
+        };
+        let uses_tls = destination.address.tls || ldap.starttls;
+        let is_downgrade = cluster_config.tls.is_some() && !uses_tls;
+        if is_downgrade || !destination.sockets.iter().all(is_configured_server) {
+            ldap.bind = None;
+        }
+
+        if destination.address.tls {
+            ldap.starttls = false;
+        }
+        let tls = uses_tls.then(|| ClientTls {
+            ca: cluster_config.tls.as_ref().and_then(|tls| tls.ca.clone()),
+            ..ClientTls::default()
+        });
+        let server = |socket: &SocketAddr| ServerConfig {
+            ip: Some(socket.ip()),
+            ..destination.address.clone().into()
+        };
+        let cluster = config::Cluster {
+            servers: destination.sockets.iter().map(server).collect(),
+            tls,
+            health: None,
+            ..cluster_config.clone()
+        };
+        Remote { cluster, ldap, ..self.remote.clone() }
     }
 }

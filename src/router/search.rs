@@ -1,6 +1,6 @@
-//! Runs a plan: every upstream at once, each under its own deadline.
+//! Executes a plan: asks every upstream concurrently, each under its own deadline.
 //!
-//! Dropping a search cancels the work at every upstream.
+//! Dropping the future or the stream cancels the work at every upstream.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -11,68 +11,75 @@ use futures_util::future::{TryFutureExt, join_all};
 use futures_util::stream::{self, BoxStream, FuturesUnordered, Stream, StreamExt};
 use jiff::Timestamp;
 use smallvec::SmallVec;
+use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::arrange::{arrange, arrange_one};
-use super::plan::{Leg, Plan};
-use super::referrals::Chase;
-use super::{Login, Target};
-use crate::backend::Outlet;
-use crate::config::Repository;
-use crate::ir::{Answer, Arrangement, Basis, Fault, FaultKind, Query, Record, Referral};
+use super::paging::{sort_and_page, sort_answer};
+use super::plan::{Plan, SubQuery};
+use super::referrals::ReferralChaser;
+use super::{BoundUpstream, Login};
+use crate::backend::RecordSender;
+use crate::config::UpstreamKind;
+use crate::ir::{Answer, Fault, FaultKind, Paging, Query, Record, Referral, Validator};
 
-/// All upstreams' answers, in the order of the route.
+/// The merged answers of a query's upstreams, in the order of the route.
 #[derive(Default)]
-pub(crate) struct Merged {
+pub(crate) struct QueryResult {
     pub records: Vec<Record>,
     pub faults: Vec<Fault>,
-    /// Only for a client that takes them.
+    /// The referrals for the client to follow. It is empty unless the client accepts referrals.
     pub referrals: Vec<Referral>,
-    /// Set when some data is older than the query.
+    /// The date of the oldest data used, if any of it is older than the query.
     pub current_through: Option<Timestamp>,
     /// The upstreams that had matches.
-    pub sources: SmallVec<[Arc<Target>; 2]>,
+    pub sources: SmallVec<[Arc<BoundUpstream>; 2]>,
     /// How many upstreams answered with no fault.
-    pub heard: usize,
-    /// Set when the same query is sure to get the same answer for a while.
-    pub grounds: Option<Grounds>,
+    pub upstreams_ok: usize,
+    /// Present if the same query is sure to get the same result for as long as these stay valid.
+    pub validators: Option<Validators>,
 }
 
-/// For each upstream that was asked, the cached data that its answer was made from.
+/// One validator for each upstream that was asked, covering the cached data behind its answer.
 #[derive(Default)]
-pub(crate) struct Grounds(Vec<(Arc<Target>, Box<dyn Basis>)>);
+pub(crate) struct Validators(Vec<(Arc<BoundUpstream>, Box<dyn Validator>)>);
 
-impl Grounds {
+impl Validators {
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
 
-    pub(crate) fn hold(&self, now: Instant) -> bool {
-        self.0.iter().all(|(_, basis)| basis.holds(now.into_std()))
+    /// Returns whether every upstream would still give the same answer.
+    pub(crate) fn still_valid(&self, now: Instant) -> bool {
+        self.0.iter().all(|(_, validator)| validator.is_valid(now.into_std()))
     }
 
-    /// Counts a repeat of the answer as a query at each upstream.
-    pub(crate) fn count_use(&self, took: Duration) {
-        for (target, basis) in &self.0 {
-            basis.count_use();
-            target.metrics.answered(&[], took);
+    /// Counts a reuse of the result as a query at each upstream.
+    pub(crate) fn record_hit(&self, elapsed: Duration) {
+        for (upstream, validator) in &self.0 {
+            validator.record_hit();
+            upstream.metrics.record_query(&[], elapsed);
         }
     }
 }
 
-impl Merged {
-    fn add(&mut self, target: &Arc<Target>, mut answer: Answer) {
-        match (&mut self.grounds, answer.basis) {
-            (Some(grounds), Some(basis)) => grounds.0.push((Arc::clone(target), basis)),
-            _ => self.grounds = None,
+impl QueryResult {
+    /// Appends one upstream's answer. An answer with no validator makes the result uncacheable.
+    fn add(&mut self, upstream: &Arc<BoundUpstream>, mut answer: Answer) {
+        match (&mut self.validators, answer.validator) {
+            (Some(validators), Some(validator)) => {
+                validators.0.push((Arc::clone(upstream), validator));
+            }
+            _ => self.validators = None,
         }
         if !answer.records.is_empty() {
-            self.sources.push(Arc::clone(target));
+            self.sources.push(Arc::clone(upstream));
         }
         self.referrals.append(&mut answer.referrals);
-        self.current_through = self.current_through.into_iter().chain(answer.current_through).min();
-        self.heard += usize::from(answer.faults.is_empty());
+        self.current_through = oldest(self.current_through, answer.current_through);
+        if answer.faults.is_empty() {
+            self.upstreams_ok += 1;
+        }
         self.faults.append(&mut answer.faults);
         if self.records.is_empty() {
             self.records = answer.records;
@@ -82,140 +89,191 @@ impl Merged {
     }
 }
 
+/// Returns the older of two data dates, where `None` means that the data is current.
+pub(super) fn oldest(a: Option<Timestamp>, b: Option<Timestamp>) -> Option<Timestamp> {
+    match (a, b) {
+        (Some(a), Some(b)) => Some(a.min(b)),
+        _ => a.or(b),
+    }
+}
+
+/// A query matched more records than the limit, which this holds.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("More than {0} records match")]
-pub(crate) struct TooMany(pub usize);
+pub(crate) struct TooManyRecordsError(pub usize);
 
-impl Leg {
+impl SubQuery {
+    /// Asks the upstream, and follows its referrals if it is configured for that.
+    ///
+    /// If `login` is at this upstream, the query goes over the client's authenticated connection.
+    /// Otherwise, with a `sender`, records may be sent there ahead of the returned answer.
     pub(super) async fn run(
         &self,
         query: &Query,
         login: Option<&Login>,
-        outlet: Option<&Outlet>,
+        sender: Option<&RecordSender>,
     ) -> Answer {
-        let Self { target, predicate, route } = self;
-        let began = Instant::now();
-        let deadline = began + target.settings.timeout;
-        let login = login.filter(|login| Arc::ptr_eq(&login.target.backend, &target.backend));
-        let search = match (login, outlet) {
-            (Some(login), _) => login.account.search(query, predicate, deadline),
-            (_, Some(outlet)) => target.backend.search_in_parts(query, predicate, deadline, outlet),
-            _ => target.backend.search(query, predicate, deadline),
+        let Self { upstream, predicate, route } = self;
+        let started = Instant::now();
+        let deadline = started + upstream.config.timeout;
+        let login = login.filter(|login| Arc::ptr_eq(&login.upstream.backend, &upstream.backend));
+        let search = match (login, sender) {
+            (Some(login), _) => login.session.search(query, predicate, deadline),
+            (_, Some(sender)) => {
+                upstream.backend.search_streaming(query, predicate, deadline, sender)
+            }
+            _ => upstream.backend.search(query, predicate, deadline),
         };
         let mut answer = search.await;
-        if let (Repository::Remote(remote), [_, ..]) =
-            (&target.settings.repository, &answer.referrals[..])
+        if !answer.referrals.is_empty()
+            && let UpstreamKind::Remote(remote) = &upstream.config.kind
         {
             if remote.referrals.chase {
-                answer = Box::pin(
-                    Chase { route, target, remote, query, predicate, deadline }.run(answer),
-                )
-                .await;
-            } else if !query.takes_referrals {
-                answer.faults.extend(
+                let chaser = ReferralChaser { route, upstream, remote, query, predicate, deadline };
+                answer = Box::pin(chaser.run(answer)).await;
+            } else if !query.accepts_referrals {
+                for referral in answer.referrals.drain(..) {
                     answer
-                        .referrals
-                        .drain(..)
-                        .map(|own| own.not_followed("", &target.binding.origin)),
-                );
+                        .faults
+                        .push(referral.not_followed_fault("", &upstream.mapping.upstream_id));
+                }
             }
         }
-        target.metrics.answered(&answer.faults, began.elapsed());
+        upstream.metrics.record_query(&answer.faults, started.elapsed());
         answer
     }
 }
 
 impl Plan {
-    fn empty(&self) -> Merged {
-        Merged {
+    /// Returns the result as it stands before any upstream has answered.
+    fn empty_result(&self) -> QueryResult {
+        QueryResult {
             faults: self.refusal.iter().cloned().collect(),
             current_through: self.pruned_as_of,
-            ..Merged::default()
+            ..QueryResult::default()
         }
     }
 
-    /// Names the upstreams instead of asking them.
-    pub(crate) fn as_referrals(&self) -> Merged {
-        let referral = |leg: &Leg| Referral {
-            service: leg.target.binding.origin.location.clone(),
+    /// Returns a referral to each upstream instead of asking it.
+    pub(crate) fn as_referrals(&self) -> QueryResult {
+        let referral = |sub_query: &SubQuery| Referral {
+            service: sub_query.upstream.mapping.upstream_id.location.clone(),
             ..Referral::default()
         };
-        Merged { referrals: self.legs.iter().map(referral).collect(), ..self.empty() }
+        QueryResult {
+            referrals: self.sub_queries.iter().map(referral).collect(),
+            ..self.empty_result()
+        }
     }
 
-    /// Waits for every upstream, and arranges the records as the query says.
-    pub(crate) async fn merge(
+    /// Waits for every upstream, then sorts and pages the records as the query says.
+    pub(crate) async fn execute(
         &self,
-        most_records: usize,
+        max_records: usize,
         login: Option<&Login>,
-    ) -> Result<Merged, TooMany> {
+    ) -> Result<QueryResult, TooManyRecordsError> {
         let query = &self.query;
-        let mut merged = self.empty();
-        // A centroid may be replaced at any time.
-        let is_steady = !self.legs.is_empty() && self.pruned_as_of.is_none();
-        merged.grounds = is_steady.then(Grounds::default);
-        let mut add = |leg: &Leg, mut answer: Answer| {
-            arrange_one(&mut answer, query);
-            merged.add(&leg.target, answer);
+        let mut result = self.empty_result();
+        // A centroid may be replaced at any time, so a result that relied on one is not cacheable.
+        if !self.sub_queries.is_empty() && self.pruned_as_of.is_none() {
+            result.validators = Some(Validators::default());
+        }
+        let mut add = |sub_query: &SubQuery, mut answer: Answer| {
+            sort_answer(&mut answer, query);
+            result.add(&sub_query.upstream, answer);
         };
-        match self.legs.as_slice() {
-            [only] => add(only, only.run(query, login, None).await),
-            legs => {
-                let answers =
-                    Box::pin(join_all(legs.iter().map(|leg| leg.run(query, login, None)))).await;
-                legs.iter().zip(answers).for_each(|(leg, answer)| add(leg, answer));
+        match self.sub_queries.as_slice() {
+            [sub_query] => add(sub_query, sub_query.run(query, login, None).await),
+            sub_queries => {
+                let runs = sub_queries.iter().map(|sub_query| sub_query.run(query, login, None));
+                let answers = Box::pin(join_all(runs)).await;
+                for (sub_query, answer) in sub_queries.iter().zip(answers) {
+                    add(sub_query, answer);
+                }
             }
         }
-        arrange(&mut merged.records, query);
-        if merged.records.len() > most_records { Err(TooMany(most_records)) } else { Ok(merged) }
+        sort_and_page(&mut result.records, query);
+        if result.records.len() > max_records {
+            return Err(TooManyRecordsError(max_records));
+        }
+        Ok(result)
     }
 
     /// Yields each upstream's answer as it arrives, a long one in several parts. If the query
-    /// arranges the records, there is one part for all.
-    pub(crate) fn stream(self, most_records: usize) -> Parts {
-        if self.query.arrangement != Arrangement::default() || self.legs.is_empty() {
-            let all = stream::once(async move { self.merge(most_records, None).await });
-            return Parts { outlet: None, answers: all.boxed() };
+    /// sorts or pages the records, the whole result is one part.
+    pub(crate) fn stream(self, max_records: usize) -> ResultStream {
+        if self.query.paging != Paging::default() || self.sub_queries.is_empty() {
+            let all = stream::once(async move { self.execute(max_records, None).await });
+            return ResultStream { batches: None, answers: all.boxed(), pending_answer: None };
         }
-        let (outlet, query) = (Arc::new(Outlet::default()), Arc::new(self.query));
-        let run = |leg: Leg| {
-            let (outlet, query) = (Arc::clone(&outlet), Arc::clone(&query));
-            let mut part = Merged { current_through: self.pruned_as_of, ..Merged::default() };
+        // One waiting batch is enough to keep the client busy, and it bounds the memory.
+        let (sender, receiver) = mpsc::channel(1);
+        let query = Arc::new(self.query);
+        let run = |sub_query: SubQuery| {
+            let sender = sender.clone();
+            let query = Arc::clone(&query);
+            let mut part =
+                QueryResult { current_through: self.pruned_as_of, ..QueryResult::default() };
             async move {
-                part.add(&leg.target, leg.run(&query, None, Some(&outlet)).await);
+                part.add(&sub_query.upstream, sub_query.run(&query, None, Some(&sender)).await);
                 Ok(part)
             }
         };
-        // Each leg is a task, so that none waits on a client that is slow to read another's records.
-        let spawn = |leg: Leg| {
-            let origin = Arc::clone(&leg.target.binding.origin);
-            AbortOnDropHandle::new(tokio::spawn(run(leg))).unwrap_or_else(move |_| {
-                let lost = Fault::new(FaultKind::Error, "Internal error", &origin);
-                Ok(Merged { faults: vec![lost], ..Merged::default() })
+        // Each sub-query is a task, so that none waits on a client that is slow to read the records
+        // of another.
+        let spawn = |sub_query: SubQuery| {
+            let upstream_id = Arc::clone(&sub_query.upstream.mapping.upstream_id);
+            AbortOnDropHandle::new(tokio::spawn(run(sub_query))).unwrap_or_else(move |_| {
+                let fault = Fault::new(FaultKind::Error, "Internal error", &upstream_id);
+                Ok(QueryResult { faults: vec![fault], ..QueryResult::default() })
             })
         };
-        let answers = match self.legs.into_inner() {
-            Ok([only]) => stream::once(run(only)).boxed(),
-            Err(legs) => legs.into_iter().map(spawn).collect::<FuturesUnordered<_>>().boxed(),
+        let answers = match self.sub_queries.into_inner() {
+            Ok([sub_query]) => stream::once(run(sub_query)).boxed(),
+            Err(sub_queries) => {
+                sub_queries.into_iter().map(spawn).collect::<FuturesUnordered<_>>().boxed()
+            }
         };
-        Parts { outlet: Some(outlet), answers }
+        ResultStream { batches: Some(receiver), answers, pending_answer: None }
     }
 }
 
-pub(crate) struct Parts {
-    outlet: Option<Arc<Outlet>>,
-    answers: BoxStream<'static, Result<Merged, TooMany>>,
+/// The parts of a query's result, in the order in which they arrive.
+pub(crate) struct ResultStream {
+    /// Carries the records that an upstream delivers before its answer is complete.
+    batches: Option<mpsc::Receiver<Vec<Record>>>,
+    /// Yields the last part of each upstream's answer, which has its faults.
+    answers: BoxStream<'static, Result<QueryResult, TooManyRecordsError>>,
+    /// Holds a last part while the batch that was sent before it goes to the client.
+    pending_answer: Option<Result<QueryResult, TooManyRecordsError>>,
 }
 
-impl Stream for Parts {
-    type Item = Result<Merged, TooMany>;
+impl Stream for ResultStream {
+    type Item = Result<QueryResult, TooManyRecordsError>;
 
-    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        match (self.answers.poll_next_unpin(cx), &self.outlet) {
-            (Poll::Pending, Some(outlet)) => outlet
-                .poll_take(cx)
-                .map(|records| Some(Ok(Merged { records, ..Merged::default() }))),
-            (poll, _) => poll,
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let this = self.get_mut();
+        if let Some(answer) = this.pending_answer.take() {
+            return Poll::Ready(Some(answer));
         }
+        let polled = this.answers.poll_next_unpin(cx);
+        let Some(batches) = &mut this.batches else { return polled };
+        let records = match polled {
+            // The channel holds one batch, so at most one of this upstream's is still in it.
+            Poll::Ready(Some(answer)) => match batches.try_recv() {
+                Ok(records) => {
+                    this.pending_answer = Some(answer);
+                    records
+                }
+                Err(_) => return Poll::Ready(Some(answer)),
+            },
+            Poll::Ready(None) => return Poll::Ready(None),
+            Poll::Pending => match batches.poll_recv(cx) {
+                Poll::Ready(Some(records)) => records,
+                // The senders can close before the last answers are ready.
+                Poll::Ready(None) | Poll::Pending => return Poll::Pending,
+            },
+        };
+        Poll::Ready(Some(Ok(QueryResult { records, ..QueryResult::default() })))
     }
 }

@@ -1,4 +1,5 @@
-//! Listening sockets: bound here, or handed down by systemd or by the process that this one replaces.
+//! Listening sockets. Each is either bound here, or inherited from systemd or from the process
+//! that this one replaces. Both pass sockets by systemd's `LISTEN_FDS` protocol.
 
 use std::io;
 use std::net::SocketAddr;
@@ -8,26 +9,29 @@ use std::sync::Arc;
 use listenfd::ListenFd;
 use tokio::net::TcpListener;
 
-use crate::config::Problem;
+use crate::config::Diagnostic;
 use crate::net;
 
-/// Names the listener of each socket that is handed down in an upgrade, separated by colons.
-pub(crate) const NAMES_VARIABLE: &str = "LISTEN_FDNAMES";
+/// This variable names the listener of each inherited socket, with colons between the names.
+pub(super) const FD_NAMES_VARIABLE: &str = "LISTEN_FDNAMES";
 
-pub(crate) struct Socket {
+/// A listening TCP socket. It outlives reloads for as long as a listener has its address.
+pub(super) struct ListenSocket {
     pub listener: TcpListener,
     pub bound: SocketAddr,
-    /// As written in the configuration, where the port may be 0.
+    /// The address as written in the configuration, where the port may be 0.
     configured: SocketAddr,
+    /// The name of the listener that it was opened for.
     pub name: String,
 }
 
+/// A listener's socket could not be opened. It prints as a diagnostic about the `listen` key.
 #[derive(Debug, thiserror::Error)]
-#[error("{problem}")]
+#[error("{diagnostic}")]
 pub(crate) struct ListenError {
     pub address: SocketAddr,
     pub error: io::Error,
-    problem: Box<Problem>,
+    diagnostic: Box<Diagnostic>,
 }
 
 impl ListenError {
@@ -41,24 +45,25 @@ impl ListenError {
             }
             _ => "`listen` must be an address of this machine",
         };
-        let problem =
-            Problem::new(file, Some(line), format!("cannot listen on {address}: {error}"))
+        let diagnostic =
+            Diagnostic::new(file, Some(line), format!("cannot listen on {address}: {error}"))
                 .hint(hint);
-        Self { address, error, problem: Box::new(problem) }
+        Self { address, error, diagnostic: Box::new(diagnostic) }
     }
 }
 
-impl Socket {
-    pub(crate) fn open(
+impl ListenSocket {
+    /// Takes the inherited socket for this address, or else binds a new one.
+    pub(super) fn open(
         configured: SocketAddr,
         name: &str,
-        inherited: &mut Inherited,
+        inherited: &mut InheritedFds,
     ) -> io::Result<Arc<Self>> {
         let listener = match inherited.take(configured, name) {
-            Some(handed) => {
-                handed.set_nonblocking(true)?;
-                socket2::SockRef::from(&handed).set_tcp_nodelay(true)?;
-                TcpListener::from_std(handed)?
+            Some(listener) => {
+                listener.set_nonblocking(true)?;
+                socket2::SockRef::from(&listener).set_tcp_nodelay(true)?;
+                TcpListener::from_std(listener)?
             }
             None => net::listen(configured)?,
         };
@@ -70,46 +75,69 @@ impl Socket {
         }))
     }
 
+    /// Returns whether the listener `name`, configured at `address`, can reuse this socket.
     /// Listeners on port 0 all have the same address, so their names tell them apart.
-    pub(crate) fn is_for(&self, address: SocketAddr, name: &str) -> bool {
+    pub(super) fn is_for(&self, address: SocketAddr, name: &str) -> bool {
         self.bound == address
             || (self.configured == address && (address.port() != 0 || self.name == name))
     }
 }
 
+/// The listening sockets that this process was started with, and that no listener has taken yet.
 #[derive(Default)]
-pub(crate) struct Inherited(Vec<(std::net::TcpListener, SocketAddr, String)>);
+pub(crate) struct InheritedFds(Vec<InheritedSocket>);
 
-impl Inherited {
-    /// Changes the environment, so it must be called before any thread is started.
+/// One inherited socket, with the address that it is bound to and the name that came with it.
+struct InheritedSocket {
+    listener: std::net::TcpListener,
+    bound: SocketAddr,
+    name: String,
+}
+
+impl InheritedSocket {
+    /// Returns whether the listener `name`, configured at `address`, can use this socket.
+    fn is_for(&self, address: SocketAddr, name: &str) -> bool {
+        // systemd binds `ListenStream=105` as [::]:105, which accepts IPv4 as well.
+        let is_dual_stack = self.bound.is_ipv6() && self.bound.ip().is_unspecified();
+        let same_ip =
+            self.bound.ip() == address.ip() || (is_dual_stack && address.ip().is_unspecified());
+        let same_port = match address.port() {
+            0 => self.name == name,
+            port => self.bound.port() == port,
+        };
+        same_ip && same_port
+    }
+}
+
+impl InheritedFds {
+    /// Takes over the sockets that `LISTEN_FDS` announces. This changes the environment, so it must
+    /// be called before any thread is started.
     pub(crate) fn from_environment() -> io::Result<Self> {
-        let names = std::env::var(NAMES_VARIABLE).unwrap_or_default();
-        let (mut handed, mut sockets) = (ListenFd::from_env(), Vec::new());
-        for (at, name) in (0..handed.len()).zip(names.split(':').chain(std::iter::repeat(""))) {
-            if let Some(socket) = handed.take_tcp_listener(at)? {
-                let address = socket.local_addr()?;
-                sockets.push((socket, address, name.to_owned()));
+        let names = std::env::var(FD_NAMES_VARIABLE).unwrap_or_default();
+        let mut names = names.split(':');
+        let mut fds = ListenFd::from_env();
+        let mut sockets = Vec::new();
+        for index in 0..fds.len() {
+            let name = names.next().unwrap_or("");
+            if let Some(listener) = fds.take_tcp_listener(index)? {
+                let bound = listener.local_addr()?;
+                sockets.push(InheritedSocket { listener, bound, name: name.to_owned() });
             }
         }
         Ok(Self(sockets))
     }
 
-    fn take(&mut self, wanted: SocketAddr, wanted_name: &str) -> Option<std::net::TcpListener> {
-        let at = self.0.iter().position(|(_, own, name)| {
-            // systemd binds `ListenStream=105` as [::]:105, which takes IPv4 as well.
-            let everywhere =
-                own.is_ipv6() && own.ip().is_unspecified() && wanted.ip().is_unspecified();
-            let same_port =
-                if wanted.port() == 0 { name == wanted_name } else { own.port() == wanted.port() };
-            same_port && (own.ip() == wanted.ip() || everywhere)
-        })?;
-        Some(self.0.remove(at).0)
+    /// Removes and returns the socket for the listener `name` at `address`, if there is one.
+    fn take(&mut self, address: SocketAddr, name: &str) -> Option<std::net::TcpListener> {
+        let index = self.0.iter().position(|socket| socket.is_for(address, name))?;
+        Some(self.0.remove(index).listener)
     }
 }
 
-impl Drop for Inherited {
+impl Drop for InheritedFds {
     fn drop(&mut self) {
-        for (_, address, _) in &self.0 {
+        for socket in &self.0 {
+            let address = socket.bound;
             tracing::warn!(%address, "closing an inherited socket that no listener uses");
         }
     }

@@ -1,4 +1,7 @@
-//! The life of a running server: reloads, upgrades and the end.
+//! Drives a running server from signals and file changes, and keeps systemd informed.
+//!
+//! SIGHUP or a changed file reloads, SIGUSR2 upgrades, and SIGTERM or SIGINT drains. A reload or an
+//! upgrade that fails leaves the server running as it was.
 
 use std::io;
 use std::path::Path;
@@ -9,188 +12,234 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_blocking;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use super::watch::{POLL, Watched};
-use super::{Inherited, Loaded, Program, Server, upgrade};
-use crate::config::{Problem, Problems};
-use crate::router::Directory;
+use super::instance::Server;
+use super::snapshot::Snapshot;
+use super::socket::{InheritedFds, ListenError};
+use super::upgrade::{self, SelfExec};
+use super::watch::{FileStamps, POLL_INTERVAL};
+use crate::config::{Diagnostic, Diagnostics};
+use crate::router::Router;
 use crate::telemetry::log;
 
+/// The signals that control the process.
 pub(crate) struct Signals {
-    stop: [Signal; 2],
+    stop: StopSignals,
     reload: Signal,
     upgrade: Signal,
 }
 
+/// The two signals that ask for a shutdown.
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+/// Why a reload left the previous configuration running.
+#[derive(Debug, thiserror::Error)]
+enum ReloadError {
+    /// The configuration, or a file that it names, could not be loaded.
+    #[error(transparent)]
+    Load(#[from] Diagnostics),
+    /// The socket for a new listener could not be opened.
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+}
+
 impl Signals {
-    /// From now on, none of these signals kills the process.
-    pub(crate) fn catch() -> io::Result<Self> {
-        let stop = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+    /// Installs the handlers. From then on, none of these signals kills the process.
+    pub(crate) fn install() -> io::Result<Self> {
         Ok(Self {
-            stop,
+            stop: StopSignals {
+                terminate: signal(SignalKind::terminate())?,
+                interrupt: signal(SignalKind::interrupt())?,
+            },
             reload: signal(SignalKind::hangup())?,
             upgrade: signal(SignalKind::user_defined2())?,
         })
     }
 }
 
-async fn stopped([terminate, interrupt]: &mut [Signal; 2]) {
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
+impl StopSignals {
+    async fn recv(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
     }
 }
 
 /// Serves until told to stop, or until a new process has taken over and the last client has left.
-/// Without a `program` there are no upgrades.
+/// Without a `self_exec` there are no upgrades.
 pub(crate) async fn supervise(
     mut server: Server,
-    watched: Watched,
+    stamps: FileStamps,
     mut signals: Signals,
-    program: Option<Program>,
+    self_exec: Option<SelfExec>,
 ) -> io::Result<()> {
     server.write_pid_file()?;
-    if let Err(error) = upgrade::release_predecessor() {
+    if let Err(error) = upgrade::notify_parent_ready() {
         server.remove_pid_file();
         return Err(io::Error::other(format!(
             "the process to be replaced was stopped meanwhile ({error})"
         )));
     }
-    notify(&[NotifyState::Ready]);
+    notify_systemd(&[NotifyState::Ready]);
     tracing::info!(pid = std::process::id(), version = %env!("CARGO_PKG_VERSION"), "ready");
     let successor = tokio::select! {
-        () = stopped(&mut signals.stop) => None,
-        id = server.attend(watched, &mut signals.reload, &mut signals.upgrade, program.as_ref()) => Some(id),
+        () = signals.stop.recv() => None,
+        pid = server.control_loop(
+            stamps,
+            &mut signals.reload,
+            &mut signals.upgrade,
+            self_exec.as_ref(),
+        ) => Some(pid),
     };
     match successor {
         Some(successor) => {
-            notify(&[NotifyState::MainPid(successor)]);
+            notify_systemd(&[NotifyState::MainPid(successor)]);
             tracing::info!(successor, "upgraded; serving only the connections already open");
-            server.place_admin(None);
-            server.directory.close_brokers();
+            server.set_admin_listener(None);
+            server.router.close_brokers();
             tokio::select! {
-                () = stopped(&mut signals.stop) => {}
-                _ = timeout(server.config.server.linger, server.retire()) => {}
+                () = signals.stop.recv() => {}
+                _ = timeout(server.config.server.linger, server.stop_accepting_and_wait()) => {}
             }
         }
         None => {
-            notify(&[NotifyState::Stopping]);
+            notify_systemd(&[NotifyState::Stopping]);
             server.remove_pid_file();
         }
     }
     tracing::info!("draining");
-    // A second signal does not wait.
+    // A second signal cuts the drain short.
     tokio::select! {
-        () = stopped(&mut signals.stop) => {}
+        () = signals.stop.recv() => {}
         () = server.drain() => {}
     }
     Ok(())
 }
 
-/// Does nothing unless systemd is listening.
-fn notify(state: &[NotifyState<'_>]) {
+/// Reports a change of state. It does nothing unless systemd is listening.
+fn notify_systemd(state: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(state) {
         tracing::warn!(%error, "cannot notify systemd");
     }
 }
 
 impl Server {
-    /// Reloads on demand. Returns the id of the process that has taken over, once one has.
-    async fn attend(
+    /// Handles reloads and upgrades. It returns only once a new process has taken over, with its
+    /// pid.
+    async fn control_loop(
         &mut self,
-        mut watched: Watched,
+        mut stamps: FileStamps,
         reload: &mut Signal,
         upgrade: &mut Signal,
-        program: Option<&Program>,
+        self_exec: Option<&SelfExec>,
     ) -> u32 {
-        let mut polls = interval(POLL);
+        let mut polls = interval(POLL_INTERVAL);
         polls.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut last_seen = watched.clone();
+        let mut previous_poll = stamps.clone();
         loop {
             tokio::select! {
-                _ = reload.recv() => watched = self.reload().await,
+                _ = reload.recv() => stamps = self.reload().await,
                 _ = polls.tick(), if self.config.server.watch => {
-                    let known = watched.clone();
-                    let Ok(seen) = spawn_blocking(move || known.again()).await else { continue };
-                    // Only files that have been still for a whole poll are read.
-                    if seen != watched && seen == last_seen {
-                        watched = self.reload().await;
+                    let files = stamps.clone();
+                    let polled = spawn_blocking(move || files.restat()).await;
+                    let Ok(current) = polled else { continue };
+                    // Changed files are read only once they have stayed the same for a whole poll.
+                    if current != stamps && current == previous_poll {
+                        stamps = self.reload().await;
                     }
-                    last_seen = seen;
+                    previous_poll = current;
                 }
                 _ = upgrade.recv() => {
-                    let Some(program) = program else { continue };
-                    match program.succeed(self.sockets().cloned().collect()).await {
+                    let Some(self_exec) = self_exec else { continue };
+                    match self_exec.spawn_successor(self.sockets().cloned().collect()).await {
                         Ok(successor) => return successor,
-                        Err(error) => tracing::error!(%error, "upgrade failed; this process goes on serving"),
+                        Err(error) => {
+                            tracing::error!(%error, "upgrade failed; this process goes on serving");
+                        }
                     }
                 }
             }
         }
     }
 
-    /// Returns the files to watch from now on, whether or not they were valid.
-    async fn reload(&mut self) -> Watched {
+    /// Reloads the configuration, and logs the result. Returns the files to watch from now on,
+    /// whether or not they were valid.
+    async fn reload(&mut self) -> FileStamps {
         if let Ok(now) = NotifyState::monotonic_usec_now() {
-            notify(&[NotifyState::Reloading, now]);
+            notify_systemd(&[NotifyState::Reloading, now]);
         }
-        let (path, earlier) = (self.config.path.clone(), Arc::clone(&self.directory));
-        let lost = |error| {
-            (
-                Err(Problem::new(&self.config.path, None, format!("internal error: {error}"))
-                    .into()),
-                Watched::default(),
-            )
+        let path = self.config.path.clone();
+        let previous_router = Arc::clone(&self.router);
+        let loading = spawn_blocking(move || load_snapshot(&path, &previous_router));
+        let (snapshot, stamps) = match loading.await {
+            Ok(loaded) => loaded,
+            Err(error) => {
+                let message = format!("internal error: {error}");
+                (
+                    Err(Diagnostic::new(&self.config.path, None, message).into()),
+                    FileStamps::default(),
+                )
+            }
         };
-        let (loaded, watched) =
-            spawn_blocking(move || load(&path, &earlier)).await.unwrap_or_else(lost);
-        let before = self.config.server.clone();
-        let outcome = loaded.map_err(|problems| problems.to_string()).and_then(|loaded| {
-            self.apply(loaded, &mut Inherited::default()).map_err(|error| error.to_string())
-        });
-        self.console.note_reload(outcome.clone().err());
-        match outcome {
+        let previous = self.config.server.clone();
+        match self.apply_reloaded(snapshot) {
             Ok(()) => {
+                self.admin_state.record_reload_success();
                 log::apply(self.config.log);
                 tracing::info!("reloaded");
             }
-            Err(error) => tracing::error!(error, "reload failed; the earlier configuration stays"),
+            Err(error) => {
+                let error = error.to_string();
+                self.admin_state.record_reload_failure(error.clone());
+                tracing::error!(error, "reload failed; the earlier configuration stays");
+            }
         }
-        if (before.workers, before.pid_file)
-            != (self.config.server.workers, self.config.server.pid_file.clone())
-        {
+        let current = &self.config.server;
+        if previous.workers != current.workers || previous.pid_file != current.pid_file {
             tracing::warn!("`workers` and `pid_file` take effect at the next upgrade or restart");
         }
-        notify(&[NotifyState::Ready]);
-        watched
+        notify_systemd(&[NotifyState::Ready]);
+        stamps
+    }
+
+    fn apply_reloaded(
+        &mut self,
+        snapshot: Result<Snapshot, Diagnostics>,
+    ) -> Result<(), ReloadError> {
+        self.apply(snapshot?, &mut InheritedFds::default())?;
+        Ok(())
     }
 
     fn remove_pid_file(&self) {
-        self.config.server.pid_file.iter().for_each(|file| _ = std::fs::remove_file(file));
+        if let Some(file) = &self.config.server.pid_file {
+            _ = std::fs::remove_file(file);
+        }
     }
 
     fn write_pid_file(&self) -> io::Result<()> {
         let Some(file) = &self.config.server.pid_file else { return Ok(()) };
-        // Renamed into place, so that no reader finds it empty.
-        let draft = file.with_added_extension("new");
-        let written = std::fs::write(&draft, format!("{}\n", std::process::id()))
-            .and_then(|()| std::fs::rename(&draft, file));
+        // The file is renamed into place, so that no reader finds it empty.
+        let temporary = file.with_added_extension("new");
+        let written = std::fs::write(&temporary, format!("{}\n", std::process::id()))
+            .and_then(|()| std::fs::rename(&temporary, file));
         written.map_err(|error| {
             io::Error::other(format!("cannot write pid_file {}: {error}", file.display()))
         })
     }
 }
 
-fn load(path: &Path, earlier: &Directory) -> (Result<Loaded, Problems>, Watched) {
-    let (config, watched) = Watched::read(path);
-    let loaded = config.and_then(|config| Loaded::new(config, Some(earlier)));
-    let torn = || {
-        Problem::new(path, None, "a file changed while it was being read")
-            .hint("it is read again once it is still")
-    };
-    (
-        loaded.and_then(
-            |loaded| if watched.again() == watched { Ok(loaded) } else { Err(torn().into()) },
-        ),
-        watched,
-    )
+/// Loads the configuration and its files, and blocks while it does. The result is rejected if a
+/// file changed meanwhile, since it could mix old and new contents.
+fn load_snapshot(path: &Path, previous: &Router) -> (Result<Snapshot, Diagnostics>, FileStamps) {
+    let (config, stamps) = FileStamps::load_config(path);
+    let snapshot = config.and_then(|config| Snapshot::new(config, Some(previous)));
+    if snapshot.is_ok() && stamps.restat() != stamps {
+        let diagnostic = Diagnostic::new(path, None, "a file changed while it was being read")
+            .hint("it is read again once it is still");
+        return (Err(diagnostic.into()), stamps);
+    }
+    (snapshot, stamps)
 }

@@ -1,8 +1,11 @@
 //! Hands the listening sockets to a new binary. They never close, so no connection is refused.
+//!
+//! The old process starts its successor with the sockets, and keeps accepting until the successor
+//! says that it is serving. If it never does, the old process carries on.
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,61 +14,68 @@ use command_fds::{CommandFdExt, FdMapping};
 use tokio::io::AsyncReadExt;
 use tokio::net::UnixStream;
 use tokio::process::Command;
+use tokio::time::timeout;
 
-use super::socket::{NAMES_VARIABLE, Socket};
+use super::socket::{FD_NAMES_VARIABLE, ListenSocket};
 
-/// Tells the new process to write a byte to its standard input, a socket, once it is serving.
+/// This variable tells the new process to write a byte to its standard input, which is a socket,
+/// once it is serving.
 const SUCCESSOR_VARIABLE: &str = "NOMENGATE_UPGRADING";
-const PATIENCE: Duration = Duration::from_secs(120);
+/// How long the new process may take to start serving.
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(120);
+/// Inherited sockets start at this descriptor, after the three standard streams.
+const FIRST_INHERITED_FD: RawFd = 3;
 
-/// How this process was started.
-pub(crate) struct Program {
-    /// As it was called, and not where links led, since the new binary may be behind the same link.
+/// The command line of this process, which an upgrade runs again.
+pub(crate) struct SelfExec {
+    /// The path as it was typed, with symbolic links unresolved, since the new binary may be behind
+    /// the same link.
     path: PathBuf,
     arguments: Vec<OsString>,
 }
 
-impl Program {
+impl SelfExec {
     pub(crate) fn current() -> Self {
         let mut arguments = std::env::args_os();
-        Self { path: arguments.next().unwrap_or_default().into(), arguments: arguments.collect() }
+        let path = PathBuf::from(arguments.next().unwrap_or_default());
+        Self { path, arguments: arguments.collect() }
     }
 
-    /// Returns the id of a new process that is serving.
-    pub(super) async fn succeed(&self, sockets: Vec<Arc<Socket>>) -> io::Result<u32> {
-        let (mut ours, theirs) = UnixStream::pair()?;
-        let handed = sockets.iter().zip(3..).map(|(socket, child_fd)| {
-            Ok(FdMapping { parent_fd: socket.listener.as_fd().try_clone_to_owned()?, child_fd })
-        });
+    /// Starts a new process with `sockets`, waits until it is serving, and returns its pid.
+    pub(super) async fn spawn_successor(&self, sockets: Vec<Arc<ListenSocket>>) -> io::Result<u32> {
+        let (mut parent_end, child_end) = UnixStream::pair()?;
+        let mut fd_mappings = Vec::new();
+        for (socket, child_fd) in sockets.iter().zip(FIRST_INHERITED_FD..) {
+            let parent_fd = socket.listener.as_fd().try_clone_to_owned()?;
+            fd_mappings.push(FdMapping { parent_fd, child_fd });
+        }
         let names: Vec<&str> = sockets.iter().map(|socket| socket.name.as_str()).collect();
-        // The command is dropped at once, or its end of the socket would hide the child's exit.
+        // The command is dropped at once, or its copy of `child_end` would hide the child's exit.
         let mut child = Command::new(&self.path)
             .args(&self.arguments)
             .env("LISTEN_FDS", sockets.len().to_string())
-            .env(NAMES_VARIABLE, names.join(":"))
+            .env(FD_NAMES_VARIABLE, names.join(":"))
             .env(SUCCESSOR_VARIABLE, "1")
-            .stdin(OwnedFd::from(theirs.into_std()?))
-            .fd_mappings(handed.collect::<io::Result<_>>()?)
+            .stdin(OwnedFd::from(child_end.into_std()?))
+            .fd_mappings(fd_mappings)
             .map_err(io::Error::other)?
             .spawn()?;
-        if let (Ok(Ok(_)), Some(id)) =
-            (tokio::time::timeout(PATIENCE, ours.read_u8()).await, child.id())
+        if let Ok(Ok(_)) = timeout(STARTUP_TIMEOUT, parent_end.read_u8()).await
+            && let Some(pid) = child.id()
         {
-            return Ok(id);
+            return Ok(pid);
         }
         _ = child.start_kill();
-        Err(io::Error::other(format!(
-            "{} did not start serving ({})",
-            self.path.display(),
-            child.wait().await?
-        )))
+        let status = child.wait().await?;
+        Err(io::Error::other(format!("{} did not start serving ({status})", self.path.display())))
     }
 }
 
 /// Tells the process that this one replaces, if any, that it can stop accepting.
-pub(crate) fn release_predecessor() -> io::Result<()> {
+pub(super) fn notify_parent_ready() -> io::Result<()> {
     if std::env::var_os(SUCCESSOR_VARIABLE).is_some() {
-        std::fs::File::from(io::stdin().as_fd().try_clone_to_owned()?).write_all(b"\n")?;
+        let mut parent = std::fs::File::from(io::stdin().as_fd().try_clone_to_owned()?);
+        parent.write_all(b"\n")?;
     }
     Ok(())
 }

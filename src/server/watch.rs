@@ -7,28 +7,33 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::config::{Config, Problems, Stamp};
+use crate::config::{Config, Diagnostics, FileStamp};
 
-pub(crate) const POLL: Duration = Duration::from_millis(250);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Each file as it was just before it was last read.
+/// The fingerprints of the configuration file and the files that it names, each taken just before
+/// the file was last read.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Watched(BTreeMap<PathBuf, Stamp>);
+pub(crate) struct FileStamps(BTreeMap<PathBuf, FileStamp>);
 
-impl Watched {
-    /// Reads a configuration, and notes the state of every file that it depends on.
-    pub(crate) fn read(path: &Path) -> (Result<Config, Problems>, Self) {
-        let stamped = |path: PathBuf| (Stamp::of(&path), path);
-        let own = stamped(path.to_owned());
+impl FileStamps {
+    /// Loads a configuration, and records the fingerprint of every file that it depends on.
+    pub(crate) fn load_config(path: &Path) -> (Result<Config, Diagnostics>, Self) {
+        let mut stamps = BTreeMap::new();
+        // Stamped before it is read, so that a write during the read shows up as a change.
+        stamps.insert(path.to_owned(), FileStamp::of(path));
         let config = Config::load(path);
-        let named = config.iter().flat_map(Config::files).map(stamped);
-        let watched =
-            Self([own].into_iter().chain(named).map(|(stamp, path)| (path, stamp)).collect());
-        (config, watched)
+        if let Ok(config) = &config {
+            for file in config.files() {
+                let stamp = FileStamp::of(&file);
+                stamps.insert(file, stamp);
+            }
+        }
+        (config, Self(stamps))
     }
 
-    /// The same files as they are now.
-    pub(crate) fn again(&self) -> Self {
-        Self(self.0.keys().map(|path| (path.clone(), Stamp::of(path))).collect())
+    /// Returns the fingerprints that the same files have now.
+    pub(super) fn restat(&self) -> Self {
+        Self(self.0.keys().map(|path| (path.clone(), FileStamp::of(path))).collect())
     }
 }

@@ -1,14 +1,15 @@
 //! Locks and waits that are cheap enough to use for every request.
 
-mod alarm;
-mod seldom;
+mod deadline_timer;
+mod poll_on_wake;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub(crate) use alarm::Alarm;
-pub(crate) use seldom::Seldom;
+pub(crate) use deadline_timer::DeadlineTimer;
+pub(crate) use poll_on_wake::PollOnWake;
 
-/// The state under every lock is valid after each statement, so poisoning means nothing.
+/// Locks a mutex, even if a thread panicked while holding it. The state under every lock is valid
+/// after each statement, so poisoning tells us nothing.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,4 +1,7 @@
-//! Renders metrics for Prometheus.
+//! Renders the metrics page for Prometheus.
+//!
+//! The page has three parts: the counters that requests increment, which the global recorder keeps;
+//! the values that are read from the running server at each scrape; and the histograms.
 
 use std::sync::OnceLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -6,46 +9,52 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use metrics::{counter, gauge};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
-use super::{catalogue, log, names, timings};
+use super::{histogram, log, names};
 
+/// Installs the global recorder, and renders every metric in Prometheus's text format.
 pub(crate) struct Exporter {
     handle: PrometheusHandle,
-    started: Duration,
+    /// The time at which the exporter was created, measured from 1970.
+    start_time: Duration,
 }
 
 impl Exporter {
-    /// The process's one exporter. Metrics registered before the first call are not recorded.
+    /// Returns the process's one exporter. Metrics registered before the first call are not
+    /// recorded.
     pub(crate) fn global() -> &'static Self {
         static GLOBAL: OnceLock<Exporter> = OnceLock::new();
         GLOBAL.get_or_init(|| {
             let recorder = PrometheusBuilder::new().build_recorder();
             let handle = recorder.handle();
             _ = metrics::set_global_recorder(recorder);
-            catalogue::describe();
+            names::describe_all();
             Self {
                 handle,
-                started: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(),
+                start_time: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(),
             }
         })
     }
 
-    /// `present` records the state of the moment. That goes to a recorder of its own, so the series
-    /// of a server or a certificate that is gone disappear with it.
-    pub(crate) fn render(&self, present: impl FnOnce()) -> String {
-        let moment = PrometheusBuilder::new().build_recorder();
-        metrics::with_local_recorder(&moment, || {
-            catalogue::describe();
-            self.record_process();
-            present();
+    /// Renders the page. `collect` records the values that are read from the running server.
+    ///
+    /// Those go to a recorder that lasts for this scrape only, so the series of a server or a
+    /// certificate disappear as soon as it has gone. The global recorder cannot remove a given
+    /// series: it can only expire all that are idle, including counters that are merely quiet.
+    pub(crate) fn render(&self, collect: impl FnOnce()) -> String {
+        let scrape_recorder = PrometheusBuilder::new().build_recorder();
+        metrics::with_local_recorder(&scrape_recorder, || {
+            names::describe_all();
+            self.record_process_metrics();
+            collect();
         });
-        let mut page = self.handle.render() + &moment.handle().render();
-        timings::render(&mut page);
+        let mut page = self.handle.render() + &scrape_recorder.handle().render();
+        histogram::render_all(&mut page);
         page
     }
 
-    fn record_process(&self) {
+    fn record_process_metrics(&self) {
         gauge!(names::BUILD, "version" => env!("CARGO_PKG_VERSION")).set(1);
-        gauge!(names::START_TIME).set(self.started);
+        gauge!(names::START_TIME).set(self.start_time);
         counter!(names::LOG_DROPS).absolute(log::dropped_lines() as u64);
         let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
         let resident =

@@ -1,4 +1,5 @@
-//! The log, on standard error. A reader that falls behind loses lines and holds up no query.
+//! Writes the log to standard error, from a thread of its own. If the reader falls behind, lines
+//! are dropped, so that logging never delays a query.
 
 use std::io::{self, IsTerminal};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -15,12 +16,12 @@ use tracing_subscriber::prelude::*;
 
 use crate::config::Log;
 
-/// The target of access lines, which do not depend on the level.
+/// The `tracing` target of access lines, which are written whatever the log level is.
 pub(crate) const ACCESS: &str = "nomengate::access";
 
-const QUEUED_LINES: usize = 16_384;
+const MAX_QUEUED_LINES: usize = 16_384;
 
-static SETTINGS: LazyLock<ArcSwap<Log>> = LazyLock::new(|| {
+static CONFIG: LazyLock<ArcSwap<Log>> = LazyLock::new(|| {
     ArcSwap::from_pointee(Log {
         level: Level::INFO,
         json: false,
@@ -28,26 +29,30 @@ static SETTINGS: LazyLock<ArcSwap<Log>> = LazyLock::new(|| {
         query_values: false,
     })
 });
-static DROPPED: OnceLock<ErrorCounter> = OnceLock::new();
+static DROPPED_LINES: OnceLock<ErrorCounter> = OnceLock::new();
 
-/// Lines are written until the guard is dropped.
-pub(crate) fn start(settings: Log) -> WorkerGuard {
-    apply(settings);
+/// Installs the global subscriber. Lines are written until the returned guard is dropped.
+pub(crate) fn start(config: Log) -> WorkerGuard {
+    apply(config);
     let (writer, guard) =
-        NonBlockingBuilder::default().buffered_lines_limit(QUEUED_LINES).finish(io::stderr());
-    _ = DROPPED.set(writer.error_counter());
+        NonBlockingBuilder::default().buffered_lines_limit(MAX_QUEUED_LINES).finish(io::stderr());
+    _ = DROPPED_LINES.set(writer.error_counter());
+    // Both formats are installed and one is enabled, so that a reload can switch between them.
     let filter = |json: bool| {
-        let wanted = move |line: &Metadata<'_>| {
-            let settings = SETTINGS.load();
-            settings.json == json && (line.target() == ACCESS || *line.level() <= settings.level)
+        let is_enabled = move |metadata: &Metadata<'_>| {
+            let config = CONFIG.load();
+            config.json == json
+                && (metadata.target() == ACCESS || *metadata.level() <= config.level)
         };
-        dynamic_filter_fn(move |line, _| wanted(line)).with_callsite_filter(|line| {
-            if line.target().starts_with("nomengate") {
-                Interest::sometimes()
-            } else {
-                Interest::never()
-            }
-        })
+        dynamic_filter_fn(move |metadata, _| is_enabled(metadata)).with_callsite_filter(
+            |metadata| {
+                if metadata.target().starts_with("nomengate") {
+                    Interest::sometimes()
+                } else {
+                    Interest::never()
+                }
+            },
+        )
     };
     let text = fmt::layer()
         .with_writer(writer.clone())
@@ -60,15 +65,17 @@ pub(crate) fn start(settings: Log) -> WorkerGuard {
     guard
 }
 
-pub(crate) fn apply(settings: Log) {
-    SETTINGS.store(Arc::new(settings));
+/// Changes the level and the format of the running log.
+pub(crate) fn apply(config: Log) {
+    CONFIG.store(Arc::new(config));
 }
 
 pub(crate) fn dropped_lines() -> usize {
-    DROPPED.get().map_or(0, ErrorCounter::dropped_lines)
+    DROPPED_LINES.get().map_or(0, ErrorCounter::dropped_lines)
 }
 
-/// Unique across restarts too, since the count starts from the clock.
+/// Returns a new request ID. IDs are unique across restarts too, since the count starts from the
+/// clock.
 pub(crate) fn next_request_id() -> String {
     static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
@@ -77,17 +84,19 @@ pub(crate) fn next_request_id() -> String {
     format!("{:016x}", NEXT.fetch_add(1, Ordering::Relaxed))
 }
 
-/// Lets through one line a second, for events that clients can cause at will.
+/// Limits a log message to one line a second, for events that clients can cause at will.
 #[derive(Default)]
-pub(crate) struct Throttle(AtomicU64);
+pub(crate) struct LogLimiter(AtomicU64);
 
-impl Throttle {
+impl LogLimiter {
     pub(crate) const fn new() -> Self {
         Self(AtomicU64::new(0))
     }
 
+    /// Returns true for the first call in each second.
     pub(crate) fn allows(&self) -> bool {
         static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        // Seconds count from 1, since 0 means that nothing has been logged yet.
         let second = START.elapsed().as_secs() + 1;
         self.0.swap(second, Ordering::Relaxed) != second
     }

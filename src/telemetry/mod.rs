@@ -1,15 +1,15 @@
-//! Metric names and logs.
+//! Metrics and logs.
 //!
 //! Every label value comes from the configuration or from a fixed list, never from a client.
 
-mod catalogue;
 mod exporter;
-mod instruments;
+mod handles;
+mod histogram;
 pub(crate) mod log;
-mod timings;
+pub(crate) mod names;
 
-pub(crate) use catalogue::names;
 pub(crate) use exporter::Exporter;
-pub(crate) use instruments::{
-    CacheMetrics, CacheResult, ClusterMetrics, ListenerMetrics, Outcome, Refusal, UpstreamMetrics,
+pub(crate) use handles::{
+    CacheMetrics, CacheResult, ClusterMetrics, ListenerMetrics, QueryStatus, RejectReason,
+    UpstreamMetrics,
 };

@@ -1,4 +1,7 @@
-//! Picks one of the servers that could take a request.
+//! Load balancing: picks one of the servers that could take a request.
+//!
+//! Every policy gives each server a cost. The cheapest server wins, and weighted round-robin breaks
+//! ties, so plain round-robin is the policy in which every cost is zero.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
@@ -12,50 +15,72 @@ use super::server::Server;
 use crate::config::Balance;
 use crate::sync::lock;
 
+/// A list of servers, which needs no allocation for a cluster of the usual size.
 pub(crate) type Candidates<'a> = SmallVec<[&'a Arc<Server>; 8]>;
 
+/// Picks among the candidates of the lowest tier. Returns `None` if there are no candidates.
 pub(crate) fn pick<'a>(
-    balance: Balance,
+    policy: Balance,
     mut candidates: Candidates<'a>,
     request: &Request,
     now: Instant,
 ) -> Option<&'a Arc<Server>> {
     let tier = candidates.iter().map(|server| server.endpoint.tier).min()?;
     candidates.retain(|server| server.endpoint.tier == tier);
-    if let [only] = candidates[..] {
-        return Some(only);
+    if let [server] = candidates[..] {
+        return Some(server);
     }
-    let cost = |server: &Server| {
-        let load = (server.pool.active() + server.pool.waiting()) as f64;
-        let cost = match balance {
-            Balance::RoundRobin => 0.0,
-            Balance::LeastRequests => load,
-            Balance::Latency => (load + 1.0) * lock(&server.health).latency(now),
-            Balance::Hash => distance(server, request),
-        };
-        cost / f64::from(server.endpoint.weight)
-    };
-    let costs: SmallVec<[f64; 8]> = candidates.iter().map(|server| cost(server)).collect();
-    let least = costs.iter().copied().fold(f64::INFINITY, f64::min);
-    let cheapest = candidates.iter().zip(costs).filter(|(_, cost)| *cost <= least);
-    take_turns(&cheapest.map(|(server, _)| *server).collect())
+    let mut cheapest = Candidates::new();
+    let mut min_cost = f64::INFINITY;
+    for server in candidates {
+        let cost = weighted_cost(policy, server, request, now);
+        if cost < min_cost {
+            min_cost = cost;
+            cheapest.clear();
+        }
+        if cost <= min_cost {
+            cheapest.push(server);
+        }
+    }
+    smooth_weighted_round_robin(&cheapest)
 }
 
-/// Rendezvous hashing: losing a server moves only the requests that went to it.
-fn distance(server: &Server, request: &Request) -> f64 {
+fn weighted_cost(policy: Balance, server: &Server, request: &Request, now: Instant) -> f64 {
+    let load = (server.pool.active() + server.pool.waiting()) as f64;
+    let cost = match policy {
+        Balance::RoundRobin => 0.0,
+        Balance::LeastRequests => load,
+        Balance::Latency => (load + 1.0) * lock(&server.health).decayed_latency(now),
+        Balance::Hash => rendezvous_score(server, request),
+    };
+    cost / f64::from(server.endpoint.weight)
+}
+
+/// Scores a server for rendezvous hashing, in which losing a server moves only the requests that
+/// went to it. The lowest score wins.
+fn rendezvous_score(server: &Server, request: &Request) -> f64 {
     let mut hasher = DefaultHasher::new();
     (server.endpoint.socket, &request.bytes).hash(&mut hasher);
+    // The top 53 bits, which an `f64` holds exactly, give a number in (0, 1].
     let uniform = ((hasher.finish() >> 11) + 1) as f64 / (1u64 << 53) as f64;
     -uniform.ln()
 }
 
-/// Weighted round-robin that spreads a heavy server's turns evenly between the others'.
-fn take_turns<'a>(servers: &Candidates<'a>) -> Option<&'a Arc<Server>> {
-    let weight = |server: &Server| i64::from(server.endpoint.weight);
-    let credit = |server: &&&Arc<Server>| {
-        server.credit.fetch_add(weight(server), Ordering::Relaxed) + weight(server)
-    };
-    let chosen = servers.iter().rev().max_by_key(credit)?;
-    chosen.credit.fetch_sub(servers.iter().map(|server| weight(server)).sum(), Ordering::Relaxed);
+/// Picks by weighted round-robin, spreading a heavy server's turns evenly between the others'.
+fn smooth_weighted_round_robin<'a>(servers: &[&'a Arc<Server>]) -> Option<&'a Arc<Server>> {
+    let mut chosen = None;
+    let mut max_current_weight = i64::MIN;
+    let mut total_weight = 0;
+    for &server in servers {
+        let weight = i64::from(server.endpoint.weight);
+        total_weight += weight;
+        let current_weight = server.current_weight.fetch_add(weight, Ordering::Relaxed) + weight;
+        if current_weight > max_current_weight {
+            max_current_weight = current_weight;
+            chosen = Some(server);
+        }
+    }
+    let chosen = chosen?;
+    chosen.current_weight.fetch_sub(total_weight, Ordering::Relaxed);
     Some(chosen)
 }

@@ -1,7 +1,8 @@
-//! Complete replies, kept for all listeners in a bounded number of bytes.
+//! A cache of complete replies, which all listeners share and which is bounded in bytes.
 //!
-//! Replies are kept as the server sent them, under the request that drew them. Clients of different
-//! protocols share one whenever they lead to the same request, and a new mapping applies at once.
+//! Replies are kept as the server sent them, keyed by the request. Clients of different protocols
+//! share an entry whenever their queries lead to the same request, and a new mapping applies at
+//! once.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
@@ -14,20 +15,22 @@ use jiff::Timestamp;
 use quick_cache::{Equivalent, Weighter};
 use tokio::time::Instant;
 
-use super::{Failure, Request};
+use super::{Request, UpstreamError};
 use crate::sync::lock;
 
-/// What an entry costs besides its bytes.
-const OVERHEAD: usize = 256;
+/// The bytes that an entry is charged in addition to its request and its reply.
+const ENTRY_OVERHEAD: usize = 256;
 
-/// Which of an upstream's replies are still good. Replaced to invalidate them all.
-pub(crate) struct Epoch {
+/// The version of an upstream's data. It is part of every cache key, so advancing it invalidates
+/// all of that upstream's replies.
+pub(crate) struct Generation {
+    /// No two generations in the process have the same number, so it identifies the upstream too.
     number: AtomicU64,
-    /// In milliseconds since 1970.
+    /// The time of the last write, in milliseconds since 1970.
     written_at: AtomicI64,
 }
 
-impl Epoch {
+impl Generation {
     pub(crate) fn new() -> Self {
         Self { number: Self::next_number().into(), written_at: 0.into() }
     }
@@ -37,116 +40,142 @@ impl Epoch {
         NEXT.fetch_add(1, Ordering::Relaxed)
     }
 
-    /// For a write.
+    /// Records a write to the upstream, which invalidates its cached replies.
     pub(crate) fn advance(&self) {
         self.number.store(Self::next_number(), Ordering::SeqCst);
-        self.written_at.store(jiff::Timestamp::now().as_millisecond(), Ordering::SeqCst);
+        self.written_at.store(Timestamp::now().as_millisecond(), Ordering::SeqCst);
     }
 
+    /// Returns the time of the last write in milliseconds since 1970, or 0 if there has been none.
     pub(crate) fn written_at(&self) -> i64 {
         self.written_at.load(Ordering::Relaxed)
     }
 
-    /// A read that began before a write is filed under the old epoch, where nobody looks.
+    /// Returns the key for a request that is about to be sent. The reply to a request that began
+    /// before a write is thus stored under the old generation, where no lookup finds it.
     pub(crate) fn key(&self, request: &Request) -> Key {
-        Key(self.number.load(Ordering::SeqCst), request.bytes.clone())
+        Key { generation: self.number.load(Ordering::SeqCst), request: request.bytes.clone() }
     }
 }
 
+/// Identifies a request to one generation of one upstream.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Key(u64, Bytes);
+pub(crate) struct Key {
+    generation: u64,
+    request: Bytes,
+}
 
-/// A [`Key`] that is only borrowed.
+/// A borrowed [`Key`], which saves a lookup from cloning the request. It must hash like a `Key`.
 #[derive(Hash)]
-struct Sought<'a>(u64, &'a Bytes);
+struct KeyRef<'a> {
+    generation: u64,
+    request: &'a Bytes,
+}
 
-impl Equivalent<Key> for Sought<'_> {
+impl Equivalent<Key> for KeyRef<'_> {
     fn equivalent(&self, key: &Key) -> bool {
-        self.0 == key.0 && *self.1 == key.1
+        self.generation == key.generation && *self.request == key.request
     }
 }
 
+/// A complete reply, with the time at which it was requested.
 #[derive(Clone)]
-pub(crate) struct Entry {
+pub(crate) struct CacheEntry {
     pub reply: Bytes,
-    /// When the request was sent, by both clocks.
-    pub asked: Instant,
-    pub asked_at: Timestamp,
+    /// When the request was sent, by the monotonic clock.
+    pub sent_at: Instant,
+    /// When the request was sent, by the wall clock.
+    pub sent_timestamp: Timestamp,
 }
 
-type Flight = BoxFuture<'static, Result<Entry, Failure>>;
+/// A request to an upstream, whose result several callers may be waiting for.
+type Fetch = BoxFuture<'static, Result<CacheEntry, UpstreamError>>;
 
+/// The cached replies of all upstreams, and the requests for them that are in flight.
 pub(crate) struct Cache {
-    entries: quick_cache::sync::Cache<Key, Entry, ByBytes>,
-    flights: Mutex<HashMap<Key, WeakShared<Flight>>>,
+    entries: quick_cache::sync::Cache<Key, CacheEntry, ByteWeighter>,
+    /// These references are weak, so that a fetch is cancelled when its last caller gives up.
+    in_flight: Mutex<HashMap<Key, WeakShared<Fetch>>>,
+    /// The capacity in bytes.
     pub size: usize,
 }
 
+/// Weighs an entry by the memory that it takes.
 #[derive(Clone)]
-struct ByBytes;
+struct ByteWeighter;
 
-impl Weighter<Key, Entry> for ByBytes {
-    fn weight(&self, key: &Key, entry: &Entry) -> u64 {
-        (key.1.len() + entry.reply.len() + OVERHEAD) as u64
+impl Weighter<Key, CacheEntry> for ByteWeighter {
+    fn weight(&self, key: &Key, entry: &CacheEntry) -> u64 {
+        (key.request.len() + entry.reply.len() + ENTRY_OVERHEAD) as u64
     }
 }
 
-/// Takes a flight off the list when it lands, or when its last caller leaves.
-struct Landing(Arc<Cache>, Key);
+/// Removes a fetch from `in_flight` when it finishes, or when its last caller gives up.
+struct InFlightGuard {
+    cache: Arc<Cache>,
+    key: Key,
+}
 
-impl Drop for Landing {
+impl Drop for InFlightGuard {
     fn drop(&mut self) {
-        let landed = lock(&self.0.flights).remove(&self.1);
-        drop(landed);
+        // The binding makes the removed value outlive the lock.
+        let _removed = lock(&self.cache.in_flight).remove(&self.key);
     }
 }
 
 impl Cache {
     pub(crate) fn new(size: usize) -> Self {
-        let entries = quick_cache::sync::Cache::with_weighter(
-            (size / 1024).clamp(64, 65_536),
-            size as u64,
-            ByBytes,
-        );
-        Self { entries, flights: Mutex::default(), size }
+        let estimated_entries = (size / 1024).clamp(64, 65_536);
+        let entries =
+            quick_cache::sync::Cache::with_weighter(estimated_entries, size as u64, ByteWeighter);
+        Self { entries, in_flight: Mutex::default(), size }
     }
 
-    pub(crate) fn get(&self, epoch: &Epoch, request: &Request) -> Option<Entry> {
-        self.entries.get(&Sought(epoch.number.load(Ordering::SeqCst), &request.bytes))
+    /// Returns the cached reply to a request, however old it is.
+    pub(crate) fn get(&self, generation: &Generation, request: &Request) -> Option<CacheEntry> {
+        let generation = generation.number.load(Ordering::SeqCst);
+        self.entries.get(&KeyRef { generation, request: &request.bytes })
     }
 
+    /// Returns the number of bytes in use.
     pub(crate) fn bytes(&self) -> u64 {
         self.entries.weight()
     }
 
-    /// Keeps the newer of this entry and one that is there.
-    pub(crate) fn store(&self, key: Key, entry: &Entry) {
-        if self.entries.peek(&key).is_none_or(|known| known.asked <= entry.asked) {
-            // Copied, since the reply shares a buffer that may be much larger.
+    /// Stores an entry, unless the cache has a newer one under the same key.
+    pub(crate) fn store(&self, key: Key, entry: &CacheEntry) {
+        if self.entries.peek(&key).is_none_or(|cached| cached.sent_at <= entry.sent_at) {
+            // The reply is copied, since it shares a buffer that may be much larger.
             self.entries
-                .insert(key, Entry { reply: Bytes::copy_from_slice(&entry.reply), ..*entry });
+                .insert(key, CacheEntry { reply: Bytes::copy_from_slice(&entry.reply), ..*entry });
         }
     }
 
-    /// Runs `fetch`, unless the same request is in flight already. Also says whether it was.
-    pub(crate) async fn share(
+    /// Runs `fetch`, or waits for the same request if that is in flight already. The flag is true
+    /// in the second case.
+    pub(crate) async fn coalesce(
         self: &Arc<Self>,
         key: Key,
-        fetch: impl Future<Output = Result<Entry, Failure>> + Send + 'static,
-    ) -> (Result<Entry, Failure>, bool) {
-        let (flight, joined) = {
-            let mut flights = lock(&self.flights);
-            match flights.get(&key).and_then(WeakShared::upgrade) {
-                Some(flight) => (flight, true),
+        fetch: impl Future<Output = Result<CacheEntry, UpstreamError>> + Send + 'static,
+    ) -> (Result<CacheEntry, UpstreamError>, bool) {
+        let (shared_fetch, joined) = {
+            let mut in_flight = lock(&self.in_flight);
+            match in_flight.get(&key).and_then(WeakShared::upgrade) {
+                Some(shared_fetch) => (shared_fetch, true),
                 None => {
-                    let landing = Landing(Arc::clone(self), key.clone());
-                    let flight =
-                        fetch.map(move |outcome| (drop(landing), outcome).1).boxed().shared();
-                    flights.extend(flight.downgrade().map(|weak| (key, weak)));
-                    (flight, false)
+                    let guard = InFlightGuard { cache: Arc::clone(self), key: key.clone() };
+                    let guarded_fetch = fetch.map(move |result| {
+                        drop(guard);
+                        result
+                    });
+                    let shared_fetch = guarded_fetch.boxed().shared();
+                    if let Some(weak) = shared_fetch.downgrade() {
+                        in_flight.insert(key, weak);
+                    }
+                    (shared_fetch, false)
                 }
             }
         };
-        (flight.await, joined)
+        (shared_fetch.await, joined)
     }
 }

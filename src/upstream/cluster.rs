@@ -1,4 +1,7 @@
-//! The servers of one upstream.
+//! The servers of one upstream, and the DNS results that they are built from.
+//!
+//! The list of servers is an immutable snapshot, which is replaced when a lookup changes it. A
+//! server that stays keeps its health and its connections, across lookups and across reloads.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, Once};
@@ -7,188 +10,205 @@ use arc_swap::ArcSwap;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::budget::Budget;
+use super::budget::RetryBudget;
 use super::dialer::Dialer;
-use super::dns::Resolved;
+use super::dns::{DnsError, Resolved};
 use super::server::{Endpoint, Server, ServerReport};
-use super::{Driver, Epoch, Resolver};
-use crate::config::{self, Problem, Replica};
-use crate::net::{Expiry, TlsClient};
+use super::{Connector, Generation, Resolver};
+use crate::config::{self, Diagnostic, ServerConfig};
+use crate::net::{CertExpiry, TlsClient};
 use crate::sync::lock;
 use crate::telemetry::ClusterMetrics;
 
+/// The servers of one upstream, and the state that all requests to them share.
 pub(crate) struct Cluster {
     pub name: String,
-    pub settings: config::Cluster,
-    pub epoch: Arc<Epoch>,
-    pub(super) pinned: Arc<Semaphore>,
+    pub config: config::Cluster,
+    pub generation: Arc<Generation>,
+    /// This limits the number of pinned connections to `max_pinned`.
+    pub(super) pinned_permits: Arc<Semaphore>,
     pub(super) dialer: Arc<Dialer>,
     pub(super) resolver: Arc<Resolver>,
-    /// For each replica in the settings.
-    lookups: Mutex<Vec<Lookup>>,
+    /// There is one for each configured server, in the same order.
+    dns_states: Mutex<Vec<DnsState>>,
     pub(super) servers: ArcSwap<Vec<Arc<Server>>>,
-    /// True once there is a server, or every name has been tried.
-    pub(super) settled: watch::Sender<bool>,
-    pub(super) budget: Budget,
+    /// This is true once there is a server, or every name has been tried.
+    pub(super) resolved: watch::Sender<bool>,
+    pub(super) retry_budget: RetryBudget,
     pub(super) metrics: ClusterMetrics,
-    pub(super) resolving: Once,
-    pub(super) checking: Once,
-    /// Ends the cluster's tasks when it is dropped.
-    pub(super) dropped: CancellationToken,
+    pub(super) dns_started: Once,
+    pub(super) maintenance_started: Once,
+    /// This is cancelled when the cluster is dropped, which ends its background tasks.
+    pub(super) cancel_tasks: CancellationToken,
 }
 
+/// What DNS has said about the name of one configured server.
 #[derive(Clone, Default)]
-struct Lookup {
-    /// The last good ones.
+struct DnsState {
+    /// The last known good endpoints, which a failed lookup keeps.
     endpoints: Vec<Endpoint>,
-    error: Option<String>,
+    error: Option<DnsError>,
 }
 
 impl Cluster {
-    /// Starts nothing. What `earlier` knows of the same servers carries over, and if nothing has
-    /// changed it is itself returned.
+    /// Builds a cluster without starting any task. What `previous` knows of the same servers
+    /// carries over, and if nothing has changed, `previous` itself is returned.
     pub(crate) fn new(
         name: &str,
-        settings: &config::Cluster,
-        driver: Box<dyn Driver>,
+        config: &config::Cluster,
+        connector: Box<dyn Connector>,
         resolver: &Arc<Resolver>,
-        earlier: Option<&Arc<Self>>,
-    ) -> Result<Arc<Self>, Problem> {
-        let tls = settings.tls.as_ref().map(TlsClient::load).transpose()?;
-        let dialer = Arc::new(Dialer { driver, tls, limits: settings.pool });
-        let unchanged = |old: &&Arc<Self>| {
-            old.settings == *settings && old.dialer.is_like(&dialer) && old.resolver == *resolver
-        };
-        if let Some(same) = earlier.filter(unchanged) {
-            return Ok(Arc::clone(same));
+        previous: Option<&Arc<Self>>,
+    ) -> Result<Arc<Self>, Diagnostic> {
+        let tls = config.tls.as_ref().map(TlsClient::load).transpose()?;
+        let dialer = Arc::new(Dialer { connector, tls, pool_config: config.pool });
+        if let Some(previous) = previous
+            && previous.config == *config
+            && previous.dialer.is_equivalent(&dialer)
+            && previous.resolver == *resolver
+        {
+            return Ok(Arc::clone(previous));
         }
-        let known = |replica: &Replica| match replica.ip {
-            Some(ip) => vec![Endpoint::of(replica, ip)],
-            _ => earlier.map(|old| old.endpoints_of(replica)).unwrap_or_default(),
-        };
-        let lookups = settings
-            .servers
-            .iter()
-            .map(|replica| Lookup { endpoints: known(replica), error: None });
-        // The same data as long as some server is the same, whatever else has changed.
-        let shares_a_server = |old: &&Arc<Self>| {
-            let is_ours = |replica: &Replica| {
-                settings.servers.iter().any(|own| own.address == replica.address)
+        let mut dns_states = Vec::new();
+        for server_config in &config.servers {
+            let endpoints = match (server_config.ip, previous) {
+                (Some(ip), _) => vec![Endpoint::new(server_config, ip)],
+                (None, Some(previous)) => previous.inherited_endpoints(server_config),
+                (None, None) => Vec::new(),
             };
-            old.settings.servers.iter().any(is_ours) && old.settings.tls == settings.tls
+            dns_states.push(DnsState { endpoints, error: None });
+        }
+        let generation = match previous {
+            Some(previous) if previous.serves_same_data(config) => Arc::clone(&previous.generation),
+            _ => Arc::new(Generation::new()),
         };
+        let previous_servers = previous.map(|cluster| cluster.servers.load_full());
         let cluster = Self {
-            epoch: earlier
-                .filter(shares_a_server)
-                .map_or_else(|| Arc::new(Epoch::new()), |old| Arc::clone(&old.epoch)),
-            pinned: Arc::new(Semaphore::new(settings.max_pinned)),
             name: name.to_owned(),
-            settings: settings.clone(),
+            config: config.clone(),
+            generation,
+            pinned_permits: Arc::new(Semaphore::new(config.max_pinned)),
             dialer,
             resolver: Arc::clone(resolver),
-            lookups: Mutex::new(lookups.collect()),
-            servers: ArcSwap::new(earlier.map(|old| old.servers.load_full()).unwrap_or_default()),
-            settled: watch::Sender::new(false),
-            budget: Budget::new(settings.retry_budget),
+            dns_states: Mutex::new(dns_states),
+            servers: ArcSwap::new(previous_servers.unwrap_or_default()),
+            resolved: watch::Sender::new(false),
+            retry_budget: RetryBudget::new(config.retry_budget),
             metrics: ClusterMetrics::new(name),
-            resolving: Once::new(),
-            checking: Once::new(),
-            dropped: CancellationToken::new(),
+            dns_started: Once::new(),
+            maintenance_started: Once::new(),
+            cancel_tasks: CancellationToken::new(),
         };
-        cluster.publish(&lock(&cluster.lookups));
+        cluster.rebuild_servers(&lock(&cluster.dns_states));
         Ok(Arc::new(cluster))
     }
 
-    fn endpoints_of(&self, wanted: &Replica) -> Vec<Endpoint> {
-        let same = |own: &Replica| own.address == wanted.address && own.srv == wanted.srv;
-        let known = self
-            .settings
-            .servers
-            .iter()
-            .position(same)
-            .map(|at| lock(&self.lookups)[at].endpoints.clone());
-        let adjusted = |endpoint: Endpoint| Endpoint {
-            weight: if wanted.srv { endpoint.weight } else { wanted.weight },
-            tier: (wanted.backup, endpoint.tier.1),
-            ..endpoint
-        };
-        known.into_iter().flatten().map(adjusted).collect()
+    /// Returns true if this cluster's cached replies stay valid under `new_config`. They do as
+    /// long as some server and the TLS configuration are the same, whatever else has changed.
+    fn serves_same_data(&self, new_config: &config::Cluster) -> bool {
+        let shares_a_server = self.config.servers.iter().any(|old_server| {
+            new_config.servers.iter().any(|new_server| new_server.address == old_server.address)
+        });
+        shares_a_server && self.config.tls == new_config.tls
     }
 
-    pub(super) fn known_endpoints(&self, replica: usize) -> Vec<Endpoint> {
-        lock(&self.lookups)[replica].endpoints.clone()
-    }
-
-    /// Notes a lookup of one replica. True if that is news.
-    pub(super) fn note_lookup(&self, replica: usize, found: &Resolved) -> bool {
-        let mut lookups = lock(&self.lookups);
-        let before = std::mem::replace(
-            &mut lookups[replica],
-            Lookup { endpoints: found.endpoints.clone(), error: found.error.clone() },
-        );
-        let news =
-            before.endpoints != found.endpoints || before.error.is_some() != found.error.is_some();
-        if news {
-            self.publish(&lookups);
-        }
-        news
-    }
-
-    fn publish(&self, lookups: &[Lookup]) {
-        let (earlier, mut servers) = (self.servers.load(), Vec::<Arc<Server>>::new());
-        for endpoint in lookups.iter().flat_map(|lookup| &lookup.endpoints) {
-            if !servers.iter().any(|server| server.is_at(endpoint)) {
-                servers.push(Arc::new(Server::new(endpoint.clone(), &self.dialer, &earlier)));
+    /// Returns the endpoints that this cluster has resolved for a server of the next
+    /// configuration, with that server's weight and backup flag.
+    fn inherited_endpoints(&self, new_server: &ServerConfig) -> Vec<Endpoint> {
+        let index = self.config.servers.iter().position(|old_server| {
+            old_server.address == new_server.address && old_server.srv == new_server.srv
+        });
+        let Some(index) = index else { return Vec::new() };
+        let mut endpoints = self.known_endpoints(index);
+        for endpoint in &mut endpoints {
+            endpoint.tier.0 = new_server.backup;
+            if !new_server.srv {
+                endpoint.weight = new_server.weight;
             }
         }
-        let settled = !servers.is_empty() || lookups.iter().all(|lookup| lookup.error.is_some());
-        self.servers.store(Arc::new(servers));
-        self.settled.send_replace(settled);
-    }
-
-    /// The addresses of the first replica; with SRV records, those of the best priority.
-    pub(super) fn primary_endpoints(&self) -> Vec<Endpoint> {
-        let mut endpoints =
-            lock(&self.lookups).first().map(|first| first.endpoints.clone()).unwrap_or_default();
-        let best = endpoints.iter().map(|endpoint| endpoint.tier).min();
-        endpoints.retain(|endpoint| Some(endpoint.tier) == best);
         endpoints
     }
 
-    /// Each server's IP address and port, and its path.
-    pub(crate) fn places(&self) -> Vec<(SocketAddr, String)> {
+    /// Returns the last known good endpoints of the configured server at `index`.
+    pub(super) fn known_endpoints(&self, index: usize) -> Vec<Endpoint> {
+        lock(&self.dns_states)[index].endpoints.clone()
+    }
+
+    /// Records a lookup of the configured server at `index`. Returns true if its endpoints
+    /// changed, or if its lookups began or ceased to fail.
+    pub(super) fn record_lookup(&self, index: usize, resolved: &Resolved) -> bool {
+        let mut dns_states = lock(&self.dns_states);
+        let previous = &dns_states[index];
+        let changed = previous.endpoints != resolved.endpoints
+            || previous.error.is_some() != resolved.error.is_some();
+        dns_states[index] =
+            DnsState { endpoints: resolved.endpoints.clone(), error: resolved.error.clone() };
+        if changed {
+            self.rebuild_servers(&dns_states);
+        }
+        changed
+    }
+
+    /// Replaces the list of servers with one that has a server for each distinct endpoint.
+    fn rebuild_servers(&self, dns_states: &[DnsState]) {
+        let previous = self.servers.load();
+        let mut servers: Vec<Arc<Server>> = Vec::new();
+        for endpoint in dns_states.iter().flat_map(|state| &state.endpoints) {
+            if !servers.iter().any(|server| server.is_at(endpoint)) {
+                servers.push(Arc::new(Server::new(endpoint.clone(), &self.dialer, &previous)));
+            }
+        }
+        let resolved = !servers.is_empty() || dns_states.iter().all(|state| state.error.is_some());
+        self.servers.store(Arc::new(servers));
+        self.resolved.send_replace(resolved);
+    }
+
+    /// Returns the endpoints of the first configured server. With SRV records, it returns only
+    /// those of the best priority.
+    pub(super) fn primary_endpoints(&self) -> Vec<Endpoint> {
+        let mut endpoints = match lock(&self.dns_states).first() {
+            Some(state) => state.endpoints.clone(),
+            None => Vec::new(),
+        };
+        let best_tier = endpoints.iter().map(|endpoint| endpoint.tier).min();
+        endpoints.retain(|endpoint| Some(endpoint.tier) == best_tier);
+        endpoints
+    }
+
+    /// Returns each server's socket address and URL path.
+    pub(crate) fn addrs(&self) -> Vec<(SocketAddr, String)> {
         self.servers
             .load()
             .iter()
-            .map(|own| (own.endpoint.socket, own.endpoint.address.path.clone()))
+            .map(|server| (server.endpoint.socket, server.endpoint.address.path.clone()))
             .collect()
     }
 
+    /// Returns the current health and load of each server.
     pub(crate) fn reports(&self) -> Vec<ServerReport> {
         self.servers.load().iter().map(|server| server.report()).collect()
     }
 
-    /// A sentence for each name whose last lookup failed.
+    /// Returns a message for each name whose last lookup failed.
     pub(crate) fn lookup_errors(&self) -> Vec<String> {
-        let lookups = lock(&self.lookups);
-        let failed = self
-            .settings
-            .servers
-            .iter()
-            .zip(lookups.iter())
-            .filter_map(|(r, l)| Some((r, l.error.as_ref()?)));
-        failed
-            .map(|(replica, error)| format!("Cannot resolve {} ({error})", replica.address.host))
-            .collect()
+        let dns_states = lock(&self.dns_states);
+        let mut messages = Vec::new();
+        for (server_config, state) in self.config.servers.iter().zip(dns_states.iter()) {
+            if let Some(error) = &state.error {
+                messages.push(format!("Cannot resolve {} ({error})", server_config.address.host));
+            }
+        }
+        messages
     }
 
-    pub(crate) fn expiries(&self) -> &[Expiry] {
+    /// Returns the expiry of each certificate file in the cluster's TLS configuration.
+    pub(crate) fn expiries(&self) -> &[CertExpiry] {
         self.dialer.tls.as_ref().map_or(&[], |tls| &tls.expiries)
     }
 }
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        self.dropped.cancel();
+        self.cancel_tasks.cancel();
     }
 }

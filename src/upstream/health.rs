@@ -1,33 +1,42 @@
-//! What is known of one server: from checks, and from real requests. Has no clock of its own.
+//! Tracks one server's health and latency.
+//!
+//! Health checks mark a server up or down. Independently of that, a run of failed requests ejects
+//! it for a time. The caller supplies the time, so tests need no clock.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::config::{Ejection, HealthChecks};
+use crate::config::{EjectionConfig, HealthCheckConfig};
 
 /// An unused server's latency halves in this time, so that a slow one is tried again.
 const LATENCY_HALF_LIFE: Duration = Duration::from_secs(2);
+/// A failure counts as taking at least this long, so that a server that fails at once does not
+/// look fast.
+const MIN_FAILURE_LATENCY: Duration = Duration::from_secs(1);
 
+/// Says whether a server should get requests, and if not, why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Condition {
+pub(crate) enum HealthStatus {
+    /// The server is neither down nor ejected.
     Up,
-    /// Failing its checks.
+    /// The server is failing its health checks.
     Down,
-    /// Set aside for a time after failing real requests.
+    /// The server is left out for a time, because it failed real requests.
     Ejected,
 }
 
+/// What health checks and real requests have shown about one server.
 #[derive(Debug, Default)]
 pub(crate) struct Health {
-    down: bool,
-    checked: bool,
-    /// Checks in a row whose result contradicts `down`.
-    contrary_checks: usize,
-    failures_in_a_row: usize,
+    is_down: bool,
+    has_been_checked: bool,
+    /// The number of consecutive checks whose result contradicts `is_down`.
+    check_streak: usize,
+    consecutive_failures: usize,
     ejected_until: Option<Instant>,
-    ejections_in_a_row: u32,
-    /// A moving average in seconds, and when it was last fed.
+    consecutive_ejections: u32,
+    /// A moving average in seconds, and the time of its last sample.
     latency: Option<(f64, Instant)>,
     pub last_error: Option<String>,
     pub requests: u64,
@@ -36,96 +45,122 @@ pub(crate) struct Health {
 }
 
 impl Health {
-    pub(crate) fn condition(&self, now: Instant) -> Condition {
-        match (self.down, self.ejected_until.is_some_and(|until| now < until)) {
-            (true, _) => Condition::Down,
-            (_, true) => Condition::Ejected,
-            _ => Condition::Up,
+    pub(crate) fn status(&self, now: Instant) -> HealthStatus {
+        if self.is_down {
+            HealthStatus::Down
+        } else if self.is_ejected(now) {
+            HealthStatus::Ejected
+        } else {
+            HealthStatus::Up
         }
     }
 
-    pub(crate) fn latency(&self, now: Instant) -> f64 {
-        let decay =
-            |at| 0.5f64.powf(now.saturating_duration_since(at).div_duration_f64(LATENCY_HALF_LIFE));
-        self.latency.map_or(0.0, |(average, at)| average * decay(at))
+    fn is_ejected(&self, now: Instant) -> bool {
+        self.ejected_until.is_some_and(|until| now < until)
     }
 
+    /// Returns the average latency in seconds, reduced for the time since its last sample.
+    pub(crate) fn decayed_latency(&self, now: Instant) -> f64 {
+        let Some((average, sampled_at)) = self.latency else { return 0.0 };
+        let age = now.saturating_duration_since(sampled_at);
+        average * 0.5f64.powf(age.div_duration_f64(LATENCY_HALF_LIFE))
+    }
+
+    /// Returns the average latency in seconds, as it was at its last sample.
     pub(crate) fn average_latency(&self) -> Option<f64> {
         self.latency.map(|(average, _)| average)
     }
 
-    /// Notes the result of a check. True if the server went up or down by it.
+    /// Records the result of a health check. Returns true if that marked the server up or down.
     ///
-    /// The first check decides alone, so that a server that is dead at the start gets no traffic.
-    pub(crate) fn note_check(&mut self, error: Option<String>, rules: &HealthChecks) -> bool {
-        let first = !std::mem::replace(&mut self.checked, true);
-        self.contrary_checks =
-            if error.is_some() == self.down { 0 } else { self.contrary_checks + 1 };
-        self.last_error = error.or(self.last_error.take());
-        let needed = if self.down {
-            rules.rise
-        } else if first {
-            1
+    /// A new server is marked down by its first check, without waiting for `fall`, so that a server
+    /// that is dead at the start gets no traffic.
+    pub(crate) fn record_check(
+        &mut self,
+        error: Option<String>,
+        config: &HealthCheckConfig,
+    ) -> bool {
+        let required_streak = if self.is_down {
+            config.rise
+        } else if self.has_been_checked {
+            config.fall
         } else {
-            rules.fall
+            1
         };
-        let changed = self.contrary_checks >= needed;
-        if changed {
-            (self.down, self.contrary_checks) = (!self.down, 0);
+        self.has_been_checked = true;
+        let failed = error.is_some();
+        if failed {
+            self.last_error = error;
         }
-        if changed && !self.down {
-            // It was seen to be down and is back, which explains the failures of real requests.
-            self.forgive();
+        if failed == self.is_down {
+            self.check_streak = 0;
+        } else {
+            self.check_streak += 1;
         }
-        changed
+        if self.check_streak < required_streak {
+            return false;
+        }
+        self.is_down = !self.is_down;
+        self.check_streak = 0;
+        if !self.is_down {
+            // The outage that has just ended explains any failures of real requests.
+            self.reset_failures();
+        }
+        true
     }
 
-    /// For when checks are turned off, and nothing would bring the server up again.
-    pub(crate) fn forget_checks(&mut self) {
-        (self.down, self.contrary_checks) = (false, 0);
+    /// Marks the server up. This is for when checks are turned off, since nothing else would.
+    pub(crate) fn reset_checks(&mut self) {
+        self.is_down = false;
+        self.check_streak = 0;
     }
 
-    pub(crate) fn note_success(&mut self, took: Duration, now: Instant) {
+    /// Records a request that succeeded, which also ends any ejection.
+    pub(crate) fn record_success(&mut self, elapsed: Duration, now: Instant) {
         self.requests += 1;
-        self.note_latency(took, now);
-        self.forgive();
+        self.record_latency(elapsed, now);
+        self.reset_failures();
     }
 
-    /// Returns the length of the ejection, if this failure causes one. Without rules it cannot.
-    pub(crate) fn note_failure(
+    /// Records a request that failed, and returns the length of the ejection if it causes one.
+    /// Without `ejection_config` the server is not ejected.
+    pub(crate) fn record_failure(
         &mut self,
         error: String,
-        took: Duration,
-        rules: Option<&Ejection>,
+        elapsed: Duration,
+        ejection_config: Option<&EjectionConfig>,
         now: Instant,
     ) -> Option<Duration> {
-        (self.requests, self.failures) = (self.requests + 1, self.failures + 1);
+        self.requests += 1;
+        self.failures += 1;
+        self.consecutive_failures += 1;
         self.last_error = Some(error);
-        self.failures_in_a_row += 1;
-        // A server that fails at once must not look fast.
-        self.note_latency(took.max(Duration::from_secs(1)), now);
-        let rules = rules?;
-        if self.failures_in_a_row < rules.after
-            || self.ejected_until.is_some_and(|until| now < until)
-        {
+        self.record_latency(elapsed.max(MIN_FAILURE_LATENCY), now);
+        let config = ejection_config?;
+        if self.consecutive_failures < config.after || self.is_ejected(now) {
             return None;
         }
-        let doubled = rules.time.saturating_mul(1 << self.ejections_in_a_row.min(20));
-        let time = doubled.min(rules.max_time.max(rules.time));
-        self.ejected_until = Some(now + time);
-        (self.ejections_in_a_row, self.ejections) =
-            (self.ejections_in_a_row + 1, self.ejections + 1);
-        Some(time)
+        let backoff = config.time.saturating_mul(1 << self.consecutive_ejections.min(20));
+        let duration = backoff.min(config.max_time.max(config.time));
+        self.ejected_until = Some(now + duration);
+        self.consecutive_ejections += 1;
+        self.ejections += 1;
+        Some(duration)
     }
 
-    fn note_latency(&mut self, took: Duration, now: Instant) {
-        let sample = took.as_secs_f64();
-        let average = self.latency.map_or(sample, |_| 0.7 * self.latency(now) + 0.3 * sample);
+    fn record_latency(&mut self, elapsed: Duration, now: Instant) {
+        let sample = elapsed.as_secs_f64();
+        let average = match self.latency {
+            Some(_) => 0.7 * self.decayed_latency(now) + 0.3 * sample,
+            None => sample,
+        };
         self.latency = Some((average, now));
     }
 
-    fn forgive(&mut self) {
-        (self.failures_in_a_row, self.ejections_in_a_row, self.ejected_until) = (0, 0, None);
+    fn reset_failures(&mut self) {
+        self.consecutive_failures = 0;
+        self.consecutive_ejections = 0;
+        self.ejected_until = None;
     }
 }
 
@@ -137,27 +172,28 @@ mod tests {
 
     #[test]
     fn checks_need_a_run_to_fall_and_to_rise() {
-        let rules = HealthChecks { interval: SECOND, timeout: SECOND, fall: 2, rise: 3 };
+        let config = HealthCheckConfig { interval: SECOND, timeout: SECOND, fall: 2, rise: 3 };
         let mut health = Health::default();
-        let seen = "+-+--++-+++".chars().map(|result| {
-            health.note_check((result == '-').then(String::new), &rules);
-            if health.condition(Instant::now()) == Condition::Up { 'U' } else { 'D' }
+        let statuses = "+-+--++-+++".chars().map(|result| {
+            health.record_check((result == '-').then(String::new), &config);
+            if health.status(Instant::now()) == HealthStatus::Up { 'U' } else { 'D' }
         });
-        assert_eq!(seen.collect::<String>(), "UUUUDDDDDDU");
+        assert_eq!(statuses.collect::<String>(), "UUUUDDDDDDU");
     }
 
     #[test]
     fn ejections_double_up_to_a_limit_and_a_success_resets_them() {
-        let rules = Ejection { after: 2, time: SECOND, max_time: 3 * SECOND };
-        let (mut health, start) = (Health::default(), Instant::now());
-        let fail = |health: &mut Health, at: u32| {
+        let config = EjectionConfig { after: 2, time: SECOND, max_time: 3 * SECOND };
+        let mut health = Health::default();
+        let start = Instant::now();
+        let fail = |health: &mut Health, second: u32| {
             health
-                .note_failure(String::new(), SECOND, Some(&rules), start + at * SECOND)
+                .record_failure(String::new(), SECOND, Some(&config), start + second * SECOND)
                 .map(|time| time.as_secs())
         };
-        let times = [0, 0, 0, 1, 2, 3, 6].map(|at| fail(&mut health, at));
+        let times = [0, 0, 0, 1, 2, 3, 6].map(|second| fail(&mut health, second));
         assert_eq!(times, [None, Some(1), None, Some(2), None, Some(3), Some(3)]);
-        health.note_success(SECOND, start);
+        health.record_success(SECOND, start);
         assert_eq!([fail(&mut health, 7), fail(&mut health, 7)], [None, Some(1)]);
     }
 }

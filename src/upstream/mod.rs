@@ -1,39 +1,45 @@
-//! Gets a request to one of an upstream's servers and the reply back. Knows no protocol.
+//! Sends a request to one of an upstream's servers and returns the reply. This layer knows lines
+//! and HTTP, but no directory protocol.
 //!
-//! A connection whose reply was not read to its end is never used again, so no caller can be
-//! handed another's answer. Replies are returned whole, so a retry cannot repeat a record.
+//! A [`Cluster`] holds the servers of one upstream. For each request it picks a server (`balance`),
+//! checks a connection out of that server's pool (`pool`), and moves on to another server after a
+//! failure (`retry`).
+//!
+//! A connection whose reply was not read to its end is never used again, so no caller can receive
+//! another's reply. Replies are returned whole, so a retry cannot repeat a record.
 
-mod attempt;
 mod balance;
+mod body;
 mod budget;
 mod cache;
 mod cluster;
+mod connector;
 mod dialer;
 mod dns;
-mod driver;
-mod exchange;
-mod failure;
+mod error;
+mod framed;
 mod health;
-mod http_link;
-mod line_link;
+mod http_connection;
+mod line_connection;
 mod pinned;
 mod pool;
-mod received;
-mod seat;
+mod retry;
 mod server;
-mod upkeep;
+mod session;
+mod tasks;
 
-pub(crate) use cache::{Cache, Entry, Epoch};
+pub(crate) use body::{Body, Chunk, Chunks};
+pub(crate) use cache::{Cache, CacheEntry, Generation};
 pub(crate) use cluster::Cluster;
-pub(crate) use dns::Resolver;
-pub(crate) use driver::{Driver, Link, Request};
-pub(crate) use failure::{Cause, Failure};
-pub(crate) use health::Condition;
-pub(crate) use http_link::{HttpLink, MediaTypes};
-pub(crate) use line_link::LineLink;
-pub(crate) use pinned::Pinned;
-pub(crate) use received::{Part, Parts, Received};
-pub(crate) use seat::Seat;
+pub(crate) use connector::{Connection, Connector, Request};
+pub(crate) use dns::{DnsError, Resolver};
+pub(crate) use error::{UpstreamError, UpstreamErrorKind};
+pub(crate) use health::HealthStatus;
+pub(crate) use http_connection::{HttpConnection, MediaTypes};
+pub(crate) use line_connection::LineConnection;
+pub(crate) use pinned::PinnedConnection;
 pub(crate) use server::ServerReport;
+pub(crate) use session::SessionPermit;
 
-pub(crate) type Outcome = Result<Received, Failure>;
+/// The whole reply to a request, or an error that holds as much of the reply as arrived.
+pub(crate) type CallResult = Result<Body, UpstreamError>;

@@ -5,40 +5,52 @@ use std::sync::Arc;
 use tokio::sync::{Mutex, OwnedSemaphorePermit};
 use tokio::time::Instant;
 
-use super::{Cause, Cluster, Failure, Link, Outcome, Request};
+use super::{CallResult, Cluster, Connection, Request, UpstreamError, UpstreamErrorKind};
 
-pub(crate) struct Pinned {
-    link: Arc<dyn Link>,
-    /// One search may make several requests at once.
-    turn: Mutex<()>,
-    _place: OwnedSemaphorePermit,
+/// A connection to the primary server that is reserved for one client, so that it can hold a login.
+pub(crate) struct PinnedConnection {
+    connection: Arc<dyn Connection>,
+    /// One search may make several requests at once, and this sends them one at a time.
+    call_lock: Mutex<()>,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Cluster {
-    /// Connects to the primary server, which is the first in the settings. No replica stands in.
-    pub(crate) async fn pin(self: &Arc<Self>, deadline: Instant) -> Result<Pinned, Failure> {
-        let place = Arc::clone(&self.pinned)
+    /// Connects to the primary server, which is the first in the configuration. There is no
+    /// failover to another server.
+    pub(crate) async fn pin(
+        self: &Arc<Self>,
+        deadline: Instant,
+    ) -> Result<PinnedConnection, UpstreamError> {
+        let permit = Arc::clone(&self.pinned_permits)
             .try_acquire_owned()
-            .map_err(|_| Cause::Crowded("Too many logins"))?;
-        self.known_servers(deadline).await?;
-        let mut failure = Cause::Connect("Cannot resolve the primary server".to_owned()).into();
+            .map_err(|_| UpstreamErrorKind::PoolExhausted("Too many logins"))?;
+        self.wait_for_servers(deadline).await?;
+        let mut last_error =
+            UpstreamErrorKind::Connect("Cannot resolve the primary server".to_owned()).into();
         for endpoint in self.primary_endpoints() {
             match self.dialer.open(&endpoint.address, endpoint.socket, deadline).await {
-                Ok(link) => return Ok(Pinned { link, turn: Mutex::new(()), _place: place }),
-                Err(error) => failure = error,
+                Ok(connection) => {
+                    return Ok(PinnedConnection {
+                        connection,
+                        call_lock: Mutex::new(()),
+                        _permit: permit,
+                    });
+                }
+                Err(error) => last_error = error,
             }
         }
-        Err(failure)
+        Err(last_error)
     }
 }
 
-impl Pinned {
+impl PinnedConnection {
     pub(crate) fn is_open(&self) -> bool {
-        self.link.is_open()
+        self.connection.is_open()
     }
 
-    pub(crate) async fn call(&self, request: &Request, deadline: Instant) -> Outcome {
-        let _turn = self.turn.lock().await;
-        self.link.call(request, deadline).await
+    pub(crate) async fn call(&self, request: &Request, deadline: Instant) -> CallResult {
+        let _guard = self.call_lock.lock().await;
+        self.connection.call(request, deadline).await
     }
 }

@@ -1,4 +1,4 @@
-//! The connections to one server, and the queue for them.
+//! The connections to one server, and the queue of requests that wait for them.
 //!
 //! Requests fill the first connections first. That batches pipelined requests into few writes, and
 //! lets the connections that a peak needed fall idle and close.
@@ -11,51 +11,66 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::dialer::Dialer;
-use super::{Cause, Failure, Link, Outcome, Received, Request};
+use super::{Body, CallResult, Connection, Request, UpstreamError, UpstreamErrorKind};
 use crate::config::Address;
 use crate::sync::lock;
 
+/// A bounded set of kept-alive connections to one server, which are opened on demand.
 pub(crate) struct Pool {
     dialer: Arc<Dialer>,
     address: Address,
     socket: SocketAddr,
-    /// One for each request that may be in flight.
+    /// There is one permit for each request that may be in flight.
     permits: Semaphore,
+    /// The number of requests that are waiting for a permit.
     waiting: AtomicUsize,
-    /// Sessions, which have connections of their own.
-    seats: AtomicUsize,
+    /// The number of sessions. Each has a connection of its own, which is not in `slots`.
+    sessions: AtomicUsize,
+    /// Slots are never removed, so a checkout can refer to one by its index.
     slots: Mutex<Vec<Slot>>,
 }
 
-/// The place for one connection.
+/// Holds at most one connection, and counts the checkouts that share it.
 struct Slot {
-    users: usize,
-    link: Option<Arc<dyn Link>>,
-    opened: Instant,
-    /// When a sweep first found it unused, if nobody has used it since.
+    checkouts: usize,
+    connection: Option<Arc<dyn Connection>>,
+    opened_at: Instant,
+    /// When [`Pool::reap`] first found the slot unused, if it has not been used since.
     idle_since: Option<Instant>,
-    /// Held by the user that opens the connection for all of them.
-    opening: Arc<tokio::sync::Mutex<()>>,
+    /// One checkout holds this while it opens the connection for all that share the slot.
+    connect_lock: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Slot {
-    fn open_link(&self) -> Option<&Arc<dyn Link>> {
-        self.link.as_ref().filter(|link| link.is_open())
+    fn new() -> Self {
+        Self {
+            checkouts: 0,
+            connection: None,
+            opened_at: Instant::now(),
+            idle_since: None,
+            connect_lock: Arc::default(),
+        }
+    }
+
+    fn live_connection(&self) -> Option<&Arc<dyn Connection>> {
+        self.connection.as_ref().filter(|connection| connection.is_open())
     }
 }
 
-/// The right to have one request in flight.
-pub(crate) struct Lease<'a> {
+/// The right to have one request in flight on one of the pool's connections.
+pub(crate) struct Checkout<'a> {
     pool: &'a Pool,
-    slot: usize,
-    /// Set while a reply is outstanding, so that giving up also gives up the connection.
-    in_use: Option<Arc<dyn Link>>,
+    slot_index: usize,
+    /// This is set while a reply is outstanding, so that a caller who gives up also retires the
+    /// connection.
+    in_use: Option<Arc<dyn Connection>>,
     _permit: SemaphorePermit<'a>,
 }
 
-struct Waiter<'a>(&'a AtomicUsize);
+/// Decrements the count of waiting requests when it is dropped.
+struct WaitingGuard<'a>(&'a AtomicUsize);
 
-impl Drop for Waiter<'_> {
+impl Drop for WaitingGuard<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Ordering::Relaxed);
     }
@@ -63,14 +78,14 @@ impl Drop for Waiter<'_> {
 
 impl Pool {
     pub(crate) fn new(dialer: &Arc<Dialer>, address: Address, socket: SocketAddr) -> Self {
-        let permits = Semaphore::new(dialer.limits.connections * dialer.limits.pipeline);
+        let config = &dialer.pool_config;
         Self {
             dialer: Arc::clone(dialer),
             address,
             socket,
-            permits,
+            permits: Semaphore::new(config.connections * config.pipeline),
             waiting: AtomicUsize::new(0),
-            seats: AtomicUsize::new(0),
+            sessions: AtomicUsize::new(0),
             slots: Mutex::default(),
         }
     }
@@ -79,150 +94,195 @@ impl Pool {
         &self.dialer
     }
 
+    /// Returns the number of requests in flight, counting each session as one.
     pub(crate) fn active(&self) -> usize {
-        self.dialer.limits.connections * self.dialer.limits.pipeline
-            - self.permits.available_permits()
-            + self.seats.load(Ordering::Relaxed)
+        let config = &self.dialer.pool_config;
+        let in_flight = config.connections * config.pipeline - self.permits.available_permits();
+        in_flight + self.sessions.load(Ordering::Relaxed)
     }
 
+    /// Returns the number of requests that are waiting for a connection.
     pub(crate) fn waiting(&self) -> usize {
         self.waiting.load(Ordering::Relaxed)
     }
 
+    /// Returns the number of open connections, including those of sessions.
     pub(crate) fn connections(&self) -> usize {
-        lock(&self.slots).iter().filter_map(Slot::open_link).count()
-            + self.seats.load(Ordering::Relaxed)
+        let pooled = lock(&self.slots).iter().filter_map(Slot::live_connection).count();
+        pooled + self.sessions.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn take_seat(&self) -> bool {
-        let has_room = self.seats.fetch_add(1, Ordering::Relaxed) < self.dialer.limits.connections;
-        if !has_room {
-            self.leave_seat();
+    /// Counts one more session, or returns false if the server has its limit of them already.
+    pub(crate) fn try_add_session(&self) -> bool {
+        let sessions_before = self.sessions.fetch_add(1, Ordering::Relaxed);
+        if sessions_before >= self.dialer.pool_config.connections {
+            self.remove_session();
+            return false;
         }
-        has_room
+        true
     }
 
-    pub(crate) fn leave_seat(&self) {
-        self.seats.fetch_sub(1, Ordering::Relaxed);
+    pub(crate) fn remove_session(&self) {
+        self.sessions.fetch_sub(1, Ordering::Relaxed);
     }
 
-    /// A lease on a connection that has nothing in flight, if there is one to be had now.
-    pub(crate) fn try_lease_alone(&self) -> Option<Lease<'_>> {
-        self.occupy(self.permits.try_acquire().ok()?, 1)
+    /// Checks out a connection that has nothing in flight, if that is possible without waiting.
+    pub(crate) fn try_acquire_idle(&self) -> Option<Checkout<'_>> {
+        let permit = self.permits.try_acquire().ok()?;
+        self.claim_slot(permit, 1)
     }
 
-    /// A lease, if there is one to be had now.
-    pub(crate) fn try_lease(&self) -> Option<Lease<'_>> {
-        self.occupy(self.permits.try_acquire().ok()?, self.dialer.limits.pipeline)
+    /// Checks out a connection, if that is possible without waiting.
+    pub(crate) fn try_acquire(&self) -> Option<Checkout<'_>> {
+        let permit = self.permits.try_acquire().ok()?;
+        self.claim_slot(permit, self.dialer.pool_config.pipeline)
     }
 
-    /// Waits for a lease.
-    pub(crate) async fn queue(&self, deadline: Instant) -> Result<Lease<'_>, Cause> {
-        let ahead = self.waiting.fetch_add(1, Ordering::Relaxed);
-        let _waiter = Waiter(&self.waiting);
-        if ahead >= self.dialer.limits.queue {
-            return Err(Cause::Crowded("Too many requests are waiting"));
+    /// Waits in the queue for a connection, for at most half of the time until `deadline`.
+    pub(crate) async fn acquire(
+        &self,
+        deadline: Instant,
+    ) -> Result<Checkout<'_>, UpstreamErrorKind> {
+        let config = &self.dialer.pool_config;
+        let requests_ahead = self.waiting.fetch_add(1, Ordering::Relaxed);
+        let _guard = WaitingGuard(&self.waiting);
+        if requests_ahead >= config.queue {
+            return Err(UpstreamErrorKind::PoolExhausted("Too many requests are waiting"));
         }
         // Under overload, requests would otherwise all reach the server with no time left.
-        let patience = deadline.saturating_duration_since(Instant::now()) / 2;
-        let permit = timeout(patience, self.permits.acquire()).await.ok().and_then(Result::ok);
-        permit
-            .and_then(|permit| self.occupy(permit, self.dialer.limits.pipeline))
-            .ok_or(Cause::Crowded("Timed out waiting for a free connection"))
+        let queue_timeout = deadline.saturating_duration_since(Instant::now()) / 2;
+        if let Ok(Ok(permit)) = timeout(queue_timeout, self.permits.acquire()).await
+            && let Some(checkout) = self.claim_slot(permit, config.pipeline)
+        {
+            return Ok(checkout);
+        }
+        Err(UpstreamErrorKind::PoolExhausted("Timed out waiting for a free connection"))
     }
 
-    /// Takes a slot that has fewer than `depth` users.
-    fn occupy<'a>(&'a self, permit: SemaphorePermit<'a>, depth: usize) -> Option<Lease<'a>> {
+    /// Claims a slot that has fewer than `depth` checkouts. It prefers a slot that has a
+    /// connection, then one that has none, and adds a slot as a last resort.
+    fn claim_slot<'a>(&'a self, permit: SemaphorePermit<'a>, depth: usize) -> Option<Checkout<'a>> {
         let mut slots = lock(&self.slots);
-        let has_room = |slot: &Slot| slot.users < depth;
-        let connected = slots.iter().position(|slot| has_room(slot) && slot.link.is_some());
-        let slot = connected.or_else(|| slots.iter().position(has_room)).or_else(|| {
-            let (now, next) = (Instant::now(), slots.len());
-            let slot = || Slot {
-                users: 0,
-                link: None,
-                opened: now,
-                idle_since: None,
-                opening: Arc::default(),
-            };
-            (next < self.dialer.limits.connections).then(|| slots.push(slot())).map(|()| next)
-        })?;
-        (slots[slot].users, slots[slot].idle_since) = (slots[slot].users + 1, None);
-        Some(Lease { pool: self, slot, in_use: None, _permit: permit })
+        let has_room = |slot: &Slot| slot.checkouts < depth;
+        let connected = slots.iter().position(|slot| has_room(slot) && slot.connection.is_some());
+        let slot_index = match connected.or_else(|| slots.iter().position(has_room)) {
+            Some(index) => index,
+            None if slots.len() < self.dialer.pool_config.connections => {
+                slots.push(Slot::new());
+                slots.len() - 1
+            }
+            None => return None,
+        };
+        let slot = &mut slots[slot_index];
+        slot.checkouts += 1;
+        slot.idle_since = None;
+        Some(Checkout { pool: self, slot_index, in_use: None, _permit: permit })
     }
 
-    /// Lets go of connections that are too old or have been idle too long.
-    pub(crate) fn sweep(&self, now: Instant) {
-        let limits = &self.dialer.limits;
+    /// Drops the connections that have closed, are too old, or have been idle for too long.
+    pub(crate) fn reap(&self, now: Instant) {
+        let config = &self.dialer.pool_config;
         for slot in lock(&self.slots).iter_mut() {
-            let idle =
-                slot.users == 0 && now >= *slot.idle_since.get_or_insert(now) + limits.idle_timeout;
-            if idle || now >= slot.opened + limits.lifetime || slot.open_link().is_none() {
-                slot.link = None;
+            let mut idle_too_long = false;
+            if slot.checkouts == 0 {
+                let idle_since = *slot.idle_since.get_or_insert(now);
+                idle_too_long = now >= idle_since + config.idle_timeout;
+            }
+            let too_old = now >= slot.opened_at + config.lifetime;
+            if idle_too_long || too_old || slot.live_connection().is_none() {
+                slot.connection = None;
             }
         }
     }
 }
 
-impl Lease<'_> {
-    /// Sends a request that is safe to send twice.
-    pub(crate) async fn read(mut self, request: &Request, deadline: Instant) -> Outcome {
-        let mut may_repeat = true;
+impl Checkout<'_> {
+    /// Sends a request that is safe to send twice. It is sent again on another connection if a
+    /// reused one turns out to be stale, or if the server asks for it in another form.
+    pub(crate) async fn call(mut self, request: &Request, deadline: Instant) -> CallResult {
+        let mut retried_stale = false;
         loop {
-            let (link, reused) = match self.with_slot(|slot| slot.open_link().cloned()) {
-                Some(link) => (link, true),
-                None => Box::pin(self.open(deadline)).await?,
+            let (connection, reused) = match self.live_connection() {
+                Some(connection) => (connection, true),
+                None => Box::pin(self.connect(deadline)).await?,
             };
-            let outcome = self.in_use.insert(link).call(request, deadline).await;
-            let busy = |reply: &Received| {
-                reply.spool.is_none().then(|| self.pool.dialer.driver.busy(&reply.rest))?
+            let result = self.in_use.insert(connection).call(request, deadline).await;
+            let error = match result {
+                Ok(reply) => match self.retryable_error(&reply) {
+                    Some(message) => UpstreamErrorKind::Busy(message).into(),
+                    None => {
+                        self.in_use = None;
+                        return Ok(reply);
+                    }
+                },
+                Err(error) => error,
             };
-            let failure = match outcome.map(|reply| (busy(&reply), reply)) {
-                Ok((None, reply)) => {
-                    self.in_use = None;
-                    return Ok(reply);
-                }
-                Ok((Some(text), _)) => Cause::Busy(text).into(),
-                Err(failure) => failure,
-            };
-            self.retire();
-            // A server may close an idle connection just as it is reused.
-            let stale = failure.cause == Cause::Closed && failure.received.len() == 0;
-            if failure.cause != Cause::Renegotiated
-                && !(stale && reused && std::mem::take(&mut may_repeat))
-            {
-                return Err(failure);
+            self.retire_connection();
+            if error.kind == UpstreamErrorKind::Renegotiated {
+                continue;
             }
+            // A server may close an idle connection just as it is reused.
+            let is_stale =
+                reused && error.kind == UpstreamErrorKind::Closed && error.partial_body.len() == 0;
+            if !is_stale || retried_stale {
+                return Err(error);
+            }
+            retried_stale = true;
         }
     }
 
-    fn with_slot<T>(&self, act: impl FnOnce(&mut Slot) -> T) -> T {
-        act(&mut lock(&self.pool.slots)[self.slot])
-    }
-
-    /// Also says whether another user opened the connection meanwhile.
-    async fn open(&self, deadline: Instant) -> Result<(Arc<dyn Link>, bool), Failure> {
-        let opening = self.with_slot(|slot| Arc::clone(&slot.opening));
-        let _alone = timeout_at(deadline, opening.lock()).await.map_err(|_| Cause::TimedOut)?;
-        if let Some(link) = self.with_slot(|slot| slot.open_link().cloned()) {
-            return Ok((link, true));
+    /// Returns the server's message if the reply only says that it cannot serve now. A reply that
+    /// was long enough to be spooled says more than that.
+    fn retryable_error(&self, reply: &Body) -> Option<String> {
+        if reply.spool.is_some() {
+            return None;
         }
-        let link = self.pool.dialer.open(&self.pool.address, self.pool.socket, deadline).await?;
-        self.with_slot(|slot| (slot.link, slot.opened) = (Some(Arc::clone(&link)), Instant::now()));
-        Ok((link, false))
+        self.pool.dialer.connector.retryable_error(&reply.tail)
     }
 
-    /// Gives the connection no new users. It closes when those it has are done.
-    fn retire(&mut self) {
-        if let Some(link) = self.in_use.take() {
-            self.with_slot(|slot| slot.link.take_if(|own| Arc::ptr_eq(own, &link)));
+    fn with_slot<T>(&self, action: impl FnOnce(&mut Slot) -> T) -> T {
+        action(&mut lock(&self.pool.slots)[self.slot_index])
+    }
+
+    fn live_connection(&self) -> Option<Arc<dyn Connection>> {
+        self.with_slot(|slot| slot.live_connection().cloned())
+    }
+
+    /// Opens the slot's connection. The flag is true if another checkout opened it meanwhile.
+    async fn connect(
+        &self,
+        deadline: Instant,
+    ) -> Result<(Arc<dyn Connection>, bool), UpstreamError> {
+        let connect_lock = self.with_slot(|slot| Arc::clone(&slot.connect_lock));
+        let _guard = timeout_at(deadline, connect_lock.lock())
+            .await
+            .map_err(|_| UpstreamErrorKind::TimedOut)?;
+        if let Some(connection) = self.live_connection() {
+            return Ok((connection, true));
+        }
+        let pool = self.pool;
+        let connection = pool.dialer.open(&pool.address, pool.socket, deadline).await?;
+        self.with_slot(|slot| {
+            slot.connection = Some(Arc::clone(&connection));
+            slot.opened_at = Instant::now();
+        });
+        Ok((connection, false))
+    }
+
+    /// Removes the connection in use from its slot, so that it gets no new requests. It closes
+    /// when those that are in flight on it have finished.
+    fn retire_connection(&mut self) {
+        if let Some(connection) = self.in_use.take() {
+            self.with_slot(|slot| {
+                slot.connection.take_if(|pooled| Arc::ptr_eq(pooled, &connection))
+            });
         }
     }
 }
 
-impl Drop for Lease<'_> {
+impl Drop for Checkout<'_> {
     fn drop(&mut self) {
-        self.retire();
-        self.with_slot(|slot| slot.users -= 1);
+        self.retire_connection();
+        self.with_slot(|slot| slot.checkouts -= 1);
     }
 }

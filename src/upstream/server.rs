@@ -1,4 +1,5 @@
-//! One replica at one IP address.
+//! One replica of an upstream, at one IP address. A configured name that resolves to several
+//! addresses gives a server for each.
 
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicI64;
@@ -7,36 +8,40 @@ use std::sync::{Arc, Mutex};
 use tokio::time::Instant;
 
 use super::dialer::Dialer;
-use super::health::{Condition, Health};
+use super::health::{Health, HealthStatus};
 use super::pool::Pool;
 use crate::config::Address;
 use crate::sync::lock;
 
+/// Says where a server is, and what share of the traffic it should get.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Endpoint {
-    /// By name, as TLS and HTTP need it.
+    /// The address by host name, which TLS and HTTP need.
     pub address: Address,
-    /// The name that was looked up: under an SRV record, its target.
+    /// The name that was looked up. For an SRV record, this is the record's target.
     pub name: String,
     pub socket: SocketAddr,
     pub weight: u32,
-    /// Whether it is a backup, then its SRV priority. Only the lowest that is up gets traffic.
+    /// Whether the server is a backup, and then its SRV priority. Only the lowest tier that has a
+    /// server up gets traffic.
     pub tier: (bool, u16),
 }
 
+/// An endpoint with its health and its connections, both of which can outlive a reload.
 pub(crate) struct Server {
     pub endpoint: Endpoint,
     pub health: Arc<Mutex<Health>>,
     pub pool: Arc<Pool>,
-    /// For round-robin: how overdue its turn is.
-    pub credit: AtomicI64,
+    /// The state of smooth weighted round-robin. It grows while the server waits for its turn.
+    pub current_weight: AtomicI64,
 }
 
-/// A server at one moment.
+/// A snapshot of a server's health and load, for the admin endpoints.
 pub(crate) struct ServerReport {
     pub endpoint: Endpoint,
-    pub condition: Condition,
+    pub status: HealthStatus,
     pub last_error: Option<String>,
+    /// The average latency in seconds.
     pub latency: Option<f64>,
     pub requests: u64,
     pub failures: u64,
@@ -47,32 +52,35 @@ pub(crate) struct ServerReport {
 }
 
 impl Server {
-    /// Takes over the health, and if possible the connections, of the same server among `earlier`.
-    pub(crate) fn new(endpoint: Endpoint, dialer: &Arc<Dialer>, earlier: &[Arc<Self>]) -> Self {
-        let same = earlier.iter().find(|server| server.is_at(&endpoint));
-        let pool = same.map(|server| &server.pool).filter(|pool| pool.dialer().is_like(dialer));
-        let fresh = || Arc::new(Pool::new(dialer, endpoint.address.clone(), endpoint.socket));
+    /// Takes over the health, and if possible the pool, of the same server in `previous`.
+    pub(crate) fn new(endpoint: Endpoint, dialer: &Arc<Dialer>, previous: &[Arc<Self>]) -> Self {
+        let predecessor = previous.iter().find(|server| server.is_at(&endpoint));
+        let pool = match predecessor {
+            Some(server) if server.pool.dialer().is_equivalent(dialer) => Arc::clone(&server.pool),
+            _ => Arc::new(Pool::new(dialer, endpoint.address.clone(), endpoint.socket)),
+        };
         Self {
-            health: same.map(|server| Arc::clone(&server.health)).unwrap_or_default(),
-            pool: pool.map_or_else(fresh, Arc::clone),
-            credit: AtomicI64::new(0),
+            health: predecessor.map(|server| Arc::clone(&server.health)).unwrap_or_default(),
+            pool,
+            current_weight: AtomicI64::new(0),
             endpoint,
         }
     }
 
+    /// Returns true if `endpoint` names this server, whatever its weight and tier.
     pub(crate) fn is_at(&self, endpoint: &Endpoint) -> bool {
         self.endpoint.socket == endpoint.socket && self.endpoint.address == endpoint.address
     }
 
     pub(crate) fn is_up(&self, now: Instant) -> bool {
-        lock(&self.health).condition(now) == Condition::Up
+        lock(&self.health).status(now) == HealthStatus::Up
     }
 
     pub(crate) fn report(&self) -> ServerReport {
         let health = lock(&self.health);
         ServerReport {
             endpoint: self.endpoint.clone(),
-            condition: health.condition(Instant::now()),
+            status: health.status(Instant::now()),
             last_error: health.last_error.clone(),
             latency: health.average_latency(),
             requests: health.requests,

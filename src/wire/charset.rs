@@ -1,7 +1,10 @@
-//! Character sets of the line protocols.
+//! Converts text to and from the character sets of the line protocols.
+//!
+//! Neither direction can fail: bytes or characters that do not fit get a substitute.
 
 use std::borrow::Cow;
 
+/// The character set that a client or a server uses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Charset {
     /// Reads UTF-8, or Latin-1 where that fails. Writes UTF-8.
@@ -14,6 +17,7 @@ pub(crate) enum Charset {
 }
 
 impl Charset {
+    /// These are the names by which a character set can be chosen.
     pub(crate) const NAMES: &[(&str, Self)] = &[
         ("auto", Self::Auto),
         ("utf-8", Self::Utf8),
@@ -21,7 +25,8 @@ impl Charset {
         ("latin1", Self::Latin1),
         ("us-ascii", Self::Ascii),
     ];
-    /// What a server can be said to use: quoted-printable is not read back.
+    /// These are the names allowed for a server. They leave out `us-ascii`, because
+    /// quoted-printable is never decoded.
     pub(crate) const SERVER_NAMES: &[(&str, Self)] = Self::NAMES.split_at(4).0;
 
     pub(crate) fn decode(self, bytes: &[u8]) -> Cow<'_, str> {
@@ -32,7 +37,8 @@ impl Charset {
         }
     }
 
-    /// A character that the set lacks is written as `<U+XXXX>`, so that it is not lost.
+    /// Appends the encoded text to `out`. A character that the set lacks is written as `<U+XXXX>`,
+    /// so that it is not lost.
     pub(crate) fn encode(self, text: &str, out: &mut Vec<u8>) {
         if matches!(self, Self::Auto | Self::Utf8) || text.is_ascii() {
             return out.extend_from_slice(text.as_bytes());
@@ -48,6 +54,7 @@ impl Charset {
         }
     }
 
+    /// Does the same as [`Self::encode`], but reuses the string's buffer for UTF-8.
     pub(crate) fn encode_owned(self, text: String) -> Vec<u8> {
         if matches!(self, Self::Auto | Self::Utf8) {
             return text.into_bytes();
@@ -57,17 +64,20 @@ impl Charset {
         bytes
     }
 
-    /// Decodes pieces of `whole` that are cut at ASCII bytes, checking all of it only once.
-    pub(crate) fn decoder<'a>(self, whole: &'a [u8]) -> impl Fn(&'a [u8]) -> Cow<'a, str> + Copy {
-        let text = std::str::from_utf8(whole).ok().filter(|_| self != Self::Latin1);
-        move |piece| {
-            let known = text.and_then(|text| within(text, piece));
-            known.map_or_else(|| self.decode(piece), Cow::Borrowed)
+    /// Returns a function that decodes slices of `buffer`, which must be cut at ASCII bytes.
+    ///
+    /// The buffer is validated as UTF-8 once, instead of once for each slice.
+    pub(crate) fn decoder<'a>(self, buffer: &'a [u8]) -> impl Fn(&'a [u8]) -> Cow<'a, str> + Copy {
+        let validated = if self == Self::Latin1 { None } else { std::str::from_utf8(buffer).ok() };
+        move |slice| match validated.and_then(|text| subslice_of(text, slice)) {
+            Some(text) => Cow::Borrowed(text),
+            None => self.decode(slice),
         }
     }
 
-    /// Whether a server in this set is sure to find `c` however it treats case beyond ASCII.
-    pub(crate) fn finds(self, c: char) -> bool {
+    /// Returns whether a server that uses this set is sure to match `c` in a search, however it
+    /// treats case beyond ASCII.
+    pub(crate) fn is_searchable(self, c: char) -> bool {
         if c.is_ascii() {
             return !c.is_ascii_control();
         }
@@ -76,10 +86,10 @@ impl Charset {
     }
 }
 
-/// The same memory as `piece`, if that is a slice of `text`.
-pub(super) fn within<'a>(text: &'a str, piece: &[u8]) -> Option<&'a str> {
-    let start = piece.as_ptr().addr().wrapping_sub(text.as_ptr().addr());
-    text.get(start..start.checked_add(piece.len())?)
+/// Returns `slice` as a `str` borrowed from `text`, if it points into `text`.
+pub(super) fn subslice_of<'a>(text: &'a str, slice: &[u8]) -> Option<&'a str> {
+    let start = slice.as_ptr().addr().wrapping_sub(text.as_ptr().addr());
+    text.get(start..start.checked_add(slice.len())?)
 }
 
 #[cfg(test)]

@@ -1,46 +1,57 @@
-//! What must hold of each codec for any bytes: no panic, and what is written reads back the same.
+//! The fuzz checks of the codecs.
+//!
+//! For any input, no parser may panic, a reply parsed in two chunks must equal the same reply
+//! parsed at once, and whatever a writer produces must parse back to the same value.
 
 use std::sync::Arc;
 
 use bytes::BytesMut;
 
 use super::{Charset, Framer, lines};
-use crate::ir::text::normal_form;
+use crate::ir::text::normalize;
 use crate::ir::{Comparison, Fault, FaultKind, Relation};
 
 fn relation() -> Arc<Relation> {
     Arc::new(Relation::new("People".to_owned(), vec!["Alias".to_owned(), "Name".to_owned()]))
 }
 
-fn frame(mut framer: impl Framer, bytes: &[u8]) {
-    lines(bytes).for_each(|line| _ = framer.frame(line));
+fn run_framer(mut framer: impl Framer, bytes: &[u8]) {
+    for line in lines(bytes) {
+        framer.frame(line);
+    }
 }
 
-/// The bytes as the value of a record.
-fn value(bytes: &[u8]) -> String {
-    normal_form(&Charset::Auto.decode(bytes)).into_owned()
+/// Converts the bytes to a value that a record could hold.
+fn record_value(bytes: &[u8]) -> String {
+    normalize(&Charset::Auto.decode(bytes)).into_owned()
 }
 
+/// Checks the SQL parser and the SNQP reply codec.
 pub(crate) fn snqp(bytes: &[u8]) {
-    use super::snqp::{Reply, ReplyFramer, ReplyWriter, parse_time, sql, whole_tuples};
+    use super::snqp::{Reply, ReplyFramer, ReplyWriter, complete_tuples_len, parse_time, sql};
     let text = Charset::Auto.decode(bytes);
     for select in sql::parse_block(&text).into_iter().flatten() {
-        let bound = sql::bind(select, &[relation()], Comparison::Whole);
-        bound
-            .iter()
-            .for_each(|query| query.predicate.for_each_term(&mut |term| _ = term.matches(&text)));
+        if let Ok(query) = sql::bind(select, &[relation()], Comparison::Whole) {
+            query.predicate.for_each_term(&mut |term| _ = term.matches(&text));
+        }
     }
     parse_time(&text.split(' ').collect::<Vec<_>>(), None);
-    frame(ReplyFramer::default(), bytes);
+    run_framer(ReplyFramer::default(), bytes);
+
     let whole = Reply::parse(bytes, Charset::Auto);
     whole.current_through();
-    let (first, second) = bytes.split_at(whole_tuples(&bytes[..bytes.len() / 2]));
+    let (first, second) = bytes.split_at(complete_tuples_len(&bytes[..bytes.len() / 2]));
     let first = Reply::parse(first, Charset::Auto);
     let tuples = first.tuples.clone();
-    let second = first.without_tuples().followed_by(second, Charset::Auto);
-    assert_eq!(([tuples, second.tuples].concat(), second.stray), (whole.tuples, whole.stray));
-    Fault::relayed(FaultKind::Error, &text);
-    let (value, mut out) = (value(bytes), Vec::new());
+    let second = first.without_tuples().parse_chunk(second, Charset::Auto);
+    assert_eq!(
+        ([tuples, second.tuples].concat(), second.unexpected_line),
+        (whole.tuples, whole.unexpected_line)
+    );
+    Fault::parse_relayed(FaultKind::Error, &text);
+
+    let value = record_value(bytes);
+    let mut out = Vec::new();
     let mut writer = ReplyWriter { out: &mut out, charset: Charset::Auto };
     writer.status(351, "Follows");
     writer.attribute("Name", &value);
@@ -48,96 +59,130 @@ pub(crate) fn snqp(bytes: &[u8]) {
     assert_eq!(Reply::parse(&out, Charset::Auto).tuples[0].get("Name"), value);
 }
 
+/// Checks the CCSO command parser and reply codec.
 pub(crate) fn ccso(bytes: &[u8]) {
     use super::ccso::{
-        Command, Listing, ReplyFramer, ReplyWriter, parse_fields, quoted, search_term,
-        whole_entries, write_pattern,
+        Command, Reply, ReplyFramer, ReplyWriter, complete_entries_len, parse_fields,
+        parse_search_term, quote_value, write_pattern,
     };
-    let (text, relation) = (Charset::Auto.decode(bytes), relation());
-    for argument in Command::parse(&text).into_iter().flatten().flat_map(|own| own.arguments) {
-        search_term(&relation, relation.common_name, &argument.value, argument.quoted)
-            .for_each_term(&mut |term| {
+    let text = Charset::Auto.decode(bytes);
+    let relation = relation();
+    if let Ok(Some(command)) = Command::parse(&text) {
+        for argument in command.arguments {
+            let predicate = parse_search_term(
+                &relation,
+                relation.common_name,
+                &argument.value,
+                argument.quoted,
+            );
+            predicate.for_each_term(&mut |term| {
                 term.matches(&text);
                 write_pattern(&term.pattern, Charset::Auto, true, &mut String::new());
             });
+        }
     }
-    frame(ReplyFramer, bytes);
+    run_framer(ReplyFramer, bytes);
     parse_fields(bytes, Charset::Auto);
-    let whole = Listing::parse(bytes, Charset::Auto);
-    let (first, second) = bytes.split_at(whole_entries(&bytes[..bytes.len() / 2]));
-    let first = Listing::default().followed_by(first, Charset::Auto, false);
+
+    let whole = Reply::parse(bytes, Charset::Auto);
+    let (first, second) = bytes.split_at(complete_entries_len(&bytes[..bytes.len() / 2]));
+    let first = Reply::default().parse_chunk(first, Charset::Auto, false);
     let entries = first.entries.clone();
-    let second = first.without_entries().followed_by(second, Charset::Auto, true);
+    let second = first.without_entries().parse_chunk(second, Charset::Auto, true);
     assert_eq!([entries, second.entries].concat(), whole.entries);
-    assert_eq!((second.complaints, second.end), (whole.complaints, whole.end));
-    let (value, mut out) = (value(bytes), Vec::new());
-    let line = format!("query name={}", quoted(&value, true));
+    assert_eq!((second.errors, second.final_status), (whole.errors, whole.final_status));
+
+    let value = record_value(bytes);
+    let line = format!("query name={}", quote_value(&value, true));
     let command = Command::parse(&line).ok().flatten();
-    assert_eq!(command.map(|mut own| own.arguments.remove(0).value), Some(value.as_str().into()));
+    assert_eq!(
+        command.map(|mut command| command.arguments.remove(0).value),
+        Some(value.as_str().into())
+    );
+    let mut out = Vec::new();
     let mut writer = ReplyWriter { out: &mut out, charset: Charset::Auto };
     writer.field(-200, 1, "name", 9, &value);
     writer.ok();
-    assert_eq!(Listing::parse(&out, Charset::Auto).entries[0].get("name"), value);
+    assert_eq!(Reply::parse(&out, Charset::Auto).entries[0].get("name"), value);
 }
 
+/// Checks the CNRP document codecs and the `go:` URI parser.
 pub(crate) fn cnrp(bytes: &[u8]) {
-    use super::cnrp::{Request, Results, ResultsWriter, parse_go};
+    use super::cnrp::{Request, Results, ResultsWriter, parse_go_uri};
     _ = Request::parse(bytes);
     Results::parse(bytes);
-    parse_go(&Charset::Auto.decode(bytes));
-    let value = value(bytes)
+    parse_go_uri(&Charset::Auto.decode(bytes));
+
+    let value = record_value(bytes)
         .replace(|c| (c < ' ' && c != '\n') || matches!(c, '\u{fffe}' | '\u{ffff}'), "?");
     let mut writer = ResultsWriter::new();
     writer.descriptor(0, [&value, "", "", ""], std::iter::empty());
     assert_eq!(Results::parse(&writer.finish()).descriptors[0].common_name, value);
 }
 
+/// Checks the SMQP decoder and writers.
 pub(crate) fn smqp(bytes: &[u8]) {
     use super::smqp::{
-        Command, Decoder, Event, Listed, LoginFramer, Message, Notice, Part, parse_timeout,
+        Command, Decoder, Event, LoginFramer, Message, Notification, Part, TopicListing,
+        parse_timeout,
     };
-    let (mut decoder, mut input) = (Decoder::new(1 << 20), BytesMut::from(bytes));
-    while let Ok(Some(command)) = decoder.command(&mut input) {
-        // A time is written to a hundredth of a second.
-        for command in
-            command.into_iter().filter(|own| !matches!(own, Command::Subscribe(.., Some(_))))
-        {
-            let mut out = Vec::new();
-            command.write(&mut out);
-            let again = Decoder::new(1 << 20).command(&mut out[..].into());
-            assert!(again == Ok(Some(Ok(command))), "{}", out.escape_ascii());
+    let mut decoder = Decoder::new(1 << 20);
+    let mut input = BytesMut::from(bytes);
+    while let Ok(Some(parsed)) = decoder.decode_command(&mut input) {
+        let Ok(command) = parsed else { continue };
+        // A time is written to a hundredth of a second, so it may not parse back the same.
+        if matches!(command, Command::Subscribe(.., Some(_))) {
+            continue;
         }
+        let mut out = Vec::new();
+        command.write(&mut out);
+        let reparsed = Decoder::new(1 << 20).decode_command(&mut out[..].into());
+        assert!(reparsed == Ok(Some(Ok(command))), "{}", out.escape_ascii());
     }
     for (expects_messages, opaque) in [(false, false), (true, false), (false, true)] {
-        let (mut decoder, mut input) = (Decoder::new(1 << 20), BytesMut::from(bytes));
-        (decoder.expects_messages, decoder.opaque) = (expects_messages, opaque);
-        while let Ok(Some(_)) = decoder.event(&mut input) {}
+        let mut decoder = Decoder::new(1 << 20);
+        decoder.expects_messages = expects_messages;
+        decoder.opaque = opaque;
+        let mut input = BytesMut::from(bytes);
+        while let Ok(Some(_)) = decoder.decode_event(&mut input) {}
     }
-    frame(LoginFramer, bytes);
+    run_framer(LoginFramer, bytes);
     let text = Charset::Auto.decode(bytes);
-    _ = (Listed::parse(&text), parse_timeout(&text));
+    _ = TopicListing::parse(&text);
+    _ = parse_timeout(&text);
+
     let message =
         Message { parts: vec![Part::new("text/plain", bytes.to_vec()); 2], ..Message::default() };
-    let (notice, mut out) =
-        (Notice::Message { topic: "/a".to_owned(), message: Arc::new(message) }, Vec::new());
-    notice.write(&mut out);
-    let read = Decoder::new(1 << 20).event(&mut out[..].into());
-    assert!(matches!(read, Ok(Some(Event::Notice(read))) if read == notice));
+    let notification = Notification::Message { topic: "/a".to_owned(), message: Arc::new(message) };
+    let mut out = Vec::new();
+    notification.write(&mut out);
+    let event = Decoder::new(1 << 20).decode_event(&mut out[..].into());
+    assert!(matches!(event, Ok(Some(Event::Notification(reparsed))) if reparsed == notification));
 }
 
+/// Checks the WHOIS++ request parser, the reply codec and the CIP report codec.
 pub(crate) fn whois(bytes: &[u8]) {
-    use super::whois::cip::{Changes, Transfer, parse_time};
-    use super::whois::{Reply, ReplyFramer, Request, Writer};
+    use super::whois::cip::{CentroidChanges, TransferEncoding, parse_time};
+    use super::whois::{Reply, ReplyFramer, ReplyWriter, Request};
     let text = Charset::Auto.decode(bytes);
-    _ = (Request::parse(&text), parse_time(&text));
-    frame(ReplyFramer::default(), bytes);
-    Reply::parse(bytes, Charset::Auto).blocks.iter().for_each(|block| _ = block.referral());
-    for report in Changes::parse_all(bytes).into_iter().flatten() {
-        for transfer in [Transfer::EightBit, Transfer::Base64, Transfer::QuotedPrintable] {
-            _ = Changes::parse_all(&report.write(transfer));
+    _ = Request::parse(&text);
+    parse_time(&text);
+    run_framer(ReplyFramer::default(), bytes);
+    for block in Reply::parse(bytes, Charset::Auto).blocks {
+        block.referral();
+    }
+    for report in CentroidChanges::parse_all(bytes).into_iter().flatten() {
+        for encoding in [
+            TransferEncoding::EightBit,
+            TransferEncoding::Base64,
+            TransferEncoding::QuotedPrintable,
+        ] {
+            _ = CentroidChanges::parse_all(&report.to_bytes(encoding));
         }
     }
-    let (value, mut writer) = (value(bytes), Writer::default());
+
+    let value = record_value(bytes);
+    let mut writer = ReplyWriter::default();
     writer.block("FULL People A b", [("Name", &value)]);
     assert_eq!(Reply::parse(writer.0.as_bytes(), Charset::Auto).blocks[0].row.get("Name"), value);
 }

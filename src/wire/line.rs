@@ -1,30 +1,36 @@
-//! Cutting a byte stream into lines, and lines into replies.
+//! Splits a byte stream into lines, and groups lines into replies.
+//!
+//! [`LineSplitter`] reads clients' requests. Each protocol's [`Framer`] finds the end of an
+//! upstream's reply.
 
 use bytes::{Buf, Bytes, BytesMut};
 
+/// The byte sequences that end a line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum LineEnds {
-    /// LF, with an optional CR before it.
+pub(crate) enum LineEndings {
+    /// A line ends at LF, with an optional CR before it.
     Lf,
-    /// Also a lone CR (RFC 2259 §3).
+    /// A lone CR also ends a line (RFC 2259 §3).
     CrOrLf,
 }
 
 /// Takes request lines off the front of a buffer, looking at each byte once.
 #[derive(Debug)]
 pub(crate) struct LineSplitter {
-    ends: LineEnds,
+    endings: LineEndings,
+    /// This many bytes at the front of the buffer are known to hold no line ending.
     scanned: usize,
+    /// The previous line ended at a CR, so an LF or NUL that comes next is part of its ending.
     after_cr: bool,
 }
 
 impl LineSplitter {
-    pub(crate) fn new(ends: LineEnds) -> Self {
-        Self { ends, scanned: 0, after_cr: false }
+    pub(crate) fn new(endings: LineEndings) -> Self {
+        Self { endings, scanned: 0, after_cr: false }
     }
 
-    /// The next complete line, without its ending.
-    pub(crate) fn next(&mut self, buffer: &mut BytesMut) -> Option<Bytes> {
+    /// Takes the next complete line from the buffer, and returns it without its ending.
+    pub(crate) fn next_line(&mut self, buffer: &mut BytesMut) -> Option<Bytes> {
         // Telnet follows a lone CR with NUL.
         if !buffer.is_empty()
             && std::mem::take(&mut self.after_cr)
@@ -32,10 +38,10 @@ impl LineSplitter {
         {
             buffer.advance(1);
         }
-        let unseen = buffer.get(self.scanned..).unwrap_or_default();
-        let found = match self.ends {
-            LineEnds::Lf => memchr::memchr(b'\n', unseen),
-            LineEnds::CrOrLf => memchr::memchr2(b'\n', b'\r', unseen),
+        let unscanned = buffer.get(self.scanned..).unwrap_or_default();
+        let found = match self.endings {
+            LineEndings::Lf => memchr::memchr(b'\n', unscanned),
+            LineEndings::CrOrLf => memchr::memchr2(b'\n', b'\r', unscanned),
         };
         let Some(found) = found else {
             self.scanned = buffer.len();
@@ -47,10 +53,10 @@ impl LineSplitter {
         Some(line.freeze())
     }
 
-    /// What is left when the stream ends without a line ending.
-    pub(crate) fn rest(&mut self, buffer: &mut BytesMut) -> Option<Bytes> {
+    /// Takes what is left in the buffer when the stream ends without a line ending.
+    pub(crate) fn take_remainder(&mut self, buffer: &mut BytesMut) -> Option<Bytes> {
         self.scanned = 0;
-        (!buffer.is_empty()).then(|| buffer.split().freeze())
+        if buffer.is_empty() { None } else { Some(buffer.split().freeze()) }
     }
 }
 
@@ -59,7 +65,8 @@ fn without_ending(line: &[u8]) -> &[u8] {
     line.strip_suffix(b"\r").unwrap_or(line)
 }
 
-/// The complete lines of a reply, without their endings. An unfinished last line is left out.
+/// Returns the complete lines of a reply, without their endings. An unfinished last line is left
+/// out.
 pub(crate) fn lines(reply: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut start = 0;
     memchr::memchr_iter(b'\n', reply).map(move |end| {
@@ -69,20 +76,22 @@ pub(crate) fn lines(reply: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// The length of a reply up to the end of its last complete line that passes `test`, or else 0.
-/// Lines are tested from the last to the second.
-pub(super) fn through_last_line(reply: &[u8], mut test: impl FnMut(&[u8]) -> bool) -> usize {
+/// Returns the length of a reply up to the end of its last complete line that passes `test`, or 0
+/// if none does.
+///
+/// Lines are tested backwards, and the first line is never tested.
+pub(super) fn len_through_last_line(reply: &[u8], mut test: impl FnMut(&[u8]) -> bool) -> usize {
     let Some(mut end) = memchr::memrchr(b'\n', reply) else { return 0 };
-    while let Some(before) = memchr::memrchr(b'\n', &reply[..end]) {
-        if test(&reply[before + 1..end]) {
+    while let Some(previous_end) = memchr::memrchr(b'\n', &reply[..end]) {
+        if test(&reply[previous_end + 1..end]) {
             return end + 1;
         }
-        end = before;
+        end = previous_end;
     }
     0
 }
 
-/// As `split('\n')`, which is slower for the short values that most are.
+/// Does the same as `split('\n')`, which is slower on short values, and most values are short.
 pub(super) fn value_lines(value: &str) -> impl Iterator<Item = &str> {
     let mut rest = Some(value);
     std::iter::from_fn(move || {
@@ -93,19 +102,23 @@ pub(super) fn value_lines(value: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// What a line means for the reply it belongs to.
+/// What one line means for the reply that it belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Frame {
+    /// The reply continues after this line.
     More,
+    /// This line ends the reply, and the connection can be reused.
     End,
-    /// The reply is over, but what the server sends next cannot be known.
+    /// This line ends the reply, but what the server sends next cannot be known, so the connection
+    /// must be closed.
     EndAndClose,
-    /// The line is not in this protocol.
-    Garbled,
+    /// The line is not valid in this protocol.
+    Invalid,
 }
 
 /// Finds where each reply on one connection ends.
 pub(crate) trait Framer: Send {
+    /// Classifies the next line, which is given without its ending.
     fn frame(&mut self, line: &[u8]) -> Frame;
 }
 
@@ -117,11 +130,14 @@ mod tests {
     fn every_line_ending_gives_one_line_however_the_bytes_arrive() {
         let input = b"a\r\nb\rc\n\nd\r\0e\n";
         for chunk in 1..input.len() {
-            let (mut splitter, mut buffer) = (LineSplitter::new(LineEnds::CrOrLf), BytesMut::new());
+            let mut splitter = LineSplitter::new(LineEndings::CrOrLf);
+            let mut buffer = BytesMut::new();
             let mut lines = Vec::new();
             for bytes in input.chunks(chunk) {
                 buffer.extend_from_slice(bytes);
-                lines.extend(std::iter::from_fn(|| splitter.next(&mut buffer)));
+                while let Some(line) = splitter.next_line(&mut buffer) {
+                    lines.push(line);
+                }
             }
             assert_eq!(lines, ["a", "b", "c", "", "d", "e"]);
         }

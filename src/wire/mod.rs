@@ -1,4 +1,6 @@
-//! Messages, parsers and writers for both directions of each protocol. No sockets, no clock.
+//! The messages, parsers and writers of each protocol, for both the client and the server side.
+//!
+//! Nothing here touches a socket or a clock, so tests and fuzzers can drive all of it with bytes.
 
 pub(crate) mod ccso;
 mod charset;
@@ -6,14 +8,14 @@ pub(crate) mod cnrp;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod line;
-mod path;
 mod row;
 pub(crate) mod smqp;
 pub(crate) mod snqp;
+mod via;
 pub(crate) mod whois;
 
 pub(crate) use charset::Charset;
-pub(crate) use line::{Frame, Framer, LineEnds, LineSplitter, lines};
-use line::{through_last_line, value_lines};
-pub(crate) use path::{GATEWAY_MARK, PATH_NAME, read_path, write_path};
+pub(crate) use line::{Frame, Framer, LineEndings, LineSplitter, lines};
+use line::{len_through_last_line, value_lines};
 pub(crate) use row::Row;
+pub(crate) use via::{GATEWAY_MARKER, VIA_NAME, format_via, parse_via};

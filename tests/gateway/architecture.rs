@@ -6,7 +6,7 @@ fn sources(folder: &Path) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     paths
         .flat_map(|path| if path.is_dir() { sources(&path) } else { vec![path] })
-        .filter(|path| path.extension().is_some_and(|own| own == "rs"))
+        .filter(|path| path.extension().is_some_and(|extension| extension == "rs"))
         .collect()
 }
 
@@ -24,7 +24,7 @@ fn a_module_imports_only_from_rows_below_its_own() {
         .collect();
     let row_of = |module: &str| {
         rows.iter()
-            .position(|row| row.split(['`', '/']).any(|own| own == module))
+            .position(|row| row.split(['`', '/']).any(|name| name == module))
             .unwrap_or_else(|| panic!("{module} is not in the table"))
     };
     for folder in std::fs::read_dir(root.join("src"))

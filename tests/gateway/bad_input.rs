@@ -34,9 +34,9 @@ fn past_each_limit_comes_a_refusal() {
         (WHOIS, format!("# POLL\n{}", "a: b\n".repeat(1000)), "% 500 "),
         (WHOIS, format!("{}\n", "a ".repeat(200)), "% 502"),
     ] {
-        let mut wire = gateway.connect(listener);
-        _ = wire.0.get_mut().write_all(input.as_bytes());
-        assert_contains(&wire.finish(""), refusal);
+        let mut conn = gateway.connect(listener);
+        _ = conn.0.get_mut().write_all(input.as_bytes());
+        assert_contains(&conn.finish(""), refusal);
     }
     gateway.replace("people.json", format!("[{{\"name\": \"{}\"}}]", "a".repeat(2000)));
     assert!(gateway.reload(&gateway.config()));

@@ -1,15 +1,15 @@
 //! The cache.
 
-use crate::doubles::{Double, Mood};
+use crate::doubles::{Behavior, Double};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{Gateway, Protocol, assert_contains, client, entry, people, wait_until};
 
-fn cached(protocol: Protocol, rules: &str) -> (Gateway, Double) {
+fn cached(protocol: Protocol, cache_config: &str) -> (Gateway, Double) {
     let double = Double::of(protocol, people("far"));
     (
         Gateway::over(&[(
             "far",
-            &format!("{}timeout = \"10s\"\ncache = {{ {rules} }}", double.upstream()),
+            &format!("{}timeout = \"10s\"\ncache = {{ {cache_config} }}", double.upstream()),
         )]),
         double,
     )
@@ -40,23 +40,29 @@ fn an_answer_expires_and_nothing_is_cached_unless_asked() {
         gateway.find(Ccso, "thorne").complete() == "far4" && double.searches().len() == 2
     });
     let gateway = Gateway::over(&[("far", &double.upstream())]);
-    (0..3).for_each(|_| _ = gateway.find(Ccso, "thorne"));
+    for _ in 0..3 {
+        gateway.find(Ccso, "thorne");
+    }
     assert_eq!(double.searches().len(), 5);
 }
 
 #[test]
 fn identical_queries_in_flight_are_sent_once_and_survive_the_first_caller() {
     let (gateway, double) = cached(Ccso, HOUR);
-    double.set(Mood::Hang);
+    double.set(Behavior::Hang);
     let mut first = gateway.connect(Snqp);
     first.send(client::name_request(Snqp, "thorne"));
     wait_until("it is sent", || double.searches().len() == 1);
     let mut others: Vec<_> = (0..8).map(|_| gateway.connect(Ccso)).collect();
-    others.iter_mut().for_each(|wire| _ = wire.send("set verbose\nquery thorne\n").until("-100:"));
+    for conn in &mut others {
+        conn.send("set verbose\nquery thorne\n").until("-100:");
+    }
     gateway.get("/healthz");
     first.send("stop\n").until("251 ");
-    double.set(Mood::Normal);
-    others.iter_mut().for_each(|wire| assert_eq!(wire.answer(Ccso).complete(), "far4"));
+    double.set(Behavior::Normal);
+    for conn in &mut others {
+        assert_eq!(conn.answer(Ccso).complete(), "far4");
+    }
     assert_eq!(double.searches().len(), 1);
 }
 
@@ -90,11 +96,11 @@ fn an_answer_with_a_fault_is_not_cached() {
             "502:Too many.\n".into(),
             crate::doubles::cnrp::response("<status code=\"3.2.0\"/>"),
         ];
-        for mood in [Mood::CutAt("science"), Mood::Say(protocol.of(error))] {
-            double.set(mood);
+        for behavior in [Behavior::CutAt("science"), Behavior::Reply(protocol.of(error))] {
+            double.set(behavior);
             assert_eq!(gateway.find(Snqp, "varga").faults.len(), 1);
         }
-        double.set(Mood::Normal);
+        double.set(Behavior::Normal);
         assert_eq!(gateway.find(Snqp, "varga").complete(), "far1 far2 far3");
     }
 }
@@ -113,7 +119,7 @@ fn a_t_bound_forces_a_refresh_and_the_oldest_time_is_reported() {
     assert_eq!(double.searches().len(), 1);
     assert_contains(&ask(&now), "far4");
     assert_eq!(double.searches().len(), 2, "a server that refuses t-bounds is asked without");
-    double.set(Mood::Say(
+    double.set(Behavior::Reply(
         "250 All queries processed.  Current through 02-Feb-2026 08:30 PST.\r\n".into(),
     ));
     ask(&now);
@@ -125,10 +131,12 @@ fn a_t_bound_forces_a_refresh_and_the_oldest_time_is_reported() {
 
 #[test]
 fn a_stale_answer_is_opt_in_and_says_what_it_is() {
-    for (rules, expected) in [("ttl = \"1ms\", stale = \"1h\"", "far4"), ("ttl = \"1ms\"", "")] {
-        let (gateway, double) = cached(Ccso, rules);
+    for (cache_config, expected) in
+        [("ttl = \"1ms\", stale = \"1h\"", "far4"), ("ttl = \"1ms\"", "")]
+    {
+        let (gateway, double) = cached(Ccso, cache_config);
         gateway.find(Snqp, "thorne");
-        double.set(Mood::CutAt("102"));
+        double.set(Behavior::CutAt("102"));
         wait_until("it has expired", || !gateway.find(Snqp, "thorne").faults.is_empty());
         let answer = gateway.find(Snqp, "thorne");
         assert_eq!(

@@ -5,6 +5,7 @@ use crate::doubles::{Double, latin1};
 use crate::support::Protocol::Ccso;
 use crate::support::{Entry, Gateway, LISTENERS, entry, people};
 
+/// Returns the sample people and the administrator, whose alias is `hero`.
 pub(crate) fn with_hero(site: &str) -> Vec<Entry> {
     people(site)
         .into_iter()
@@ -21,7 +22,8 @@ fn start(listener: &str) -> (Gateway, Double) {
     (Gateway::run(Gateway::folder(&config)), double)
 }
 
-/// Each line's code and, where it has one, its index. Runs of the same are written once.
+/// Reduces a reply to each line's code and, where it has one, its index. A run of equal
+/// continuation lines is written once.
 pub(crate) fn shape(reply: &[u8]) -> String {
     let reply = String::from_utf8_lossy(reply);
     let shapes = reply.lines().map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
@@ -34,6 +36,7 @@ pub(crate) fn shape(reply: &[u8]) -> String {
     shapes.join(" ")
 }
 
+/// Sends each example's requests, and compares the [`shape`] of the reply with the expected one.
 #[track_caller]
 fn check(gateway: &Gateway, examples: &[(&str, &str)]) {
     for (requests, expected) in examples {
@@ -79,7 +82,8 @@ fn logins() {
 
 #[test]
 fn changes() {
-    let (user, hero) = ("login far4\nclear sesame\n", "login hero\nclear cape\n");
+    let user = "login far4\nclear sesame\n";
+    let hero = "login hero\nclear cape\n";
     check(
         &start("").0,
         &[

@@ -2,10 +2,10 @@
 
 use crate::ccso_examples::{shape, with_hero};
 use crate::doubles::qi_accounts::CHALLENGE;
-use crate::doubles::{ClosedPort, Double, Mood, latin1};
+use crate::doubles::{Behavior, ClosedPort, Double, latin1};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{
-    Gateway, LISTENERS, Protocol, Wire, assert_contains, entry, people, wait_until,
+    Gateway, LISTENERS, Protocol, RawClient, assert_contains, entry, people, wait_until,
 };
 
 const RELATION: &str = r#"[relation.People]
@@ -25,16 +25,16 @@ fn over(upstreams: &[(&str, String)]) -> Gateway {
     )))
 }
 
-fn log_in(gateway: &Gateway, alias: &str, password: &str) -> Wire {
-    let mut wire = gateway.connect(Ccso);
+fn log_in(gateway: &Gateway, alias: &str, password: &str) -> RawClient {
+    let mut conn = gateway.connect(Ccso);
     std::io::BufRead::read_until(
-        &mut wire.send(format!("login {alias}\nclear {password}\n")).0,
+        &mut conn.send(format!("login {alias}\nclear {password}\n")).0,
         b'\n',
         &mut Vec::new(),
     )
     .unwrap();
-    assert_contains(&wire.until(""), "200:");
-    wire
+    assert_contains(&conn.until(""), "200:");
+    conn
 }
 
 #[test]
@@ -91,8 +91,8 @@ fn a_login_goes_to_the_primary_of_the_upstream_that_has_the_alias() {
 
 #[test]
 fn a_password_is_not_sent_on_a_guess() {
-    let ([one, two], port) =
-        (["far", "far"].map(|site| Double::of(Ccso, people(site))), ClosedPort::new());
+    let [one, two] = ["far", "far"].map(|site| Double::of(Ccso, people(site)));
+    let port = ClosedPort::new();
     let twice = over(&[("one", one.upstream()), ("two", two.upstream())]);
     assert_contains(&twice.exchange(Ccso, "login far4\n"), "500:Login failed: several");
     assert_contains(&twice.exchange(Ccso, "login nobody\n"), "500:Login failed: no directory");
@@ -150,37 +150,37 @@ fn a_write_invalidates_the_cache_and_one_with_an_unknown_outcome_is_not_replayed
     let double = Double::of(Ccso, people("far"));
     let gateway = over(&[("far", double.upstream() + "cache = { ttl = \"1h\" }")]);
     let mail = || {
-        let answers =
-            [Snqp, Ccso, Ccso].map(|own| gateway.find(own, "thorne").values("mail").concat());
-        assert!(answers.iter().all(|own| *own == answers[0]), "{answers:?}");
+        let answers = [Snqp, Ccso, Ccso]
+            .map(|protocol| gateway.find(protocol, "thorne").values("mail").concat());
+        assert!(answers.iter().all(|answer| *answer == answers[0]), "{answers:?}");
         answers[0].clone()
     };
     assert_eq!(mail(), "");
     log_in(&gateway, "far4", "sesame").finish("change wen make mail=first\n");
     assert_eq!(mail(), "first");
-    let mut wire = log_in(&gateway, "far4", "sesame");
-    double.set(Mood::CutAt("200"));
+    let mut conn = log_in(&gateway, "far4", "sesame");
+    double.set(Behavior::CutAt("200"));
     assert_contains(
-        &wire.send("change wen make mail=second\n").until(""),
+        &conn.send("change wen make mail=second\n").until(""),
         "400:The outcome is unknown",
     );
-    double.set(Mood::Normal);
+    double.set(Behavior::Normal);
     assert_eq!(
         (mail().as_str(), double.searches().iter().filter(|line| line.contains("second")).count()),
         ("second", 1)
     );
-    assert_eq!(shape(wire.finish("change wen make mail=third\n").as_bytes()), "-506 506");
+    assert_eq!(shape(conn.finish("change wen make mail=third\n").as_bytes()), "-506 506");
 }
 
 #[test]
 fn a_login_whose_connection_was_closed_writes_nothing() {
     let double = Double::of(Ccso, people("far"));
     let gateway = over(&[("far", double.upstream())]);
-    let mut wire = log_in(&gateway, "far4", "sesame");
+    let mut conn = log_in(&gateway, "far4", "sesame");
     double.close_connections();
-    wait_until("the login has ended", || wire.send("status\n").until("200:").starts_with("-506:"));
+    wait_until("the login has ended", || conn.send("status\n").until("200:").starts_with("-506:"));
     assert!(
-        wire.finish("change wen make mail=x\n").starts_with("506:") && double.searches().is_empty()
+        conn.finish("change wen make mail=x\n").starts_with("506:") && double.searches().is_empty()
     );
 }
 

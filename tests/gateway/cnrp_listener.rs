@@ -5,11 +5,12 @@ use crate::support::Protocol::Cnrp;
 use crate::support::client::{cnrp_document, post, read_answer};
 use crate::support::{Gateway, assert_contains, people};
 
+/// Builds a query for the common name Varga with these properties.
 fn varga(properties: &[(&str, &str)]) -> String {
-    let each = properties
+    let elements = properties
         .iter()
         .map(|(name, value)| format!("<property name=\"{name}\">{value}</property>"));
-    format!("<commonname>varga</commonname>{}", each.collect::<String>())
+    format!("<commonname>varga</commonname>{}", elements.collect::<String>())
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Properties, datasets, ids and URIs between CNRP services and their clients.
 
-use crate::doubles::{Double, Mood, cnrp};
+use crate::doubles::{Behavior, Double, cnrp};
 use crate::support::Protocol::{Cnrp, Snqp};
 use crate::support::client::{self, cnrp_document};
 use crate::support::{Gateway, LISTENERS, assert_contains, people};
@@ -9,14 +9,16 @@ const FIDO: &str = "<resourcedescriptor><commonname>Fido</commonname><id>1</id>\
     <property name=\"language\">en-CA</property><property name=\"language\">fr-CA</property>\
     <datasetref ref=\"d\"/></resourcedescriptor>";
 
-fn over(style: cnrp::Style, settings: &str, results: &str) -> (Gateway, Double) {
+/// Starts a gateway in front of a CNRP double that answers every search with `results`.
+fn over(style: cnrp::Style, extra_config: &str, results: &str) -> (Gateway, Double) {
     let double = cnrp::start(people("far"), style);
-    double.set(Mood::Say(cnrp::response(results)));
+    double.set(Behavior::Reply(cnrp::response(results)));
     let relation = "[relation.People]\nattributes = [\"Alias\", \"Name\", \"Department\", \"Geography\", \"Language\"]\nkey = \"Alias\"\n";
-    let routed = Gateway::routed(&[("far", &(double.upstream() + settings))]);
+    let routed = Gateway::routed(&[("far", &(double.upstream() + extra_config))]);
     (Gateway::run(Gateway::folder(&format!("{LISTENERS}{relation}{routed}"))), double)
 }
 
+/// Runs a CNRP query and returns the reply's document on one line.
 fn resolve(gateway: &Gateway, query: &str) -> String {
     let request = client::post(&format!("<cnrp><query>{query}</query></cnrp>"));
     cnrp_document(&gateway.exchange(Cnrp, request)).replace('\n', "")
@@ -78,14 +80,18 @@ fn ids_differ_by_case_and_a_resource_uri_is_always_a_uri() {
     assert!(origin.reload(&origin.config()));
     let [lower, upper, mixed] =
         ["ab", "AB", "Ab"].map(|id| resolve(&origin, &format!("<id>{id}</id>")));
-    assert_eq!([&lower, &upper, &mixed].map(|own| own.matches("<id>").count()), [1, 1, 2]);
+    assert_eq!(
+        [&lower, &upper, &mixed].map(|document| document.matches("<id>").count()),
+        [1, 1, 2]
+    );
     assert_contains(&lower, "<resourceuri>file://file:0/alias=ab<");
     assert_contains(&upper, "<resourceuri>http://example.edu/%C3%BC%20b<");
     let outer = Gateway::over(&[("inner", &origin.upstream(Cnrp))]);
-    let [mut relayed, mut direct] = [&outer, &origin].map(|own| {
-        own.find(Snqp, "x").values("www").into_iter().map(str::to_owned).collect::<Vec<_>>()
+    let [mut relayed, mut direct] = [&outer, &origin].map(|gateway| {
+        gateway.find(Snqp, "x").values("www").into_iter().map(str::to_owned).collect::<Vec<_>>()
     });
-    [&mut relayed, &mut direct].into_iter().for_each(|own| own.sort());
+    relayed.sort();
+    direct.sort();
     assert_eq!(relayed, direct);
 }
 

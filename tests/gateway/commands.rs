@@ -36,7 +36,8 @@ fn query_speaks_every_protocol_and_a_partial_answer_has_its_own_status() {
 
 #[test]
 fn query_fails_when_the_server_is_down_or_refuses() {
-    let (gateway, port) = (Gateway::origin(), ClosedPort::new());
+    let gateway = Gateway::origin();
+    let port = ClosedPort::new();
     for (url, query, cause) in [
         (format!("ccso://{}", port.address), "varga", "Connection refused"),
         (format!("ccso://{}", gateway.address(Ccso)), "age=3", "unknown field"),
@@ -64,7 +65,8 @@ fn no_value_acts_on_a_terminal_or_a_spreadsheet() {
 #[test]
 fn run_says_goodbye_and_exits_on_sigterm() {
     let mut gateway = Gateway::origin();
-    let (mut snqp, mut ccso) = (gateway.connect(Snqp), gateway.connect(Ccso));
+    let mut snqp = gateway.connect(Snqp);
+    let mut ccso = gateway.connect(Ccso);
     snqp.send("compare\n").until("213 ");
     ccso.send("status\n").until("200:");
     gateway.signal("TERM");
@@ -91,6 +93,7 @@ fn a_port_in_use_is_explained() {
     assert_contains(&output.stderr, &format!("gateway.toml:3: cannot listen on {address}"));
 }
 
+/// A running `nomengate demo`, which is stopped when dropped.
 pub(crate) struct Demo {
     process: Child,
     /// The commands that it printed.

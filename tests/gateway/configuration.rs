@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::doubles::{ClosedPort, Double};
 use crate::support::Protocol::Ccso;
-use crate::support::tls::Authority;
+use crate::support::tls::CertAuthority;
 use crate::support::{Folder, Gateway, LISTENERS, PEOPLE, assert_contains, nomengate, people};
 
 #[test]
@@ -102,8 +102,10 @@ fn a_configuration_saved_on_windows_is_read() {
 
 #[test]
 fn only_probing_contacts_upstreams() {
-    let (double, port) = (Double::of(Ccso, people("far")), ClosedPort::new());
-    let (misspelt, down) = (double.upstream() + "map.Email = \"mial\"", port.upstream(Ccso));
+    let double = Double::of(Ccso, people("far"));
+    let port = ClosedPort::new();
+    let misspelt = double.upstream() + "map.Email = \"mial\"";
+    let down = port.upstream(Ccso);
     let upstreams =
         Gateway::routed(&[("good", &double.upstream()), ("misspelt", &misspelt), ("down", &down)]);
     let folder = Gateway::folder(&format!("{LISTENERS}{PEOPLE}{upstreams}"));
@@ -118,10 +120,11 @@ fn only_probing_contacts_upstreams() {
 #[test]
 fn every_configuration_in_the_examples_is_valid() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let list = |path: &Path| std::fs::read_dir(path).unwrap().map(|own| own.unwrap().path());
-    let (identity, mut checked) = (Authority::new("Example CA").issue("localhost", 2090), 0);
+    let list = |path: &Path| std::fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path());
+    let identity = CertAuthority::new("Example CA").issue("localhost", 2090);
+    let mut checked = 0;
     for example in
-        list(&root.join("examples")).chain([root.join("config")]).filter(|own| own.is_dir())
+        list(&root.join("examples")).chain([root.join("config")]).filter(|path| path.is_dir())
     {
         // What the scripts that run them put beside them.
         let folder = identity.save(Folder::new(), "own");
@@ -129,7 +132,7 @@ fn every_configuration_in_the_examples_is_valid() {
             std::fs::copy(&file, folder.path("").join(file.file_name().unwrap())).unwrap();
         }
         for config in
-            list(&folder.path("")).filter(|own| own.extension().is_some_and(|end| end == "toml"))
+            list(&folder.path("")).filter(|path| path.extension().is_some_and(|end| end == "toml"))
         {
             let output = nomengate(&["check", "--config", config.to_str().unwrap()]);
             assert_eq!((output.status, output.stderr.as_str()), (0, ""), "{example:?} {config:?}");

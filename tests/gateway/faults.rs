@@ -1,6 +1,6 @@
 //! An upstream that fails is named in the answer, beside the records of the others.
 
-use crate::doubles::{ClosedPort, Double, Mood, cnrp};
+use crate::doubles::{Behavior, ClosedPort, Double, cnrp};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{
     AWKWARD, Gateway, Protocol, assert_contains, client, entry, people, wait_until,
@@ -11,6 +11,7 @@ const ERROR: [&str; 3] = ["660", "502", "3.2.0"];
 const REQUIREMENT: [&str; 3] = ["761", "515", "3.1.0"];
 const FROM_FILE: &str = "file1 file2 file3";
 
+/// Starts a gateway over `people.json` and this upstream, which has a short timeout.
 fn beside_a_file(upstream: &str) -> Gateway {
     Gateway::over(&[
         Gateway::FILE,
@@ -52,7 +53,7 @@ fn a_hung_upstream_is_named_at_the_deadline() {
         for protocol in Protocol::ALL {
             scope.spawn(move || {
                 let double = Double::of(protocol, people("far"));
-                double.set(Mood::Hang);
+                double.set(Behavior::Hang);
                 let gateway = beside_a_file(&double.upstream());
                 assert_missing(&gateway, UNAVAILABLE, &double.location());
                 assert_contains(gateway.find(Snqp, "varga").fault("653"), "Timed out");
@@ -64,16 +65,17 @@ fn a_hung_upstream_is_named_at_the_deadline() {
 #[test]
 fn the_records_of_the_others_do_not_wait_for_a_hung_upstream() {
     let doubles = Protocol::ALL.map(|protocol| Double::of(protocol, people(&protocol.to_string())));
-    let settings = doubles.each_ref().map(|double| double.upstream() + "timeout = \"1h\"");
-    let gateway = Gateway::over(&[("a", &settings[0]), ("b", &settings[1]), ("c", &settings[2])]);
+    let extra_config = doubles.each_ref().map(|double| double.upstream() + "timeout = \"1h\"");
+    let gateway =
+        Gateway::over(&[("a", &extra_config[0]), ("b", &extra_config[1]), ("c", &extra_config[2])]);
     for hung in &doubles {
-        hung.set(Mood::Hang);
-        let mut wire = gateway.connect(Snqp);
-        wire.send(client::name_request(Snqp, "thorne"));
-        let early = wire.until(".") + &wire.until(".");
+        hung.set(Behavior::Hang);
+        let mut conn = gateway.connect(Snqp);
+        conn.send(client::name_request(Snqp, "thorne"));
+        let early = conn.until(".") + &conn.until(".");
         assert!(!early.contains(&hung.location()), "{early}");
-        hung.set(Mood::Normal);
-        assert_contains(&wire.until("250 "), &hung.location());
+        hung.set(Behavior::Normal);
+        assert_contains(&conn.until("250 "), &hung.location());
     }
 }
 
@@ -82,8 +84,8 @@ fn an_answer_cut_short_keeps_its_whole_records_and_is_marked() {
     for protocol in Protocol::ALL {
         let double = Double::of(protocol, people("far"));
         let gateway = beside_a_file(&double.upstream());
-        for mood in [Mood::CutAt("science"), Mood::StallAt("science")] {
-            double.set(mood);
+        for behavior in [Behavior::CutAt("science"), Behavior::StallAt("science")] {
+            double.set(behavior);
             for listener in Protocol::ALL {
                 let answer = gateway.find(listener, "varga");
                 assert_contains(answer.fault(listener.of(UNAVAILABLE)), &double.location());
@@ -95,7 +97,7 @@ fn an_answer_cut_short_keeps_its_whole_records_and_is_marked() {
                 );
             }
         }
-        double.set(Mood::CutAt("no such text"));
+        double.set(Behavior::CutAt("no such text"));
         assert_missing(&gateway, UNAVAILABLE, &double.location());
     }
 }
@@ -115,7 +117,7 @@ fn an_error_or_nonsense_from_an_upstream_is_named() {
     ];
     for (protocol, reply) in cases {
         let double = Double::of(protocol, people("far"));
-        double.set(Mood::Say(reply));
+        double.set(Behavior::Reply(reply));
         assert_missing(&beside_a_file(&double.upstream()), ERROR, &double.location());
     }
 }
@@ -174,13 +176,13 @@ fn the_next_caller_never_gets_an_abandoned_answer() {
         let gateway =
             Gateway::over(&[("far", &(double.upstream() + "connections = 1\ntimeout = \"1s\""))]);
         for by_timeout in [true, false] {
-            double.set(Mood::Hang);
+            double.set(Behavior::Hang);
             let asked = double.searches().len();
-            let mut wire = gateway.connect(Snqp);
-            wire.send(client::name_request(Snqp, "varga"));
+            let mut conn = gateway.connect(Snqp);
+            conn.send(client::name_request(Snqp, "varga"));
             wait_until("the search is sent", || double.searches().len() > asked);
-            _ = if by_timeout { wire.until("653 ") } else { wire.send("stop\r\n").until("251 ") };
-            double.set(Mood::Normal);
+            _ = if by_timeout { conn.until("653 ") } else { conn.send("stop\r\n").until("251 ") };
+            double.set(Behavior::Normal);
             assert_eq!(gateway.find(Ccso, "thorne").complete(), "far4");
         }
     }
@@ -191,10 +193,10 @@ fn a_connection_closed_while_idle_costs_no_read() {
     for protocol in Protocol::ALL {
         let double = Double::of(protocol, people("far"));
         let gateway = Gateway::over(&[("far", &double.upstream())]);
-        let mut wire = gateway.connect(Ccso);
+        let mut conn = gateway.connect(Ccso);
         for _ in 0..30 {
-            wire.send("query thorne\n");
-            assert_eq!(client::read_answer(Ccso, &wire.until("200:")).complete(), "far4");
+            conn.send("query thorne\n");
+            assert_eq!(client::read_answer(Ccso, &conn.until("200:")).complete(), "far4");
             double.close_connections();
         }
     }

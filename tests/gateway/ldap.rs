@@ -18,12 +18,12 @@ fn a_malformed_or_endless_message_is_a_fault() {
         b"\x30\x0d\x02\x01\x02\x65\x08\x0a\x01\x00\x04\x00\x04\x01\xff",
         b"HTTP/1.1 400 Bad\r\n",
     ] {
-        let server = Double::start(Snqp, move |peer| {
+        let server = Double::start(Snqp, move |conn| {
             for answer in [bound, reply] {
-                _ = peer.reader.read(&mut [0; 4096])?;
-                peer.send(answer)?;
+                _ = conn.reader.read(&mut [0; 4096])?;
+                conn.send(answer)?;
             }
-            peer.line().map(drop)
+            conn.line().map(drop)
         });
         let answer = Gateway::over(&[(
             "ldap",
@@ -37,26 +37,29 @@ fn a_malformed_or_endless_message_is_a_fault() {
     }
 }
 
+/// Encodes a BER element, with its length in the four-byte form.
 fn element(tag: u8, content: &[u8]) -> Vec<u8> {
     [&[tag, 0x84][..], &u32::try_from(content.len()).unwrap().to_be_bytes(), content].concat()
 }
 
-/// An entry with one attribute.
+/// Encodes a SearchResultEntry with one attribute.
 fn entry(name: &str, values: &[u8]) -> Vec<u8> {
     let attribute = element(0x30, &[element(4, name.as_bytes()), element(0x31, values)].concat());
     element(0x64, &[element(4, b"uid=x"), element(0x30, &attribute)].concat())
 }
 
+/// Encodes a SearchResultDone with this result code.
 fn done(code: u8) -> Vec<u8> {
     element(0x65, &[0x0a, 1, code, 4, 0, 4, 0])
 }
 
-/// Binds, answers the read of its root with `root`, and each search with `found`.
-fn scripted(root: u8, found: Vec<Vec<u8>>, settings: &str) -> (Gateway, Double) {
-    let server = Double::start(Snqp, move |peer| {
+/// Starts a gateway over an LDAP double that accepts the bind, answers the read of its root with
+/// the code `root`, and answers each search with `found`.
+fn scripted(root: u8, found: Vec<Vec<u8>>, extra_config: &str) -> (Gateway, Double) {
+    let server = Double::start(Snqp, move |conn| {
         let mut request = [0; 4096];
         for id in 1.. {
-            let length = peer.reader.read(&mut request)?;
+            let length = conn.reader.read(&mut request)?;
             let operations = match request[..length].escape_ascii().to_string() {
                 _ if length == 0 => break,
                 _ if id == 1 => vec![element(0x61, &[0x0a, 1, 0, 4, 0, 4, 0])],
@@ -64,14 +67,14 @@ fn scripted(root: u8, found: Vec<Vec<u8>>, settings: &str) -> (Gateway, Double) 
                 _ => [&found[..], &[done(0)]].concat(),
             };
             for operation in operations {
-                peer.send(element(0x30, &[&[2, 1, id][..], &operation].concat()))?;
+                conn.send(element(0x30, &[&[2, 1, id][..], &operation].concat()))?;
             }
         }
         Ok(())
     });
     let address = server.address;
     let upstream = format!(
-        "protocol = \"ldap\"\nservers = [\"{address}\"]\nbase = \"\"\nhealth = false\n{settings}"
+        "protocol = \"ldap\"\nservers = [\"{address}\"]\nbase = \"\"\nhealth = false\n{extra_config}"
     );
     (Gateway::over(&[("ldap", &upstream)]), server)
 }
@@ -95,7 +98,8 @@ fn a_small_entry_cannot_take_much_memory_and_a_large_one_is_not_asked_for_again(
     assert!(gateway.memory() < 200 << 10, "{}", gateway.memory());
     let (gateway, _server) = scripted(50, vec![entry("cn", &[4, 0].repeat(300_000))], "");
     assert_contains(gateway.find(Snqp, "wen").fault("660"), "too many values");
-    let found = [b"Wen".to_vec(), vec![b'x'; 100_000]].map(|own| entry("cn", &element(4, &own)));
+    let found =
+        [b"Wen".to_vec(), vec![b'x'; 100_000]].map(|value| entry("cn", &element(4, &value)));
     let (gateway, server) = scripted(50, found.into(), "max_answer = \"64KiB\"");
     let answer = gateway.find(Snqp, "wen");
     assert_contains(answer.fault("660"), "max_answer");

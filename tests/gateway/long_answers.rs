@@ -2,13 +2,13 @@
 
 use std::fmt::Write;
 
-use crate::doubles::{Double, Mood};
+use crate::doubles::{Behavior, Double};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{
     Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, client, people, wait_until,
 };
 
-/// What a server says when `count` people are called Long. Each has a note of two lines.
+/// Builds a server's reply in which `count` people are called Long. Each has a note of two lines.
 fn reply(protocol: Protocol, count: usize) -> String {
     let mut text = match protocol {
         Ccso => format!("102:There were {count} matches to your request.\n"),
@@ -27,12 +27,13 @@ fn reply(protocol: Protocol, count: usize) -> String {
     text + if protocol == Ccso { "200:Ok.\n" } else { ".\r\n250 Done\r\n" }
 }
 
-fn saying(protocol: Protocol, text: String) -> Double {
+fn replying_with(protocol: Protocol, text: String) -> Double {
     let double = Double::of(protocol, people("far"));
-    double.set(Mood::Say(text));
+    double.set(Behavior::Reply(text));
     double
 }
 
+/// Asserts that the answer has exactly the first `count` records of [`reply`].
 #[track_caller]
 fn assert_first(answer: &client::Answer, count: usize) {
     let aliases: Vec<String> = (1..=count).map(|n| format!("a{n}")).collect();
@@ -44,9 +45,9 @@ fn assert_first(answer: &client::Answer, count: usize) {
 #[test]
 fn every_record_arrives_whole_once_and_in_order() {
     for upstream in [Ccso, Snqp] {
-        let double = saying(upstream, reply(upstream, 3000));
-        for settings in ["", "pipeline = 8", "cache = { ttl = \"1h\" }"] {
-            let gateway = Gateway::over(&[("far", &(double.upstream() + settings))]);
+        let double = replying_with(upstream, reply(upstream, 3000));
+        for extra_config in ["", "pipeline = 8", "cache = { ttl = \"1h\" }"] {
+            let gateway = Gateway::over(&[("far", &(double.upstream() + extra_config))]);
             for listener in [Snqp, Ccso, Snqp] {
                 let answer = gateway.find(listener, "long");
                 assert_first(&answer, 3000);
@@ -60,12 +61,12 @@ fn every_record_arrives_whole_once_and_in_order() {
 fn one_that_breaks_off_keeps_its_whole_records_and_says_so() {
     for upstream in [Ccso, Snqp] {
         let whole = reply(upstream, 3000);
-        let double = saying(upstream, whole[..whole.find("a2500").unwrap() + 20].to_owned());
+        let double = replying_with(upstream, whole[..whole.find("a2500").unwrap() + 20].to_owned());
         let gateway = Gateway::over(&[("far", &(double.upstream() + "timeout = \"2s\""))]);
         let answer = gateway.find(Snqp, "long");
         assert_first(&answer, 2499);
         assert_contains(answer.fault("653"), "Timed out");
-        double.set(Mood::Say(whole));
+        double.set(Behavior::Reply(whole));
         let gateway = Gateway::over(&[("far", &(double.upstream() + "max_answer = \"400KiB\""))]);
         let answer = gateway.find(Snqp, "long");
         assert_first(&answer, answer.records.len().clamp(1000, 2000));
@@ -75,21 +76,23 @@ fn one_that_breaks_off_keeps_its_whole_records_and_says_so() {
 
 #[test]
 fn a_count_that_the_entries_fall_short_of_is_a_fault() {
-    let double = saying(Ccso, reply(Ccso, 3000).replacen("3000", "3001", 1));
+    let double = replying_with(Ccso, reply(Ccso, 3000).replacen("3000", "3001", 1));
     let answer = Gateway::over(&[("far", &double.upstream())]).find(Snqp, "long");
     assert_contains(answer.fault("660"), "Only 3000 of 3001");
 }
 
 #[test]
 fn a_client_that_stops_reading_holds_neither_the_answer_in_memory_nor_the_connection() {
-    let (count, near) = (80_000, Double::of(Ccso, people("near")));
-    let double = saying(Ccso, reply(Ccso, count));
+    let count = 80_000;
+    let near = Double::of(Ccso, people("near"));
+    let double = replying_with(Ccso, reply(Ccso, count));
     let far = double.upstream() + "connections = 1\ntimeout = \"20s\"";
     let gateway = Gateway::over(&[("far", &far), ("near", &near.upstream())]);
-    let (before, mut stalled) = (gateway.memory(), gateway.connect(Snqp));
+    let before = gateway.memory();
+    let mut stalled = gateway.connect(Snqp);
     stalled.send(client::name_request(Snqp, "long"));
     wait_until("the reply is in", || gateway.metric("server_requests_total", &["far"]) == 2.0);
-    double.set(Mood::Normal);
+    double.set(Behavior::Normal);
     assert_eq!(gateway.find(Ccso, "thorne").complete(), "far4 near4");
     let grown = gateway.memory().saturating_sub(before);
     assert!(grown < 15_000, "{grown} KiB for a reply of 24 MB");
@@ -98,7 +101,7 @@ fn a_client_that_stops_reading_holds_neither_the_answer_in_memory_nor_the_connec
 
 #[test]
 fn without_a_temporary_folder_it_is_kept_in_memory() {
-    let double = saying(Ccso, reply(Ccso, 3000));
+    let double = replying_with(Ccso, reply(Ccso, 3000));
     let routed = Gateway::routed(&[("far", &double.upstream())]);
     let folder = Gateway::folder(&format!("{LISTENERS}{PEOPLE}{routed}"));
     let gateway = Gateway::run_after("export TMPDIR=missing", folder);

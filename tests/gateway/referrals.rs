@@ -1,14 +1,15 @@
 //! Referrals, and gateways that lead back to themselves.
 
-use crate::doubles::{ClosedPort, Double, Mood, cnrp};
+use crate::doubles::{Behavior, ClosedPort, Double, cnrp};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, people};
 
 const LOOPBACK: &str = "health = false\nreferrals = { allow = [\"127.0.0.0/8\"] }";
 
-/// Makes a double answer with one record of its own, and refer to these hosts and datasets.
+/// Makes a double answer with one record, and with referrals to these hosts and datasets.
 fn refer(double: &Double, alias: &str, targets: &[(String, &str)]) {
-    let (mut services, mut referrals) = (String::new(), String::new());
+    let mut services = String::new();
+    let mut referrals = String::new();
     for (n, (host, dataset)) in targets.iter().enumerate() {
         let declared = format!(
             "<dataset id=\"d{n}\"><property name=\"dataseturi\">{dataset}</property></dataset>"
@@ -20,26 +21,31 @@ fn refer(double: &Double, alias: &str, targets: &[(String, &str)]) {
         referrals +=
             &format!("<referral><serviceref ref=\"s{n}\"/><datasetref ref=\"d{n}\"/></referral>");
     }
-    let own = format!("<resource><commonname>Thorne</commonname><id>{alias}</id></resource>");
-    double.set(Mood::Say(cnrp::response(&format!("{services}{own}{referrals}"))));
+    let record = format!("<resource><commonname>Thorne</commonname><id>{alias}</id></resource>");
+    double.set(Behavior::Reply(cnrp::response(&format!("{services}{record}{referrals}"))));
 }
 
 fn services<const N: usize>() -> [Double; N] {
     std::array::from_fn(|_| Double::of(Cnrp, people("end")))
 }
 
-fn at(double: &Double) -> (String, &'static str) {
+/// Returns a referral target for [`refer`] that names this double and no dataset.
+fn target_of(double: &Double) -> (String, &'static str) {
     (double.address.to_string(), "")
 }
 
 #[test]
 fn referrals_are_chased_for_every_listener_and_a_loop_ends_by_itself() {
     let [first, second, third] = services();
-    refer(&first, "one", &[at(&second), at(&first)]);
+    refer(&first, "one", &[target_of(&second), target_of(&first)]);
     refer(
         &second,
         "two",
-        &[at(&first), (format!("localhost:{}", third.address.port()), ""), at(&third)],
+        &[
+            target_of(&first),
+            (format!("localhost:{}", third.address.port()), ""),
+            target_of(&third),
+        ],
     );
     let gateway = Gateway::over(&[("far", &(first.upstream() + LOOPBACK))]);
     for listener in Protocol::ALL {
@@ -69,10 +75,11 @@ fn the_same_service_is_asked_again_for_another_dataset() {
 
 #[test]
 fn a_referral_that_is_not_followed_is_a_fault() {
-    let ([first, second, third], port) = (services(), ClosedPort::new());
-    refer(&second, "two", &[at(&third)]);
-    for (target, settings, code, cause, expected) in [
-        (at(&second), "", "660", "its address is not allowed", "one"),
+    let [first, second, third] = services();
+    let port = ClosedPort::new();
+    refer(&second, "two", &[target_of(&third)]);
+    for (target, extra_config, code, cause, expected) in [
+        (target_of(&second), "", "660", "its address is not allowed", "one"),
         (
             (format!("localhost:{}", second.address.port()), ""),
             "referrals.allow = \"192.0.2.0/24\"",
@@ -81,7 +88,7 @@ fn a_referral_that_is_not_followed_is_a_fault() {
             "one",
         ),
         (
-            at(&second),
+            target_of(&second),
             "referrals = { allow = \"127.0.0.1\", max_hops = 1 }",
             "660",
             "too many hops",
@@ -94,10 +101,11 @@ fn a_referral_that_is_not_followed_is_a_fault() {
             "Connection refused at the referral to",
             "one",
         ),
-        (at(&second), "referrals.mode = \"pass\"", "660", "not followed from", "one"),
+        (target_of(&second), "referrals.mode = \"pass\"", "660", "not followed from", "one"),
     ] {
         refer(&first, "one", &[target]);
-        let answer = Gateway::over(&[("far", &(first.upstream() + settings))]).find(Snqp, "thorne");
+        let answer =
+            Gateway::over(&[("far", &(first.upstream() + extra_config))]).find(Snqp, "thorne");
         assert_contains(answer.fault(code), cause);
         assert_eq!(answer.aliases(), expected);
     }
@@ -121,12 +129,13 @@ fn a_cnrp_client_can_be_handed_the_referral() {
 #[test]
 fn two_gateways_that_route_to_each_other_end_in_one_prompt_fault() {
     for protocol in Protocol::ALL {
-        let (one, two) = (Gateway::origin(), Gateway::origin());
+        let one = Gateway::origin();
+        let two = Gateway::origin();
         for (gateway, other) in [(&one, &two), (&two, &one)] {
-            let peer = other.upstream(protocol) + "timeout = \"1h\"\ncache.ttl = \"1h\"";
+            let conn = other.upstream(protocol) + "timeout = \"1h\"\ncache.ttl = \"1h\"";
             assert!(gateway.reload(&gateway.config().replace(
                 "to = [\"file\"]",
-                &format!("to = [\"file\", \"peer\"]\n[upstream.peer]\n{peer}")
+                &format!("to = [\"file\", \"peer\"]\n[upstream.peer]\n{conn}")
             )));
         }
         for listener in Protocol::ALL {
@@ -141,7 +150,7 @@ fn two_gateways_that_route_to_each_other_end_in_one_prompt_fault() {
 #[test]
 fn a_referral_neither_opens_another_route_nor_repeats_an_upstream_on_this_one() {
     let [public, inner] = services();
-    refer(&public, "one", &[at(&inner)]);
+    refer(&public, "one", &[target_of(&inner)]);
     let closed = format!(
         "[upstream.inner]\n{}[[route]]\nrelation = \"People\"\nclients = [\"10.0.0.0/8\"]\nto = [\"inner\"]\n",
         inner.upstream()

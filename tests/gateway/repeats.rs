@@ -1,6 +1,7 @@
-//! A question that is asked again gets just what the cache would give, though its reply is kept.
+//! The response cache: a repeated request gets exactly what the upstream cache would give, although
+//! its rendered reply is reused.
 
-use crate::doubles::{Double, Mood};
+use crate::doubles::{Behavior, Double};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{
     Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, client, people, wait_until,
@@ -9,11 +10,12 @@ use crate::support::{
 const HOUR: &str = "cache = { ttl = \"1h\" }";
 const MOVED: &str = "-200:1: alias: moved\n-200:1: name: Thorne\n200:Ok.\n";
 
-/// The first fills the cache, the second is made from it, and the third is the second's reply.
+/// Runs one search three times, and asserts that the answers agree. The first fills the upstream
+/// cache, the second is made from it, and the third reuses the second's reply.
 #[track_caller]
-fn thrice(gateway: &Gateway, listener: Protocol) -> String {
+fn find_three_times(gateway: &Gateway, listener: Protocol) -> String {
     let answers = [(); 3].map(|()| gateway.find(listener, "thorne").complete());
-    assert!(answers.iter().all(|own| *own == answers[0]), "{answers:?}");
+    assert!(answers.iter().all(|answer| *answer == answers[0]), "{answers:?}");
     answers[0].clone()
 }
 
@@ -22,7 +24,7 @@ fn each_repeat_is_counted_and_logged() {
     let double = Double::of(Ccso, people("far"));
     let routed = Gateway::routed(&[("far", &(double.upstream() + HOUR))]);
     let gateway = Gateway::start(&format!("[log]\naccess = true\nquery_values = true\n{routed}"));
-    assert_eq!([Ccso, Cnrp].map(|listener| thrice(&gateway, listener)), ["far4", "far4"]);
+    assert_eq!([Ccso, Cnrp].map(|listener| find_three_times(&gateway, listener)), ["far4", "far4"]);
     gateway
         .exchange(Ccso, format!("set nolog\n{}", client::name_request(Ccso, "thorne").repeat(2)));
     wait_until("all are logged", || gateway.log().matches("records=1").count() == 8);
@@ -39,15 +41,15 @@ fn a_newer_reply_an_expiry_or_a_reload_ends_it() {
     for listener in [Ccso, Cnrp] {
         let double = Double::of(Ccso, people("far"));
         let gateway = Gateway::over(&[("far", &(double.upstream() + HOUR))]);
-        assert_eq!(thrice(&gateway, listener), "far4");
-        double.set(Mood::Say(MOVED.to_owned()));
+        assert_eq!(find_three_times(&gateway, listener), "far4");
+        double.set(Behavior::Reply(MOVED.to_owned()));
         let fresh = format!("query {}\nselect * from People where Name = 'thorne';\n.\n", now());
         gateway.exchange(Snqp, fresh);
-        assert_eq!(thrice(&gateway, listener), "moved");
+        assert_eq!(find_three_times(&gateway, listener), "moved");
         let renamed = "map.Alias = { value = \"same\" }\ncache = { ttl = \"300ms\" }";
         assert!(gateway.reload(&gateway.config().replace(HOUR, renamed)));
-        assert_eq!(thrice(&gateway, listener), "same");
-        double.set(Mood::Say("501:No matches.\n".to_owned()));
+        assert_eq!(find_three_times(&gateway, listener), "same");
+        double.set(Behavior::Reply("501:No matches.\n".to_owned()));
         wait_until("it expires", || gateway.find(listener, "thorne").complete().is_empty());
     }
 }
@@ -56,7 +58,7 @@ fn a_newer_reply_an_expiry_or_a_reload_ends_it() {
 fn an_upstream_without_a_cache_is_still_asked_each_time() {
     let [kept, live] = ["kept", "live"].map(|site| Double::of(Ccso, people(site)));
     let gateway = Gateway::over(&[("kept", &(kept.upstream() + HOUR)), ("live", &live.upstream())]);
-    assert_eq!(thrice(&gateway, Ccso), "kept4 live4");
+    assert_eq!(find_three_times(&gateway, Ccso), "kept4 live4");
     assert_eq!((kept.searches().len(), live.searches().len()), (1, 3));
 }
 
@@ -89,6 +91,6 @@ fn a_repeat_counts_towards_the_rate() {
     let listeners = LISTENERS.replace("protocol = \"ccso\"", "protocol = \"ccso\"\nrate = \"3/h\"");
     let routed = Gateway::routed(&[("far", &(double.upstream() + HOUR))]);
     let gateway = Gateway::run(Gateway::folder(&format!("{listeners}{PEOPLE}{routed}")));
-    thrice(&gateway, Ccso);
+    find_three_times(&gateway, Ccso);
     assert_contains(&gateway.exchange(Ccso, client::name_request(Ccso, "thorne")), "400:Too many");
 }

@@ -4,7 +4,7 @@ use crate::doubles::{ClosedPort, Double};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{Gateway, Protocol, assert_contains, people};
 
-/// Sends what `rule` matches to a qi, and all else to the file.
+/// Starts a gateway that routes what `rule` matches to a qi double, and all else to the file.
 fn with_rule(rule: &str) -> (Gateway, Double) {
     let double = Double::of(Ccso, people("far"));
     let special = format!(
@@ -114,8 +114,9 @@ fn a_constraint_supplies_the_value_that_the_upstream_has_no_field_for() {
 
 #[test]
 fn source_selects_among_the_upstreams_of_the_route_and_dials_nothing_else() {
-    let (double, stranger, port) =
-        (Double::of(Ccso, people("far")), Double::of(Ccso, people("x")), ClosedPort::new());
+    let double = Double::of(Ccso, people("far"));
+    let stranger = Double::of(Ccso, people("x"));
+    let port = ClosedPort::new();
     let gateway = Gateway::over(&[
         Gateway::FILE,
         ("far", &double.upstream()),
@@ -127,7 +128,8 @@ fn source_selects_among_the_upstreams_of_the_route_and_dials_nothing_else() {
             &format!("compare ccso\nselect * from People where Source = \"{source}\" {more}"),
         )
     };
-    let (far, thorne) = (double.location(), "and Name = 'thorne'");
+    let far = double.location();
+    let thorne = "and Name = 'thorne'";
     assert_eq!(ask(&far, thorne).complete(), "far4");
     assert_eq!(ask(&format!("{far}/*"), thorne).complete(), "far4");
     assert_eq!(ask(&format!("{far}/alias=far2"), "").complete(), "far2");

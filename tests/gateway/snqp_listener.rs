@@ -1,10 +1,10 @@
 //! The SNQP listener, byte for byte.
 
-use crate::doubles::{Double, Mood};
+use crate::doubles::{Behavior, Double};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{Gateway, assert_contains, people, wait_until};
 
-/// The codes of the replies, without the greeting.
+/// Returns the codes of the replies, without the greeting.
 pub(crate) fn codes(reply: &str) -> String {
     let finals = reply.lines().filter_map(|line| line.split_once(' ')).map(|(code, _)| code);
     finals.filter(|code| code.parse::<u16>().is_ok()).skip(1).collect::<Vec<_>>().join(" ")
@@ -73,12 +73,12 @@ fn a_record_without_the_projected_attribute_still_counts() {
 #[test]
 fn stop_ends_a_running_query_and_the_session_goes_on() {
     let double = Double::of(Ccso, people("far"));
-    double.set(Mood::Hang);
+    double.set(Behavior::Hang);
     let gateway = Gateway::over(&[("far", &(double.upstream() + "timeout = \"1h\""))]);
-    let mut wire = gateway.connect(Snqp);
-    wire.send("query\nselect * from People where Name = 'varga*';\nselect * from People;\n.\n");
+    let mut conn = gateway.connect(Snqp);
+    conn.send("query\nselect * from People where Name = 'varga*';\nselect * from People;\n.\n");
     wait_until("the search is sent", || double.searches().len() == 1);
-    assert_eq!(codes(&wire.finish("STOP\ncompare\n")), "350 251 213");
+    assert_eq!(codes(&conn.finish("STOP\ncompare\n")), "350 251 213");
 }
 
 #[test]

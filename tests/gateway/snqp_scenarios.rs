@@ -1,6 +1,6 @@
 //! The scenarios of RFC 2259 §2, on invented data, and SQL beyond the minimum.
 
-use crate::doubles::{Double, Mood};
+use crate::doubles::{Behavior, Double};
 use crate::snqp_listener::codes;
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{Gateway, LISTENERS, PEOPLE, assert_contains, people, wait_until};
@@ -52,17 +52,17 @@ fn a_graphical_program() {
 #[test]
 fn a_user_who_changes_their_mind() {
     let double = Double::of(Ccso, people("far"));
-    double.set(Mood::Hang);
+    double.set(Behavior::Hang);
     let gateway = Gateway::over(&[
         Gateway::FILE,
         ("far", &(double.upstream() + "timeout = \"1h\"\nconstraints.Department = \"law\"")),
     ]);
-    let mut wire = gateway.connect(Snqp);
-    wire.send("query\nselect * from people where name = \"Smith\";\nselect alias from people where name = \"Thorne*\"\n and department = \"music\";\nselect * from people where name = \"Brown\";\n.\n");
+    let mut conn = gateway.connect(Snqp);
+    conn.send("query\nselect * from people where name = \"Smith\";\nselect alias from people where name = \"Thorne*\"\n and department = \"music\";\nselect * from people where name = \"Brown\";\n.\n");
     let mut reply = String::new();
     for (count, command, last) in [(1, "next\n", "352 "), (2, "stop\n", "251 ")] {
         wait_until("a search is running", || double.searches().len() == count);
-        reply += &wire.send(command).until(last);
+        reply += &conn.send(command).until(last);
     }
     assert_eq!(codes(&reply), "350 353 351 352 251");
     assert_contains(&reply, "352 Beginning next query.  Previous query current through ");
@@ -75,9 +75,11 @@ fn a_user_who_changes_their_mind() {
 #[test]
 fn a_user_who_worries_about_costs() {
     let [north, south] = ["north", "south"].map(|site| Double::of(Ccso, people(site)));
-    let settings = [(&north, "music"), (&south, "law")]
-        .map(|(own, what)| format!("{}constraints.Department = \"{what}\"", own.upstream()));
-    let gateway = Gateway::over(&[("north", &settings[0]), ("south", &settings[1]), Gateway::FILE]);
+    let extra_config = [(&north, "music"), (&south, "law")].map(|(double, department)| {
+        format!("{}constraints.Department = \"{department}\"", double.upstream())
+    });
+    let gateway =
+        Gateway::over(&[("north", &extra_config[0]), ("south", &extra_config[1]), Gateway::FILE]);
     let query =
         |more: &str| format!("query\nselect * from people where name = \"Thorne*\" {more};\n.\n");
     let reply = gateway.exchange(Snqp, format!("advice\n{}", query("and department = \"m*\"")));

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::cip::{WHOIS, WHOIS_LISTENER};
-use crate::doubles::{Double, Mood};
+use crate::doubles::{Behavior, Double};
 use crate::exactness::seeded;
 use crate::smqp::durability::try_ask;
 use crate::support::load::StopOnDrop;
@@ -12,26 +12,30 @@ use crate::support::smqp::{EMBEDDED, SMQP, SMQP_LISTENER, broker, publication, r
 use crate::support::{Gateway, LISTENERS, PEOPLE, Protocol, client, entry, metric_sum, wait_until};
 
 const NAMES: usize = 40;
-/// Three doubles, and another gateway that speaks WHOIS++ and has a broker.
+/// The upstreams: three doubles, and another gateway that speaks WHOIS++ and has a broker.
 const SITES: [&str; 4] = ["a", "b", "c", "d"];
 
-/// Each name is at every site, so an answer meant for another client shows in the aliases.
-fn judge(name: &str, aliases: &str, has_fault: bool, counts: &[AtomicUsize; 2]) {
-    let (found, all): (Vec<&str>, _) =
-        (aliases.split_whitespace().collect(), SITES.map(|site| format!("{site}{name}")));
+/// Asserts that an answer is exact or has a fault, and counts it in `counts[0]` or `counts[1]`
+/// respectively. Each name is at every site, so an answer meant for another client shows in the
+/// aliases.
+fn check_answer(name: &str, aliases: &str, has_fault: bool, counts: &[AtomicUsize; 2]) {
+    let found: Vec<&str> = aliases.split_whitespace().collect();
+    let all = SITES.map(|site| format!("{site}{name}"));
     assert!(
         found.is_sorted_by(|a, b| a < b)
-            && found.iter().all(|own| all.iter().any(|right| right == own))
+            && found.iter().all(|alias| all.iter().any(|expected| expected == alias))
             && (has_fault || found == all),
         "{name}: {aliases}"
     );
     counts[usize::from(has_fault)].fetch_add(1, Ordering::Relaxed);
 }
 
-fn keep_asking(gateway: &Gateway, number: usize, stop: &AtomicBool, counts: &[AtomicUsize; 2]) {
+/// Sends queries until `stop` is set. The client's number selects SNQP, CCSO, CNRP, WHOIS++ or
+/// SMQP.
+fn run_client(gateway: &Gateway, number: usize, stop: &AtomicBool, counts: &[AtomicUsize; 2]) {
     let mut rng = fastrand::Rng::with_seed(number as u64);
     let listener = number % 5;
-    let mut wire =
+    let mut conn =
         gateway.connect(Protocol::ALL.get(listener).map_or(WHOIS.to_owned(), ToString::to_string));
     let mut session = gateway.log_in("ann");
     while !stop.load(Ordering::Relaxed) {
@@ -45,11 +49,11 @@ fn keep_asking(gateway: &Gateway, number: usize, stop: &AtomicBool, counts: &[At
         };
         let (aliases, has_fault) = match (Protocol::ALL.get(listener), listener) {
             (Some(protocol), _) => {
-                let answer = wire.send(client::name_request(*protocol, &name)).answer(*protocol);
+                let answer = conn.send(client::name_request(*protocol, &name)).answer(*protocol);
                 (answer.aliases(), !answer.faults.is_empty())
             }
             (_, 3) => {
-                let reply = wire.send(format!("name={name}:hold\r\n")).until("% 226");
+                let reply = conn.send(format!("name={name}:hold\r\n")).until("% 226");
                 (words_after(&reply, "\n Alias: "), reply.contains("\n% 5"))
             }
             _ => {
@@ -64,14 +68,14 @@ fn keep_asking(gateway: &Gateway, number: usize, stop: &AtomicBool, counts: &[At
                 (words_after(&reply, "/directory/"), !reply.starts_with("200-OK"))
             }
         };
-        judge(&name, &aliases, has_fault, counts);
+        check_answer(&name, &aliases, has_fault, counts);
         std::thread::sleep(Duration::from_millis(2));
     }
 }
 
 #[test]
 fn every_answer_is_exact_or_marked_and_nothing_leaks() {
-    let seconds = std::env::var("NOMENGATE_SOAK_SECONDS").map_or(4, |own| own.parse().unwrap());
+    let seconds = std::env::var("NOMENGATE_SOAK_SECONDS").map_or(4, |value| value.parse().unwrap());
     let people = |site| {
         (0..NAMES)
             .map(|number| {
@@ -82,7 +86,7 @@ fn every_answer_is_exact_or_marked_and_nothing_leaks() {
             })
             .collect::<Vec<_>>()
     };
-    let doubles = [0, 1, 2].map(|at| Double::of(Protocol::ALL[at], people(SITES[at])));
+    let doubles = [0, 1, 2].map(|index| Double::of(Protocol::ALL[index], people(SITES[index])));
     let start_far = || {
         let routes = Gateway::routed(&[Gateway::FILE])
             + &broker("local", "/far", EMBEDDED)
@@ -92,16 +96,17 @@ fn every_answer_is_exact_or_marked_and_nothing_leaks() {
     };
     let mut far = start_far();
     let config = |far: &Gateway, variant: usize| {
-        let settings = format!(
+        let extra_config = format!(
             "timeout = \"150ms\"\nidle_timeout = \"200ms\"\nmax_answer = \"192KiB\"\nhealth = false\nconnections = {}\n{}",
             2 + variant % 7,
             ["", "cache = { ttl = \"300ms\" }\n"][variant % 2]
         );
         let pipeline = ["", "", "pipeline = 4"][variant % 3];
         let whois =
-            format!("protocol = \"whois\"\nservers = [\"{}\"]\n{settings}", far.address(WHOIS));
-        let upstreams = [0, 1, 2]
-            .map(|at| doubles[at].upstream() + &settings + if at < 2 { pipeline } else { "" });
+            format!("protocol = \"whois\"\nservers = [\"{}\"]\n{extra_config}", far.address(WHOIS));
+        let upstreams = [0, 1, 2].map(|index| {
+            doubles[index].upstream() + &extra_config + if index < 2 { pipeline } else { "" }
+        });
         let upstreams: Vec<_> =
             SITES.into_iter().zip(upstreams.iter().chain([&whois]).map(String::as_str)).collect();
         let routed = Gateway::routed(&upstreams)
@@ -113,30 +118,32 @@ fn every_answer_is_exact_or_marked_and_nothing_leaks() {
             route("/*", "local")
         )
     };
-    let (gateway, stop, counts) = (
-        &Gateway::run(Gateway::folder(&config(&far, 0))),
-        &AtomicBool::new(false),
-        &[0, 0].map(AtomicUsize::new),
-    );
+    let gateway = &Gateway::run(Gateway::folder(&config(&far, 0)));
+    let stop = &AtomicBool::new(false);
+    let counts = &[0, 0].map(AtomicUsize::new);
     drop(gateway.log_in("ann"));
     let levels = || {
         let metrics = gateway.get("/metrics");
         ["process_open_fds", "nomengate_tasks"].map(|name| metric_sum(&metrics, name, &[]))
     };
-    let (before, mut rng, began, mut warm_memory, mut events) =
-        (levels(), seeded(), Instant::now(), 0, 0);
+    let before = levels();
+    let mut rng = seeded();
+    let start_time = Instant::now();
+    let mut warm_memory = 0;
+    let mut events = 0;
     std::thread::scope(|scope| {
         let _stop = StopOnDrop(stop);
-        (0..10)
-            .for_each(|number| _ = scope.spawn(move || keep_asking(gateway, number, stop, counts)));
-        while began.elapsed().as_secs() < seconds {
+        for number in 0..10 {
+            scope.spawn(move || run_client(gateway, number, stop, counts));
+        }
+        while start_time.elapsed().as_secs() < seconds {
             let double = &doubles[rng.usize(..3)];
             match rng.u8(..10) {
-                0 => double.set(Mood::Hang),
-                1 => double.set(Mood::CutAt("name")),
-                2 => double.set(Mood::StallAt("x")),
-                3 => double.set(Mood::Say("\u{1}garbage\r\n".to_owned())),
-                4 => double.set(Mood::Say("-200:1: name: endless\n".repeat(10_000))),
+                0 => double.set(Behavior::Hang),
+                1 => double.set(Behavior::CutAt("name")),
+                2 => double.set(Behavior::StallAt("x")),
+                3 => double.set(Behavior::Reply("\u{1}garbage\r\n".to_owned())),
+                4 => double.set(Behavior::Reply("-200:1: name: endless\n".repeat(10_000))),
                 5 => double.close_connections(),
                 6 => far.signal("STOP"),
                 7 => {
@@ -147,23 +154,19 @@ fn every_answer_is_exact_or_marked_and_nothing_leaks() {
                 _ => assert!(gateway.reload(&config(&far, rng.usize(..42)))),
             }
             std::thread::sleep(Duration::from_millis(rng.u64(10..200)));
-            double.set(Mood::Normal);
+            double.set(Behavior::Normal);
             far.signal("CONT");
             std::thread::sleep(Duration::from_millis(rng.u64(10..100)));
-            (events, warm_memory) = (
-                events + 1,
-                if began.elapsed().as_secs() < seconds / 2 {
-                    gateway.memory()
-                } else {
-                    warm_memory
-                },
-            );
+            events += 1;
+            if start_time.elapsed().as_secs() < seconds / 2 {
+                warm_memory = gateway.memory();
+            }
         }
     });
     wait_until("descriptors and tasks are back at their level", || {
         levels().iter().zip(before).all(|(now, then)| *now <= then)
     });
-    let [exact, marked] = counts.each_ref().map(|own| own.load(Ordering::Relaxed));
+    let [exact, marked] = counts.each_ref().map(|count| count.load(Ordering::Relaxed));
     println!(
         "{events} events, {exact} exact, {marked} marked; {warm_memory} KiB half-way, {} KiB at the end",
         gateway.memory()

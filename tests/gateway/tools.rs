@@ -4,7 +4,7 @@ use std::fs::File;
 
 use crate::doubles::{ClosedPort, Double};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
-use crate::support::client::keep_document;
+use crate::support::client::save_document;
 use crate::support::{
     Folder, Gateway, LISTENERS, Output, PEOPLE, Protocol, assert_contains, binary, nomengate,
     people,
@@ -12,8 +12,8 @@ use crate::support::{
 
 #[test]
 fn explain_shows_the_route_the_pruning_and_the_requests_without_running_them() {
-    let (doubles, port) =
-        (Protocol::ALL.map(|protocol| Double::of(protocol, people("far"))), ClosedPort::new());
+    let doubles = Protocol::ALL.map(|protocol| Double::of(protocol, people("far")));
+    let port = ClosedPort::new();
     let [snqp, ccso, cnrp] = doubles.each_ref().map(Double::upstream);
     let law = port.upstream(Ccso) + "constraints.Department = \"Law\"";
     let routed =
@@ -60,8 +60,8 @@ fn init_takes_running_servers_to_a_working_gateway() {
 #[test]
 fn go_uris_are_queries() {
     let gateway = Gateway::origin();
-    let (go, cnrp) =
-        (format!("go://{}", gateway.address(Cnrp)), format!("cnrp://{}", gateway.address(Cnrp)));
+    let go = format!("go://{}", gateway.address(Cnrp));
+    let cnrp = format!("cnrp://{}", gateway.address(Cnrp));
     for (arguments, expected) in [
         (vec![format!("{go}?varga%20B%C3%A9la;department=freeform,music")], "file2"),
         (vec![format!("{go}?id=file4")], "Thorne Wen"),
@@ -74,7 +74,8 @@ fn go_uris_are_queries() {
 
 #[test]
 fn a_request_mail_gets_a_reply_mail() {
-    let (gateway, port) = (Gateway::origin(), ClosedPort::new());
+    let gateway = Gateway::origin();
+    let port = ClosedPort::new();
     let send = |address, mail: &str| {
         let folder = Folder::new().with("mail", format!("From ann@example.org Thu Jan  1 00:00:00 2026\nFrom: Ann <ann@example.org>\nTo: cnrp@example.edu\nSubject: Who?\nMessage-ID: <m1@example.org>\n{mail}"));
         Output::of(
@@ -107,7 +108,7 @@ fn a_request_mail_gets_a_reply_mail() {
             .contents()
             .to_vec();
         assert_contains(&String::from_utf8_lossy(&body), "<commonname>Varga Béla</commonname>");
-        keep_document(&String::from_utf8_lossy(&body));
+        save_document(&String::from_utf8_lossy(&body));
     }
     for header in ["Auto-Submitted: auto-replied", "Return-Path: <>"] {
         let unanswered = send(gateway.address(Cnrp), &format!("{header}\n{xml}"));

@@ -1,6 +1,6 @@
-//! What each backend sends, and whose verdict stands.
+//! What each backend sends, and when the gateway or the upstream decides whether a record matches.
 
-use crate::doubles::{Double, Mood, cnrp, qi};
+use crate::doubles::{Behavior, Double, cnrp, qi};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{
     AWKWARD, Gateway, LISTENERS, Protocol, assert_contains, entry, people, wait_until,
@@ -111,20 +111,18 @@ fn an_upstream_without_the_attribute_is_skipped_but_a_broken_mapping_is_a_fault(
 fn a_schema_that_changed_is_learnt_again() {
     let entries = people("far");
     let renamed = qi::fields().into_iter().filter(|(name, _)| name != "www").collect();
-    let (before, after) = (
-        qi::Qi { fields: qi::fields(), entries: entries.clone() },
-        qi::Qi { fields: renamed, entries },
-    );
+    let before = qi::Qi { fields: qi::fields(), entries: entries.clone() };
+    let after = qi::Qi { fields: renamed, entries };
     let asked = std::sync::atomic::AtomicBool::new(false);
-    let double = Double::start(Ccso, move |peer| {
+    let double = Double::start(Ccso, move |conn| {
         loop {
-            let line = peer.line()?;
+            let line = conn.line()?;
             let qi = if asked.swap(true, std::sync::atomic::Ordering::SeqCst) {
                 &after
             } else {
                 &before
             };
-            peer.send(qi.reply(&line))?;
+            conn.send(qi.reply(&line))?;
         }
     });
     let gateway = Gateway::over(&[("far", &double.upstream())]);
@@ -202,7 +200,7 @@ fn a_query_with_very_many_words_is_refused_or_planned_at_once() {
 #[test]
 fn an_entry_that_hides_a_field_which_must_be_tested_is_not_dropped_in_silence() {
     let double = Double::of(Ccso, people("far"));
-    double.set(Mood::Say(
+    double.set(Behavior::Reply(
         "-200:1: name: Thorne\n-503:1: email: You may not view this field.\n200:Ok.\n".into(),
     ));
     let gateway = Gateway::over(&[("far", &double.upstream())]);

@@ -1,4 +1,4 @@
-//! A client's login and writes, over a connection of its own to the primary server.
+//! A client's login and writes, over a dedicated connection to the primary server.
 
 use std::sync::Arc;
 
@@ -7,23 +7,27 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::{Ccso, write};
-use crate::backend::Account;
+use crate::backend::AuthSession;
 use crate::backend::remote::RemoteBackend;
-use crate::ir::{Answer, LoginStep, Predicate, Query, Verdict, Write};
-use crate::upstream::{Epoch, Failure, Pinned, Request};
-use crate::wire::ccso::{coded_lines, quoted};
+use crate::ir::{Answer, LoginStep, Predicate, Query, Write, WriteReply};
+use crate::upstream::{Generation, PinnedConnection, Request, UpstreamError};
+use crate::wire::ccso::{coded_lines, quote_value};
 
-struct CcsoAccount {
+/// This session relays one client's commands. The server keeps the login with the connection.
+struct CcsoSession {
     backend: Arc<RemoteBackend<Ccso>>,
-    pinned: Pinned,
+    pinned: PinnedConnection,
 }
 
-pub(crate) fn open(backend: Arc<RemoteBackend<Ccso>>, pinned: Pinned) -> Box<dyn Account> {
-    Box::new(CcsoAccount { backend, pinned })
+pub(crate) fn open_session(
+    backend: Arc<RemoteBackend<Ccso>>,
+    pinned: PinnedConnection,
+) -> Box<dyn AuthSession> {
+    Box::new(CcsoSession { backend, pinned })
 }
 
-/// Invalidates the cache when a write ends, even if its caller has gone by then.
-struct Invalidation<'a>(&'a Epoch);
+/// This guard invalidates the cache when a write ends, even if its caller has gone by then.
+struct Invalidation<'a>(&'a Generation);
 
 impl Drop for Invalidation<'_> {
     fn drop(&mut self) {
@@ -31,51 +35,54 @@ impl Drop for Invalidation<'_> {
     }
 }
 
-impl CcsoAccount {
+impl CcsoSession {
     fn deadline(&self) -> Instant {
-        Instant::now() + self.backend.settings.write_timeout
+        Instant::now() + self.backend.config.write_timeout
     }
 
-    async fn call(&self, line: &[u8]) -> Result<Verdict, Failure> {
+    async fn call(&self, line: &[u8]) -> Result<WriteReply, UpstreamError> {
         let reply =
-            self.pinned.call(&Request::new([line, b"\r\n"].concat()), self.deadline()).await?.rest;
-        Ok(Verdict(coded_lines(&reply).map(|(code, text)| (code, reply.slice_ref(text))).collect()))
+            self.pinned.call(&Request::new([line, b"\r\n"].concat()), self.deadline()).await?.tail;
+        Ok(WriteReply(
+            coded_lines(&reply).map(|(code, text)| (code, reply.slice_ref(text))).collect(),
+        ))
     }
 
-    fn lost(&self, code: i32, failure: &Failure, consequence: &str) -> Verdict {
-        let fault = failure.to_fault(&self.backend.peer(None, Instant::now()).binding.origin);
-        Verdict::new(code, &format!("{consequence}: {fault}"))
+    /// Tells the client that the connection failed, and what that means for its command.
+    fn error_reply(&self, code: i32, error: &UpstreamError, consequence: &str) -> WriteReply {
+        let fault = error.to_fault(&self.backend.mapping.upstream_id);
+        WriteReply::new(code, &format!("{consequence}: {fault}"))
     }
 
-    async fn send_write(&self, write: &Write) -> Result<Verdict, Verdict> {
-        let peer = self.backend.peer(Some(&self.pinned), self.deadline());
-        let unchanged = |fault| Verdict::new(475, &format!("Nothing was changed: {fault}"));
-        let learnt = self.backend.learnt(peer).await.map_err(unchanged)?;
-        let line = write::line(&learnt.dialect, peer.binding, write)?;
+    async fn send_write(&self, write: &Write) -> Result<WriteReply, WriteReply> {
+        let ctx = self.backend.ctx(Some(&self.pinned), self.deadline());
+        let unchanged = |fault| WriteReply::new(475, &format!("Nothing was changed: {fault}"));
+        let schema = self.backend.schema(&ctx).await.map_err(unchanged)?;
+        let line = write::line(&schema.dialect, ctx.mapping, write)?;
         for option in write::options(write) {
-            let verdict = self
+            let reply = self
                 .call(option.as_bytes())
                 .await
-                .map_err(|f| self.lost(475, &f, "Nothing was changed"))?;
+                .map_err(|error| self.error_reply(475, &error, "Nothing was changed"))?;
             // A safeguard that the server does not have must stop the write.
-            if verdict.0.iter().any(|(code, _)| code.abs() >= 300) && !option.ends_with("=off") {
-                return Err(verdict);
+            if reply.0.iter().any(|(code, _)| code.abs() >= 300) && !option.ends_with("=off") {
+                return Err(reply);
             }
         }
-        let _invalidation = Invalidation(&peer.cluster.epoch);
+        let _invalidation = Invalidation(&ctx.cluster.generation);
         let unknown = "The outcome is unknown; look before you try again";
-        let verdict =
-            self.call(&line).await.map_err(|failure| self.lost(400, &failure, unknown))?;
-        Ok(write::in_our_names(&learnt.dialect, peer.binding, verdict))
+        let reply =
+            self.call(&line).await.map_err(|error| self.error_reply(400, &error, unknown))?;
+        Ok(write::unmap_fields(&schema.dialect, ctx.mapping, reply))
     }
 }
 
-impl Account for CcsoAccount {
+impl AuthSession for CcsoSession {
     fn is_open(&self) -> bool {
         self.pinned.is_open()
     }
 
-    fn login<'a>(&'a self, step: &'a LoginStep) -> BoxFuture<'a, Verdict> {
+    fn login<'a>(&'a self, step: &'a LoginStep) -> BoxFuture<'a, WriteReply> {
         Box::pin(async move {
             let secret = |keyword: &str, text: &Bytes| [keyword.as_bytes(), text].concat();
             let line = match step {
@@ -84,21 +91,21 @@ impl Account for CcsoAccount {
                         method.map_or("login".to_owned(), |method| format!("xlogin {method}"));
                     let mut line = Vec::new();
                     self.backend
-                        .settings
+                        .config
                         .charset
-                        .encode(&format!("{keyword} {}", quoted(account, false)), &mut line);
+                        .encode(&format!("{keyword} {}", quote_value(account, false)), &mut line);
                     line
                 }
-                LoginStep::Answer(text) => secret("answer ", text),
+                LoginStep::ChallengeResponse(text) => secret("answer ", text),
                 LoginStep::Password(text) => secret("clear ", text),
             };
             self.call(&line)
                 .await
-                .unwrap_or_else(|failure| self.lost(475, &failure, "Login failed"))
+                .unwrap_or_else(|error| self.error_reply(475, &error, "Login failed"))
         })
     }
 
-    fn write<'a>(&'a self, write: &'a Write) -> BoxFuture<'a, Verdict> {
+    fn write<'a>(&'a self, write: &'a Write) -> BoxFuture<'a, WriteReply> {
         Box::pin(async move { self.send_write(write).await.unwrap_or_else(|refusal| refusal) })
     }
 
@@ -108,8 +115,8 @@ impl Account for CcsoAccount {
         predicate: &'a Predicate,
         deadline: Instant,
     ) -> BoxFuture<'a, Answer> {
-        Box::pin(self.backend.answer(
-            self.backend.peer(Some(&self.pinned), deadline),
+        Box::pin(self.backend.execute(
+            self.backend.ctx(Some(&self.pinned), deadline),
             query,
             predicate,
         ))

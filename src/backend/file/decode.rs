@@ -4,55 +4,56 @@ use std::io::Read;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::Flaw;
+use super::FileDiagnostic;
 use crate::config::DataFile;
 
-const MOST_BYTES: u64 = 1 << 30;
+const MAX_FILE_BYTES: u64 = 1 << 30;
 
-/// The text, and a notice if its encoding had to be assumed.
-pub(crate) fn read(file: &DataFile) -> Result<(String, Option<Flaw>), Flaw> {
+/// The first bytes of a ZIP archive (such as .xlsx), an OLE file (such as .xls) and a gzip file.
+const BINARY_SIGNATURES: [&[u8]; 3] = [b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"];
+
+/// Returns the text of the file, and a warning if its encoding had to be guessed.
+pub(crate) fn read(file: &DataFile) -> Result<(String, Option<FileDiagnostic>), FileDiagnostic> {
     let mut bytes = Vec::new();
-    let opened = std::fs::File::open(&file.path);
-    let length =
-        opened.and_then(|f| f.take(MOST_BYTES + 1).read_to_end(&mut bytes)).map_err(|error| {
-            Flaw::new(
-                None,
-                format!("cannot read the file: {error}"),
-                "`path` starts from the configuration's folder",
-            )
-        })?;
-    if length as u64 > MOST_BYTES {
-        return Err(Flaw::new(
+    let read_error = |error: std::io::Error| {
+        let hint = "`path` starts from the configuration's folder";
+        FileDiagnostic::new(None, format!("cannot read the file: {error}"), hint)
+    };
+    let opened = std::fs::File::open(&file.path).map_err(read_error)?;
+    let length = opened.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(read_error)?;
+    if length as u64 > MAX_FILE_BYTES {
+        return Err(FileDiagnostic::new(
             None,
             "the file is larger than 1 GiB",
             "split it over several upstreams",
         ));
     }
-    let (text, notice) = decode(&bytes, file.encoding)?;
-    Ok((with_plain_spaces(text), notice))
+    let (text, warning) = decode(&bytes, file.encoding)?;
+    Ok((with_plain_spaces(text), warning))
 }
 
-/// Pasted from web pages, no-break spaces would hide a word from every search.
+/// Replaces no-break spaces with ordinary ones. They come with text pasted from web pages, and
+/// would hide a word from every search.
 pub(crate) fn with_plain_spaces(text: String) -> String {
     if text.contains('\u{a0}') { text.replace('\u{a0}', " ") } else { text }
 }
 
+/// Decodes by the byte order mark, or else the configured encoding, or else as UTF-16 if the text
+/// starts like it, or else as UTF-8. Invalid UTF-8 that looks like Western text is read as
+/// windows-1252, with a warning.
 pub(super) fn decode(
     bytes: &[u8],
     configured: Option<&'static Encoding>,
-) -> Result<(String, Option<Flaw>), Flaw> {
-    if [&b"PK\x03\x04"[..], b"\xd0\xcf\x11\xe0", b"\x1f\x8b"]
-        .iter()
-        .any(|magic| bytes.starts_with(magic))
-    {
-        return Err(Flaw::new(
+) -> Result<(String, Option<FileDiagnostic>), FileDiagnostic> {
+    if BINARY_SIGNATURES.iter().any(|signature| bytes.starts_with(signature)) {
+        return Err(FileDiagnostic::new(
             None,
             "this is a workbook or an archive, not text",
             "save it as CSV",
         ));
     }
-    let marked = Encoding::for_bom(bytes).map(|(encoding, _)| encoding);
-    let known = marked.or(configured).or(match bytes {
+    let from_bom = Encoding::for_bom(bytes).map(|(encoding, _)| encoding);
+    let known = from_bom.or(configured).or(match bytes {
         [1..=255, 0, ..] => Some(UTF_16LE),
         [0, 1..=255, ..] => Some(UTF_16BE),
         _ => None,
@@ -60,7 +61,7 @@ pub(super) fn decode(
     let (text, encoding, malformed) = known.unwrap_or(UTF_8).decode(bytes);
     let line_with = |c: char| text.lines().position(|line| line.contains(c)).map(|line| line + 1);
     if let Some(line) = line_with('\0') {
-        return Err(Flaw::new(
+        return Err(FileDiagnostic::new(
             Some(line),
             "this line holds a NUL byte",
             "save the file as UTF-8 text",
@@ -77,8 +78,9 @@ pub(super) fn decode(
     // Western words do not have four accented letters in a row; words in other scripts do.
     let other_script = bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()));
     if known.is_some() || mixed || other_script {
-        return Err(Flaw::new(line, message, hint));
+        return Err(FileDiagnostic::new(line, message, hint));
     }
-    let notice = Flaw::new(line, format!("{message}, so the file is read as windows-1252"), hint);
-    Ok((WINDOWS_1252.decode(bytes).0.into_owned(), Some(notice)))
+    let warning =
+        FileDiagnostic::new(line, format!("{message}, so the file is read as windows-1252"), hint);
+    Ok((WINDOWS_1252.decode(bytes).0.into_owned(), Some(warning)))
 }

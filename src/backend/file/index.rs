@@ -1,61 +1,72 @@
-//! Finds the records that have a word, or a word with a prefix.
+//! The word index of a data file, which finds the records that have a word or a word with a prefix.
+//! It only narrows a scan: the candidates include every match, and may include other records.
 
 use crate::ir::{Attribute, Centroid, Pattern, Predicate, Record, Relation, WordIndex, source};
 
-/// One for each declared attribute, and the relation's key.
+/// A word index for each declared attribute of a relation.
 pub(crate) struct Index {
     attributes: Vec<WordIndex>,
+    /// The relation's key. Its index also serves terms on the source attribute.
     key: Option<Attribute>,
 }
 
 impl Index {
     pub(crate) fn new(relation: &Relation, records: &[Record]) -> Self {
         let attributes = relation.declared().map(|attribute| {
-            WordIndex::new(records.iter().map(|own| own.get(attribute)).enumerate())
+            WordIndex::new(records.iter().map(|record| record.get(attribute)).enumerate())
         });
         Self { attributes: attributes.collect(), key: relation.key }
     }
 
+    /// Returns the words of every attribute.
     pub(crate) fn centroid(&self) -> Centroid {
         Centroid {
-            attributes: self.attributes.iter().map(|own| Some(own.words.clone())).collect(),
-            is_coarse: false,
+            attributes: self.attributes.iter().map(|index| Some(index.words.clone())).collect(),
+            foreign_tokenizer: false,
         }
     }
 
-    /// The positions, in order, of some records that include every match. `None` means all.
+    /// Returns the sorted positions of a set of records that includes every match, or `None` if all
+    /// records must be tested.
     pub(crate) fn candidates(&self, predicate: &Predicate) -> Option<Vec<u32>> {
-        let slices = self.slices(predicate)?;
-        let indexed: usize = self.attributes.iter().map(WordIndex::uses).sum();
+        let posting_lists = self.posting_lists(predicate)?;
+        let indexed: usize = self.attributes.iter().map(WordIndex::posting_count).sum();
         // Many wide alternatives would take more memory than the index, and longer than a scan.
-        if slices.iter().map(|slice| slice.len()).sum::<usize>() > indexed {
+        if posting_lists.iter().map(|list| list.len()).sum::<usize>() > indexed {
             return None;
         }
-        let mut candidates = slices.concat();
+        let mut candidates = posting_lists.concat();
         candidates.sort_unstable();
         candidates.dedup();
         Some(candidates)
     }
 
-    fn slices(&self, predicate: &Predicate) -> Option<Vec<&[u32]>> {
+    /// Returns lists of record positions whose union includes every match, or `None` if the index
+    /// cannot narrow the predicate.
+    fn posting_lists(&self, predicate: &Predicate) -> Option<Vec<&[u32]>> {
         let rarest = |attribute: Attribute, words: &[Pattern]| {
             let index = self.attributes.get(attribute.index())?;
-            words.iter().filter_map(|word| index.lookup(word)).min_by_key(|slice| slice.len())
+            words.iter().filter_map(|word| index.lookup(word)).min_by_key(|list| list.len())
         };
         match predicate {
             Predicate::Always(false) => Some(Vec::new()),
             Predicate::Always(true) | Predicate::Not(_) => None,
+            // The source attribute comes after the declared ones, and its value contains the key.
             Predicate::Term(term) if term.attribute.index() == self.attributes.len() => {
                 let key_value = Pattern::literal(&source::key_value(&term.pattern)?);
                 Some(vec![rarest(self.key?, &key_value.words().collect::<Vec<_>>())?])
             }
             Predicate::Term(term) => Some(vec![rarest(term.attribute, &term.words)?]),
             Predicate::And(parts) => {
-                let each = parts.iter().filter_map(|part| self.slices(part));
-                each.min_by_key(|slices| slices.iter().map(|slice| slice.len()).sum::<usize>())
+                let conjuncts = parts.iter().filter_map(|part| self.posting_lists(part));
+                conjuncts.min_by_key(|lists| lists.iter().map(|list| list.len()).sum::<usize>())
             }
             Predicate::Or(parts) => Some(
-                parts.iter().map(|part| self.slices(part)).collect::<Option<Vec<_>>>()?.concat(),
+                parts
+                    .iter()
+                    .map(|part| self.posting_lists(part))
+                    .collect::<Option<Vec<_>>>()?
+                    .concat(),
             ),
         }
     }

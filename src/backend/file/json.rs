@@ -1,4 +1,5 @@
-//! JSON: a list of objects, an object around one such list, or one object on each line.
+//! Reads JSON data files. A file is a list of objects, an object around one such list, or one
+//! object on each line.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
@@ -8,10 +9,14 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::decode::with_plain_spaces;
-use super::{Columns, Flaw, RowSink};
-use crate::ir::text::{normal_form, same_name};
+use super::{Columns, FileDiagnostic, RowSink};
+use crate::ir::text::{names_equal_loosely, normalize};
 
-/// An object's members in order, repeats included. Raw values keep numbers as they were written.
+/// The most names of unused keys that are collected for diagnostics.
+const MAX_FIELD_NAMES: usize = 100;
+
+/// The members of an object in order, including duplicate keys. The values stay raw so that numbers
+/// are kept as they were written.
 struct Members<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'de> Deserialize<'de> for Members<'de> {
@@ -35,91 +40,115 @@ impl<'de> Visitor<'de> for Members<'de> {
     }
 }
 
+/// The [`Reader`](super::Reader) for JSON. A file with no records counts as having every field.
 pub(crate) fn read(
     text: &str,
     wanted: &[String],
     mut sink: Option<RowSink<'_>>,
-) -> Result<Columns, Flaw> {
-    let flaw = |raw: &RawValue, message: String, hint| {
+) -> Result<Columns, FileDiagnostic> {
+    let error_at = |raw: &RawValue, message: String, hint| {
         let offset = raw.get().as_ptr().addr().saturating_sub(text.as_ptr().addr());
-        Flaw::new(text.get(..offset).map(|before| 1 + before.matches('\n').count()), message, hint)
+        FileDiagnostic::new(
+            text.get(..offset).map(|before| 1 + before.matches('\n').count()),
+            message,
+            hint,
+        )
     };
-    let objects = objects(text, wanted)?;
-    let (mut names, mut present) = (BTreeSet::new(), vec![objects.is_empty(); wanted.len()]);
+    let objects = record_objects(text, wanted)?;
+    let mut names = BTreeSet::new();
+    let mut present = vec![objects.is_empty(); wanted.len()];
     for object in objects {
         let Members(members) = serde_json::from_str(object.get()).map_err(|_| {
-            flaw(object, "this record is not an object".into(), "write it as {\"name\": \"...\"}")
+            error_at(
+                object,
+                "this record is not an object".into(),
+                "write it as {\"name\": \"...\"}",
+            )
         })?;
         let mut values: Vec<Option<Cow<'_, str>>> = vec![None; wanted.len()];
         for (key, value) in &members {
-            let Some(at) = wanted.iter().position(|name| same_name(name, &normal_form(key))) else {
-                names.extend((sink.is_none() && names.len() < 100).then(|| key.clone()));
+            let Some(index) =
+                wanted.iter().position(|name| names_equal_loosely(name, &normalize(key)))
+            else {
+                if sink.is_none() && names.len() < MAX_FIELD_NAMES {
+                    names.insert(key.clone());
+                }
                 continue;
             };
-            present[at] = true;
+            present[index] = true;
             let hint = "use text, a number, or a list of them";
             let text = as_text(value, true)
-                .ok_or_else(|| flaw(value, format!("bad value for \"{key}\""), hint))?;
-            if values[at].replace(text).is_some() {
-                return Err(flaw(
+                .ok_or_else(|| error_at(value, format!("bad value for \"{key}\""), hint))?;
+            if values[index].replace(text).is_some() {
+                return Err(error_at(
                     value,
                     format!("this record has \"{key}\" twice"),
                     "keep one, or use a list",
                 ));
             }
         }
-        if let Some(sink) = sink.as_mut().filter(|_| !members.is_empty()) {
+        if let Some(sink) = &mut sink
+            && !members.is_empty()
+        {
             sink(&values.iter().map(|value| value.as_deref().unwrap_or("")).collect::<Vec<_>>());
         }
     }
-    Ok(Columns { names: names.into_iter().collect(), present, notice: None })
+    Ok(Columns { names: names.into_iter().collect(), present, warning: None })
 }
 
-fn objects<'a>(text: &'a str, wanted: &[String]) -> Result<Vec<&'a RawValue>, Flaw> {
+/// Finds the values that stand for records, whichever of the three layouts the file has.
+fn record_objects<'a>(
+    text: &'a str,
+    wanted: &[String],
+) -> Result<Vec<&'a RawValue>, FileDiagnostic> {
     let documents: Vec<&RawValue> = serde_json::Deserializer::from_str(text)
         .into_iter()
         .collect::<Result<_, _>>()
         .map_err(|error| {
             let hint = "write a list of objects, or one object on each line";
-            Flaw::new(Some(error.line()), format!("not valid JSON: {error}"), hint)
+            FileDiagnostic::new(Some(error.line()), format!("not valid JSON: {error}"), hint)
         })?;
     let as_list = |raw: &'a RawValue| serde_json::from_str::<Vec<&RawValue>>(raw.get()).ok();
-    let only = match documents[..] {
-        [] => return Err(Flaw::new(None, "the file is empty", "write [] for no records")),
-        [only] => only,
+    let document = match documents[..] {
+        [] => {
+            return Err(FileDiagnostic::new(None, "the file is empty", "write [] for no records"));
+        }
+        [document] => document,
         _ => return Ok(documents),
     };
     let members = |raw: &'a RawValue| {
-        serde_json::from_str(raw.get()).map(|Members(all)| all).unwrap_or_default()
+        serde_json::from_str(raw.get()).map(|Members(members)| members).unwrap_or_default()
     };
-    let is_wanted = |key: &str| wanted.iter().any(|name| same_name(name, key));
+    let is_wanted = |key: &str| wanted.iter().any(|name| names_equal_loosely(name, key));
     let is_record = |raw: &&'a RawValue| members(raw).iter().any(|(key, _)| is_wanted(key));
-    let lists = members(only).into_iter().filter_map(|(key, value)| Some((key, as_list(value)?)));
-    let (mut filled, others): (Vec<_>, Vec<_>) =
+    let lists =
+        members(document).into_iter().filter_map(|(key, value)| Some((key, as_list(value)?)));
+    let (mut record_lists, other_lists): (Vec<_>, Vec<_>) =
         lists.partition(|(_, list)| list.iter().any(is_record));
-    match (filled.pop(), is_record(&only)) {
-        (Some((_, list)), false) if filled.is_empty() => Ok(list),
+    match (record_lists.pop(), is_record(&document)) {
+        (Some((_, list)), false) if record_lists.is_empty() => Ok(list),
         (Some((key, _)), _) => {
             let message = format!("there are records both in \"{key}\" and outside it");
-            Err(Flaw::new(None, message, "keep just one list of records"))
+            Err(FileDiagnostic::new(None, message, "keep just one list of records"))
         }
-        (None, false) => Ok(as_list(only)
-            .or(others.into_iter().next().map(|(_, list)| list))
+        (None, false) => Ok(as_list(document)
+            .or(other_lists.into_iter().next().map(|(_, list)| list))
             .unwrap_or(documents)),
         (None, true) => Ok(documents),
     }
 }
 
-/// A list becomes a value of several lines.
+/// Converts a value to the text of a field. A list becomes one line for each element. Returns
+/// `None` for an object or a nested list.
 fn as_text(raw: &RawValue, list_allowed: bool) -> Option<Cow<'_, str>> {
     let json = raw.get();
     match json.bytes().next()? {
         b'"' => serde_json::from_str(json).ok().map(|text| with_plain_spaces(text).into()),
         b'n' => Some("".into()),
         b'[' if list_allowed => {
-            let items: Vec<&RawValue> = serde_json::from_str(json).ok()?;
+            let elements: Vec<&RawValue> = serde_json::from_str(json).ok()?;
             let mut lines: Vec<_> =
-                items.iter().map(|item| as_text(item, false)).collect::<Option<_>>()?;
+                elements.iter().map(|element| as_text(element, false)).collect::<Option<_>>()?;
             lines.retain(|line| !line.trim().is_empty());
             Some(lines.join("\n").into())
         }

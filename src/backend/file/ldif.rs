@@ -1,48 +1,53 @@
-//! LDIF (RFC 2849). Each value of an attribute is a line of the field.
+//! Reads LDIF (RFC 2849). Each value of an LDAP attribute becomes one line of the field. A file
+//! that shows signs of being incomplete, such as a referral or a failed search, is an error.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::{Columns, Flaw, RowSink};
-use crate::ir::text::same_name;
+use super::{Columns, FileDiagnostic, RowSink};
+use crate::ir::text::names_equal_loosely;
 
-/// Logical lines, each with the number of its first physical one.
+/// The most field names that are collected for diagnostics.
+const MAX_FIELD_NAMES: usize = 1000;
+
+/// Joins folded lines. Yields each logical line with the number of its first physical line.
 fn unfolded(text: &str) -> impl Iterator<Item = (usize, String)> {
     let ending = if text.contains('\n') { '\n' } else { '\r' };
     let mut lines =
         text.split(ending).map(|line| line.trim_end_matches('\r')).enumerate().peekable();
     std::iter::from_fn(move || {
-        let (at, first) = lines.next()?;
+        let (index, first) = lines.next()?;
         let mut line = if first.trim().is_empty() { String::new() } else { first.to_owned() };
-        while let Some((_, more)) = lines.next_if(|(_, next)| {
+        while let Some((_, continuation)) = lines.next_if(|(_, next)| {
             !line.is_empty() && next.starts_with(' ') && !next.trim().is_empty()
         }) {
-            line.push_str(&more[1..]);
+            line.push_str(&continuation[1..]);
         }
-        Some((at + 1, line))
+        Some((index + 1, line))
     })
 }
 
-fn value(rest: &str, number: usize) -> Result<String, Flaw> {
+/// Decodes what follows the first colon of a line, which is plain text or base64.
+fn parse_value(rest: &str, line_number: usize) -> Result<String, FileDiagnostic> {
     match rest.split_at_checked(1) {
         Some((":", encoded)) => {
             let bytes = STANDARD.decode(encoded.trim()).map_err(|_| {
-                Flaw::new(
-                    Some(number),
+                FileDiagnostic::new(
+                    Some(line_number),
                     "this value is not valid base64",
                     "after `::` comes base64; plain text has one colon",
                 )
             })?;
             String::from_utf8(bytes).map_err(|_| {
-                Flaw::new(
-                    Some(number),
+                FileDiagnostic::new(
+                    Some(line_number),
                     "this base64 value is not UTF-8 text",
                     "export it in UTF-8, or map no attribute to this field",
                 )
             })
         }
-        Some(("<", _)) => Err(Flaw::new(
-            Some(number),
+        Some(("<", _)) => Err(FileDiagnostic::new(
+            Some(line_number),
             "a value cannot be read from a URL",
             "export the values themselves",
         )),
@@ -50,49 +55,58 @@ fn value(rest: &str, number: usize) -> Result<String, Flaw> {
     }
 }
 
+/// The [`Reader`](super::Reader) for LDIF.
 pub(crate) fn read(
     text: &str,
     wanted: &[String],
     mut sink: Option<RowSink<'_>>,
-) -> Result<Columns, Flaw> {
+) -> Result<Columns, FileDiagnostic> {
     let mut columns =
-        Columns { names: Vec::new(), present: vec![false; wanted.len()], notice: None };
-    let (mut row, mut in_entry) = (vec![String::new(); wanted.len()], false);
-    for (number, line) in
+        Columns { names: Vec::new(), present: vec![false; wanted.len()], warning: None };
+    let mut row = vec![String::new(); wanted.len()];
+    let mut in_entry = false;
+    // The extra empty line ends the last entry.
+    for (line_number, line) in
         unfolded(text).chain([(0, String::new())]).filter(|(_, line)| !line.starts_with('#'))
     {
         if line.is_empty() {
-            if let Some(sink) = sink.as_mut().filter(|_| in_entry) {
+            if in_entry && let Some(sink) = &mut sink {
                 sink(&row.iter().map(String::as_str).collect::<Vec<_>>());
             }
-            row.iter_mut().for_each(String::clear);
+            for value in &mut row {
+                value.clear();
+            }
             in_entry = false;
             continue;
         }
-        let flaw = |message: &str, hint: &str| Flaw::new(Some(number), message, hint);
+        let error_here =
+            |message: &str, hint: &str| FileDiagnostic::new(Some(line_number), message, hint);
         let (name, rest) = line.split_once(':').ok_or_else(|| {
-            flaw("this line is not `name: value`", "a folded line starts with a blank")
+            error_here("this line is not `name: value`", "a folded line starts with a blank")
         })?;
         match (name.trim().to_ascii_lowercase().as_str(), in_entry) {
             ("dn", true) => {
-                return Err(flaw("a second dn in one entry", "put an empty line between entries"));
+                return Err(error_here(
+                    "a second dn in one entry",
+                    "put an empty line between entries",
+                ));
             }
             ("dn", false) => in_entry = true,
             ("changetype", _) if rest.trim() != "add" => {
-                return Err(flaw(
+                return Err(error_here(
                     "this is a change, not an entry",
                     "export the entries with slapcat or ldapsearch",
                 ));
             }
             ("ref", _) => {
-                return Err(flaw(
+                return Err(error_here(
                     "this is a referral, so the file lacks some entries",
                     "put the entries that it leads to in its place",
                 ));
             }
-            // What ldapsearch writes around the entries.
+            // ldapsearch writes these lines around the entries.
             ("result", false) if !rest.trim().starts_with('0') => {
-                return Err(flaw(
+                return Err(error_here(
                     "the search that made this file did not finish",
                     "export it with slapcat, or with paging",
                 ));
@@ -100,22 +114,24 @@ pub(crate) fn read(
             ("version" | "search" | "result" | "control" | "pagedresults", false)
             | ("changetype", _) => continue,
             (_, false) => {
-                return Err(flaw(
+                return Err(error_here(
                     "this entry does not start with its dn",
                     "remove any empty line inside an entry",
                 ));
             }
             _ => {}
         }
-        if columns.names.len() < 1000
-            && !columns.names.iter().any(|own| own.eq_ignore_ascii_case(name))
+        if columns.names.len() < MAX_FIELD_NAMES
+            && !columns.names.iter().any(|known| known.eq_ignore_ascii_case(name))
         {
             columns.names.push(name.to_owned());
         }
-        if let Some(at) = wanted.iter().position(|own| same_name(own, name)) {
-            columns.present[at] = true;
-            let joint = if row[at].is_empty() { "" } else { "\n" };
-            row[at].extend([joint, &value(rest, number)?]);
+        if let Some(index) = wanted.iter().position(|field| names_equal_loosely(field, name)) {
+            columns.present[index] = true;
+            if !row[index].is_empty() {
+                row[index].push('\n');
+            }
+            row[index].push_str(&parse_value(rest, line_number)?);
         }
     }
     Ok(columns)

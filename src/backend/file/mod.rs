@@ -1,4 +1,6 @@
-//! A data file, held in memory with its attributes already mapped.
+//! The backend for a data file in CSV, JSON or LDIF. The whole file is read when the configuration
+//! is loaded, and is held in memory as records whose attributes are already mapped. A query uses
+//! the word index to narrow the candidates, and then tests each of them against its predicate.
 
 mod csv;
 mod decode;
@@ -13,93 +15,117 @@ use futures_util::future::BoxFuture;
 use index::Index;
 use tokio::time::Instant;
 
-use super::schema::{Field, Rule, Schema};
-use super::{Backend, Binding, Survey};
-use crate::config::{DataFile, FileFormat, Problem, closest};
-use crate::ir::text::{normal_form, same_name};
+use super::mapping::{Field, ResolvedMapping, Schema};
+use super::{Backend, SchemaReport, UpstreamMapping};
+use crate::config::{DataFile, Diagnostic, FileFormat, suggest_name};
+use crate::ir::text::{names_equal_loosely, normalize};
 use crate::ir::{
-    Answer, Centroid, Fault, FaultKind, Order, Predicate, Query, Record, RecordBuilder, WordList,
+    Answer, Centroid, Fault, FaultKind, Predicate, Query, Record, RecordBuilder, RecordOrder,
+    WordList,
 };
 
-/// A scan looks at the clock after this many records, and gives other clients a turn after this long.
-const SCAN_STEP: usize = 32;
-const SCAN_TURN: Duration = Duration::from_millis(1);
+/// A scan reads the clock once for this many records.
+const RECORDS_PER_CLOCK_CHECK: usize = 32;
+/// A scan that has run for this long checks its deadline and yields to other tasks.
+const SCAN_TIME_SLICE: Duration = Duration::from_millis(1);
 
+/// An upstream whose records were loaded from a data file.
 pub(crate) struct FileBackend {
-    binding: Arc<Binding>,
+    mapping: Arc<UpstreamMapping>,
     records: Vec<Record>,
     index: Index,
-    survey: Survey,
+    /// The description of the file's schema, computed once at load time.
+    report: SchemaReport,
 }
 
-/// What is wrong at a line of a data file.
+/// An error or a warning about a data file, before the file's path is attached to it.
 #[derive(Debug)]
-struct Flaw {
+struct FileDiagnostic {
     line: Option<usize>,
     message: String,
+    /// Tells the operator what to do about it.
     hint: String,
 }
 
-impl Flaw {
+impl FileDiagnostic {
     fn new(line: Option<usize>, message: impl Into<String>, hint: impl Into<String>) -> Self {
         Self { line, message: message.into(), hint: hint.into() }
     }
+
+    /// Attaches the file's path, which gives a diagnostic that can be shown to the operator.
+    fn in_file(self, file: &DataFile) -> Diagnostic {
+        Diagnostic::new(&file.path, self.line, self.message).hint(self.hint)
+    }
 }
 
-/// Takes one row, with a value for each of the wanted fields.
+/// A callback that receives one row, with a value for each of the wanted fields.
 type RowSink<'a> = &'a mut dyn FnMut(&[&str]);
 
-/// The names of the file's fields, and for each wanted field whether it is among them.
+/// What a [`Reader`] found out about the fields of a file.
 struct Columns {
+    /// The names of the file's fields, for use in diagnostics.
     names: Vec<String>,
+    /// Says for each wanted field whether the file has it.
     present: Vec<bool>,
-    /// About a row that was read, but may not be what it was meant to be.
-    notice: Option<Flaw>,
+    /// A warning about a row that was read, but may not have been meant as a record.
+    warning: Option<FileDiagnostic>,
 }
 
 impl FileBackend {
-    /// Adds to `notices` what the operator should know about how the file was read.
+    /// Reads and indexes the file. Anything that the operator should know about how it was read is
+    /// added to `warnings`.
     pub(crate) fn load(
         file: &DataFile,
-        binding: Arc<Binding>,
-        notices: &mut Vec<Problem>,
-    ) -> Result<Self, Problem> {
-        let located =
-            |flaw: Flaw| Problem::new(&file.path, flaw.line, flaw.message).hint(flaw.hint);
-        let (text, notice) = decode::read(file).map_err(located)?;
-        let (records, schema, remarks) = read_records(file, &text, &binding).map_err(located)?;
+        mapping: Arc<UpstreamMapping>,
+        warnings: &mut Vec<Diagnostic>,
+    ) -> Result<Self, Diagnostic> {
+        let locate = |diagnostic: FileDiagnostic| diagnostic.in_file(file);
+        let (text, encoding_warning) = decode::read(file).map_err(locate)?;
+        let (records, schema, content_warnings) =
+            read_records(file, &text, &mapping).map_err(locate)?;
         drop(text);
-        notices.extend(notice.into_iter().chain(remarks).map(located));
+        if let Some(warning) = encoding_warning {
+            warnings.push(locate(warning));
+        }
+        warnings.extend(content_warnings.into_iter().map(locate));
         Ok(Self {
-            index: Index::new(&binding.relation, &records),
-            survey: schema.survey(&binding),
-            binding,
+            index: Index::new(&mapping.relation, &records),
+            report: schema.report(&mapping),
+            mapping,
             records,
         })
     }
 
+    /// Collects the matching records. If the deadline passes, the answer has the matches found so
+    /// far and a fault.
     async fn scan(&self, predicate: &Predicate, deadline: Instant) -> Answer {
         let candidates = self.index.candidates(predicate);
         let count = candidates.as_ref().map_or(self.records.len(), Vec::len);
-        let mut answer = Answer { order: Order::Stable, ..Answer::default() };
-        let mut turn_began = None;
+        let mut answer = Answer { order: RecordOrder::Stable, ..Answer::default() };
+        let mut slice_start = None;
         for step in 0..count {
-            if step % SCAN_STEP == SCAN_STEP - 1
-                && turn_began.get_or_insert_with(Instant::now).elapsed() > SCAN_TURN
+            if step % RECORDS_PER_CLOCK_CHECK == RECORDS_PER_CLOCK_CHECK - 1
+                && slice_start.get_or_insert_with(Instant::now).elapsed() > SCAN_TIME_SLICE
             {
-                turn_began = None;
+                slice_start = None;
                 if Instant::now() >= deadline {
                     answer.faults.push(Fault::new(
                         FaultKind::Unavailable,
                         "Timed out",
-                        &self.binding.origin,
+                        &self.mapping.upstream_id,
                     ));
                     break;
                 }
                 tokio::task::yield_now().await;
             }
-            let record = &self.records[candidates.as_ref().map_or(step, |at| at[step] as usize)];
-            answer.records.extend(predicate.holds(record).then(|| record.clone()));
+            let position = match &candidates {
+                Some(positions) => positions[step] as usize,
+                None => step,
+            };
+            let record = &self.records[position];
+            if predicate.matches(record) {
+                answer.records.push(record.clone());
+            }
         }
         answer
     }
@@ -119,8 +145,8 @@ impl Backend for FileBackend {
         Box::pin(self.scan(predicate, deadline))
     }
 
-    fn survey(&self, _: Instant) -> BoxFuture<'_, Result<Survey, Fault>> {
-        Box::pin(async { Ok(self.survey.clone()) })
+    fn probe(&self, _: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>> {
+        Box::pin(async { Ok(self.report.clone()) })
     }
 
     fn explain<'a>(
@@ -140,13 +166,16 @@ impl Backend for FileBackend {
     }
 }
 
-/// The fields that some attribute would be made from.
-fn wanted_fields(binding: &Binding) -> Vec<String> {
+/// Lists the fields that the attributes are made from, without duplicates. An attribute that has no
+/// mapping is read from the field of the same name.
+fn wanted_fields(mapping: &UpstreamMapping) -> Vec<String> {
     let mut wanted: Vec<String> = Vec::new();
-    for attribute in binding.relation.declared() {
-        let own = [binding.relation.name_of(attribute).to_owned()];
-        for name in binding.mapping(attribute).map_or(&own[..], |mapping| mapping.fields()) {
-            if !wanted.iter().any(|known| same_name(known, name)) {
+    for attribute in mapping.relation.declared() {
+        let default_fields = [mapping.relation.name_of(attribute).to_owned()];
+        for name in
+            mapping.get(attribute).map_or(&default_fields[..], |configured| configured.fields())
+        {
+            if !wanted.iter().any(|known| names_equal_loosely(known, name)) {
                 wanted.push(name.clone());
             }
         }
@@ -154,9 +183,13 @@ fn wanted_fields(binding: &Binding) -> Vec<String> {
     wanted
 }
 
-type Reader = fn(&str, &[String], Option<RowSink<'_>>) -> Result<Columns, Flaw>;
+/// The parser of one file format. It takes the text and the names of the wanted fields, and passes
+/// each row to the sink. Without a sink, it only finds out which fields exist.
+type Reader = fn(&str, &[String], Option<RowSink<'_>>) -> Result<Columns, FileDiagnostic>;
 
-fn reader(file: &DataFile, text: &str) -> Reader {
+/// Picks the parser by the configured format, or else by the file's extension, or else by how the
+/// text starts.
+fn choose_reader(file: &DataFile, text: &str) -> Reader {
     let extension = file.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let first_line = || {
         text.split(['\r', '\n'])
@@ -174,54 +207,60 @@ fn reader(file: &DataFile, text: &str) -> Reader {
     }
 }
 
-/// The words of each of these fields of a file, and what the operator should know about how it was read.
+/// Returns the distinct words in each of the given fields of a file, and a warning if the file's
+/// encoding had to be guessed.
 pub(crate) fn dump_words(
     file: &DataFile,
     fields: &[String],
-) -> Result<(Vec<Arc<WordList>>, Option<Problem>), Problem> {
-    let located = |flaw: Flaw| Problem::new(&file.path, flaw.line, flaw.message).hint(flaw.hint);
-    let (text, notice) = decode::read(file).map_err(located)?;
-    let (read, mut texts) = (reader(file, &text), vec![String::new(); fields.len()]);
-    let columns = read(&text, fields, None).map_err(located)?;
-    if let Some((missing, _)) = fields.iter().zip(&columns.present).find(|(_, present)| !**present)
-    {
-        return Err(located(Flaw::new(
-            None,
-            format!("there is no field `{missing}`"),
-            closest(missing, columns.names.iter().map(String::as_str)),
-        )));
+) -> Result<(Vec<Arc<WordList>>, Option<Diagnostic>), Diagnostic> {
+    let locate = |diagnostic: FileDiagnostic| diagnostic.in_file(file);
+    let (text, warning) = decode::read(file).map_err(locate)?;
+    let read = choose_reader(file, &text);
+    let columns = read(&text, fields, None).map_err(locate)?;
+    for (field, is_present) in fields.iter().zip(&columns.present) {
+        if !is_present {
+            let message = format!("there is no field `{field}`");
+            let hint = suggest_name(field, columns.names.iter().map(String::as_str));
+            return Err(locate(FileDiagnostic::new(None, message, hint)));
+        }
     }
-    let mut add = |row: &[&str]| {
-        texts.iter_mut().zip(row).for_each(|(all, value)| all.extend([&normal_form(value), "\n"]))
+    let mut field_texts = vec![String::new(); fields.len()];
+    let mut add_row = |row: &[&str]| {
+        for (field_text, value) in field_texts.iter_mut().zip(row) {
+            field_text.push_str(&normalize(value));
+            field_text.push('\n');
+        }
     };
-    read(&text, fields, Some(&mut add)).map_err(located)?;
-    Ok((
-        texts.iter().map(|own| WordList::of([own.as_str()].into_iter())).collect(),
-        notice.map(located),
-    ))
+    read(&text, fields, Some(&mut add_row)).map_err(locate)?;
+    let word_lists =
+        field_texts.iter().map(|text| WordList::from_texts([text.as_str()].into_iter())).collect();
+    Ok((word_lists, warning.map(locate)))
 }
 
-/// Also returns what the operator should know about the rows and the columns.
+/// Parses the text and maps its rows to records. Also returns the file's schema, and any warnings
+/// about its rows and columns.
 fn read_records(
     file: &DataFile,
     text: &str,
-    binding: &Binding,
-) -> Result<(Vec<Record>, Schema, Vec<Flaw>), Flaw> {
-    let wanted = wanted_fields(binding);
-    let read = reader(file, text);
+    mapping: &UpstreamMapping,
+) -> Result<(Vec<Record>, Schema, Vec<FileDiagnostic>), FileDiagnostic> {
+    let wanted = wanted_fields(mapping);
+    let read = choose_reader(file, text);
     // The first pass finds which fields exist, since a constraint stands in for one that does not.
     let columns = read(text, &wanted, None)?;
-    let kept: Vec<usize> = (0..wanted.len()).filter(|at| columns.present[*at]).collect();
-    let schema = Schema::new(binding, kept.iter().map(|at| Field::open(&wanted[*at])).collect());
+    let kept: Vec<usize> = (0..wanted.len()).filter(|index| columns.present[*index]).collect();
+    let schema =
+        Schema::new(mapping, kept.iter().map(|index| Field::public(&wanted[*index])).collect());
     let names = || columns.names.iter().map(String::as_str);
-    for attribute in binding.relation.declared() {
-        if let Rule::Broken(field) = schema.rule(attribute) {
-            let message = super::schema::broken_mapping(binding.relation.name_of(attribute), field);
-            return Err(Flaw::new(None, message, closest(field, names())));
+    for attribute in mapping.relation.declared() {
+        if let ResolvedMapping::Broken(field) = schema.resolved(attribute) {
+            let message =
+                super::mapping::broken_mapping(mapping.relation.name_of(attribute), field);
+            return Err(FileDiagnostic::new(None, message, suggest_name(field, names())));
         }
     }
     if columns.names.is_empty() && kept.is_empty() {
-        return Err(Flaw::new(
+        return Err(FileDiagnostic::new(
             None,
             "the file has no records",
             "it needs at least one, to show its fields",
@@ -230,39 +269,46 @@ fn read_records(
     if kept.is_empty() {
         let message = format!("none of the fields {} is in the file", wanted.join(", "));
         let hint = format!("map the attributes to its fields: {}", columns.names.join(", "));
-        return Err(Flaw::new(None, message, hint));
+        return Err(FileDiagnostic::new(None, message, hint));
     }
-    let (mut records, mut builder, mut empty) = (Vec::new(), RecordBuilder::default(), 0);
-    let mut add = |row: &[&str]| {
+    let mut records = Vec::new();
+    let mut builder = RecordBuilder::default();
+    let mut empty_rows = 0;
+    let mut add_row = |row: &[&str]| {
         if row.iter().all(|value| value.trim().is_empty()) {
-            empty += 1;
+            empty_rows += 1;
         } else {
-            records.push(schema.record(binding, &mut builder, |field| row[kept[field]]));
+            records.push(schema.record(mapping, &mut builder, |field| row[kept[field]]));
         }
     };
-    let odd_row = read(text, &wanted, Some(&mut add))?.notice;
+    let row_warning = read(text, &wanted, Some(&mut add_row))?.warning;
     records.shrink_to_fit();
-    let left_out = (empty > 0).then(|| {
-        Flaw::new(
-            None,
-            format!("{empty} rows have no value for any attribute"),
-            "they are left out",
-        )
-    });
-    let notices = [odd_row, left_out, misnamed(binding, &schema, &wanted, &columns)];
-    Ok((records, schema, notices.into_iter().flatten().collect()))
+    let mut warnings = Vec::new();
+    if let Some(warning) = row_warning {
+        warnings.push(warning);
+    }
+    if empty_rows > 0 {
+        let message = format!("{empty_rows} rows have no value for any attribute");
+        warnings.push(FileDiagnostic::new(None, message, "they are left out"));
+    }
+    if let Some(warning) = unmapped_column_warning(mapping, &schema, &wanted, &columns) {
+        warnings.push(warning);
+    }
+    Ok((records, schema, warnings))
 }
 
-/// An attribute with no column beside a column with no attribute is often one thing under two names.
-fn misnamed(
-    binding: &Binding,
+/// Warns if some attribute has no column while some column has no attribute, because the two are
+/// often one thing under two names.
+fn unmapped_column_warning(
+    mapping: &UpstreamMapping,
     schema: &Schema,
     wanted: &[String],
     columns: &Columns,
-) -> Option<Flaw> {
-    let absent = schema.survey(binding).absent;
-    let is_unused =
-        |name: &&String| !name.is_empty() && !wanted.iter().any(|own| same_name(own, name));
+) -> Option<FileDiagnostic> {
+    let absent = schema.report(mapping).absent;
+    let is_unused = |name: &&String| {
+        !name.is_empty() && !wanted.iter().any(|field| names_equal_loosely(field, name))
+    };
     let unused: Vec<&str> =
         columns.names.iter().filter(is_unused).take(20).map(String::as_str).collect();
     let message = format!(
@@ -275,10 +321,11 @@ fn misnamed(
         absent.first()?,
         unused.first()?
     );
-    Some(Flaw::new(None, message, hint))
+    Some(FileDiagnostic::new(None, message, hint))
 }
 
-/// Both passes of each reader agree, and every row is whole.
+/// Checks, for the fuzzer, that both passes of each reader find the same fields and that every row
+/// has a value for each wanted field.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn check(bytes: &[u8]) {
     let Ok((text, _)) = decode::decode(bytes, None) else { return };
@@ -286,7 +333,7 @@ pub(crate) fn check(bytes: &[u8]) {
     for read in [csv::read as Reader, json::read, ldif::read] {
         let first = read(&text, &wanted, None);
         if let Ok(second) = read(&text, &wanted, Some(&mut |row| assert_eq!(row.len(), 2))) {
-            assert_eq!(first.ok().map(|own| own.present), Some(second.present));
+            assert_eq!(first.ok().map(|columns| columns.present), Some(second.present));
         }
     }
 }

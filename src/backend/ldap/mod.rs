@@ -1,33 +1,30 @@
 //! LDAP upstreams. An entry's fields are its attributes, with each value on a line, and `dn`.
 
-mod driver;
-mod guard;
+mod connector;
 mod types;
+mod validate;
 
 use std::sync::Arc;
 
-pub(crate) use driver::Connector;
-use driver::{Found, Search, wording};
+pub(crate) use connector::LdapConnector;
+use connector::{LdapItem, LdapSearch, status_text};
 use ldap3::ldap_escape;
 use percent_encoding::percent_decode_str;
-use types::{AttributeType, Types};
+use types::{AttributeType, AttributeTypes};
 
-use super::dialect::{Ask, Dialect, Errand, Fetched};
-use super::peer::Peer;
-use super::pushdown::{Condition, Prepared, Settled};
-use super::schema::{Field, Schema};
-use super::sieve::Sieve;
+use super::mapping::{Condition, ExactTerms, Field, Prepared, RowFilter, Schema, UnsupportedError};
+use super::remote::{Dialect, FetchCtx, FetchStatus, NextStep, Projection, Response};
 use crate::config::{self, Remote};
-use crate::ir::{Comparison, Fault, FaultKind, Origin, Pattern, Referral};
-use crate::upstream::{Received, Request};
+use crate::ir::{Comparison, Fault, FaultKind, Pattern, Referral, UpstreamId};
+use crate::upstream::Request;
 use crate::wire::Row;
 
 const DN: &str = "dn";
 const REFERRAL: u32 = 10;
-/// Success, and the results that say an entry is not there or not for us to read.
-const SETTLED: [u32; 6] = [0, REFERRAL, 32, 48, 50, 53];
-/// Where the usual name of an attribute means something else in LDAP, or nothing.
-const USUAL_FIELDS: [(&str, &str); 5] = [
+/// These are success, and the results that say an entry is not there or not for us to read.
+const CONCLUSIVE_CODES: [u32; 6] = [0, REFERRAL, 32, 48, 50, 53];
+/// The usual names of these attributes mean something else in LDAP, or nothing.
+const DEFAULT_FIELDS: [(&str, &str); 5] = [
     ("name", "cn"),
     ("alias", "uid"),
     ("email", "mail"),
@@ -35,40 +32,42 @@ const USUAL_FIELDS: [(&str, &str); 5] = [
     ("www", "labeledURI"),
 ];
 
+/// This is the dialect of one LDAP directory.
 pub(crate) struct Ldap {
-    settings: config::Ldap,
+    config: config::Ldap,
     schema: Schema,
-    /// For each field.
+    /// This has one element for each field of the schema.
     types: Vec<AttributeType>,
     /// Some type is not known, so the server may call it by another name.
     has_guesses: bool,
 }
 
+/// Names the LDAP attribute of an attribute that the operator did not map.
 pub(crate) fn default_field(attribute: &str) -> String {
-    USUAL_FIELDS
+    DEFAULT_FIELDS
         .iter()
-        .find(|(own, _)| own.eq_ignore_ascii_case(attribute))
+        .find(|(name, _)| name.eq_ignore_ascii_case(attribute))
         .map_or(attribute, |(_, field)| field)
         .to_owned()
 }
 
 fn search(
-    settings: &config::Ldap,
+    config: &config::Ldap,
     base: &str,
     scope: &str,
     filter: String,
     attributes: Vec<String>,
 ) -> Request {
-    let bound_as = settings.bind.as_ref().map(|own| own.account.clone()).unwrap_or_default();
-    Search { base: base.to_owned(), scope: scope.to_owned(), filter, attributes, bound_as }
+    let bound_as = config.bind.as_ref().map(|bind| bind.account.clone()).unwrap_or_default();
+    LdapSearch { base: base.to_owned(), scope: scope.to_owned(), filter, attributes, bound_as }
         .request()
 }
 
-fn read_entry(settings: &config::Ldap, dn: &str, filter: &str, attribute: &str) -> Request {
-    search(settings, dn, "base", filter.to_owned(), vec![attribute.to_owned()])
+fn read_entry(config: &config::Ldap, dn: &str, filter: &str, attribute: &str) -> Request {
+    search(config, dn, "base", filter.to_owned(), vec![attribute.to_owned()])
 }
 
-/// Its dataset is what follows the server in the URL: a DN, and perhaps a scope.
+/// Makes a referral. Its dataset is what follows the server in the URL: a DN, and perhaps a scope.
 fn referral(urls: &[String]) -> Referral {
     let split = |url: &str| {
         let at = url.match_indices('/').nth(2).map_or(url.len(), |(at, _)| at);
@@ -78,26 +77,28 @@ fn referral(urls: &[String]) -> Referral {
     let servers = urls
         .iter()
         .map(|url| split(url))
-        .filter(|(_, own)| *own == dataset)
+        .filter(|(_, path)| *path == dataset)
         .map(|(server, _)| server)
         .collect();
-    Referral { service, servers, dataset: Some(dataset).filter(|own| !own.is_empty()) }
+    let dataset = if dataset.is_empty() { None } else { Some(dataset) };
+    Referral { service, servers, dataset }
 }
 
-fn faults(reply: &[u8], origin: &Arc<Origin>) -> Vec<Fault> {
-    let fault = |found| match found {
-        Found::Done(0 | REFERRAL, _) => None,
-        Found::Done(code, text) => Some(wording(code, &text)),
+/// Returns a fault for the first sign that a reply is incomplete.
+fn faults(reply: &[u8], upstream_id: &Arc<UpstreamId>) -> Vec<Fault> {
+    let fault = |item| match item {
+        LdapItem::Done(0 | REFERRAL, _) => None,
+        LdapItem::Done(code, text) => Some(status_text(code, &text)),
         // Active Directory sends long lists of values in parts.
-        Found::Entry(_, values) => values
+        LdapItem::Entry(_, values) => values
             .iter()
             .find(|(name, _)| name.contains(";range="))
             .map(|(name, _)| format!("Only some values were sent: {name}")),
-        Found::Referral(_) => None,
+        LdapItem::Referral(_) => None,
     };
-    Found::all(reply)
+    LdapItem::all(reply)
         .find_map(fault)
-        .map(|error| Fault::new(FaultKind::Error, &error, origin))
+        .map(|error| Fault::new(FaultKind::Error, &error, upstream_id))
         .into_iter()
         .collect()
 }
@@ -109,32 +110,53 @@ fn is_folded_alike(c: char) -> bool {
     is_plain || !(c.is_lowercase() || c.is_uppercase() || c.is_control() || c.is_whitespace())
 }
 
-/// What a server may compare in its own way is left to the gateway's filter.
+/// Writes a substring filter for a word. Characters that a server may compare in a different way
+/// become `*`, and are left to the gateway's filter.
 fn substrings(word: &Pattern) -> String {
-    word.fragments_where(is_folded_alike)
-        .iter()
-        .map(|own| format!("{}*", ldap_escape(own)))
-        .fold("*".to_owned(), |all, piece| all + &piece)
+    let mut value = "*".to_owned();
+    for fragment in word.fragments_where(is_folded_alike) {
+        value += &ldap_escape(fragment);
+        value.push('*');
+    }
+    value
 }
 
 impl Ldap {
-    fn request(&self, ask: &Ask<'_>, filters: &str) -> Request {
-        let mut parts = ask.query.dataset.as_deref().unwrap_or("").split('?');
-        let base = parts
-            .next()
-            .filter(|own| !own.is_empty())
-            .map_or(self.settings.base.as_str().into(), |own| {
-                percent_decode_str(own).decode_utf8_lossy()
-            });
-        let scope = parts.nth(1).filter(|own| !own.is_empty()).unwrap_or(self.settings.scope);
-        let wanted =
-            ask.fields.iter().filter_map(|field| self.types[*field].names.first().cloned());
+    /// Adds an LDAP attribute's values to each field of its type. It returns false if there is none.
+    fn add_values<'a>(&'a self, row: &mut Row<'a>, name: &str, values: &'a [String]) -> bool {
+        let mut is_known = false;
+        for (field, attribute_type) in self.schema.fields.iter().zip(&self.types) {
+            if attribute_type.names.iter().any(|known| known.eq_ignore_ascii_case(name)) {
+                is_known = true;
+                for value in values {
+                    row.push(field.name.as_str(), value.as_str());
+                }
+            }
+        }
+        is_known
+    }
+
+    /// Writes a search. The dataset of a referral overrides the configured base and scope.
+    fn request(&self, projection: &Projection<'_>, filters: &str) -> Request {
+        let mut url_parts = projection.query.dataset.as_deref().unwrap_or("").split('?');
+        let base = match url_parts.next() {
+            Some(dn) if !dn.is_empty() => percent_decode_str(dn).decode_utf8_lossy(),
+            _ => self.config.base.as_str().into(),
+        };
+        let scope = url_parts.nth(1).filter(|scope| !scope.is_empty()).unwrap_or(self.config.scope);
+        let mut attributes: Vec<String> = projection
+            .fields
+            .iter()
+            .filter_map(|field| self.types[*field].names.first().cloned())
+            .collect();
+        // An empty list would ask for every attribute, and 1.1 asks for none.
+        attributes.push("1.1".to_owned());
         search(
-            &self.settings,
+            &self.config,
             &base,
             scope,
-            format!("(&{}{filters})", self.settings.filter),
-            wanted.chain(["1.1".to_owned()]).collect(),
+            format!("(&{}{filters})", self.config.filter),
+            attributes,
         )
     }
 }
@@ -142,20 +164,21 @@ impl Ldap {
 impl Dialect for Ldap {
     type Request = Request;
 
-    async fn learn(remote: &Remote, peer: Peer<'_>) -> Result<Self, Fault> {
-        let (settings, binding) = (&remote.ldap, peer.binding);
+    async fn discover_schema(remote: &Remote, ctx: &FetchCtx<'_>) -> Result<Self, Fault> {
+        let config = &remote.ldap;
+        let mapping = ctx.mapping;
         let values = async |dn: &str, filter, attribute| {
-            let reply = peer.call(&read_entry(settings, dn, filter, attribute)).await?;
+            let reply = ctx.call(&read_entry(config, dn, filter, attribute)).await?;
             let mut values = Vec::new();
-            for found in Found::all(&reply) {
-                match found {
-                    Found::Entry(_, attributes) => {
-                        values.extend(attributes.into_iter().flat_map(|(_, own)| own))
+            for item in LdapItem::all(&reply) {
+                match item {
+                    LdapItem::Entry(_, attributes) => {
+                        values.extend(attributes.into_iter().flat_map(|(_, values)| values))
                     }
-                    // A passing failure must not be taken for a server that hides its schema.
-                    Found::Done(code, text) if !SETTLED.contains(&code) => {
-                        let error = format!("Cannot read the schema: {}", wording(code, &text));
-                        return Err(peer.fault(FaultKind::Error, &error));
+                    // A passing error must not be taken for a server that hides its schema.
+                    LdapItem::Done(code, text) if !CONCLUSIVE_CODES.contains(&code) => {
+                        let error = format!("Cannot read the schema: {}", status_text(code, &text));
+                        return Err(ctx.fault(FaultKind::Error, &error));
                     }
                     _ => {}
                 }
@@ -163,30 +186,33 @@ impl Dialect for Ldap {
             Ok::<Vec<String>, Fault>(values)
         };
         let known = match values("", "(objectClass=*)", "subschemaSubentry").await?.first() {
-            Some(dn) => Types::new(&values(dn, "(objectClass=subschema)", "attributeTypes").await?),
-            None => Types::new(&[]),
+            Some(dn) => {
+                AttributeTypes::new(&values(dn, "(objectClass=subschema)", "attributeTypes").await?)
+            }
+            None => AttributeTypes::new(&[]),
         };
-        let default = |attribute| default_field(binding.relation.name_of(attribute));
-        let (mut fields, mut types) =
-            (vec![Field { searchable: false, ..Field::open(DN) }], vec![AttributeType::default()]);
-        for attribute in binding.relation.declared() {
-            for name in binding
-                .mapping(attribute)
-                .map_or(vec![default(attribute)], |own| own.fields().to_vec())
-            {
-                if let Some(found) = known
-                    .find(&name)
-                    .filter(|_| fields.iter().all(|own| !own.name.eq_ignore_ascii_case(&name)))
+        let default = |attribute| default_field(mapping.relation.name_of(attribute));
+        let mut fields = vec![Field { searchable: false, ..Field::public(DN) }];
+        let mut types = vec![AttributeType::default()];
+        for attribute in mapping.relation.declared() {
+            let names = match mapping.get(attribute) {
+                Some(configured) => configured.fields().to_vec(),
+                None => vec![default(attribute)],
+            };
+            for name in names {
+                if let Some(attribute_type) = known.find(&name)
+                    && fields.iter().all(|field| !field.name.eq_ignore_ascii_case(&name))
                 {
-                    fields.push(Field::open(&name));
-                    types.push(found);
+                    fields.push(Field::public(&name));
+                    types.push(attribute_type);
                 }
             }
         }
         Ok(Self {
-            settings: settings.clone(),
-            schema: Schema::with_names(binding, fields, default, |name| name),
-            has_guesses: !known.is_published && types[1..].iter().any(|own| !own.finds_equals()),
+            config: config.clone(),
+            schema: Schema::with_names(mapping, fields, default, |name| name),
+            has_guesses: !known.is_published
+                && types[1..].iter().any(|attribute_type| !attribute_type.finds_equals()),
             types,
         })
     }
@@ -197,113 +223,99 @@ impl Dialect for Ldap {
 
     fn prepare(
         &self,
-        ask: &Ask<'_>,
+        projection: &Projection<'_>,
         conditions: &[Condition],
-    ) -> Result<Prepared<Request>, String> {
+    ) -> Result<Prepared<Request>, UnsupportedError> {
         let mut filters = String::new();
-        for Condition { field, term, .. } in conditions.iter().filter(|own| !own.withheld) {
-            let own = &self.types[*field];
+        for Condition { field, term, .. } in
+            conditions.iter().filter(|condition| !condition.residual)
+        {
+            let attribute_type = &self.types[*field];
             let whole = term.pattern.as_literal().filter(|text| {
                 term.comparison == Comparison::Whole && text.chars().all(is_folded_alike)
             });
             let values = match whole {
-                Some(text) if own.finds_equals() => vec![ldap_escape(text).into_owned()],
-                _ if own.finds_substrings() && !term.words.is_empty() => {
+                Some(text) if attribute_type.finds_equals() => vec![ldap_escape(text).into_owned()],
+                _ if attribute_type.finds_substrings() && !term.words.is_empty() => {
                     term.words.iter().map(substrings).collect()
                 }
                 _ => vec!["*".to_owned()],
             };
-            filters.extend(
-                own.names
-                    .iter()
-                    .take(1)
-                    .flat_map(|name| values.iter().map(move |value| format!("({name}={value})"))),
-            );
+            if let Some(name) = attribute_type.names.first() {
+                for value in values {
+                    filters += &format!("({name}={value})");
+                }
+            }
         }
         if filters.is_empty() {
-            Err("The query has no condition that can be sent".to_owned())
+            Err(UnsupportedError::NoCondition)
         } else {
-            Ok(Prepared::new(self.request(ask, &filters), Settled::new()))
+            Ok(Prepared::new(self.request(projection, &filters), ExactTerms::new()))
         }
     }
 
-    fn everything(&self, ask: &Ask<'_>) -> Option<Request> {
-        Some(self.request(ask, ""))
+    fn full_scan(&self, projection: &Projection<'_>) -> Option<Request> {
+        Some(self.request(projection, ""))
     }
 
     fn is_complete(reply: &[u8]) -> bool {
         faults(reply, &Arc::default()).is_empty()
     }
 
-    async fn fetch(
+    async fn read_reply<'a>(
         &self,
-        errand: Errand<'_>,
-        prepared: &Prepared<Request>,
-        sieve: &mut Sieve<'_>,
-    ) -> Fetched {
-        let (Received { rest: reply, .. }, cut_short) =
-            errand.receive(self, &prepared.request).await;
-        let mut fetched =
-            Fetched { faults: faults(&reply, &errand.peer.binding.origin), ..Fetched::default() };
-        fetched.faults.extend(cut_short);
-        for item in Found::all(&reply) {
+        ctx: &FetchCtx<'_>,
+        _prepared: &'a Prepared<Request>,
+        response: Response,
+        filter: &mut RowFilter<'_>,
+    ) -> NextStep<'a, Request> {
+        let reply = response.body.tail;
+        let mut faults = faults(&reply, &ctx.mapping.upstream_id);
+        if let Some(fault) = response.fault {
+            faults.push(fault);
+        }
+        let mut referrals = Vec::new();
+        for item in LdapItem::all(&reply) {
             match item {
-                Found::Entry(dn, values) => {
+                LdapItem::Entry(dn, attributes) => {
                     let mut row = Row::default();
                     row.push(DN, dn);
-                    for (name, values) in &values {
-                        let is_its = |own: &AttributeType| {
-                            own.names.iter().any(|known| known.eq_ignore_ascii_case(name))
-                        };
-                        let mut fields = self
-                            .schema
-                            .fields
-                            .iter()
-                            .zip(&self.types)
-                            .filter(|(_, own)| is_its(own))
-                            .peekable();
-                        if fields.peek().is_none()
-                            && self.has_guesses
-                            && !name.contains(';')
-                            && fetched.faults.is_empty()
+                    for (name, values) in &attributes {
+                        let is_known = self.add_values(&mut row, name, values);
+                        if !is_known && self.has_guesses && !name.contains(';') && faults.is_empty()
                         {
                             let error = format!(
                                 "The server answers with {name}; use that name in the mapping"
                             );
-                            fetched.faults.push(errand.peer.fault(FaultKind::Requirement, &error));
-                        }
-                        for (field, _) in fields {
-                            values
-                                .iter()
-                                .for_each(|value| row.push(field.name.as_str(), value.as_str()));
+                            faults.push(ctx.fault(FaultKind::Unsupported, &error));
                         }
                     }
-                    sieve.add(&row, &[]);
+                    filter.add(&row, &[]);
                 }
-                Found::Referral(urls) => fetched.referrals.push(referral(&urls)),
-                Found::Done(REFERRAL, _) if fetched.referrals.is_empty() => {
-                    fetched.referrals.push(Referral::default())
+                LdapItem::Referral(urls) => referrals.push(referral(&urls)),
+                LdapItem::Done(REFERRAL, _) if referrals.is_empty() => {
+                    referrals.push(Referral::default())
                 }
-                Found::Done(..) => {}
+                LdapItem::Done(..) => {}
             }
         }
-        fetched
+        NextStep::Done(FetchStatus { faults, referrals, ..FetchStatus::default() })
     }
 }
 
-/// What the guard admits, ldap3 and the driver can read.
+/// Checks that ldap3 and the connector can read whatever the validator passes.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn check(bytes: &[u8]) {
-    let mut admitted = &bytes[..guard::admit(bytes, 1 << 20).0];
+    let mut admitted = &bytes[..validate::valid_prefix(bytes, 1 << 20).0];
     while !admitted.is_empty() {
         let (rest, message) = ldap3::asn1::parse_tag(admitted).expect("a whole message");
         let operation = message.expect_constructed().expect("a sequence").swap_remove(1);
         match operation.id {
             1 | 5 => _ = ldap3::LdapResult::from(ldap3::asn1::Tag::StructureTag(operation)),
-            _ => _ = Found::read(operation),
+            _ => _ = LdapItem::read(operation),
         }
         admitted = rest;
     }
     let lines: Vec<String> = String::from_utf8_lossy(bytes).lines().map(Into::into).collect();
-    _ = (Types::new(&lines).find("cn"), referral(&lines));
+    _ = (AttributeTypes::new(&lines).find("cn"), referral(&lines));
 }

@@ -1,8 +1,8 @@
 //! Attribute types (RFC 4512 §4.1.2). A filter that a type has no rule for matches nothing, with no error.
 
-use crate::ir::text::same_name;
+use crate::ir::text::names_equal_loosely;
 
-/// Assumed where the server does not publish its schema.
+/// These types are assumed where the server does not publish its schema.
 const STANDARD: [&str; 9] = [
     "'cn' 'commonName'",
     "'sn' 'surname'",
@@ -15,6 +15,7 @@ const STANDARD: [&str; 9] = [
     "'displayName'",
 ];
 
+/// This is an attribute type's names and matching rules.
 #[derive(Clone, Default)]
 pub(crate) struct AttributeType {
     /// The first is the one that the server answers with.
@@ -24,35 +25,42 @@ pub(crate) struct AttributeType {
     substring: Option<String>,
 }
 
-pub(crate) struct Types {
+/// These are all the attribute types that a server publishes, or else the assumed ones.
+pub(crate) struct AttributeTypes {
     all: Vec<AttributeType>,
     pub is_published: bool,
 }
 
 impl AttributeType {
     fn parse(description: &str) -> Self {
-        let (mut own, mut keyword) = (Self::default(), "");
-        for (at, piece) in description.split('\'').enumerate() {
-            if at % 2 == 1 {
-                own.names.extend((keyword == "NAME").then(|| piece.to_owned()));
+        let mut parsed = Self::default();
+        let mut keyword = "";
+        for (index, piece) in description.split('\'').enumerate() {
+            // Every second piece was between quotes.
+            if index % 2 == 1 {
+                if keyword == "NAME" {
+                    parsed.names.push(piece.to_owned());
+                }
                 continue;
             }
             for word in piece.split([' ', '(', ')']).filter(|word| !word.is_empty()) {
                 match std::mem::replace(&mut keyword, word) {
-                    "SUP" => own.parent = Some(word.to_owned()),
-                    "EQUALITY" => own.equality = Some(word.to_ascii_lowercase()),
-                    "SUBSTR" => own.substring = Some(word.to_ascii_lowercase()),
+                    "SUP" => parsed.parent = Some(word.to_owned()),
+                    "EQUALITY" => parsed.equality = Some(word.to_ascii_lowercase()),
+                    "SUBSTR" => parsed.substring = Some(word.to_ascii_lowercase()),
                     _ => {}
                 }
             }
         }
-        own
+        parsed
     }
 
+    /// Reports whether an equality filter on this type ignores case, as the gateway does.
     pub(crate) fn finds_equals(&self) -> bool {
         matches!(self.equality.as_deref(), Some("caseignorematch" | "caseignoreia5match"))
     }
 
+    /// Reports whether a substring filter on this type ignores case, as the gateway does.
     pub(crate) fn finds_substrings(&self) -> bool {
         matches!(
             self.substring.as_deref(),
@@ -61,38 +69,47 @@ impl AttributeType {
     }
 }
 
-impl Types {
+impl AttributeTypes {
     pub(crate) fn new(descriptions: &[String]) -> Self {
         let assumed = STANDARD.map(|names| {
             format!("NAME {names} EQUALITY caseIgnoreMatch SUBSTR caseIgnoreSubstringsMatch")
         });
         let all = if descriptions.is_empty() { &assumed } else { descriptions }
             .iter()
-            .map(|own| AttributeType::parse(own));
+            .map(|description| AttributeType::parse(description));
         Self {
-            all: all.filter(|own| !own.names.is_empty()).collect(),
+            all: all.filter(|attribute_type| !attribute_type.names.is_empty()).collect(),
             is_published: !descriptions.is_empty(),
         }
     }
 
     fn named(&self, name: &str) -> Option<&AttributeType> {
-        self.all.iter().find(|own| own.names.iter().any(|known| same_name(known, name)))
+        self.all.iter().find(|attribute_type| {
+            attribute_type.names.iter().any(|known| names_equal_loosely(known, name))
+        })
     }
 
-    /// With the rules that it inherits.
+    /// Returns a type with the rules that it inherits from its supertypes.
     pub(crate) fn find(&self, name: &str) -> Option<AttributeType> {
         let Some(found) = self.named(name) else {
             let is_a_name = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
-            return (!self.is_published && is_a_name).then(|| AttributeType {
+            if self.is_published || !is_a_name {
+                return None;
+            }
+            return Some(AttributeType {
                 names: vec![name.to_owned()],
                 ..AttributeType::default()
             });
         };
-        let line =
-            || std::iter::successors(Some(found), |own| self.named(own.parent.as_ref()?)).take(16);
+        let ancestry = || {
+            std::iter::successors(Some(found), |attribute_type| {
+                self.named(attribute_type.parent.as_ref()?)
+            })
+            .take(16)
+        };
         Some(AttributeType {
-            equality: line().find_map(|own| own.equality.clone()),
-            substring: line().find_map(|own| own.substring.clone()),
+            equality: ancestry().find_map(|attribute_type| attribute_type.equality.clone()),
+            substring: ancestry().find_map(|attribute_type| attribute_type.substring.clone()),
             ..found.clone()
         })
     }

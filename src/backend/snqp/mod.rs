@@ -1,42 +1,40 @@
 //! SNQP upstreams, of which nothing is assumed beyond the minimal server of RFC 2259 table 5.
 
-mod driver;
+mod connector;
 mod request;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-pub(crate) use driver::Connector;
+pub(crate) use connector::SnqpConnector;
 use jiff::tz::TimeZone;
 use request::SelectRequest;
 
-use super::dialect::{Ask, Dialect, Errand, Fetched};
-use super::peer::Peer;
-use super::pushdown::{Condition, Prepared};
-use super::schema::{Field, Schema};
-use super::sieve::Sieve;
+use super::mapping::{Condition, Field, Prepared, RowFilter, Schema, UnsupportedError};
+use super::remote::{Dialect, FetchCtx, FetchStatus, NextStep, Projection, Response};
 use crate::config::Remote;
-use crate::ir::{Fault, FaultKind, Origin, Query, Relation};
+use crate::ir::{Fault, FaultKind, Query, Relation, UpstreamId};
 use crate::upstream::Request;
-use crate::wire::snqp::{Reply, Status, whole_tuples, write_time};
-use crate::wire::{Charset, PATH_NAME, write_path};
+use crate::wire::snqp::{Reply, Status, complete_tuples_len, format_time};
+use crate::wire::{Charset, VIA_NAME, format_via};
 
-/// The comparison types that a server offers.
+/// These are the comparison types that a server offers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Comparisons {
     Whole,
     Words,
     Both,
-    /// One of the two, but the server does not say which.
+    /// The server has one of the two, but does not say which.
     Unknown,
 }
 
+/// This is the dialect of one relation on one SNQP server.
 pub(crate) struct Snqp {
     schema: Schema,
     relation: String,
     comparisons: Comparisons,
     charset: Charset,
-    /// Until it refuses one.
+    /// The server is assumed to take t-bounds until it refuses one.
     takes_t_bounds: AtomicBool,
     is_gateway: bool,
 }
@@ -44,28 +42,28 @@ pub(crate) struct Snqp {
 impl Dialect for Snqp {
     type Request = SelectRequest;
 
-    async fn learn(settings: &Remote, peer: Peer<'_>) -> Result<Self, Fault> {
-        let relation = settings.template(&peer.binding.relation).to_owned();
-        let bytes = peer.call(&Request::new(format!("attributes {relation}\r\n"))).await?;
-        let reply = Reply::parse(&bytes, settings.charset);
-        if let Some(fault) = reply_faults(&reply, &peer.binding.origin).pop() {
+    async fn discover_schema(config: &Remote, ctx: &FetchCtx<'_>) -> Result<Self, Fault> {
+        let relation = config.template(&ctx.mapping.relation).to_owned();
+        let bytes = ctx.call(&Request::new(format!("attributes {relation}\r\n"))).await?;
+        let reply = Reply::parse(&bytes, config.charset);
+        if let Some(fault) = reply_faults(&reply, &ctx.mapping.upstream_id).pop() {
             return Err(fault);
         }
         let names = reply.names().filter(|name| !name.eq_ignore_ascii_case(Relation::SOURCE));
-        let fields: Vec<Field> = names.map(Field::open).collect();
+        let fields: Vec<Field> = names.map(Field::public).collect();
         if fields.is_empty() {
-            return Err(peer.fault(FaultKind::Error, "No attributes listed"));
+            return Err(ctx.fault(FaultKind::Error, "No attributes listed"));
         }
-        let help = peer.call(&Request::new("help\r\n")).await?;
-        let is_gateway = memchr::memmem::find(&help, PATH_NAME.as_bytes()).is_some();
-        let comparisons = learn_comparisons(peer).await?;
+        let help = ctx.call(&Request::new("help\r\n")).await?;
+        let is_gateway = memchr::memmem::find(&help, VIA_NAME.as_bytes()).is_some();
+        let comparisons = discover_comparisons(ctx).await?;
         Ok(Self {
-            schema: Schema::new(peer.binding, fields),
+            schema: Schema::new(ctx.mapping, fields),
             relation,
             comparisons,
             takes_t_bounds: true.into(),
             is_gateway,
-            charset: settings.charset,
+            charset: config.charset,
         })
     }
 
@@ -75,22 +73,25 @@ impl Dialect for Snqp {
 
     fn prepare(
         &self,
-        ask: &Ask<'_>,
+        projection: &Projection<'_>,
         conditions: &[Condition],
-    ) -> Result<Prepared<SelectRequest>, String> {
-        request::prepare(self, ask, conditions)
+    ) -> Result<Prepared<SelectRequest>, UnsupportedError> {
+        request::prepare(self, projection, conditions)
     }
 
-    fn dress(&self, request: &Request, query: &Query) -> Option<Request> {
+    fn add_hop_metadata(&self, request: &Request, query: &Query) -> Option<Request> {
         let mut request = request.clone();
-        let bound = query.fresher_than.filter(|_| self.takes_t_bounds.load(Ordering::Relaxed));
-        if let Some((bound, at)) = bound.zip(memchr::memmem::find(&request.bytes, b"query\r\n")) {
-            let (before, after) = request.bytes.split_at(at + "query".len());
-            request.bytes =
-                [before, b" ", write_time(bound, &TimeZone::UTC).as_bytes(), after].concat().into();
+        if let Some(bound) = query.fresher_than
+            && self.takes_t_bounds.load(Ordering::Relaxed)
+            && let Some(start) = memchr::memmem::find(&request.bytes, b"query\r\n")
+        {
+            let (before, after) = request.bytes.split_at(start + "query".len());
+            request.bytes = [before, b" ", format_time(bound, &TimeZone::UTC).as_bytes(), after]
+                .concat()
+                .into();
         }
         if self.is_gateway {
-            request = request.preceded_by(&format!("{PATH_NAME} {}", write_path(&query.path)));
+            request = request.preceded_by(&format!("{VIA_NAME} {}", format_via(&query.via)));
         }
         Some(request)
     }
@@ -99,60 +100,65 @@ impl Dialect for Snqp {
         reply_faults(&Reply::parse(reply, Charset::Auto), &Arc::default()).is_empty()
     }
 
-    fn everything(&self, _: &Ask<'_>) -> Option<SelectRequest> {
-        Some(request::everything(self))
+    fn full_scan(&self, _: &Projection<'_>) -> Option<SelectRequest> {
+        Some(request::full_scan(self))
     }
 
-    async fn fetch(
+    async fn read_reply<'a>(
         &self,
-        errand: Errand<'_>,
-        prepared: &Prepared<SelectRequest>,
-        sieve: &mut Sieve<'_>,
-    ) -> Fetched {
-        let peer = errand.peer;
-        let mut request = &prepared.request.block;
-        let mut settled = prepared.settled.as_slice();
-        let mut has_t_bound = errand.query.fresher_than.is_some();
-        let mut fallback = prepared.request.without_wildcards.as_ref();
-        loop {
-            let (received, mut cut_short) = errand.receive(self, request).await;
-            let (mut parts, mut earlier) = (received.parts(whole_tuples), Reply::default());
-            let mut part = errand.next_part(&mut parts, &mut cut_short);
-            while !part.is_last {
-                // Asking again would repeat these tuples.
-                (has_t_bound, fallback) = (false, None);
-                let reply = earlier.followed_by(&part.bytes, self.charset);
-                reply.tuples.iter().for_each(|tuple| sieve.add(tuple, settled));
-                earlier = reply.without_tuples();
-                sieve.pass_on().await;
-                part = errand.next_part(&mut parts, &mut cut_short);
+        ctx: &FetchCtx<'_>,
+        prepared: &'a Prepared<SelectRequest>,
+        response: Response,
+        filter: &mut RowFilter<'_>,
+    ) -> NextStep<'a, SelectRequest> {
+        let Response { body, mut fault, has_t_bound, .. } = response;
+        let mut chunks = body.chunks(complete_tuples_len);
+        let mut previous = Reply::default();
+        let mut chunk = ctx.next_chunk(&mut chunks, &mut fault);
+        // Once tuples have gone to the filter, another request would repeat them.
+        let may_resend = chunk.is_last;
+        while !chunk.is_last {
+            let reply = previous.parse_chunk(&chunk.bytes, self.charset);
+            for tuple in &reply.tuples {
+                filter.add(tuple, &prepared.exact_terms);
             }
-            let reply = earlier.followed_by(&part.bytes, self.charset);
-            if reply.statuses.iter().any(|status| status.code == 556)
-                && std::mem::take(&mut has_t_bound)
-            {
-                self.takes_t_bounds.store(false, Ordering::Relaxed);
-                continue;
-            }
-            let rejected = reply.statuses.iter().any(|status| matches!(status.code, 700 | 750));
-            // Table 5 lets a server reject wildcards.
-            if let Some(plainer) = fallback.take().filter(|_| rejected) {
-                (request, settled) = (plainer, &[]);
-                continue;
-            }
-            reply.tuples.iter().for_each(|tuple| sieve.add(tuple, settled));
-            let mut faults = reply_faults(&reply, &peer.binding.origin);
-            faults.extend(cut_short);
-            reply.current_through().into_iter().for_each(|time| errand.provenance.note(time));
-            return Fetched { faults, outdated: rejected, ..Fetched::default() };
+            previous = reply.without_tuples();
+            filter.flush().await;
+            chunk = ctx.next_chunk(&mut chunks, &mut fault);
         }
+        let reply = previous.parse_chunk(&chunk.bytes, self.charset);
+        if may_resend && has_t_bound && reply.statuses.iter().any(|status| status.code == 556) {
+            self.takes_t_bounds.store(false, Ordering::Relaxed);
+            return NextStep::ResendWithoutTBound;
+        }
+        let is_rejected = reply.statuses.iter().any(|status| matches!(status.code, 700 | 750));
+        // Table 5 lets a server reject wildcards.
+        if may_resend
+            && is_rejected
+            && let Some(fallback) = &prepared.request.without_wildcards
+        {
+            return NextStep::Fallback(fallback);
+        }
+        for tuple in &reply.tuples {
+            filter.add(tuple, &prepared.exact_terms);
+        }
+        let mut faults = reply_faults(&reply, &ctx.mapping.upstream_id);
+        if let Some(fault) = fault {
+            faults.push(fault);
+        }
+        NextStep::Done(FetchStatus {
+            faults,
+            is_schema_stale: is_rejected,
+            as_of: reply.current_through(),
+            ..FetchStatus::default()
+        })
     }
 }
 
 /// A minimal server may refuse an argument to `compare`, or ignore it and name its only type.
-async fn learn_comparisons(peer: Peer<'_>) -> Result<Comparisons, Fault> {
-    let ask = async |command: &'static str| {
-        let bytes = peer.call(&Request::new(command)).await?;
+async fn discover_comparisons(ctx: &FetchCtx<'_>) -> Result<Comparisons, Fault> {
+    let compare = async |command: &'static str| {
+        let bytes = ctx.call(&Request::new(command)).await?;
         let status = Reply::parse(&bytes, Charset::Auto).statuses.pop();
         Ok::<_, Fault>(
             status.filter(|status| status.code == 213).map(|status| status.text.to_lowercase()),
@@ -163,30 +169,34 @@ async fn learn_comparisons(peer: Peer<'_>) -> Result<Comparisons, Fault> {
         (false, true) => Comparisons::Whole,
         _ => Comparisons::Unknown,
     };
-    Ok(match (ask("compare ccso\r\n").await?, ask("compare default\r\n").await?) {
+    Ok(match (compare("compare ccso\r\n").await?, compare("compare default\r\n").await?) {
         (Some(words), Some(whole)) if words == whole => named(&words),
         (Some(_), Some(_)) => Comparisons::Both,
         (Some(_), None) => Comparisons::Words,
         (None, Some(_)) => Comparisons::Whole,
-        (None, None) => ask("compare\r\n").await?.map_or(Comparisons::Unknown, |text| named(&text)),
+        (None, None) => {
+            compare("compare\r\n").await?.map_or(Comparisons::Unknown, |text| named(&text))
+        }
     })
 }
 
-/// Everything in a reply that says its tuples may not be all the matches.
-pub(crate) fn reply_faults(reply: &Reply<'_>, origin: &Arc<Origin>) -> Vec<Fault> {
+/// Returns a fault for everything in a reply that says its tuples may not be all the matches.
+pub(crate) fn reply_faults(reply: &Reply<'_>, upstream_id: &Arc<UpstreamId>) -> Vec<Fault> {
     let fault = |status: &Status<'_>| match status.code {
-        653 => Some(Fault::reported(FaultKind::Unavailable, &status.text, origin)),
-        660 => Some(Fault::reported(FaultKind::Error, &status.text, origin)),
-        761 => Some(Fault::reported(FaultKind::Requirement, &status.text, origin)),
-        221 | 251 | 400..=499 => Some(Fault::new(FaultKind::Busy, &wording(status), origin)),
-        500.. => Some(Fault::new(FaultKind::Error, &wording(status), origin)),
+        653 => Some(Fault::from_reply_line(FaultKind::Unavailable, &status.text, upstream_id)),
+        660 => Some(Fault::from_reply_line(FaultKind::Error, &status.text, upstream_id)),
+        761 => Some(Fault::from_reply_line(FaultKind::Unsupported, &status.text, upstream_id)),
+        221 | 251 | 400..=499 => {
+            Some(Fault::new(FaultKind::Busy, &status_text(status), upstream_id))
+        }
+        500.. => Some(Fault::new(FaultKind::Error, &status_text(status), upstream_id)),
         _ => None,
     };
-    let stray = reply.stray.iter().map(|line| format!("Unexpected line \"{line}\""));
-    let stray = stray.map(|error| Fault::new(FaultKind::Error, &error, origin));
+    let stray = reply.unexpected_line.iter().map(|line| format!("Unexpected line \"{line}\""));
+    let stray = stray.map(|error| Fault::new(FaultKind::Error, &error, upstream_id));
     reply.statuses.iter().filter_map(fault).chain(stray).collect()
 }
 
-fn wording(status: &Status<'_>) -> String {
+fn status_text(status: &Status<'_>) -> String {
     format!("{} ({})", status.text.trim_end_matches('.'), status.code)
 }

@@ -3,17 +3,18 @@
 use std::sync::Arc;
 
 use super::{Comparisons, Snqp};
-use crate::backend::dialect::Ask;
-use crate::backend::pushdown::{Condition, Prepared, Settled};
+use crate::backend::mapping::{Condition, ExactTerms, Prepared, UnsupportedError};
+use crate::backend::remote::Projection;
 use crate::ir::{Comparison, Pattern, Protocol, Token};
 use crate::upstream::Request;
 use crate::wire::Charset;
 use crate::wire::snqp::quote;
 
+/// This is a query block with one `select`.
 pub(crate) struct SelectRequest {
     pub block: Request,
-    /// A wider request, for a server that rejects the first one's wildcards.
-    pub without_wildcards: Option<Request>,
+    /// This wider request is sent to a server that rejects the block's wildcards.
+    pub without_wildcards: Option<Box<Prepared<SelectRequest>>>,
 }
 
 impl AsRef<Request> for SelectRequest {
@@ -24,62 +25,77 @@ impl AsRef<Request> for SelectRequest {
 
 pub(crate) fn prepare(
     snqp: &Snqp,
-    ask: &Ask<'_>,
+    projection: &Projection<'_>,
     conditions: &[Condition],
-) -> Result<Prepared<SelectRequest>, String> {
-    if ask.query.dialect == Some(Protocol::Snqp)
-        && conditions.iter().any(|own| own.withheld && own.verbatim)
+) -> Result<Prepared<SelectRequest>, UnsupportedError> {
+    if projection.query.client_protocol == Some(Protocol::Snqp)
+        && conditions.iter().any(|condition| condition.residual && condition.verbatim)
     {
-        return Err("Only the server can judge this".to_owned());
+        return Err(UnsupportedError::ServerMustDecide);
     }
     let conditions: Vec<&Condition> =
-        conditions.iter().filter(|condition| !condition.withheld).collect();
+        conditions.iter().filter(|condition| !condition.residual).collect();
     let by_words = match snqp.comparisons {
-        Comparisons::Both => conditions.iter().any(|c| c.term.comparison != Comparison::Whole),
+        Comparisons::Both => {
+            conditions.iter().any(|condition| condition.term.comparison != Comparison::Whole)
+        }
         only => only == Comparisons::Words,
     };
-    let (mut equalities, mut settled) = (Vec::new(), Settled::new());
+    let mut equalities = Vec::new();
+    let mut exact_terms = ExactTerms::new();
     for Condition { field, term, verbatim, .. } in conditions {
         // `*word*` finds the word under either comparison type.
         let known = snqp.comparisons != Comparisons::Unknown;
         let is_whole = known && term.comparison == Comparison::Whole;
         let patterns =
             if is_whole && !by_words { std::slice::from_ref(&term.pattern) } else { &term.words };
-        let mut exact =
-            *verbatim && ask.query.dialect == Some(Protocol::Snqp) && is_whole != by_words;
+        let mut exact = *verbatim
+            && projection.query.client_protocol == Some(Protocol::Snqp)
+            && is_whole != by_words;
         for pattern in patterns {
             let (value, faithful) = constant(pattern, snqp.charset, !is_whole && !by_words);
             exact &= faithful && value != "*";
-            equalities.extend((value != "*").then_some((*field, value)));
+            if value != "*" {
+                equalities.push((*field, value));
+            }
         }
-        settled.extend(exact.then(|| Arc::clone(term)));
+        if exact {
+            exact_terms.push(Arc::clone(term));
+        }
     }
     if equalities.is_empty() {
-        return Err("The query has no condition that can be sent".to_owned());
+        return Err(UnsupportedError::NoCondition);
     }
     let plain: Vec<_> =
         equalities.iter().filter(|(_, value)| !value.contains('*')).cloned().collect();
-    let without_wildcards =
-        (plain.len() < equalities.len()).then(|| select(snqp, by_words, &plain));
+    let mut without_wildcards = None;
+    if plain.len() < equalities.len() {
+        let request =
+            SelectRequest { block: select(snqp, by_words, &plain), without_wildcards: None };
+        without_wildcards = Some(Box::new(Prepared::new(request, ExactTerms::new())));
+    }
     let block = select(snqp, by_words, &equalities);
-    Ok(Prepared::new(SelectRequest { block, without_wildcards }, settled))
+    Ok(Prepared::new(SelectRequest { block, without_wildcards }, exact_terms))
 }
 
-pub(crate) fn everything(snqp: &Snqp) -> SelectRequest {
+pub(crate) fn full_scan(snqp: &Snqp) -> SelectRequest {
     SelectRequest { block: select(snqp, false, &[]), without_wildcards: None }
 }
 
-/// The pattern with `*` for all that a server cannot be trusted to match, and whether it still
-/// means the same. `anywhere` makes it match within a longer value.
+/// Writes the pattern with `*` for all that a server cannot be trusted to match, and says whether it
+/// still means the same. `anywhere` makes it match within a longer value.
 fn constant(pattern: &Pattern, charset: Charset, anywhere: bool) -> (String, bool) {
     let sendable = |token: &Token| match token {
-        Token::Char(c) => *c != '*' && (charset.finds(*c) || matches!(c, '\n' | '\t')),
-        other => *other == Token::Many,
+        Token::Char(c) => *c != '*' && (charset.is_searchable(*c) || matches!(c, '\n' | '\t')),
+        other => *other == Token::Star,
     };
-    let ends = anywhere.then_some(Token::Many);
-    let middle = pattern.tokens().iter().map(|t| if sendable(t) { t.clone() } else { Token::Many });
+    let ends = anywhere.then_some(Token::Star);
+    let middle = pattern
+        .tokens()
+        .iter()
+        .map(|token| if sendable(token) { token.clone() } else { Token::Star });
     let widened: Pattern = ends.clone().into_iter().chain(middle).chain(ends).collect();
-    (widened.to_starred(), widened == *pattern)
+    (widened.to_glob(), widened == *pattern)
 }
 
 fn select(snqp: &Snqp, by_words: bool, equalities: &[(usize, String)]) -> Request {
@@ -91,10 +107,10 @@ fn select(snqp: &Snqp, by_words: bool, equalities: &[(usize, String)]) -> Reques
     };
     let mut text = format!("{compare}query\r\nselect * from {}", snqp.relation);
     for (number, (field, value)) in equalities.iter().enumerate() {
-        let joint = if number == 0 { " where " } else { " and " };
-        text.extend([joint, &snqp.schema.fields[*field].name, " = ", &quote(value)]);
+        let keyword = if number == 0 { " where " } else { " and " };
+        text.extend([keyword, &snqp.schema.fields[*field].name, " = ", &quote(value)]);
     }
     let mut bytes = Vec::with_capacity(text.len() + 8);
     snqp.charset.encode(&(text + ";\r\n.\r\n"), &mut bytes);
-    Request { replies: 1 + usize::from(!compare.is_empty()), ..Request::spooled(bytes) }
+    Request { expected_replies: 1 + usize::from(!compare.is_empty()), ..Request::spooled(bytes) }
 }

@@ -1,45 +1,46 @@
 //! WHOIS++ upstreams. A record's handle is the field `handle`, unless the template has one.
 
-mod driver;
+mod connector;
 
 use std::sync::Arc;
 
-pub(crate) use driver::Connector;
+pub(crate) use connector::WhoisConnector;
 
-use super::dialect::{Ask, Dialect, Errand, Fetched};
-use super::peer::Peer;
-use super::pushdown::{Condition, Prepared, Settled};
-use super::schema::{Field, Schema, find_field};
-use super::sieve::Sieve;
+use super::mapping::{
+    Condition, ExactTerms, Field, Prepared, RowFilter, Schema, UnsupportedError, find_field,
+};
+use super::remote::{Dialect, FetchCtx, FetchStatus, NextStep, Projection, Response};
 use crate::config::Remote;
-use crate::ir::{Comparison, Fault, FaultKind, Origin, Pattern, Protocol, Query, Relation};
-use crate::upstream::{Received, Request};
+use crate::ir::{Comparison, Fault, FaultKind, Pattern, Protocol, Query, Relation, UpstreamId};
+use crate::upstream::Request;
 use crate::wire::whois::{Block, Reply, escape};
-use crate::wire::{Charset, PATH_NAME, write_path};
+use crate::wire::{Charset, VIA_NAME, format_via};
 
 const HANDLE: &str = "handle";
 /// As the name of an attribute, each would be taken for a specifier.
 const SPECIFIERS: [&str; 7] = [HANDLE, "value", "template", "search-all", "and", "or", "not"];
 
+/// This is the dialect of one template on one WHOIS++ server.
 pub(crate) struct Whois {
     schema: Schema,
     template: String,
     charset: Charset,
     has_substrings: bool,
     plain_words: bool,
-    /// The global constraints of every search, after a colon.
+    /// Every search ends with these global constraints, which start with a colon.
     constraints: String,
     is_gateway: bool,
 }
 
 impl Whois {
+    /// Writes a search term that finds every value with this word, if there is one.
     /// WHOIS++ splits words only at blanks, so one of ours may lie inside one of theirs.
     fn term(&self, word: &Pattern, starts_a_word: bool) -> Option<String> {
-        let is_sendable = |c: char| self.charset.finds(c) && !c.is_whitespace();
+        let is_sendable = |c: char| self.charset.is_searchable(c) && !c.is_whitespace();
         // A gateway splits words as we do, and routes by them.
         let prefix: String = word.prefix().take_while(|c| !c.is_control()).collect();
         if self.is_gateway && !prefix.is_empty() {
-            let is_whole = word.as_literal().is_some_and(|own| own == prefix);
+            let is_whole = word.as_literal().is_some_and(|literal| literal == prefix);
             return Some(format!(
                 "{};search={}",
                 escape(&prefix),
@@ -51,10 +52,13 @@ impl Whois {
                 .fragments_where(is_sendable)
                 .into_iter()
                 .max_by_key(String::len)
-                .map(|own| format!("{};search=substring", escape(&own)));
+                .map(|fragment| format!("{};search=substring", escape(&fragment)));
         }
         let prefix: String = word.prefix().take_while(|c| is_sendable(*c)).collect();
-        (starts_a_word && !prefix.is_empty()).then(|| format!("{};search=lstring", escape(&prefix)))
+        if !starts_a_word || prefix.is_empty() {
+            return None;
+        }
+        Some(format!("{};search=lstring", escape(&prefix)))
     }
 
     fn search(&self, terms: &[String]) -> Request {
@@ -71,55 +75,53 @@ impl Whois {
 impl Dialect for Whois {
     type Request = Request;
 
-    async fn learn(settings: &Remote, peer: Peer<'_>) -> Result<Self, Fault> {
-        let template = settings.template(&peer.binding.relation).to_owned();
-        let ask = async |line: String| {
-            let reply = Reply::parse(&peer.call(&Request::new(line)).await?, settings.charset);
-            reply_faults(&reply, &peer.binding.origin).pop().map_or(Ok(reply.blocks), Err)
+    async fn discover_schema(config: &Remote, ctx: &FetchCtx<'_>) -> Result<Self, Fault> {
+        let template = config.template(&ctx.mapping.relation).to_owned();
+        let call = async |line: String| {
+            let reply = Reply::parse(&ctx.call(&Request::new(line)).await?, config.charset);
+            reply_faults(&reply, &ctx.mapping.upstream_id).pop().map_or(Ok(reply.blocks), Err)
         };
-        let (shown, known) = (
-            ask(format!("show {}\r\n", escape(&template))).await?,
-            ask("constraints\r\n".to_owned()).await?,
-        );
+        let shown = call(format!("show {}\r\n", escape(&template))).await?;
+        let supported = call("constraints\r\n".to_owned()).await?;
         let names = shown
             .iter()
             .flat_map(|block| block.row.iter())
             .map(|(name, _)| name)
             .filter(|name| !name.eq_ignore_ascii_case(Relation::SOURCE));
-        let is_plain = |name: &str| !SPECIFIERS.iter().any(|own| own.eq_ignore_ascii_case(name));
+        let is_plain =
+            |name: &str| !SPECIFIERS.iter().any(|specifier| specifier.eq_ignore_ascii_case(name));
         let mut fields: Vec<Field> =
-            names.map(|name| Field { searchable: is_plain(name), ..Field::open(name) }).collect();
+            names.map(|name| Field { searchable: is_plain(name), ..Field::public(name) }).collect();
         if fields.is_empty() {
-            return Err(peer.fault(FaultKind::Error, &format!("There is no template {template}")));
+            return Err(ctx.fault(FaultKind::Error, &format!("There is no template {template}")));
         }
-        let relation = &peer.binding.relation;
+        let relation = &ctx.mapping.relation;
         let key_is_handle =
             relation.key.filter(|key| find_field(&fields, relation.name_of(*key)).is_none());
-        fields.extend(find_field(&fields, HANDLE).is_none().then(|| Field::open(HANDLE)));
+        if find_field(&fields, HANDLE).is_none() {
+            fields.push(Field::public(HANDLE));
+        }
         let range = |name: &str| {
-            known
+            supported
                 .iter()
-                .find(|own| own.row.get("Constraint").trim().eq_ignore_ascii_case(name))
-                .map(|own| own.row.get("Range").to_lowercase())
+                .find(|block| block.row.get("Constraint").trim().eq_ignore_ascii_case(name))
+                .map(|block| block.row.get("Range").to_lowercase())
         };
-        let highest = |name: &str| {
-            range(name).and_then(|range| {
-                Some(format!(";{name}={}", range.rsplit('-').next()?.trim().parse::<u64>().ok()?))
-            })
-        };
-        let charset = (settings.charset == Charset::Utf8)
-            .then(|| range("incharset"))
-            .flatten()
-            .map(|_| ";incharset=utf-8".to_owned());
-        let extras: String = [
-            highest("maxhits"),
-            highest("maxfull"),
-            charset,
-            range("hold").map(|_| ";hold".to_owned()),
-        ]
-        .into_iter()
-        .flatten()
-        .collect();
+        let mut constraints = ":format=full".to_owned();
+        for name in ["maxhits", "maxfull"] {
+            if let Some(range) = range(name)
+                && let Some(max) = range.rsplit('-').next()
+                && let Ok(max) = max.trim().parse::<u64>()
+            {
+                constraints += &format!(";{name}={max}");
+            }
+        }
+        if config.charset == Charset::Utf8 && range("incharset").is_some() {
+            constraints += ";incharset=utf-8";
+        }
+        if range("hold").is_some() {
+            constraints += ";hold";
+        }
         let default = |attribute| {
             if Some(attribute) == key_is_handle {
                 HANDLE.to_owned()
@@ -128,12 +130,12 @@ impl Dialect for Whois {
             }
         };
         Ok(Self {
-            schema: Schema::with_names(peer.binding, fields, default, |name| name),
-            has_substrings: range("search").is_some_and(|own| own.contains("substring")),
-            plain_words: settings.plain_words,
-            constraints: format!(":format=full{extras}"),
-            is_gateway: range(PATH_NAME).is_some(),
-            charset: settings.charset,
+            schema: Schema::with_names(ctx.mapping, fields, default, |name| name),
+            has_substrings: range("search").is_some_and(|range| range.contains("substring")),
+            plain_words: config.plain_words,
+            constraints,
+            is_gateway: range(VIA_NAME).is_some(),
+            charset: config.charset,
             template,
         })
     }
@@ -144,107 +146,119 @@ impl Dialect for Whois {
 
     fn prepare(
         &self,
-        ask: &Ask<'_>,
+        projection: &Projection<'_>,
         conditions: &[Condition],
-    ) -> Result<Prepared<Request>, String> {
+    ) -> Result<Prepared<Request>, UnsupportedError> {
         let mut terms = Vec::new();
-        for Condition { field, term, verbatim, .. } in conditions.iter().filter(|own| !own.withheld)
+        for Condition { field, term, verbatim, .. } in
+            conditions.iter().filter(|condition| !condition.residual)
         {
-            for (at, word) in term.words.iter().enumerate() {
-                let opens_the_value = at == 0
+            for (index, word) in term.words.iter().enumerate() {
+                let opens_the_value = index == 0
                     && term.comparison == Comparison::Whole
                     && term.pattern.prefix().take(1).eq(word.prefix().take(1));
                 let starts_a_word = self.plain_words
                     || (*verbatim
-                        && (opens_the_value || ask.query.dialect == Some(Protocol::Whois)));
-                terms.extend(
-                    self.term(word, starts_a_word)
-                        .map(|own| format!("{}={own}", escape(&self.schema.fields[*field].name))),
-                );
+                        && (opens_the_value
+                            || projection.query.client_protocol == Some(Protocol::Whois)));
+                if let Some(value) = self.term(word, starts_a_word) {
+                    terms.push(format!("{}={value}", escape(&self.schema.fields[*field].name)));
+                }
             }
         }
         if terms.is_empty() {
-            Err("The query has no condition that can be sent".to_owned())
+            Err(UnsupportedError::NoCondition)
         } else {
-            Ok(Prepared::new(self.search(&terms), Settled::new()))
+            Ok(Prepared::new(self.search(&terms), ExactTerms::new()))
         }
     }
 
-    fn everything(&self, _: &Ask<'_>) -> Option<Request> {
+    fn full_scan(&self, _: &Projection<'_>) -> Option<Request> {
         Some(self.search(&[]))
     }
 
-    fn dress(&self, request: &Request, query: &Query) -> Option<Request> {
-        let at = memchr::memmem::rfind(&request.bytes, b":format=").filter(|_| self.is_gateway)?;
-        let (terms, constraints) = request.bytes.split_at(at + 1);
-        let path = format!("{PATH_NAME}={};", write_path(&query.path));
-        Some(Request::new([terms, path.as_bytes(), constraints].concat()))
+    fn add_hop_metadata(&self, request: &Request, query: &Query) -> Option<Request> {
+        if !self.is_gateway {
+            return None;
+        }
+        let colon = memchr::memmem::rfind(&request.bytes, b":format=")?;
+        let (terms, constraints) = request.bytes.split_at(colon + 1);
+        let via = format!("{VIA_NAME}={};", format_via(&query.via));
+        Some(Request::new([terms, via.as_bytes(), constraints].concat()))
     }
 
     fn is_complete(reply: &[u8]) -> bool {
         reply_faults(&Reply::parse(reply, Charset::Auto), &Arc::default()).is_empty()
     }
 
-    async fn fetch(
+    async fn read_reply<'a>(
         &self,
-        errand: Errand<'_>,
-        prepared: &Prepared<Request>,
-        sieve: &mut Sieve<'_>,
-    ) -> Fetched {
-        let (Received { rest: bytes, .. }, cut_short) =
-            errand.receive(self, &prepared.request).await;
+        ctx: &FetchCtx<'_>,
+        _prepared: &'a Prepared<Request>,
+        response: Response,
+        filter: &mut RowFilter<'_>,
+    ) -> NextStep<'a, Request> {
+        let bytes = response.body.tail;
         let reply = Reply::parse(&bytes, self.charset);
-        let mut faults = if bytes.is_empty() {
-            Vec::new()
+        // The fault of a reply that was cut short already explains why it has no end.
+        let mut faults = if response.fault.is_some() || bytes.is_empty() {
+            reported_faults(&reply, &ctx.mapping.upstream_id)
         } else {
-            reply_faults(&reply, &errand.peer.binding.origin)
+            reply_faults(&reply, &ctx.mapping.upstream_id)
         };
-        faults.retain(|fault| cut_short.is_none() || fault.error != UNFINISHED);
-        faults.extend(cut_short);
+        if let Some(fault) = response.fault {
+            faults.push(fault);
+        }
         let referrals = reply.blocks.iter().filter_map(Block::referral).collect();
-        if reply.blocks.iter().any(|block| !block.is("FULL") && block.referral().is_none()) {
-            faults
-                .push(errand.peer.fault(FaultKind::Error, "Too many matches to be listed in full"));
-        }
-        for mut block in reply
-            .blocks
-            .into_iter()
-            .filter(|own| own.is("FULL") && own.word(1).eq_ignore_ascii_case(&self.template))
+        if reply.blocks.iter().any(|block| !block.has_format("FULL") && block.referral().is_none())
         {
-            if block.row.get(HANDLE).is_empty() {
-                block.row.push(HANDLE, block.word(3).to_owned());
-            }
-            sieve.add(&block.row, &[]);
+            faults.push(ctx.fault(FaultKind::Error, "Too many matches to be listed in full"));
         }
-        Fetched { faults, referrals, ..Fetched::default() }
+        for mut block in reply.blocks {
+            if !block.has_format("FULL")
+                || !block.heading_word(1).eq_ignore_ascii_case(&self.template)
+            {
+                continue;
+            }
+            if block.row.get(HANDLE).is_empty() {
+                block.row.push(HANDLE, block.heading_word(3).to_owned());
+            }
+            filter.add(&block.row, &[]);
+        }
+        NextStep::Done(FetchStatus { faults, referrals, ..FetchStatus::default() })
     }
 }
 
-const UNFINISHED: &str = "The reply has no end";
+/// Returns a fault for everything in a reply that says its records may not be all the matches.
+pub(crate) fn reply_faults(reply: &Reply, upstream_id: &Arc<UpstreamId>) -> Vec<Fault> {
+    let mut faults = reported_faults(reply, upstream_id);
+    if faults.is_empty() && !reply.has_code(226) {
+        faults.push(Fault::new(FaultKind::Unavailable, "The reply has no end", upstream_id));
+    }
+    faults
+}
 
-/// Everything in a reply that says its records may not be all the matches.
-pub(crate) fn reply_faults(reply: &Reply, origin: &Arc<Origin>) -> Vec<Fault> {
-    let fault = |(code, text): &(u16, String)| {
+/// Returns a fault for each error message, and for each line that is not WHOIS++.
+fn reported_faults(reply: &Reply, upstream_id: &Arc<UpstreamId>) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    for (code, text) in &reply.system_messages {
         let kind = match code {
             504 => FaultKind::Unavailable,
-            502 => FaultKind::Requirement,
+            502 => FaultKind::Unsupported,
             110..=112 | 400..600 => FaultKind::Error,
-            _ => return None,
+            _ => continue,
         };
-        Some(
-            Fault::relayed(kind, text)
-                .unwrap_or_else(|| Fault::new(kind, &format!("{text} ({code})"), origin)),
-        )
-    };
-    let mut faults: Vec<Fault> = reply.messages.iter().filter_map(fault).collect();
-    faults.extend(
-        reply.stray.iter().map(|line| {
-            Fault::new(FaultKind::Error, &format!("Unexpected line \"{line}\""), origin)
-        }),
-    );
-    faults.extend(
-        (faults.is_empty() && !reply.has(226))
-            .then(|| Fault::new(FaultKind::Unavailable, UNFINISHED, origin)),
-    );
+        let relayed = Fault::parse_relayed(kind, text);
+        faults.push(
+            relayed.unwrap_or_else(|| Fault::new(kind, &format!("{text} ({code})"), upstream_id)),
+        );
+    }
+    if let Some(line) = &reply.unexpected_line {
+        faults.push(Fault::new(
+            FaultKind::Error,
+            &format!("Unexpected line \"{line}\""),
+            upstream_id,
+        ));
+    }
     faults
 }

@@ -10,10 +10,10 @@ use std::time::{Duration, SystemTime};
 
 use tokio::net::TcpSocket;
 
-use super::Outcome;
+use super::CliResult;
 use super::runtime::block_on;
 use crate::config::Config;
-use crate::server::{Inherited, ListenError, Loaded, Server, Signals, Watched, supervise};
+use crate::server::{FileStamps, InheritedFds, ListenError, Server, Signals, Snapshot, supervise};
 use crate::telemetry::{Exporter, log};
 
 /// Each upstream's name, its configuration, and its data file.
@@ -42,12 +42,26 @@ pub(crate) struct Arguments {
     admin_port: u16,
 }
 
-pub(crate) fn demo(arguments: &Arguments) -> Outcome {
+/// One of the demo's ports cannot be bound.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "cannot listen on {}: {}\n  hint: move it with --{port_name}-port PORT, where 0 picks a free port",
+    source.address,
+    source.error
+)]
+struct PortError {
+    source: ListenError,
+    /// The first word of the flag that sets the port.
+    port_name: &'static str,
+}
+
+/// Writes the sample files to a temporary folder, and serves them until a signal stops the demo.
+pub(crate) fn demo(arguments: &Arguments) -> CliResult {
     block_on(None, async {
-        let signals = Signals::catch()?;
+        let signals = Signals::install()?;
         Exporter::global();
         let folder = tempfile::Builder::new().prefix("nomengate-demo-").tempdir()?;
-        let mut settings = include_str!("gateway.toml").to_owned();
+        let mut gateway_toml = include_str!("gateway.toml").to_owned();
         let mut upstreams = Vec::new();
         make_certificate(folder.path())?;
         for (name, text, (file, data)) in UPSTREAMS {
@@ -57,14 +71,16 @@ pub(crate) fn demo(arguments: &Arguments) -> Outcome {
             let upstream =
                 metrics::with_local_recorder(&metrics::NoopRecorder, || start(config, &[]))?;
             for (number, address) in (1..).zip(upstream.addresses()) {
-                settings = settings.replace(&format!("${name}{number}"), &address.to_string());
+                gateway_toml =
+                    gateway_toml.replace(&format!("${name}{number}"), &address.to_string());
             }
             upstreams.push(upstream);
         }
-        // Bound but not listening, so connections are refused and no other program can answer.
+        // This socket is bound but not listening, so connections to it are refused and no other
+        // program can answer there.
         let down = TcpSocket::new_v4()?;
         down.bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)))?;
-        settings = settings.replace("$observatory", &down.local_addr()?.to_string());
+        gateway_toml = gateway_toml.replace("$observatory", &down.local_addr()?.to_string());
         let ports = [
             ("snqp", arguments.snqp_port),
             ("ccso", arguments.ccso_port),
@@ -73,49 +89,48 @@ pub(crate) fn demo(arguments: &Arguments) -> Outcome {
             ("admin", arguments.admin_port),
         ];
         for (name, port) in ports {
-            settings = settings.replace(&format!("${name}"), &format!("127.0.0.1:{port}"));
+            gateway_toml = gateway_toml.replace(&format!("${name}"), &format!("127.0.0.1:{port}"));
         }
-        settings = settings.replace("$hash", &crate::broker::hash_password("demo")?);
+        gateway_toml = gateway_toml.replace("$hash", &crate::broker::hash_password("demo")?);
         let path = folder.path().join("gateway.toml");
-        std::fs::write(&path, settings)?;
-        let (config, watched) = Watched::read(&path);
+        std::fs::write(&path, gateway_toml)?;
+        let (config, file_stamps) = FileStamps::load_config(&path);
         let config = config?;
         let _log = log::start(config.log);
         let gateway = start(config, &ports)?;
-        invite(&gateway.addresses(), &path)?;
-        if let Some(campus) = upstreams.first().and_then(|own| own.addresses().pop()) {
+        print_examples(&gateway.addresses(), &path)?;
+        if let Some(campus) = upstreams.first().and_then(|upstream| upstream.addresses().pop()) {
             writeln!(io::stderr(), "To try `init` on, the campus directory is at ccso://{campus}")?;
         }
-        supervise(gateway, watched, signals, None).await?;
+        supervise(gateway, file_stamps, signals, None).await?;
         Ok(ExitCode::SUCCESS)
     })?
 }
 
-/// A self-signed certificate for the upstream that speaks TLS.
-fn make_certificate(folder: &Path) -> Result<(), Box<dyn std::error::Error>> {
+/// Writes a self-signed certificate for the upstream that speaks TLS.
+fn make_certificate(folder: &Path) -> CliResult<()> {
     let key = rcgen::KeyPair::generate()?;
-    let mut settings = rcgen::CertificateParams::new(["labs.example.edu".to_owned()])?;
-    settings.not_after = (SystemTime::now() + Duration::from_secs(90 * 24 * 3600)).into();
-    std::fs::write(folder.join("labs.pem"), settings.self_signed(&key)?.pem())?;
+    let mut params = rcgen::CertificateParams::new(["labs.example.edu".to_owned()])?;
+    params.not_after = (SystemTime::now() + Duration::from_secs(90 * 24 * 3600)).into();
+    std::fs::write(folder.join("labs.pem"), params.self_signed(&key)?.pem())?;
     Ok(std::fs::write(folder.join("labs.key"), key.serialize_pem())?)
 }
 
-fn start(config: Config, ports: &[(&str, u16)]) -> Result<Server, Box<dyn std::error::Error>> {
-    Ok(Server::start(Loaded::new(config, None)?, Inherited::default())
-        .map_err(|error| explain(&error, ports))?)
+/// Starts one server. `ports` names the flag for each port, for the hint if it cannot be bound.
+fn start(config: Config, ports: &[(&'static str, u16)]) -> CliResult<Server> {
+    let snapshot = Snapshot::new(config, None)?;
+    Server::start(snapshot, InheritedFds::default()).map_err(|source| {
+        let flag = ports.iter().find(|(_, port)| *port == source.address.port());
+        let port_name = flag.map_or("", |(name, _)| name);
+        PortError { source, port_name }.into()
+    })
 }
 
-fn explain(ListenError { address, error, .. }: &ListenError, ports: &[(&str, u16)]) -> String {
-    let name = ports.iter().find(|(_, port)| *port == address.port()).map_or("", |(name, _)| name);
-    format!(
-        "cannot listen on {address}: {error}\n  hint: move it with --{name}-port PORT, where 0 picks a free port"
-    )
-}
-
-/// Commands go to standard output and the prose to standard error, so that a script can take them.
-fn invite(addresses: &[SocketAddr], config: &Path) -> io::Result<()> {
+/// Prints commands to try. They go to standard output and the prose goes to standard error, so
+/// that a script can take the commands.
+fn print_examples(addresses: &[SocketAddr], config: &Path) -> io::Result<()> {
     let &[snqp, ccso, cnrp, smqp, admin] = addresses else { return Ok(()) };
-    let program = program()?;
+    let program = program_name()?;
     let sql = "select Name, Email, Department, Source from People where Surname = \"okafor\"";
     let document = "<cnrp><query><commonname>okafor</commonname></query></cnrp>";
     let over_smqp = |command, rest| {
@@ -163,16 +178,19 @@ fn invite(addresses: &[SocketAddr], config: &Path) -> io::Result<()> {
     )
 }
 
-/// This program, as a shell in any folder can run it.
-fn program() -> io::Result<String> {
-    let own = std::env::current_exe()?;
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let found = std::env::split_paths(&path)
+/// Returns how a shell in any folder can run this program: by its name if it is the one on the
+/// PATH, and otherwise by its full path, quoted if need be.
+fn program_name() -> io::Result<String> {
+    let executable = std::env::current_exe()?;
+    let search_path = std::env::var_os("PATH").unwrap_or_default();
+    let on_path = std::env::split_paths(&search_path)
         .find_map(|folder| folder.join("nomengate").canonicalize().ok());
-    let text = own.display().to_string();
-    Ok(match text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
-        _ if found == Some(own) => "nomengate".to_owned(),
-        true => text,
-        false => format!("'{}'", text.replace('\'', "'\\''")),
-    })
+    if on_path.as_ref() == Some(&executable) {
+        return Ok("nomengate".to_owned());
+    }
+    let text = executable.display().to_string();
+    if text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+        return Ok(text);
+    }
+    Ok(format!("'{}'", text.replace('\'', "'\\''")))
 }

@@ -1,6 +1,9 @@
 //! `nomengate query`: a client for every protocol.
+//!
+//! The query is written in the server's own language, and the records keep the server's field
+//! names. The exit status tells a complete answer from a partial one.
 
-mod native;
+mod client;
 mod output;
 
 use std::io::{self, Write};
@@ -10,17 +13,17 @@ use std::sync::Arc;
 use output::Format;
 use tokio::time::Instant;
 
-use super::Outcome;
-use super::messaging::Login;
+use super::CliResult;
 use super::runtime::block_on;
-use super::target::{self, Connection};
+use super::server_args::{self, ServerArgs};
+use super::smqp_client::LoginArgs;
 use crate::backend::smqp::{listing_faults, topic_fields};
 use crate::config::Remote;
-use crate::ir::{Fault, Origin, Protocol, Topic};
-use crate::wire::smqp::{Command, Listed};
+use crate::ir::{Fault, Protocol, Topic, UpstreamId};
+use crate::wire::smqp::{Command, TopicListing};
 use crate::wire::snqp::ReplyWriter;
 
-/// The exit status for an answer that some repository is missing from.
+/// The exit status for an answer that some upstream is missing from.
 const PARTIAL: u8 = 3;
 
 #[derive(clap::Args)]
@@ -36,81 +39,96 @@ pub(crate) struct Arguments {
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
     #[command(flatten)]
-    login: Login,
+    login: LoginArgs,
     #[command(flatten)]
-    connection: Connection,
+    server: ServerArgs,
 }
 
-/// What a server said, in its own field names.
+/// A server's answer, in the server's own field names.
 #[derive(Default)]
 struct Listing {
-    /// Those that were asked for, which are shown even if no record has them.
+    /// The fields that were asked for by name. They are shown even if no record has them.
     columns: Vec<String>,
     records: Vec<Vec<(String, String)>>,
     faults: Vec<Fault>,
-    /// Remarks that do not make the answer incomplete.
-    notes: Vec<String>,
+    /// Messages from the server that do not make the answer incomplete.
+    warnings: Vec<String>,
 }
 
-pub(crate) fn query(arguments: &Arguments) -> Outcome {
-    let (url, words) = native::split_go(&arguments.url, &arguments.query)?;
-    let remote = arguments.connection.remote(&url)?;
-    let origin = Arc::new(Origin { location: remote.location(), description: String::new() });
+/// Prints the records on standard output, and the warnings and faults on standard error.
+pub(crate) fn query(arguments: &Arguments) -> CliResult {
+    let (url, text) = client::url_and_query(&arguments.url, &arguments.query)?;
+    let remote = arguments.server.remote(&url)?;
+    let server_id =
+        Arc::new(UpstreamId { location: remote.location(), description: String::new() });
     let listing = block_on(Some(1), async {
         match remote.protocol {
-            Protocol::Smqp => find_topics(arguments, remote, &words, &origin).await,
-            protocol => {
-                let (request, cluster) =
-                    (native::request(protocol, &words)?, target::cluster(&remote)?);
-                let outcome =
-                    cluster.read(&request, Instant::now() + arguments.connection.timeout).await;
-                let columns = native::columns(protocol, &words);
-                Ok(Listing { columns, ..native::listing(protocol, &request, outcome, &origin) })
-            }
+            Protocol::Smqp => find_topics(arguments, remote, &text, &server_id).await,
+            _ => find_records(arguments, &remote, &text, &server_id).await,
         }
     })??;
-    let failed =
-        listing.records.is_empty() && listing.faults.iter().any(|fault| fault.origin == origin);
+    // The query has failed if the server itself has a fault and no record arrived.
+    let failed = listing.records.is_empty()
+        && listing.faults.iter().any(|fault| fault.upstream == server_id);
     if !failed {
         output::write(&mut io::BufWriter::new(io::stdout().lock()), arguments.format, &listing)?;
     }
-    for note in &listing.notes {
-        writeln!(io::stderr(), "{note}")?;
+    for warning in &listing.warnings {
+        writeln!(io::stderr(), "{warning}")?;
     }
     for fault in &listing.faults {
-        match failed && fault.origin == origin {
-            true => writeln!(io::stderr(), "{}: {}", origin.location, fault.error)?,
-            false => writeln!(io::stderr(), "{} {fault}", ReplyWriter::fault_code(fault.kind))?,
+        if failed && fault.upstream == server_id {
+            writeln!(io::stderr(), "{}: {}", server_id.location, fault.message)?;
+        } else {
+            writeln!(io::stderr(), "{} {fault}", ReplyWriter::fault_code(fault.kind))?;
         }
     }
-    Ok(match (failed, listing.faults.is_empty()) {
-        (true, _) => ExitCode::FAILURE,
-        (_, true) => ExitCode::SUCCESS,
-        _ => ExitCode::from(PARTIAL),
-    })
+    if failed {
+        Ok(ExitCode::FAILURE)
+    } else if listing.faults.is_empty() {
+        Ok(ExitCode::SUCCESS)
+    } else {
+        Ok(ExitCode::from(PARTIAL))
+    }
 }
 
+/// Sends the query to a directory server.
+async fn find_records(
+    arguments: &Arguments,
+    remote: &Remote,
+    text: &str,
+    server_id: &Arc<UpstreamId>,
+) -> CliResult<Listing> {
+    let protocol = remote.protocol;
+    let request = client::build_request(protocol, text)?;
+    let cluster = server_args::cluster(remote)?;
+    let result = cluster.call(&request, Instant::now() + arguments.server.timeout).await;
+    let columns = client::requested_columns(protocol, text);
+    Ok(Listing { columns, ..client::parse_reply(protocol, &request, result, server_id) })
+}
+
+/// Searches an SMQP server for topics. The first word of `text` is a topic, and the rest are
+/// keywords.
 async fn find_topics(
     arguments: &Arguments,
     remote: Remote,
     text: &str,
-    origin: &Arc<Origin>,
-) -> Result<Listing, Box<dyn std::error::Error>> {
+    server_id: &Arc<UpstreamId>,
+) -> CliResult<Listing> {
     let mut words = text.split_whitespace();
-    let find = Command::Find(
-        Topic::parse(words.next().unwrap_or(""))?,
-        words.map(str::to_owned).collect(),
-    );
-    let reply = arguments.login.connect(remote, &arguments.connection).await?.call(&find).await?;
+    let topic = Topic::parse(words.next().unwrap_or(""))?;
+    let command = Command::Find(topic, words.map(str::to_owned).collect());
+    let mut session = arguments.login.connect(remote, &arguments.server).await?;
+    let reply = session.call(&command).await?;
     let records = reply.items().filter_map(|line| {
-        let fields = topic_fields(&Listed::parse(line).ok()?)
+        let fields = topic_fields(&TopicListing::parse(line).ok()?)
             .into_iter()
             .filter(|(_, value)| !value.is_empty());
         Some(fields.map(|(name, value)| (name.to_owned(), value)).collect())
     });
     Ok(Listing {
         records: records.collect(),
-        faults: listing_faults(&reply, origin),
+        faults: listing_faults(&reply, server_id),
         ..Listing::default()
     })
 }

@@ -1,4 +1,7 @@
-//! Prints records so that no value can act on a terminal or a spreadsheet.
+//! Prints records as a table, as JSON or as CSV.
+//!
+//! Values come from a remote server, so the table escapes what could act on a terminal, and the
+//! CSV marks what a spreadsheet would run as a formula.
 
 use std::collections::HashSet;
 use std::io::{self, Write};
@@ -7,7 +10,7 @@ use serde_json::{Map, Value, json};
 use unicode_width::UnicodeWidthStr;
 
 use super::Listing;
-use crate::cli::printable;
+use crate::cli::escape_controls;
 use crate::wire::snqp::ReplyWriter;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -17,6 +20,7 @@ pub(crate) enum Format {
     Csv,
 }
 
+/// Writes the listing in the chosen format, and flushes `out`.
 pub(super) fn write(out: &mut impl Write, format: Format, listing: &Listing) -> io::Result<()> {
     match format {
         Format::Table => write_table(out, listing)?,
@@ -26,39 +30,54 @@ pub(super) fn write(out: &mut impl Write, format: Format, listing: &Listing) -> 
     out.flush()
 }
 
-/// A header and one row for each record. A field first seen late goes after its neighbour.
-fn grid(listing: &Listing) -> Vec<Vec<&str>> {
-    let as_sent = |asked| {
+/// Returns the names of the columns: those that were asked for, spelled as the server spells them,
+/// and every other field that a record has. Such a field goes after the one that precedes it in
+/// the first record that has it.
+fn header(listing: &Listing) -> Vec<&str> {
+    let mut header: Vec<&str> = Vec::new();
+    let mut seen = HashSet::new();
+    for column in &listing.columns {
         let mut names = listing.records.iter().flatten().map(|(name, _)| name);
-        names.find(|name| name.eq_ignore_ascii_case(String::as_str(asked))).unwrap_or(asked)
-    };
-    let mut known = HashSet::new();
-    let asked = listing.columns.iter().map(as_sent).filter(|name| known.insert(*name));
-    let mut header: Vec<&str> = asked.map(String::as_str).collect();
-    for record in &listing.records {
-        for (at, (name, _)) in record.iter().enumerate() {
-            if known.insert(name) {
-                let before =
-                    at.checked_sub(1).and_then(|at| header.iter().position(|h| *h == record[at].0));
-                header.insert(before.map_or(0, |before| before + 1), name);
-            }
+        let name = names.find(|name| name.eq_ignore_ascii_case(column)).unwrap_or(column);
+        if seen.insert(name) {
+            header.push(name);
         }
     }
-    let rows = listing.records.iter().map(|record| {
-        let value = |name: &&str| {
-            record.iter().find(|(own, _)| own == name).map_or("", |(_, v)| v.as_str())
-        };
-        header.iter().map(value).collect()
-    });
-    [header.clone()].into_iter().chain(rows).collect()
+    for record in &listing.records {
+        let mut previous_field = None;
+        for (name, _) in record {
+            if seen.insert(name) {
+                let previous_column =
+                    header.iter().position(|column| Some(*column) == previous_field);
+                header.insert(previous_column.map_or(0, |index| index + 1), name);
+            }
+            previous_field = Some(name.as_str());
+        }
+    }
+    header
 }
 
+/// Returns the header, followed by one row for each record.
+fn grid(listing: &Listing) -> Vec<Vec<&str>> {
+    let header = header(listing);
+    let mut rows = vec![header.clone()];
+    for record in &listing.records {
+        let value_of = |column: &&str| {
+            record.iter().find(|(name, _)| name == column).map_or("", |(_, value)| value.as_str())
+        };
+        rows.push(header.iter().map(value_of).collect());
+    }
+    rows
+}
+
+/// Writes aligned columns. A value of several lines makes its row that many lines high.
 fn write_table(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
     if listing.records.is_empty() {
         let complete = listing.faults.is_empty();
         return writeln!(out, "{}", if complete { "No matches." } else { "No records received." });
     }
-    let cell = |value: &str| value.split('\n').map(|line| printable(line, &[])).collect::<Vec<_>>();
+    let cell =
+        |value: &str| value.split('\n').map(|line| escape_controls(line, &[])).collect::<Vec<_>>();
     let mut rows: Vec<Vec<_>> =
         grid(listing).into_iter().map(|row| row.into_iter().map(cell).collect()).collect();
     let width =
@@ -66,11 +85,12 @@ fn write_table(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
     let widths: Vec<usize> = (0..rows[0].len()).map(|column| width(column).unwrap_or(0)).collect();
     rows.insert(1, widths.iter().map(|width| vec!["-".repeat(*width)]).collect());
     for row in rows {
-        for depth in 0..row.iter().map(Vec::len).max().unwrap_or(0) {
+        for line_number in 0..row.iter().map(Vec::len).max().unwrap_or(0) {
             let mut line = String::new();
             for (cell, width) in row.iter().zip(&widths) {
-                let text = cell.get(depth).map_or("", String::as_str);
-                line.extend([text, &" ".repeat(width - text.width() + 2)]);
+                let text = cell.get(line_number).map_or("", String::as_str);
+                line.push_str(text);
+                line.push_str(&" ".repeat(width - text.width() + 2));
             }
             writeln!(out, "{}", line.trim_end())?;
         }
@@ -88,9 +108,9 @@ fn write_json(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
     let faults = listing.faults.iter().map(|fault| {
         json!({
             "code": ReplyWriter::fault_code(fault.kind),
-            "error": fault.error,
-            "location": fault.origin.location,
-            "description": fault.origin.description,
+            "error": fault.message,
+            "location": fault.upstream.location,
+            "description": fault.upstream.description,
         })
     });
     let document = json!({
@@ -103,14 +123,17 @@ fn write_json(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
 
 fn write_csv(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
     // A spreadsheet would run these as formulas; the apostrophe marks them as text.
-    let inert = |value: &&str| match value.trim_start().starts_with(['=', '+', '-', '@']) {
-        true => format!("'{value}"),
-        false => (*value).to_owned(),
+    let escape_formula = |value: &&str| {
+        if value.trim_start().starts_with(['=', '+', '-', '@']) {
+            format!("'{value}")
+        } else {
+            (*value).to_owned()
+        }
     };
     // Quoting everything keeps a semicolon from starting a cell where that is the separator.
     let mut csv = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(out);
     for row in grid(listing).iter().filter(|row| !row.is_empty()) {
-        csv.write_record(row.iter().map(inert))?;
+        csv.write_record(row.iter().map(escape_formula))?;
     }
     csv.flush()
 }

@@ -1,207 +1,248 @@
 //! Logins and writes (RFC 2378 §3.6 to §3.10).
+//!
+//! The gateway checks no password itself. It relays each step of a login to the upstream that has
+//! the account, and sends later writes over the same connection.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Conversation, fields};
-use crate::frontend::Service;
-use crate::ir::{LoginStep, Protocol, Relation, Selector, Verdict, Write, WriteKind, Written};
+use super::CcsoSession;
+use super::fields::{self, UnknownFieldError};
+use crate::frontend::ListenerSnapshot;
+use crate::ir::{
+    LoginStep, Protocol, Relation, Selector, Write, WriteField, WriteKind, WriteReply,
+};
 use crate::router::Login;
 use crate::wire::Charset;
 use crate::wire::ccso::{Argument, Command};
 
-/// The methods of RFC 2378 §3.2 that go by the caller's address, which would be the gateway's.
-const BY_ADDRESS: u32 = 1 | 64;
+/// The bits of the login methods (RFC 2378 §3.2) that trust the caller's address. They are refused,
+/// because the upstream would see the gateway's address.
+const ADDRESS_BASED_METHODS: u32 = 1 | 64;
 
+/// The commands that this module handles.
 pub(crate) const COMMANDS: [&str; 9] =
     ["login", "xlogin", "answer", "clear", "email", "logout", "add", "change", "delete"];
 
+/// How far a client has come in logging in.
 #[derive(Default)]
-pub(crate) enum Standing {
+pub(crate) enum AuthState {
     #[default]
     Anonymous,
+    /// The upstream has sent a challenge, and waits for `answer` or `clear`.
     Challenged(Login),
     LoggedIn(Login),
 }
 
-fn unavailable_method() -> Verdict {
-    Verdict::new(529, "Logging in by address is not available through a gateway.")
+fn address_login_refused() -> WriteReply {
+    WriteReply::new(529, "Logging in by address is not available through a gateway.")
 }
 
-impl Conversation<'_> {
-    /// Ends a login that cannot go on, before a command is carried out.
-    pub(super) fn review_standing(&mut self, service: &Service, keyword: &str) {
-        let is_good =
-            |login: &Login| login.is_good_in(&service.directory) && !service.settings.read_only;
-        match &self.standing {
-            Standing::Anonymous => {}
-            Standing::Challenged(_) if !["answer", "clear", "email"].contains(&keyword) => {
-                self.standing = Standing::Anonymous;
+impl CcsoSession<'_> {
+    /// Runs before each command. It ends a login that is no longer valid under this snapshot, or
+    /// whose challenge the command leaves unanswered.
+    pub(super) fn revalidate_login(&mut self, snapshot: &ListenerSnapshot, keyword: &str) {
+        let is_valid =
+            |login: &Login| login.is_valid_in(&snapshot.router) && !snapshot.config.read_only;
+        match &self.auth {
+            AuthState::Anonymous => {}
+            AuthState::Challenged(_) if !["answer", "clear", "email"].contains(&keyword) => {
+                self.auth = AuthState::Anonymous;
                 self.reply().status(-523, "Expecting answer or clear; login discarded.");
             }
-            Standing::Challenged(login) | Standing::LoggedIn(login) if !is_good(login) => {
-                self.standing = Standing::Anonymous;
+            AuthState::Challenged(login) | AuthState::LoggedIn(login) if !is_valid(login) => {
+                self.auth = AuthState::Anonymous;
                 self.reply().status(-506, "Your login has ended; log in again.");
             }
             _ => {}
         }
     }
 
-    /// `rest` is the line after its keyword, as it came.
-    pub(super) async fn account_command(
+    /// Handles one of [`COMMANDS`]. `raw_arguments` is the line after its keyword, as it arrived.
+    pub(super) async fn handle_account(
         &mut self,
-        service: &Service,
+        snapshot: &ListenerSnapshot,
         relation: &Arc<Relation>,
         command: &Command<'_>,
-        rest: Bytes,
-    ) -> Verdict {
+        raw_arguments: Bytes,
+    ) -> WriteReply {
         let keyword = command.keyword.as_ref();
         if keyword == "logout" {
-            self.standing = Standing::Anonymous;
-            return Verdict::new(200, "Ok.");
+            self.auth = AuthState::Anonymous;
+            return WriteReply::new(200, "Ok.");
         }
-        if service.settings.read_only {
-            return Verdict::new(517, "Operation failed because the database is read-only.");
+        if snapshot.config.read_only {
+            return WriteReply::new(517, "Operation failed because the database is read-only.");
         }
-        if let Err(over_rate) = self.session.charge(service) {
-            return Verdict::new(400, &format!("{over_rate}."));
+        if let Err(error) = self.conn.check_rate(snapshot) {
+            return WriteReply::new(400, &format!("{error}."));
         }
         let values: Vec<&str> = command.arguments.iter().map(|argument| &*argument.value).collect();
         match (keyword, values.as_slice()) {
-            ("login", [account]) => self.begin_login(service, relation, account, None).await,
+            ("login", [account]) => self.begin_login(snapshot, relation, account, None).await,
             ("xlogin", [method, account]) if let Ok(method) = method.parse() => {
-                self.begin_login(service, relation, account, Some(method)).await
+                self.begin_login(snapshot, relation, account, Some(method)).await
             }
-            ("login" | "xlogin", _) => Verdict::new(
+            ("login" | "xlogin", _) => WriteReply::new(
                 599,
                 "Syntax error: give an alias, after a method's number for xlogin.",
             ),
             ("email", _) => {
-                self.standing = Standing::Anonymous;
-                unavailable_method()
+                self.auth = AuthState::Anonymous;
+                address_login_refused()
             }
-            _ if rest.iter().any(|byte| byte.is_ascii_control() && *byte != b'\t') => {
-                Verdict::new(599, "Syntax error: a control character.")
+            _ if raw_arguments.iter().any(|byte| byte.is_ascii_control() && *byte != b'\t') => {
+                WriteReply::new(599, "Syntax error: a control character.")
             }
-            ("answer", _) => self.continue_login(LoginStep::Answer(rest)).await,
-            ("clear", _) => self.continue_login(LoginStep::Password(rest)).await,
-            _ => self.write(relation, command).await.unwrap_or_else(|refusal| refusal),
+            ("answer", _) => self.continue_login(LoginStep::ChallengeResponse(raw_arguments)).await,
+            ("clear", _) => self.continue_login(LoginStep::Password(raw_arguments)).await,
+            _ => self.handle_write(relation, command).await,
         }
     }
 
     async fn begin_login(
         &mut self,
-        service: &Service,
+        snapshot: &ListenerSnapshot,
         relation: &Arc<Relation>,
         account: &str,
         method: Option<u32>,
-    ) -> Verdict {
-        self.standing = Standing::Anonymous;
-        if method.is_some_and(|method| method & BY_ADDRESS != 0) {
-            return unavailable_method();
+    ) -> WriteReply {
+        self.auth = AuthState::Anonymous;
+        if method.is_some_and(|method| method & ADDRESS_BASED_METHODS != 0) {
+            return address_login_refused();
         }
         if account.contains(char::is_control) {
-            return Verdict::new(599, "Syntax error: a control character.");
+            return WriteReply::new(599, "Syntax error: a control character.");
         }
-        let login = match service
-            .directory
-            .open_login(relation, account, Protocol::Ccso, self.session.client(service))
-            .await
-        {
+        let router = &snapshot.router;
+        let client = self.conn.client_info(snapshot);
+        let login = match router.open_login(relation, account, Protocol::Ccso, client).await {
             Ok(login) => login,
-            Err(refusal) => return refusal,
+            Err(reply) => return reply,
         };
-        let verdict =
-            login.account.login(&LoginStep::Begin { account: account.to_owned(), method }).await;
-        match verdict.code() {
-            // Without a challenge, the server can only have gone by the address.
-            200..=299 => return unavailable_method(),
-            300..=399 => self.standing = Standing::Challenged(login),
+        let step = LoginStep::Begin { account: account.to_owned(), method };
+        let reply = login.session.login(&step).await;
+        match reply.code() {
+            // A server that accepts a login without a challenge must have trusted the address.
+            200..=299 => return address_login_refused(),
+            300..=399 => self.auth = AuthState::Challenged(login),
             _ => {}
         }
-        verdict
+        reply
     }
 
-    async fn continue_login(&mut self, step: LoginStep) -> Verdict {
-        let login = match std::mem::take(&mut self.standing) {
-            Standing::Challenged(login) => login,
-            other => {
-                self.standing = other;
-                return Verdict::new(500, "No login is in progress.");
+    /// Relays the client's response to a challenge.
+    async fn continue_login(&mut self, step: LoginStep) -> WriteReply {
+        let login = match std::mem::take(&mut self.auth) {
+            AuthState::Challenged(login) => login,
+            auth => {
+                self.auth = auth;
+                return WriteReply::new(500, "No login is in progress.");
             }
         };
-        let verdict = login.account.login(&step).await;
-        match verdict.code() {
-            200..=299 => self.standing = Standing::LoggedIn(login),
-            300..=399 => self.standing = Standing::Challenged(login),
+        let reply = login.session.login(&step).await;
+        match reply.code() {
+            200..=299 => self.auth = AuthState::LoggedIn(login),
+            300..=399 => self.auth = AuthState::Challenged(login),
             _ => {}
         }
-        verdict
+        reply
     }
 
-    async fn write(
-        &mut self,
+    /// Sends `add`, `change` or `delete` to the upstream where the client is logged in.
+    async fn handle_write(&mut self, relation: &Relation, command: &Command<'_>) -> WriteReply {
+        let AuthState::LoggedIn(login) = &self.auth else {
+            return WriteReply::new(506, "You must be logged in to use this command.");
+        };
+        let write = match self.translate_write(relation, command) {
+            Ok(write) => write,
+            Err(error) => return WriteReply::new(error.code(), &error.to_string()),
+        };
+        let reply = login.session.write(&write).await;
+        tracing::info!(
+            client = %self.conn.peer,
+            command = %command.keyword,
+            code = reply.code(),
+            "write"
+        );
+        reply
+    }
+
+    fn translate_write(
+        &self,
         relation: &Relation,
         command: &Command<'_>,
-    ) -> Result<Verdict, Verdict> {
-        let Standing::LoggedIn(login) = &self.standing else {
-            return Err(Verdict::new(506, "You must be logged in to use this command."));
-        };
-        let arguments = command.arguments.as_slice();
-        let divider =
-            arguments.iter().position(|own| own.is_keyword("make") || own.is_keyword("force"));
-        let (kind, selection, values) = match (command.keyword.as_ref(), divider) {
-            ("add", _) => (WriteKind::Add, &[][..], arguments),
-            ("delete", _) => (WriteKind::Delete, arguments, &[][..]),
-            (_, Some(at)) if arguments[at].is_keyword("force") => {
-                (WriteKind::Force, &arguments[..at], &arguments[at + 1..])
-            }
-            (_, Some(at)) => (WriteKind::Change, &arguments[..at], &arguments[at + 1..]),
-            (_, None) => (WriteKind::Change, arguments, &[][..]),
-        };
-        if (values.is_empty() && kind != WriteKind::Delete)
-            || values.iter().any(|own| own.field.is_none())
+    ) -> Result<Write, WriteSyntaxError> {
+        let (kind, terms, assignments) = split_write(command);
+        if (assignments.is_empty() && kind != WriteKind::Delete)
+            || assignments.iter().any(|assignment| assignment.field.is_none())
         {
-            return Err(Verdict::new(
-                599,
-                "Syntax error: give field=value for each field to write.",
-            ));
+            return Err(WriteSyntaxError::MissingAssignment);
         }
-        let attribute = |argument: &Argument| match &argument.field {
-            None => Ok(relation.common_name),
-            Some(field) => fields::find(relation, field)
-                .map(|(_, own)| own)
-                .ok_or_else(|| Verdict::new(507, &fields::unknown(field))),
-        };
-        let selector = |own: &Argument| {
-            Ok(Selector {
-                attribute: attribute(own)?,
-                value: own.value.to_string(),
-                quoted: own.quoted,
-            })
-        };
-        let assignment = |own: &Argument| match own.field.as_deref() {
-            Some(field) if field.eq_ignore_ascii_case("password") => {
-                Ok((Written::Password, own.value.to_string()))
-            }
-            _ => Ok((Written::Attribute(attribute(own)?), own.value.to_string())),
-        };
-        let write = Write {
+        let mut selection = Vec::new();
+        for term in terms {
+            selection.push(Selector {
+                attribute: fields::attribute_of(relation, term)?,
+                value: term.value.to_string(),
+                quoted: term.quoted,
+            });
+        }
+        let mut values = Vec::new();
+        for assignment in assignments {
+            let field = match assignment.field.as_deref() {
+                Some(name) if name.eq_ignore_ascii_case("password") => WriteField::Password,
+                _ => WriteField::Attribute(fields::attribute_of(relation, assignment)?),
+            };
+            values.push((field, assignment.value.to_string()));
+        }
+        Ok(Write {
             kind,
-            selection: selection.iter().map(selector).collect::<Result<_, Verdict>>()?,
-            values: values.iter().map(assignment).collect::<Result<_, Verdict>>()?,
+            selection,
+            values,
             limit: self.options.limit,
             add_only: self.options.add_only,
             latin1: self.charset == Charset::Latin1,
-        };
-        let verdict = login.account.write(&write).await;
-        tracing::info!(
-            client = %self.session.peer,
-            command = %command.keyword,
-            code = verdict.code(),
-            "write"
-        );
-        Ok(verdict)
+        })
+    }
+}
+
+/// Why the arguments of a write are rejected before it is sent.
+#[derive(Debug, thiserror::Error)]
+enum WriteSyntaxError {
+    /// There is no value to write, or one of them names no field.
+    #[error("Syntax error: give field=value for each field to write.")]
+    MissingAssignment,
+    /// A term or an assignment names a field that the relation does not have.
+    #[error(transparent)]
+    UnknownField(#[from] UnknownFieldError),
+}
+
+impl WriteSyntaxError {
+    fn code(&self) -> i32 {
+        match self {
+            Self::MissingAssignment => 599,
+            Self::UnknownField(_) => 507,
+        }
+    }
+}
+
+/// Returns the kind of a write, the terms that select its entries, and its assignments.
+fn split_write<'a>(
+    command: &'a Command<'_>,
+) -> (WriteKind, &'a [Argument<'a>], &'a [Argument<'a>]) {
+    let arguments = command.arguments.as_slice();
+    let divider = arguments
+        .iter()
+        .position(|argument| argument.is_keyword("make") || argument.is_keyword("force"));
+    match (command.keyword.as_ref(), divider) {
+        ("add", _) => (WriteKind::Add, &[], arguments),
+        ("delete", _) => (WriteKind::Delete, arguments, &[]),
+        (_, Some(index)) => {
+            let is_forced = arguments[index].is_keyword("force");
+            let kind = if is_forced { WriteKind::Force } else { WriteKind::Change };
+            (kind, &arguments[..index], &arguments[index + 1..])
+        }
+        (_, None) => (WriteKind::Change, arguments, &[]),
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::wire::ccso::{Argument, ReplyWriter};
 
+/// The name of each topic, and the lines of its text.
 const TOPICS: &[(&str, &[&str])] = &[
     (
         "query",
@@ -50,6 +51,7 @@ const TOPICS: &[(&str, &[&str])] = &[
     ("515", &["A repository needs a more specific query, so entries may be missing."]),
 ];
 
+/// Answers `help [client [topic ...]]`. Every client gets the same topics.
 pub(crate) fn help(reply: &mut ReplyWriter<'_>, arguments: &[Argument]) {
     let find = |name: &str| TOPICS.iter().find(|(topic, _)| topic.eq_ignore_ascii_case(name));
     let words: Vec<&str> = arguments.iter().map(|argument| &*argument.value).collect();
@@ -60,7 +62,7 @@ pub(crate) fn help(reply: &mut ReplyWriter<'_>, arguments: &[Argument]) {
             reply.status(-200, "1:native");
             return reply.ok();
         }
-        [only] if *only != "ph" && find(only).is_some() => &words[..],
+        [word] if *word != "ph" && find(word).is_some() => &words[..],
         [_, topics @ ..] => topics,
     };
     if words.iter().any(|word| word.contains('/')) {
@@ -72,11 +74,15 @@ pub(crate) fn help(reply: &mut ReplyWriter<'_>, arguments: &[Argument]) {
     if topics.is_empty() {
         let names: Vec<&str> = TOPICS.iter().map(|(topic, _)| *topic).collect();
         reply.status(-200, "1:These \"native\" help topics are available:");
-        names.chunks(8).for_each(|row| reply.status(-200, &format!("1:{}", row.join(" "))));
+        for row in names.chunks(8) {
+            reply.status(-200, &format!("1:{}", row.join(" ")));
+        }
     }
     for (index, (topic, text)) in topics.iter().filter_map(|topic| find(topic)).enumerate() {
         reply.status(-200, &format!("{}:{topic}:", index + 1));
-        text.iter().for_each(|line| reply.status(-200, &format!("{}: {line}", index + 1)));
+        for line in *text {
+            reply.status(-200, &format!("{}: {line}", index + 1));
+        }
     }
     reply.ok();
 }

@@ -1,4 +1,7 @@
-//! The CCSO (Ph) listener.
+//! The CCSO (Ph) frontend.
+//!
+//! Each request is one line, and requests are answered in order. A query's reply must state its
+//! faults first, so it is written only when every upstream has answered.
 
 mod account;
 mod answer;
@@ -10,60 +13,63 @@ mod query;
 use std::pin::pin;
 use std::sync::Arc;
 
-use account::Standing;
+use account::AuthState;
 use options::Options;
 
-use super::lines::Lines;
-use super::replay::Question;
-use super::{Ended, Service, Session};
-use crate::ir::{Path, Query, Relation};
+use super::lines::LineConn;
+use super::response_cache::CacheKey;
+use super::{CloseReason, ConnInfo, ListenerSnapshot};
+use crate::ir::{Query, Relation, Via};
 use crate::net::Stream;
 use crate::wire::ccso::{Argument, Command, ReplyWriter};
-use crate::wire::{Charset, LineEnds, PATH_NAME, read_path};
+use crate::wire::{Charset, LineEndings, VIA_NAME, parse_via};
 
-struct Conversation<'a> {
-    lines: Lines,
-    session: &'a Session,
+/// The protocol state of one CCSO connection.
+struct CcsoSession<'a> {
+    lines: LineConn,
+    conn: &'a ConnInfo,
     options: Options,
-    standing: Standing,
-    /// Of the next query, if another gateway has sent it.
-    path: Path,
-    /// For replies to the current request.
+    auth: AuthState,
+    /// The Via chain for the next query, if another gateway has sent one.
+    via: Via,
+    /// The character set for replies to the current request.
     charset: Charset,
 }
 
-pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ended>) {
-    let lines = Lines::new(stream, LineEnds::Lf);
-    let mut conversation = Conversation {
-        lines,
-        session: &session,
+/// Serves a CCSO connection until it closes. If `rejection` is set, it only sends that error.
+pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<CloseReason>) {
+    let mut session = CcsoSession {
+        lines: LineConn::new(stream, LineEndings::Lf),
+        conn: &conn,
         options: Options::default(),
-        standing: Standing::Anonymous,
-        path: Path::new(),
+        auth: AuthState::Anonymous,
+        via: Via::new(),
         charset: Charset::Auto,
     };
-    let ended = match refusal {
-        Some(ended) => ended,
-        None => session.converse(pin!(conversation.serve_requests())).await,
+    let reason = match rejection {
+        Some(reason) => reason,
+        None => conn.run_until_aborted(pin!(session.serve_requests())).await,
     };
-    match ended {
-        Ended::Closed => {}
-        Ended::Quit => conversation.reply().status(200, "Bye!"),
-        Ended::TooLong(_) => conversation.reply().status(599, &format!("{ended}.")),
-        Ended::Idle | Ended::Slow => conversation.reply().status(400, &format!("{ended}.")),
-        Ended::Denied => conversation.reply().status(590, &format!("{ended}.")),
-        Ended::Draining | Ended::Crowded => {
-            conversation.reply().status(475, &format!("{ended}; try later."))
+    match reason {
+        CloseReason::Closed => {}
+        CloseReason::Quit => session.reply().status(200, "Bye!"),
+        CloseReason::TooLong(_) => session.reply().status(599, &format!("{reason}.")),
+        CloseReason::IdleTimeout | CloseReason::ReadTimeout => {
+            session.reply().status(400, &format!("{reason}."))
+        }
+        CloseReason::Denied => session.reply().status(590, &format!("{reason}.")),
+        CloseReason::Draining | CloseReason::TooManyConnections => {
+            session.reply().status(475, &format!("{reason}; try later."))
         }
     }
-    conversation.lines.close(&session).await;
+    session.lines.close(&conn).await;
 }
 
-impl Conversation<'_> {
-    async fn serve_requests(&mut self) -> Ended {
+impl CcsoSession<'_> {
+    async fn serve_requests(&mut self) -> CloseReason {
         loop {
-            if let Err(ended) = self.serve_request().await {
-                return ended;
+            if let Err(reason) = self.serve_request().await {
+                return reason;
             }
         }
     }
@@ -72,171 +78,207 @@ impl Conversation<'_> {
         ReplyWriter { out: &mut self.lines.output, charset: self.charset }
     }
 
-    async fn serve_request(&mut self) -> Result<(), Ended> {
-        let line = self.lines.request(self.session).await?;
-        let service = self.session.admitted()?;
-        let (text, charset) = self.options.decode(&line, service.settings.charset);
+    async fn serve_request(&mut self) -> Result<(), CloseReason> {
+        let line = self.lines.read_request_line(self.conn).await?;
+        let snapshot = self.conn.check_acl()?;
+        let (text, charset) = self.options.decode(&line, snapshot.config.charset);
         self.charset = charset;
-        let setting = self.setting();
-        let question = setting.as_ref().map(|setting| Question {
-            service: &service,
-            client: self.session.peer,
-            setting,
+
+        let vary = self.cache_vary();
+        let cache_key = vary.as_ref().map(|vary| CacheKey {
+            snapshot: &snapshot,
+            client: self.conn.peer,
+            vary,
             request: &line,
         });
-        if let Some(repeat) = question.as_ref().and_then(Question::repeat) {
-            if self.charge(&service) {
-                self.lines.output.extend_from_slice(repeat.take());
+        if let Some(hit) = cache_key.as_ref().and_then(CacheKey::lookup) {
+            if self.check_rate(&snapshot) {
+                self.lines.output.extend_from_slice(hit.serve());
             }
             return Ok(());
         }
-        match (Command::parse(&text), &service.settings.relation) {
-            (Ok(None), _) => {}
-            (Ok(Some(command)), Some(relation)) => {
-                if self.options.echo {
-                    self.reply().status(-101, &text);
-                }
-                self.review_standing(&service, &command.keyword);
-                match &*command.keyword {
-                    keyword if account::COMMANDS.contains(&keyword) && self.lines.is_cut_short => {
-                        self.reply().status(599, "The line has no ending; nothing was done.")
-                    }
-                    keyword if account::COMMANDS.contains(&keyword) => {
-                        let rest = line.slice_ref(Command::after_keyword(&line));
-                        self.lines.flush(self.session).await?;
-                        let verdict =
-                            Box::pin(self.account_command(&service, relation, &command, rest))
-                                .await;
-                        self.reply().verdict(&verdict);
-                    }
-                    "query" | "ph" => {
-                        self.query(&service, relation, &command.arguments, question.as_ref())
-                            .await?
-                    }
-                    "quit" | "exit" | "stop" => return Err(Ended::Quit),
-                    _ => self.inform(&service, relation, &command),
-                }
-            }
-            (Ok(_), None) => self.reply().status(475, "This listener has no relation."),
-            (Err(error), _) => {
-                self.session.note_invalid();
+
+        let command = match Command::parse(&text) {
+            Ok(Some(command)) => command,
+            Ok(None) => return Ok(()),
+            Err(error) => {
+                self.conn.record_invalid_request();
                 self.reply().status(599, &format!("Syntax error: {error}."));
+                return Ok(());
             }
+        };
+        let Some(relation) = &snapshot.config.relation else {
+            self.reply().status(475, "This listener has no relation.");
+            return Ok(());
+        };
+        if self.options.echo {
+            self.reply().status(-101, &text);
+        }
+        self.revalidate_login(&snapshot, &command.keyword);
+        match &*command.keyword {
+            keyword if account::COMMANDS.contains(&keyword) => {
+                if self.lines.last_line_unterminated {
+                    self.reply().status(599, "The line has no ending; nothing was done.");
+                    return Ok(());
+                }
+                let raw_arguments = line.slice_ref(Command::after_keyword(&line));
+                self.lines.flush(self.conn).await?;
+                let reply =
+                    Box::pin(self.handle_account(&snapshot, relation, &command, raw_arguments))
+                        .await;
+                self.reply().upstream_reply(&reply);
+            }
+            "query" | "ph" => {
+                self.handle_query(&snapshot, relation, &command.arguments, cache_key.as_ref())
+                    .await?
+            }
+            "quit" | "exit" | "stop" => return Err(CloseReason::Quit),
+            _ => self.handle_local(&snapshot, relation, &command),
         }
         Ok(())
     }
 
-    /// All that shapes the reply to a query besides its line, unless that is too much to say.
-    fn setting(&self) -> Option<[u8; 3]> {
+    /// Returns the session state that affects the reply to a query, for the response cache's key.
+    /// Returns `None` in a state whose replies are not cached.
+    fn cache_vary(&self) -> Option<[u8; 3]> {
         let Options { echo, verbose, external, no_log, .. } = self.options;
-        let is_plain = matches!(self.standing, Standing::Anonymous)
-            && self.path.is_empty()
-            && !echo
-            && !verbose;
-        is_plain.then_some([self.charset as u8, external.into(), no_log.into()])
+        let is_anonymous = matches!(self.auth, AuthState::Anonymous);
+        if !is_anonymous || !self.via.is_empty() || echo || verbose {
+            return None;
+        }
+        Some([self.charset as u8, external.into(), no_log.into()])
     }
 
-    /// False if the query has been refused.
-    fn charge(&mut self, service: &Service) -> bool {
-        let charged = self.session.charge(service);
-        charged.inspect_err(|over_rate| self.reply().status(400, &format!("{over_rate}."))).is_ok()
+    /// Charges a query to the rate limits. If it exceeds them, writes the error and returns false.
+    fn check_rate(&mut self, snapshot: &ListenerSnapshot) -> bool {
+        if let Err(error) = self.conn.check_rate(snapshot) {
+            self.reply().status(400, &format!("{error}."));
+            return false;
+        }
+        true
     }
 
-    /// The commands that need no upstream.
-    fn inform(&mut self, service: &Service, relation: &Relation, command: &Command) {
+    /// Answers the commands that need no upstream.
+    fn handle_local(
+        &mut self,
+        snapshot: &ListenerSnapshot,
+        relation: &Relation,
+        command: &Command,
+    ) {
         let mut reply = ReplyWriter { out: &mut self.lines.output, charset: self.charset };
         let arguments = &command.arguments;
         match &*command.keyword {
-            "fields" => fields::describe(&mut reply, relation, arguments, is_writable(service)),
-            "siteinfo" => siteinfo(&mut reply, service, relation),
-            "status" if service.settings.read_only => {
+            "fields" => fields::describe(&mut reply, relation, arguments, is_writable(snapshot)),
+            "siteinfo" => write_siteinfo(&mut reply, snapshot, relation),
+            "status" if snapshot.config.read_only => {
                 reply.status(201, "Database ready, read-only.")
             }
             "status" => reply.status(200, "Database ready."),
             "set" => self.options.set(&mut reply, arguments),
             "help" => help::help(&mut reply, arguments),
-            "id" if let [Argument { field: Some(name), value, .. }] = &arguments[..]
-                && name == PATH_NAME =>
-            {
-                self.path = read_path(value);
-                reply.status(200, "Thanks.");
-            }
             "id" => {
-                let id: Vec<&str> = arguments.iter().map(|argument| &*argument.value).collect();
-                tracing::debug!(client = %self.session.peer, ?id, "client identified itself");
+                if let [Argument { field: Some(name), value, .. }] = &arguments[..]
+                    && name == VIA_NAME
+                {
+                    self.via = parse_via(value);
+                } else {
+                    let id: Vec<&str> = arguments.iter().map(|argument| &*argument.value).collect();
+                    tracing::debug!(client = %self.conn.peer, ?id, "client identified itself");
+                }
                 reply.status(200, "Thanks.");
             }
-            other => {
-                self.session.note_invalid();
-                reply.status(598, &format!("{other}:Command not recognized."));
+            keyword => {
+                self.conn.record_invalid_request();
+                reply.status(598, &format!("{keyword}:Command not recognized."));
             }
         }
     }
 
-    async fn query(
+    /// Executes a query and writes its reply, which is stored under `cache_key` if it is cacheable.
+    async fn handle_query(
         &mut self,
-        service: &Service,
+        snapshot: &ListenerSnapshot,
         relation: &Arc<Relation>,
         arguments: &[Argument<'_>],
-        question: Option<&Question<'_>>,
-    ) -> Result<(), Ended> {
-        let path = std::mem::take(&mut self.path);
-        if !self.charge(service) {
+        cache_key: Option<&CacheKey<'_>>,
+    ) -> Result<(), CloseReason> {
+        let via = std::mem::take(&mut self.via);
+        if !self.check_rate(snapshot) {
             return Ok(());
         }
         let (query, columns) = match query::translate(relation, arguments) {
             Ok(translated) => translated,
-            Err(complaints) => {
-                self.session.note_invalid();
-                complaints.iter().for_each(|(code, text)| self.reply().status(-code, text));
+            Err(errors) => {
+                self.conn.record_invalid_request();
+                for error in &errors {
+                    self.reply().status(-error.code(), &error.to_string());
+                }
                 self.reply().status(500, "Did not understand query.");
                 return Ok(());
             }
         };
-        let query = Query { path, external: self.options.external, ..query };
-        let (plan, report) = self.session.plan(service, query, self.options.no_log);
+        let query = Query { via, external: self.options.external, ..query };
+        let (plan, mut query_log) = self.conn.plan(snapshot, query, self.options.no_log);
         if self.options.verbose {
-            self.reply().status(-100, &format!("Searching {} data repositories.", plan.legs.len()));
+            self.reply()
+                .status(-100, &format!("Searching {} data repositories.", plan.sub_queries.len()));
         }
-        // Earlier pipelined replies must not wait for this query's upstreams.
-        self.lines.flush(self.session).await?;
-        let login = if let Standing::LoggedIn(login) = &self.standing { Some(login) } else { None };
-        let (mut merged, summary) = match report.merge(&plan, login).await {
-            Ok(found) => found,
-            Err(too_many) => {
-                self.reply().status(502, &format!("{too_many}."));
+        // Earlier pipelined replies must not wait for this query's upstreams. The flush also leaves
+        // the output buffer to this reply alone, so that it can be cached from there.
+        self.lines.flush(self.conn).await?;
+
+        let login = match &self.auth {
+            AuthState::LoggedIn(login) => Some(login),
+            AuthState::Anonymous | AuthState::Challenged(_) => None,
+        };
+        let result = plan.execute(snapshot.config.max_records, login).await;
+        query_log.record(&result);
+        let log_fields = query_log.finish();
+        let mut result = match result {
+            Ok(result) => result,
+            Err(error) => {
+                self.reply().status(502, &format!("{error}."));
                 return Ok(());
             }
         };
-        if answer::begin(&mut self.reply(), &merged) {
-            for (index, record) in merged.records.iter().enumerate() {
-                answer::entry(&mut self.reply(), index + 1, record, &columns);
-                if self.lines.has_much_output() {
-                    merged.grounds = None;
-                    self.lines.flush(self.session).await?;
+
+        answer::write_head(&mut self.reply(), &result);
+        if !result.records.is_empty() {
+            for (index, record) in result.records.iter().enumerate() {
+                answer::write_entry(&mut self.reply(), index + 1, record, &columns);
+                if self.lines.should_flush() {
+                    // The buffer will no longer hold the whole reply, so it must not be cached.
+                    result.validators = None;
+                    self.lines.flush(self.conn).await?;
                 }
             }
             self.reply().ok();
         }
-        if let Some((question, grounds)) = question.zip(merged.grounds) {
-            question.keep(&self.lines.output, grounds, summary);
+        if let Some(cache_key) = cache_key
+            && let Some(validators) = result.validators
+        {
+            cache_key.insert(&self.lines.output, validators, log_fields);
         }
         Ok(())
     }
 }
 
-fn is_writable(service: &Service) -> bool {
-    !service.settings.read_only && service.directory.has_accounts()
+/// Returns whether clients of this listener can log in and write.
+fn is_writable(snapshot: &ListenerSnapshot) -> bool {
+    !snapshot.config.read_only && snapshot.router.has_accounts()
 }
 
-fn siteinfo(reply: &mut ReplyWriter<'_>, service: &Service, relation: &Relation) {
+/// Answers `siteinfo`. A configured item replaces the built-in one of the same name.
+fn write_siteinfo(reply: &mut ReplyWriter<'_>, snapshot: &ListenerSnapshot, relation: &Relation) {
     let mut items = vec![("version", concat!("nomengate ", env!("CARGO_PKG_VERSION")))];
     if relation.find("email").is_some() {
         items.extend([("mailfield", "email"), ("mailbox", "email")]);
     }
-    items.extend(is_writable(service).then_some(("authenticate", "128:256")));
-    let configured = &service.settings.siteinfo;
-    items.retain(|(name, _)| configured.iter().all(|(own, _)| own != name));
+    if is_writable(snapshot) {
+        items.push(("authenticate", "128:256"));
+    }
+    let configured = &snapshot.config.siteinfo;
+    items.retain(|(name, _)| configured.iter().all(|(configured_name, _)| configured_name != name));
     items.extend(configured.iter().map(|(name, value)| (name.as_str(), value.as_str())));
     for (index, (name, value)) in items.iter().enumerate() {
         reply.status(-200, &format!("{}:{name}:{value}", index + 1));

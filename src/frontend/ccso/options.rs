@@ -1,37 +1,74 @@
-//! The session options of `set` (RFC 2378 §3.5).
+//! The per-connection options, and the `set` command that changes them (RFC 2378 §3.5).
 
 use std::borrow::Cow;
 
 use crate::wire::Charset;
 use crate::wire::ccso::{Argument, ReplyWriter};
 
+/// The options of one connection, which last until it closes.
 #[derive(Default)]
 pub(crate) struct Options {
+    /// Whether each command is repeated before its reply.
     pub echo: bool,
+    /// Whether a query reports how many upstreams it searches.
     pub verbose: bool,
+    /// The maximum number of entries that one write may affect.
     pub limit: Option<u32>,
+    /// Whether writes are forbidden to overwrite a value.
     pub add_only: bool,
+    /// Whether the values in queries are kept out of the access log.
     pub no_log: bool,
+    /// Whether the client has asked to be treated as one from outside the site.
     pub external: bool,
-    /// Chosen by the client, or shown by the bytes it sent.
+    /// The character set that the client chose, or that was detected from the bytes it sent.
     charset: Option<Charset>,
 }
 
+/// Why one argument of `set` is rejected.
+#[derive(Debug, thiserror::Error)]
+enum OptionError {
+    /// A switch was given a value other than `on` or `off`.
+    #[error("use on or off")]
+    InvalidSwitch,
+    /// The limit is not a positive number.
+    #[error("use a number")]
+    InvalidLimit,
+    /// The character set is not supported.
+    #[error("use utf-8, iso-8859-1 or us-ascii")]
+    UnknownCharset,
+    /// There is no option of that name.
+    #[error("unknown option")]
+    UnknownOption,
+}
+
+impl OptionError {
+    fn code(&self) -> i32 {
+        match self {
+            Self::InvalidSwitch | Self::InvalidLimit | Self::UnknownCharset => 512,
+            Self::UnknownOption => 513,
+        }
+    }
+}
+
 impl Options {
-    /// The text of a request, and the character set to reply in.
+    /// Returns the text of a request, and the character set to reply in. Under `auto`, one line that
+    /// is not UTF-8 switches the connection to Latin-1.
     pub(crate) fn decode<'a>(
         &mut self,
         line: &'a [u8],
-        listener: Charset,
+        listener_charset: Charset,
     ) -> (Cow<'a, str>, Charset) {
-        let text = self.charset.unwrap_or(listener).decode(line);
+        let mut charset = self.charset.unwrap_or(listener_charset);
+        let text = charset.decode(line);
         // Text that had to be converted was not UTF-8.
-        if let (Charset::Auto, Cow::Owned(_)) = (self.charset.unwrap_or(listener), &text) {
-            self.charset = Some(Charset::Latin1);
+        if charset == Charset::Auto && matches!(text, Cow::Owned(_)) {
+            charset = Charset::Latin1;
+            self.charset = Some(charset);
         }
-        (text, self.charset.unwrap_or(listener))
+        (text, charset)
     }
 
+    /// Answers `set`, which lists the options if it has no arguments.
     pub(crate) fn set(&mut self, reply: &mut ReplyWriter<'_>, arguments: &[Argument]) {
         if arguments.is_empty() {
             self.list(reply);
@@ -42,9 +79,9 @@ impl Options {
                 Some(name) => (name.to_ascii_lowercase(), argument.value.to_ascii_lowercase()),
                 None => (argument.value.to_ascii_lowercase(), "on".to_owned()),
             };
-            match self.set_one(&name, &value) {
+            match self.set_option(&name, &value) {
                 Ok(()) => recognized = true,
-                Err((code, problem)) => reply.status(-code, &format!("{name}:{problem}")),
+                Err(error) => reply.status(-error.code(), &format!("{name}:{error}")),
             }
         }
         if recognized {
@@ -54,11 +91,11 @@ impl Options {
         }
     }
 
-    fn set_one(&mut self, name: &str, value: &str) -> Result<(), (i32, &'static str)> {
+    fn set_option(&mut self, name: &str, value: &str) -> Result<(), OptionError> {
         let switch = match value {
             "on" => Ok(true),
             "off" => Ok(false),
-            _ => Err((512, "use on or off")),
+            _ => Err(OptionError::InvalidSwitch),
         };
         match name {
             "echo" => self.echo = switch?,
@@ -66,29 +103,30 @@ impl Options {
             "addonly" => self.add_only = switch?,
             "nolog" => self.no_log = switch?,
             "external" => self.external = switch?,
-            "limit" => {
-                self.limit = Some(
-                    value.parse().ok().filter(|limit| *limit > 0).ok_or((512, "use a number"))?,
-                )
-            }
-            "charset" => {
-                let known = Charset::NAMES.iter().find(|(own, _)| *own == value);
-                self.charset = Some(known.ok_or((512, "use utf-8, iso-8859-1 or us-ascii"))?.1);
-            }
-            _ => return Err((513, "unknown option")),
+            "limit" => match value.parse() {
+                Ok(limit) if limit > 0 => self.limit = Some(limit),
+                _ => return Err(OptionError::InvalidLimit),
+            },
+            "charset" => match Charset::NAMES.iter().find(|(label, _)| *label == value) {
+                Some((_, charset)) => self.charset = Some(*charset),
+                None => return Err(OptionError::UnknownCharset),
+            },
+            _ => return Err(OptionError::UnknownOption),
         }
         Ok(())
     }
 
     fn list(&self, reply: &mut ReplyWriter<'_>) {
         let switch = |on| if on { "on" } else { "off" };
-        let named =
-            Charset::NAMES.iter().find(|(name, own)| *own == reply.charset && *name != "auto");
+        let charset = Charset::NAMES
+            .iter()
+            .find(|(label, charset)| *charset == reply.charset && *label != "auto")
+            .map_or("utf-8", |(label, _)| label);
         let limit = self.limit.map_or("default".to_owned(), |limit| limit.to_string());
         for (name, value) in [
             ("echo", switch(self.echo)),
             ("limit", &limit),
-            ("charset", named.map_or("utf-8", |(name, _)| name)),
+            ("charset", charset),
             ("verbose", switch(self.verbose)),
             ("addonly", switch(self.add_only)),
             ("nolog", switch(self.no_log)),

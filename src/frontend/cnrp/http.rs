@@ -1,4 +1,7 @@
-//! CNRP's HTTP transport (§7.1). HTTP statuses are only for HTTP's own errors (§4.2.4.1).
+//! CNRP's HTTP transport (§7.1).
+//!
+//! HTTP error statuses are only for errors in HTTP itself (§4.2.4.1). CNRP's errors are reported in
+//! the results document.
 
 use std::convert::Infallible;
 use std::pin::pin;
@@ -14,143 +17,152 @@ use hyper::service::service_fn;
 use hyper::{HeaderMap, Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 
-use super::paced::Paced;
-use super::resolve::{Asker, resolve};
-use crate::frontend::lines::Lines;
-use crate::frontend::{Ended, Service, Session};
+use super::resolve::{RequestCtx, resolve};
+use super::timeout_stream::TimeoutStream;
+use crate::frontend::lines::LineConn;
+use crate::frontend::{CloseReason, ConnInfo, ListenerSnapshot};
 use crate::net::Stream;
 use crate::net::http::{BodyError, read_body, response, text_response};
 use crate::wire::cnrp::{MEDIA_TYPES, ResultsWriter};
-use crate::wire::{LineEnds, PATH_NAME, read_path};
+use crate::wire::{LineEndings, VIA_NAME, parse_via};
 
-const PATH_HEADER: HeaderName = HeaderName::from_static(PATH_NAME);
-const MOST_BODY_BYTES: usize = 256 << 10;
-const MOST_HEAD_BYTES: usize = 32 << 10;
+const VIA_HEADER: HeaderName = HeaderName::from_static(VIA_NAME);
+const MAX_BODY_BYTES: usize = 256 << 10;
+const MAX_HEAD_BYTES: usize = 32 << 10;
 
-pub(crate) async fn serve(mut stream: Stream, session: Session, refusal: Option<Ended>) {
-    let ended = match refusal {
-        Some(ended) => ended,
-        None => session.converse(pin!(converse(&mut stream, &session))).await,
+/// Serves a CNRP connection until it closes. If `rejection` is set, it only sends that error.
+pub(crate) async fn serve(mut stream: Stream, conn: ConnInfo, rejection: Option<CloseReason>) {
+    let reason = match rejection {
+        Some(reason) => reason,
+        None => conn.run_until_aborted(pin!(serve_http(&mut stream, &conn))).await,
     };
-    let mut lines = Lines::new(stream, LineEnds::Lf);
-    if let Some(status) = status_for(ended) {
-        let length = ended.to_string().len() + 2;
+    // hyper is done with the stream, or never had it, so a last response is written directly.
+    let mut lines = LineConn::new(stream, LineEndings::Lf);
+    if let Some(status) = status_for(reason) {
+        let length = reason.to_string().len() + 2;
         let head = format!(
             "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Type: text/plain\r\nContent-Length: {length}"
         );
-        lines.output.extend(format!("{head}\r\n\r\n{ended}.\n").bytes());
+        lines.output.extend(format!("{head}\r\n\r\n{reason}.\n").bytes());
     }
-    lines.close(&session).await;
+    lines.close(&conn).await;
 }
 
-fn status_for(ended: Ended) -> Option<StatusCode> {
-    match ended {
-        Ended::Quit | Ended::Closed | Ended::Idle => None,
-        Ended::Slow => Some(StatusCode::REQUEST_TIMEOUT),
-        Ended::TooLong(_) => Some(StatusCode::PAYLOAD_TOO_LARGE),
-        Ended::Denied => Some(StatusCode::FORBIDDEN),
-        Ended::Crowded | Ended::Draining => Some(StatusCode::SERVICE_UNAVAILABLE),
+/// Returns the HTTP status that reports a close, or `None` if the close needs no response.
+fn status_for(reason: CloseReason) -> Option<StatusCode> {
+    match reason {
+        CloseReason::Quit | CloseReason::Closed | CloseReason::IdleTimeout => None,
+        CloseReason::ReadTimeout => Some(StatusCode::REQUEST_TIMEOUT),
+        CloseReason::TooLong(_) => Some(StatusCode::PAYLOAD_TOO_LARGE),
+        CloseReason::Denied => Some(StatusCode::FORBIDDEN),
+        CloseReason::TooManyConnections | CloseReason::Draining => {
+            Some(StatusCode::SERVICE_UNAVAILABLE)
+        }
     }
 }
 
-async fn converse(stream: &mut Stream, session: &Session) -> Ended {
-    let answering = AtomicBool::new(false);
-    let mut paced = Paced::new(stream, session, &answering);
+/// Lets hyper serve requests until the connection ends. On a drain, the current one is finished.
+async fn serve_http(stream: &mut Stream, conn: &ConnInfo) -> CloseReason {
+    let is_handling = AtomicBool::new(false);
+    let mut stream = TimeoutStream::new(stream, conn, &is_handling);
     let service = service_fn(|request| async {
-        answering.store(true, Ordering::Relaxed);
-        let mut response = Box::pin(respond(session, request)).await.unwrap_or_else(|ended| {
-            session.note_end(ended);
-            text_response(
-                status_for(ended).unwrap_or(StatusCode::BAD_REQUEST),
-                &format!("{ended}."),
-            )
-        });
-        if session.entrance.retired.is_cancelled() || response.status() != StatusCode::OK {
+        is_handling.store(true, Ordering::Relaxed);
+        let mut response = match Box::pin(handle_request(conn, request)).await {
+            Ok(response) => response,
+            Err(reason) => {
+                conn.record_close(reason);
+                let status = status_for(reason).unwrap_or(StatusCode::BAD_REQUEST);
+                text_response(status, &format!("{reason}."))
+            }
+        };
+        if conn.listener.accept_stopped.is_cancelled() || response.status() != StatusCode::OK {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        answering.store(false, Ordering::Relaxed);
+        is_handling.store(false, Ordering::Relaxed);
         Ok::<_, Infallible>(response)
     });
-    let outcome = {
+    let result = {
         let mut builder = http1::Builder::new();
-        builder.half_close(true).title_case_headers(true).max_buf_size(MOST_HEAD_BYTES);
+        builder.half_close(true).title_case_headers(true).max_buf_size(MAX_HEAD_BYTES);
         // Otherwise hyper copies each body to a buffer that it never shrinks.
         builder.writev(true);
-        let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut paced), service));
+        let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut stream), service));
         tokio::select! {
             biased;
-            outcome = connection.as_mut() => outcome,
-            () = session.drained() => {
+            result = connection.as_mut() => result,
+            () = conn.drain_signal() => {
                 connection.as_mut().graceful_shutdown();
                 connection.await
             }
         }
     };
-    if outcome.is_err_and(|error| error.is_parse()) {
-        session.note_invalid();
+    if result.is_err_and(|error| error.is_parse()) {
+        conn.record_invalid_request();
     }
-    if paced.was_trickled() { Ended::Slow } else { Ended::Closed }
+    if stream.timed_out_mid_request() { CloseReason::ReadTimeout } else { CloseReason::Closed }
 }
 
-async fn respond(
-    session: &Session,
+async fn handle_request(
+    conn: &ConnInfo,
     request: Request<Incoming>,
-) -> Result<Response<Full<Bytes>>, Ended> {
-    let service = session.admitted()?;
+) -> Result<Response<Full<Bytes>>, CloseReason> {
+    let snapshot = conn.check_acl()?;
     let (head, body) = request.into_parts();
     let media_type = match (head.uri.path(), head.method, media_type(&head.headers)) {
         ("/", Method::POST, Some(media_type)) => media_type,
-        ("/", Method::POST, None) => return Ok(usage(session, StatusCode::UNSUPPORTED_MEDIA_TYPE)),
-        ("/", ..) => return Ok(usage(session, StatusCode::METHOD_NOT_ALLOWED)),
-        _ => return Ok(usage(session, StatusCode::NOT_FOUND)),
+        ("/", Method::POST, None) => {
+            return Ok(usage_response(conn, StatusCode::UNSUPPORTED_MEDIA_TYPE));
+        }
+        ("/", ..) => return Ok(usage_response(conn, StatusCode::METHOD_NOT_ALLOWED)),
+        _ => return Ok(usage_response(conn, StatusCode::NOT_FOUND)),
     };
-    let document = read_body(body, MOST_BODY_BYTES, service.settings.read_timeout).await;
+    let document = read_body(body, MAX_BODY_BYTES, snapshot.config.read_timeout).await;
     let document = document.map_err(|error| match error {
-        BodyError::TooLarge => Ended::TooLong(MOST_BODY_BYTES),
-        BodyError::TooSlow => Ended::Slow,
-        BodyError::Broken => Ended::Closed,
+        BodyError::TooLarge => CloseReason::TooLong(MAX_BODY_BYTES),
+        BodyError::TooSlow => CloseReason::ReadTimeout,
+        BodyError::Broken => CloseReason::Closed,
     })?;
-    if let Err(over_rate) = session.charge(&service) {
+    if let Err(error) = conn.check_rate(&snapshot) {
         let mut results = ResultsWriter::new();
-        results.status("4.2.1", None, &over_rate.to_string());
-        let mut refusal = response(StatusCode::TOO_MANY_REQUESTS, media_type, results.finish());
-        refusal.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
-        return Ok(refusal);
+        results.status("4.2.1", None, &error.to_string());
+        let mut response = response(StatusCode::TOO_MANY_REQUESTS, media_type, results.finish());
+        response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        return Ok(response);
     }
-    let path = head
-        .headers
-        .get(PATH_HEADER)
-        .and_then(|own| own.to_str().ok())
-        .map(read_path)
-        .unwrap_or_default();
-    let own_uri = own_uri(session, &service, &head.headers);
-    Ok(response(
-        StatusCode::OK,
-        media_type,
-        resolve(Asker { session, service: &service, own_uri: &own_uri, path }, &document).await,
-    ))
+    let via_header = head.headers.get(VIA_HEADER).and_then(|value| value.to_str().ok());
+    let via = via_header.map(parse_via).unwrap_or_default();
+    let service_uri = service_uri(conn, &snapshot, &head.headers);
+    let ctx = RequestCtx { conn, snapshot: &snapshot, service_uri: &service_uri, via };
+    let results = resolve(ctx, &document).await;
+    Ok(response(StatusCode::OK, media_type, results))
 }
 
-fn own_uri(session: &Session, service: &Service, headers: &HeaderMap) -> String {
-    let scheme = if service.tls.is_some() { "https://" } else { "http://" };
+/// Returns the URI that the client used to reach this listener.
+fn service_uri(conn: &ConnInfo, snapshot: &ListenerSnapshot, headers: &HeaderMap) -> String {
+    let scheme = if snapshot.tls.is_some() { "https://" } else { "http://" };
     match headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok()) {
         Some(host) => [scheme, host.as_str(), "/"].concat(),
-        None => format!("{scheme}{}/", session.local),
+        None => format!("{scheme}{}/", conn.local),
     }
 }
 
-/// The type to reply in. A request that names none, or curl's default, is taken for XML.
+/// Returns the media type to reply in, or `None` if the request's type is not supported. A request
+/// that names no type, or curl's default type, is taken to be XML.
 fn media_type(headers: &HeaderMap) -> Option<&'static str> {
-    let given = headers.get(CONTENT_TYPE).map_or(Some(""), |value| value.to_str().ok())?;
-    let end = given.bytes().position(|byte| byte == b';').unwrap_or(given.len());
-    match given[..end].trim_ascii() {
+    let content_type = match headers.get(CONTENT_TYPE) {
+        Some(value) => value.to_str().ok()?,
+        None => "",
+    };
+    let end = content_type.bytes().position(|byte| byte == b';').unwrap_or(content_type.len());
+    match content_type[..end].trim_ascii() {
         "" | "application/x-www-form-urlencoded" => Some(MEDIA_TYPES[0]),
-        given => MEDIA_TYPES.into_iter().find(|known| known.eq_ignore_ascii_case(given)),
+        requested => MEDIA_TYPES.into_iter().find(|known| known.eq_ignore_ascii_case(requested)),
     }
 }
 
-fn usage(session: &Session, status: StatusCode) -> Response<Full<Bytes>> {
-    session.note_invalid();
+/// Records a request that is not for CNRP, and returns a response that says how to use the service.
+fn usage_response(conn: &ConnInfo, status: StatusCode) -> Response<Full<Bytes>> {
+    conn.record_invalid_request();
     let mut response = text_response(
         status,
         "This is a CNRP service. POST a <cnrp> document to / as application/xml.",

@@ -1,8 +1,12 @@
-//! The CNRP listener.
+//! The CNRP frontend.
+//!
+//! `http` carries the documents, `resolve` answers each one, and `query` translates it to the IR.
+//! Section numbers in these modules refer to draft 06 of the CNRP specification.
 
 mod http;
-mod paced;
 mod query;
 mod resolve;
+mod status;
+mod timeout_stream;
 
 pub(crate) use http::serve;

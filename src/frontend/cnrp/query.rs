@@ -1,117 +1,146 @@
-//! From a CNRP query to the IR.
+//! Translates a CNRP query to the IR.
+//!
+//! A property that cannot be used does not fail the query. It is left out, with a warning.
 
 use std::sync::Arc;
 
+use super::status::{RequestError, Warning};
 use crate::ir::text::words;
-use crate::ir::{Attribute, Comparison, Hint, Pattern, Predicate, Protocol, Query, Relation};
-use crate::router::Target;
-use crate::wire::cnrp::{Property, without_prefix};
+use crate::ir::{
+    Attribute, CnrpProperty, Comparison, Pattern, Predicate, Protocol, Query, Relation,
+};
+use crate::router::BoundUpstream;
+use crate::wire::cnrp::{Property, strip_property_prefix};
 
-const MOST_PROPERTIES: usize = 256;
-const MOST_TEXT_BYTES: usize = 16 << 10;
+pub(super) const MAX_PROPERTIES: usize = 256;
+pub(super) const MAX_TEXT_BYTES: usize = 16 << 10;
 
-/// A status code and its text.
-pub(crate) type Notice = (&'static str, String);
-
-pub(crate) fn by_id(relation: &Arc<Relation>, id: &str) -> Result<Query, Notice> {
-    let key =
-        relation.key.ok_or(("5.1.0", "The resources of this service have no ids".to_owned()))?;
-    Ok(query(relation, relation.compare(key, Comparison::Whole, Pattern::literal(id))))
+/// Translates a query for the resource that has this id.
+pub(crate) fn by_id(relation: &Arc<Relation>, id: &str) -> Result<Query, RequestError> {
+    let key = relation.key.ok_or(RequestError::NoIds)?;
+    Ok(new_query(relation, relation.compare(key, Comparison::Whole, Pattern::literal(id))))
 }
 
-/// Also returns a notice for each property that is ignored.
-pub(crate) fn by_name(
+/// Translates a query by common name, and returns a warning for each property that is ignored.
+/// `upstreams` are those that a `dataseturi` property may name.
+pub(crate) fn by_name<'a>(
     relation: &Arc<Relation>,
     common_name: &str,
-    properties: &[Property],
-    datasets: &[&Arc<Target>],
-) -> Result<(Query, Vec<Notice>), Notice> {
+    properties: &'a [Property],
+    upstreams: &[&Arc<BoundUpstream>],
+) -> Result<(Query, Vec<Warning<'a>>), RequestError> {
     if words(common_name).next().is_none() {
-        return Err(("4.1.0", "The common name has no word in it".to_owned()));
+        return Err(RequestError::EmptyName);
     }
-    let length = common_name.len() + properties.iter().map(|p| p.value.len()).sum::<usize>();
-    if properties.len() > MOST_PROPERTIES || length > MOST_TEXT_BYTES {
-        let limits =
-            format!("at most {MOST_PROPERTIES} properties and {MOST_TEXT_BYTES} bytes of text");
-        return Err(("4.2.0", format!("A query can have {limits}")));
+    let value_bytes: usize = properties.iter().map(|property| property.value.len()).sum();
+    if properties.len() > MAX_PROPERTIES || common_name.len() + value_bytes > MAX_TEXT_BYTES {
+        return Err(RequestError::TooLarge);
     }
-    let like = |attribute, value: &str| match value {
-        "*" => Predicate::Always(true),
-        _ => relation.compare(attribute, Comparison::Like, Pattern::starred(value)),
-    };
-    let (mut notices, mut range) = (Vec::new(), None);
-    let mut as_sent = Vec::new();
-    let mut sources: Option<Vec<Predicate>> = None;
-    let mut hints: Vec<(Attribute, Vec<Predicate>)> = Vec::new();
-    for Property { name, kind, value } in properties {
-        let ignored = |why: &str| ("3.1.1", format!("The property '{name}' was ignored: {why}"));
-        let attribute = relation.find(without_prefix(name)).or_else(|| relation.find(name));
-        match (name.to_ascii_lowercase().as_str(), attribute) {
-            ("range", _) => match (range, parse_range(value)) {
-                (None, Some(parsed)) => range = Some(parsed),
-                _ => notices.push(ignored("give one start and length, counted from 1, as in 1-5")),
-            },
-            ("dataseturi", _) if value == "*" => {
-                sources.get_or_insert_default().push(Predicate::Always(true))
+    let mut warnings = Vec::new();
+    let mut range = None;
+    // These are the properties as the client sent them, for passing on to CNRP upstreams.
+    let mut cnrp_properties = Vec::new();
+    // This stays `None` unless a dataset is named. An empty list matches no record.
+    let mut datasets: Option<Vec<Predicate>> = None;
+    let mut conditions: Vec<(Attribute, Vec<Predicate>)> = Vec::new();
+    for Property { name, value_type: kind, value } in properties {
+        let ignored = |reason| Warning::IgnoredProperty { name, reason };
+        if name.eq_ignore_ascii_case("range") {
+            match parse_range(value) {
+                Some(parsed) if range.is_none() => range = Some(parsed),
+                _ => warnings.push(ignored("give one start and length, counted from 1, as in 1-5")),
             }
-            ("dataseturi", _) => {
-                let found = datasets.iter().find(|target| target.dataset() == value);
-                let place = found.map(|target| Pattern::literal(&target.binding.origin.location));
-                sources
-                    .get_or_insert_default()
-                    .extend(place.map(|place| {
-                        relation.compare(relation.source(), Comparison::Whole, place)
-                    }));
-                notices.extend(
-                    found
-                        .is_none()
-                        .then(|| ("3.1.5", format!("The dataset {value} is not served here"))),
-                );
+            continue;
+        }
+        if name.eq_ignore_ascii_case("dataseturi") {
+            let alternatives = datasets.get_or_insert_default();
+            match dataset_predicate(relation, value, upstreams) {
+                Some(predicate) => alternatives.push(predicate),
+                None => warnings.push(Warning::UnknownDataset(value)),
             }
-            (_, None) => notices.push(ignored("this service does not know it")),
-            _ if words(value).next().is_none() => notices.push(ignored("it has no value")),
-            // §4.2.1.1: repeats of one property are alternatives.
-            (_, Some(attribute)) => {
-                let condition = like(attribute, value);
-                let term = if let Predicate::Term(term) = &condition {
-                    Some(Arc::clone(term))
-                } else {
-                    None
-                };
-                as_sent.push(Hint { attribute, kind: kind.clone(), term });
-                match hints.iter_mut().find(|(own, _)| *own == attribute) {
-                    Some((_, alternatives)) => alternatives.push(condition),
-                    None => hints.push((attribute, vec![condition])),
-                }
-            }
+            continue;
+        }
+        let Some(attribute) =
+            relation.find(strip_property_prefix(name)).or_else(|| relation.find(name))
+        else {
+            warnings.push(ignored("this service does not know it"));
+            continue;
+        };
+        if words(value).next().is_none() {
+            warnings.push(ignored("it has no value"));
+            continue;
+        }
+        let predicate = like(relation, attribute, value);
+        let term = match &predicate {
+            Predicate::Term(term) => Some(Arc::clone(term)),
+            _ => None,
+        };
+        cnrp_properties.push(CnrpProperty { attribute, value_type: kind.clone(), term });
+        // Repeats of one property are alternatives (§4.2.1.1).
+        match conditions.iter_mut().find(|(seen, _)| *seen == attribute) {
+            Some((_, alternatives)) => alternatives.push(predicate),
+            None => conditions.push((attribute, vec![predicate])),
         }
     }
-    // §4.2.1.1: their order is an order of preference.
-    let ranked = hints.iter().filter(|(_, alternatives)| alternatives.len() > 1);
-    let preferences = ranked.flat_map(|(_, alternatives)| alternatives.clone()).collect();
-    let hints =
-        hints.into_iter().map(|(_, alternatives)| alternatives).chain(sources).map(Predicate::any);
-    let mut query = query(
-        relation,
-        Predicate::all([like(relation.common_name, common_name)].into_iter().chain(hints)),
-    );
-    (query.arrangement.preferences, query.hints) = (preferences, as_sent);
+    // The order of a property's alternatives is an order of preference (§4.2.1.1).
+    let preferences = conditions
+        .iter()
+        .filter(|(_, alternatives)| alternatives.len() > 1)
+        .flat_map(|(_, alternatives)| alternatives.clone())
+        .collect();
+    let name_predicate = like(relation, relation.common_name, common_name);
+    let property_predicates = conditions
+        .into_iter()
+        .map(|(_, alternatives)| alternatives)
+        .chain(datasets)
+        .map(Predicate::any);
+    let predicate = Predicate::all([name_predicate].into_iter().chain(property_predicates));
+    let mut query = new_query(relation, predicate);
+    query.paging.preferences = preferences;
+    query.cnrp_properties = cnrp_properties;
     if let Some((start, length)) = range {
-        (query.arrangement.skip, query.arrangement.limit) = (start - 1, Some(length));
+        query.paging.offset = start - 1;
+        query.paging.limit = Some(length);
     }
-    Ok((query, notices))
+    Ok((query, warnings))
 }
 
-fn query(relation: &Arc<Relation>, predicate: Predicate) -> Query {
+fn new_query(relation: &Arc<Relation>, predicate: Predicate) -> Query {
     let mut query = Query::new(relation, predicate, Protocol::Cnrp);
-    query.arrangement.repeatable = true;
-    query.takes_referrals = true;
+    query.paging.stable_order = true;
+    query.accepts_referrals = true;
     query
 }
 
-/// §4.1.3 writes `1-5`, and appendix A.1 writes `1,5`.
+/// Returns the predicate for one value of an attribute. A lone `*` matches every record.
+fn like(relation: &Relation, attribute: Attribute, value: &str) -> Predicate {
+    if value == "*" {
+        return Predicate::Always(true);
+    }
+    relation.compare(attribute, Comparison::Like, Pattern::from_glob(value))
+}
+
+/// Returns the predicate that selects a dataset's records, or `None` if no upstream has that URI.
+fn dataset_predicate(
+    relation: &Relation,
+    uri: &str,
+    upstreams: &[&Arc<BoundUpstream>],
+) -> Option<Predicate> {
+    if uri == "*" {
+        return Some(Predicate::Always(true));
+    }
+    let upstream = upstreams.iter().find(|upstream| upstream.dataset() == uri)?;
+    let location = Pattern::literal(&upstream.mapping.upstream_id.location);
+    Some(relation.compare(relation.source(), Comparison::Whole, location))
+}
+
+/// Parses a start and a length. Both `1-5` (§4.1.3) and `1,5` (appendix A.1) are accepted.
 fn parse_range(text: &str) -> Option<(usize, usize)> {
     let (start, length) = text.split_once(['-', ','])?;
-    let positive = |text: &str| text.trim().parse().ok().filter(|number| *number > 0);
-    positive(start).zip(positive(length))
+    let start = start.trim().parse().ok()?;
+    let length = length.trim().parse().ok()?;
+    if start == 0 || length == 0 {
+        return None;
+    }
+    Some((start, length))
 }

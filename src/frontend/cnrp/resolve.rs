@@ -1,70 +1,89 @@
-//! Answers one CNRP document with another, whatever carried it.
+//! Answers a CNRP request document with a results document, independently of the transport.
+//!
+//! Results refer to services by number. The gateway is service 0, and is followed by the upstreams
+//! that have records or faults, and then by the targets of referrals.
 
 use bytes::Bytes;
 
-use super::query::{self, Notice};
-use crate::frontend::replay::Question;
-use crate::frontend::report::Summary;
-use crate::frontend::{Service, Session};
-use crate::ir::{Attribute, FaultKind, Path, Query, Referral, Relation, source};
-use crate::router::{Grounds, Merged};
+use super::query;
+use super::status::{RequestError, Warning};
+use crate::frontend::query_log::LogFields;
+use crate::frontend::response_cache::CacheKey;
+use crate::frontend::{ConnInfo, ListenerSnapshot};
+use crate::ir::{Attribute, FaultKind, Query, Record, Referral, Relation, Via, source};
+use crate::router::{QueryResult, Validators};
 use crate::wire::cnrp::{
-    Request, ResultsWriter, ServiceDescription, URI_PROPERTY, as_uri, prefix_of, without_prefix,
+    Request, ResultsWriter, ServiceDescription, URI_PROPERTY, as_uri, property_prefix,
+    strip_property_prefix,
 };
 
-pub(crate) struct Asker<'a> {
-    pub session: &'a Session,
-    pub service: &'a Service,
-    /// How the client reached this service.
-    pub own_uri: &'a str,
-    pub path: Path,
+/// What the transport knows about a request, besides its document.
+pub(crate) struct RequestCtx<'a> {
+    pub conn: &'a ConnInfo,
+    pub snapshot: &'a ListenerSnapshot,
+    /// The URI that the client used to reach this service.
+    pub service_uri: &'a str,
+    /// The gateways that the request has passed through. It is empty for a direct client.
+    pub via: Via,
 }
 
-pub(crate) async fn resolve(asker: Asker<'_>, document: &[u8]) -> Bytes {
-    let Asker { session, service, own_uri, .. } = asker;
-    let question =
-        Question { service, client: session.peer, setting: own_uri.as_bytes(), request: document };
-    let question = Some(question).filter(|_| asker.path.is_empty());
-    if let Some(repeat) = question.as_ref().and_then(Question::repeat) {
-        return repeat.take().clone();
+/// Returns the results document for a request, from the response cache if possible.
+pub(crate) async fn resolve(ctx: RequestCtx<'_>, document: &[u8]) -> Bytes {
+    let cache_key = CacheKey {
+        snapshot: ctx.snapshot,
+        client: ctx.conn.peer,
+        vary: ctx.service_uri.as_bytes(),
+        request: document,
+    };
+    // The Via chain affects the response, and is not part of the key.
+    let is_cacheable = ctx.via.is_empty();
+    if is_cacheable && let Some(hit) = cache_key.lookup() {
+        return hit.serve().clone();
     }
-    let mut results = ResultsWriter::new();
-    let repeatable =
-        Box::pin(respond(&asker, document, &mut results)).await.unwrap_or_else(|(code, text)| {
-            if code == "4.1.0" {
-                session.note_invalid();
+    let mut writer = ResultsWriter::new();
+    let cache_metadata = match Box::pin(respond(&ctx, document, &mut writer)).await {
+        Ok(cache_metadata) => cache_metadata,
+        Err(error) => {
+            if error.is_invalid_request() {
+                ctx.conn.record_invalid_request();
             }
-            results.status(code, None, &text);
+            writer.status(error.code(), None, &error.to_string());
             None
-        });
-    let reply = results.finish();
-    if let Some((question, (grounds, summary))) = question.zip(repeatable) {
-        question.keep(&reply, grounds, summary);
+        }
+    };
+    let response = writer.finish();
+    if is_cacheable && let Some((validators, log_fields)) = cache_metadata {
+        cache_key.insert(&response, validators, log_fields);
     }
-    reply.into()
+    response.into()
 }
 
-/// Writes nothing if it fails. Returns what it takes to repeat the answer, if it may be.
+/// Parses and executes a request, and writes its results. It writes nothing if it fails.
+///
+/// If the response may be cached, it returns what the cache must store with it.
 async fn respond(
-    asker: &Asker<'_>,
+    ctx: &RequestCtx<'_>,
     document: &[u8],
-    results: &mut ResultsWriter,
-) -> Result<Option<(Grounds, Summary)>, Notice> {
-    let Asker { session, service, own_uri, .. } = *asker;
-    let relation = service.settings.relation.as_ref().ok_or(("5.2.0", "No relation".to_owned()))?;
-    let description = [&relation.name, " at ", &service.directory.name].concat();
-    let reachable = || service.directory.reachable(relation, session.client(service));
-    let (request, is_valid) = Request::parse(document)
-        .map_err(|error| ("4.1.0", format!("Unreadable request: {error}")))?;
-    let (query, mut notices) = match &request {
+    writer: &mut ResultsWriter,
+) -> Result<Option<(Validators, LogFields)>, RequestError> {
+    let RequestCtx { conn, snapshot, service_uri, .. } = *ctx;
+    let relation = snapshot.config.relation.as_ref().ok_or(RequestError::NoRelation)?;
+    let description = [&relation.name, " at ", &snapshot.router.name].concat();
+    let reachable_upstreams =
+        || snapshot.router.reachable_upstreams(relation, conn.client_info(snapshot));
+    let (request, is_valid) = Request::parse(document).map_err(RequestError::Unreadable)?;
+    let (query, mut warnings) = match &request {
         Request::Service => {
-            let names: Vec<String> =
-                properties(relation).map(|(name, _)| [prefix_of(name), name].concat()).collect();
+            let names: Vec<String> = property_attributes(relation)
+                .map(|(name, _)| [property_prefix(name), name].concat())
+                .collect();
             let properties: Vec<&str> = names.iter().map(String::as_str).collect();
-            let datasets: Vec<String> =
-                reachable().iter().map(|target| target.dataset().to_owned()).collect();
-            results.full_service(&ServiceDescription {
-                uri: own_uri,
+            let datasets: Vec<String> = reachable_upstreams()
+                .iter()
+                .map(|upstream| upstream.dataset().to_owned())
+                .collect();
+            writer.service_description(&ServiceDescription {
+                uri: service_uri,
                 description: &description,
                 datasets: &datasets,
                 properties: &properties,
@@ -73,103 +92,153 @@ async fn respond(
         }
         Request::Id(id) => (query::by_id(relation, id)?, Vec::new()),
         Request::Name { common_name, properties } => {
-            let datasets = if properties.is_empty() { Vec::new() } else { reachable() };
-            let (mut query, notices) =
-                query::by_name(relation, common_name, properties, &datasets)?;
-            if !asker.path.is_empty() {
-                // Another gateway counts on the matching that we declare, not on our upstreams' own.
-                query.dialect = None;
-                let typed = query.hints.iter().filter(|hint| hint.is_typed());
-                let typed: Vec<Attribute> = typed.map(|hint| hint.attribute).collect();
-                query.hints.retain(|hint| typed.contains(&hint.attribute));
+            let upstreams = if properties.is_empty() { Vec::new() } else { reachable_upstreams() };
+            let (mut query, warnings) =
+                query::by_name(relation, common_name, properties, &upstreams)?;
+            if !ctx.via.is_empty() {
+                use_declared_matching(&mut query);
             }
-            (query, notices)
+            (query, warnings)
         }
     };
-    notices.extend((!is_valid).then(|| {
-        ("3.1.2", "The query does not follow the DTD; what does not fit was ignored".to_owned())
-    }));
-    let (plan, report) = session.plan(service, Query { path: asker.path.clone(), ..query }, false);
-    let (mut merged, summary) = report
-        .merge(&plan, None)
-        .await
-        .map_err(|too_many| ("4.2.0", format!("{too_many}; ask for a range")))?;
-    if let (Request::Id(id), Some(key)) = (&request, relation.key)
-        && merged.records.iter().any(|record| record.get(key) == id)
-    {
-        // §4.1.1: ids are opaque, so one in another case is another resource.
-        merged.records.retain(|record| record.get(key) == id);
+    if !is_valid {
+        warnings.push(Warning::InvalidDocument);
     }
-    results.service(0, own_uri, None, &[], &description);
-    write_answer(results, relation, &merged, &notices);
-    Ok(merged.grounds.map(|grounds| (grounds, summary)))
-}
 
-/// The attributes that have no place of their own in a descriptor.
-fn properties(relation: &Relation) -> impl Iterator<Item = (&str, Attribute)> {
-    let placed = [Some(relation.common_name), relation.key, relation.uri];
-    let others = relation.attributes().filter(move |attribute| !placed.contains(&Some(*attribute)));
-    others.map(|attribute| (relation.lower_name_of(attribute), attribute))
-}
+    let query = Query { via: ctx.via.clone(), ..query };
+    let (plan, mut query_log) = conn.plan(snapshot, query, false);
+    let result = plan.execute(snapshot.config.max_records, None).await;
+    query_log.record(&result);
+    let log_fields = query_log.finish();
+    let mut result = result.map_err(RequestError::TooManyRecords)?;
 
-/// Declares a service for each upstream that has records or a fault. Returns their locations.
-fn write_origins<'a>(results: &mut ResultsWriter, merged: &'a Merged) -> Vec<&'a str> {
-    let answering =
-        merged.sources.iter().map(|target| (&target.binding.origin, Some(target.dataset())));
-    let mut locations = Vec::new();
-    for (origin, dataset) in
-        answering.chain(merged.faults.iter().map(|fault| (&fault.origin, None)))
+    if let Request::Id(id) = &request
+        && let Some(key) = relation.key
+        && result.records.iter().any(|record| record.get(key) == id)
     {
-        if !locations.contains(&origin.location.as_str()) {
-            locations.push(origin.location.as_str());
-            results.service(locations.len(), &origin.location, dataset, &[], &origin.description);
+        // Ids are opaque (§4.1.1), so one that differs in letter case is another resource.
+        result.records.retain(|record| record.get(key) == id);
+    }
+    writer.service(0, service_uri, None, &[], &description);
+    write_result(writer, relation, &result, &warnings);
+    Ok(result.validators.map(|validators| (validators, log_fields)))
+}
+
+/// Stops a query from being matched by each upstream's native rules, because another gateway relies
+/// on the matching that this one declares. Attributes with a typed property are the exception, since
+/// only the upstream can match those.
+fn use_declared_matching(query: &mut Query) {
+    query.client_protocol = None;
+    let typed_attributes: Vec<Attribute> = query
+        .cnrp_properties
+        .iter()
+        .filter(|property| property.is_typed())
+        .map(|property| property.attribute)
+        .collect();
+    query.cnrp_properties.retain(|property| typed_attributes.contains(&property.attribute));
+}
+
+/// Returns the attributes that a descriptor lists as properties, with their names. Those are all
+/// but the common name, the key and the URI.
+fn property_attributes(relation: &Relation) -> impl Iterator<Item = (&str, Attribute)> {
+    let core = [Some(relation.common_name), relation.key, relation.uri];
+    relation
+        .attributes()
+        .filter(move |attribute| !core.contains(&Some(*attribute)))
+        .map(|attribute| (relation.lower_name_of(attribute), attribute))
+}
+
+/// Declares a service for each upstream that has records or a fault. Returns their locations, in
+/// the order of their numbers.
+fn write_upstream_services<'a>(
+    writer: &mut ResultsWriter,
+    result: &'a QueryResult,
+) -> Vec<&'a str> {
+    let with_records = result
+        .sources
+        .iter()
+        .map(|upstream| (&upstream.mapping.upstream_id, Some(upstream.dataset())));
+    let with_faults = result.faults.iter().map(|fault| (&fault.upstream, None));
+    let mut locations = Vec::new();
+    for (upstream, dataset) in with_records.chain(with_faults) {
+        if !locations.contains(&upstream.location.as_str()) {
+            locations.push(upstream.location.as_str());
+            writer.service(
+                locations.len(),
+                &upstream.location,
+                dataset,
+                &[],
+                &upstream.description,
+            );
         }
     }
     locations
 }
 
-fn write_answer(
-    results: &mut ResultsWriter,
+/// Writes the services, the statuses, the descriptors and the referrals, in that order.
+fn write_result(
+    writer: &mut ResultsWriter,
     relation: &Relation,
-    merged: &Merged,
-    notices: &[Notice],
+    result: &QueryResult,
+    warnings: &[Warning<'_>],
 ) {
-    let locations = write_origins(results, merged);
-    let number =
-        |location: &str| locations.iter().position(|own| *own == location).map_or(0, |at| at + 1);
-    let referrals = (locations.len() + 1..).zip(&merged.referrals);
-    for (number, Referral { service, servers, dataset }) in referrals.clone() {
-        results.service(number, service, dataset.as_deref(), servers, "");
+    let locations = write_upstream_services(writer, result);
+    let service_number = |location: &str| {
+        locations.iter().position(|declared| *declared == location).map_or(0, |index| index + 1)
+    };
+    let numbered_referrals = (locations.len() + 1..).zip(&result.referrals);
+    for (number, Referral { service, servers, dataset }) in numbered_referrals.clone() {
+        writer.service(number, service, dataset.as_deref(), servers, "");
     }
-    notices.iter().for_each(|(code, text)| results.status(code, None, text));
-    for fault in &merged.faults {
+
+    for warning in warnings {
+        writer.status(warning.code(), None, &warning.to_string());
+    }
+    for fault in &result.faults {
         let code = match fault.kind {
             FaultKind::Unavailable => "3.2.1",
             FaultKind::Busy | FaultKind::Error => "3.2.0",
-            FaultKind::Requirement => "3.1.0",
+            FaultKind::Unsupported => "3.1.0",
         };
-        results.status(code, Some(number(&fault.origin.location)), &fault.to_string());
+        writer.status(code, Some(service_number(&fault.upstream.location)), &fault.to_string());
     }
-    let all_searched = merged.faults.is_empty()
-        && merged.referrals.is_empty()
-        && notices.iter().all(|(code, _)| *code != "3.1.5");
-    if merged.records.is_empty() && all_searched {
-        results.status("2.1.0", None, "No resources to return");
+    let is_complete = result.faults.is_empty()
+        && result.referrals.is_empty()
+        && !warnings.iter().any(|warning| matches!(warning, Warning::UnknownDataset(_)));
+    if result.records.is_empty() && is_complete {
+        writer.status("2.1.0", None, "No resources to return");
     }
+
     let description = relation.find("description");
-    for record in &merged.records {
-        let value = |attribute: Option<Attribute>| attribute.map_or("", |own| record.get(own));
-        let source = record.get(relation.source());
-        let (given, uri) = (value(relation.uri), as_uri(value(relation.uri)));
-        let uri = uri.as_deref().unwrap_or(source);
-        let core = [record.get(relation.common_name), value(relation.key), uri, value(description)];
-        let present = properties(relation).map(|(name, own)| (name, record.get(own)));
-        let present = present.chain((given != uri).then(|| (without_prefix(URI_PROPERTY), given)));
-        results.descriptor(
-            number(source::location(source)),
-            core,
-            present.filter(|(_, value)| !value.is_empty()),
-        );
+    for record in &result.records {
+        let number = service_number(source::location(record.get(relation.source())));
+        write_descriptor(writer, number, relation, description, record);
     }
-    referrals.for_each(|(number, referral)| results.referral(number, referral.dataset.is_some()));
+    for (number, referral) in numbered_referrals {
+        writer.referral(number, referral.dataset.is_some());
+    }
+}
+
+/// Writes one record. A descriptor must have a URI, so the record's source stands in for one that
+/// is missing or unusable. A stored value that is not sent as the URI is sent as a property.
+fn write_descriptor(
+    writer: &mut ResultsWriter,
+    service_number: usize,
+    relation: &Relation,
+    description: Option<Attribute>,
+    record: &Record,
+) {
+    let value_of =
+        |attribute: Option<Attribute>| attribute.map_or("", |attribute| record.get(attribute));
+    let stored_uri = value_of(relation.uri);
+    let valid_uri = as_uri(stored_uri);
+    let uri = valid_uri.as_deref().unwrap_or(record.get(relation.source()));
+    let core =
+        [record.get(relation.common_name), value_of(relation.key), uri, value_of(description)];
+    let uri_property = if stored_uri == uri { "" } else { stored_uri };
+    let properties = property_attributes(relation)
+        .map(|(name, attribute)| (name, record.get(attribute)))
+        .chain([(strip_property_prefix(URI_PROPERTY), uri_property)])
+        .filter(|(_, value)| !value.is_empty());
+    writer.descriptor(service_number, core, properties);
 }

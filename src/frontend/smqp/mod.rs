@@ -1,129 +1,143 @@
-//! The SMQP listener.
+//! The SMQP frontend, which runs one client's session.
+//!
+//! A session does one thing at a time: it serves a command or delivers a notification. Commands go
+//! first. Most of them are passed to the [`Relay`], which talks to the brokers.
 
-mod bridge;
+mod client_conn;
 mod commands;
-mod port;
+mod directory;
 
 use std::future::{pending, poll_fn};
 use std::pin::pin;
 
-use port::Port;
+use client_conn::ClientConn;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Ended, Session};
+use super::{CloseReason, ConnInfo};
 use crate::messaging::Relay;
 use crate::net::Stream;
-use crate::sync::Seldom;
-use crate::wire::smqp::{Notice, Reply, greeting};
+use crate::sync::PollOnWake;
+use crate::wire::smqp::{Notification, Reply, greeting};
 
-struct Conversation<'a> {
-    session: &'a Session,
-    main: Port,
-    /// Where notifications go after SET NOTIFY PORT.
-    side: Option<Box<Port>>,
+/// The protocol state of one client.
+struct SmqpSession<'a> {
+    conn: &'a ConnInfo,
+    /// The connection that the client opened.
+    main_conn: ClientConn,
+    /// The connection that notifications go to after SET NOTIFY PORT. It accepts commands too.
+    notify_conn: Option<Box<ClientConn>>,
     relay: Relay,
 }
 
-pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ended>) {
-    let service = session.current();
-    let mut main = Port::new(stream, &service);
-    let name = refusal.map_or_else(
-        || format!("nomengate at {}", service.directory.name),
-        |ended| ended.to_string(),
-    );
-    main.lines.output.extend_from_slice(greeting(refusal.is_none(), &name).as_bytes());
-    drop(service);
-    if refusal.is_none() {
-        let mut conversation = Conversation {
-            session: &session,
-            main,
-            side: None,
-            relay: Relay::new(session.peer.ip()),
+/// Serves a connection until it closes. If there is a `rejection`, the client gets only a
+/// "Not Available" greeting that gives the reason.
+pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<CloseReason>) {
+    let snapshot = conn.snapshot();
+    let mut main_conn = ClientConn::new(stream, &snapshot);
+    let banner = match rejection {
+        Some(reason) => reason.to_string(),
+        None => format!("nomengate at {}", snapshot.router.name),
+    };
+    main_conn.io.output.extend_from_slice(greeting(rejection.is_none(), &banner).as_bytes());
+    drop(snapshot);
+    if rejection.is_none() {
+        let mut session = SmqpSession {
+            conn: &conn,
+            main_conn,
+            notify_conn: None,
+            relay: Relay::new(conn.peer.ip()),
         };
-        let ended = session.converse(pin!(conversation.run())).await;
-        main = conversation.main;
-        match ended {
-            Ended::Quit | Ended::Closed | Ended::TooLong(_) => {}
-            Ended::Draining => {
-                Notice::other("SERVER BYE".to_owned(), None).write(&mut main.lines.output)
+        let reason = conn.run_until_aborted(pin!(session.run())).await;
+        main_conn = session.main_conn;
+        match reason {
+            CloseReason::Quit | CloseReason::Closed | CloseReason::TooLong(_) => {}
+            CloseReason::Draining => {
+                Notification::other("SERVER BYE".to_owned(), None).write(&mut main_conn.io.output)
             }
-            Ended::Idle | Ended::Slow => {
-                main.reply(&Reply::new(408, &format!("Request timeout: {ended}")))
+            CloseReason::IdleTimeout | CloseReason::ReadTimeout => {
+                main_conn.write_reply(&Reply::new(408, &format!("Request timeout: {reason}")))
             }
-            Ended::Denied | Ended::Crowded => {
-                main.reply(&Reply::new(401, &format!("Unauthorized: {ended}")))
+            CloseReason::Denied | CloseReason::TooManyConnections => {
+                main_conn.write_reply(&Reply::new(401, &format!("Unauthorized: {reason}")))
             }
         }
     }
-    main.lines.close(&session).await;
+    main_conn.io.close(&conn).await;
 }
 
-impl Conversation<'_> {
-    async fn run(&mut self) -> Ended {
-        let session = self.session;
-        // An old process gives up its brokers' stores, so its clients must move to the new one.
-        let mut leaving = session.after_grace(&session.entrance.retired);
+impl SmqpSession<'_> {
+    /// Runs the session, and returns why it ended.
+    async fn run(&mut self) -> CloseReason {
+        let conn = self.conn;
+        // In an upgrade the old process gives up its brokers' stores, so its clients must move to
+        // the new process as soon as it stops accepting.
+        let mut shutdown = conn.shutdown_signal(&conn.listener.accept_stopped);
         loop {
-            if let Err(ended) = self.turn(&mut leaving).await {
-                return ended;
+            if let Err(reason) = self.step(&mut shutdown).await {
+                return reason;
             }
         }
     }
 
-    /// Serves one command or passes on one notification.
-    async fn turn(&mut self, leaving: &mut Seldom) -> Result<(), Ended> {
-        let Self { session, main, side, relay } = self;
-        let idle_until = (!relay.is_logged_in()).then(|| Instant::now() + session.idle_timeout());
-        let on_side = async {
-            match side {
-                Some(side) => side.command(session).await,
+    /// Serves one command or delivers one notification.
+    async fn step(&mut self, shutdown: &mut PollOnWake) -> Result<(), CloseReason> {
+        let Self { conn, main_conn, notify_conn, relay } = self;
+        // A client that has logged in may wait for notifications indefinitely.
+        let idle_deadline =
+            if relay.is_logged_in() { None } else { Some(Instant::now() + conn.idle_timeout()) };
+        let notify_conn_command = async {
+            match notify_conn {
+                Some(notify_conn) => notify_conn.read_command(conn).await,
                 None => pending().await,
             }
         };
-        let notice = poll_fn(|cx| {
-            let service = session.entrance.service.load();
-            relay.follow(&service.directory, session.client(&service));
-            relay.poll_notice(cx)
+        let next_notification = poll_fn(|cx| {
+            let snapshot = conn.listener.snapshot.load();
+            relay.reconfigure(&snapshot.router, conn.client_info(&snapshot));
+            relay.poll_notification(cx)
         });
         let idle = async {
-            match idle_until {
+            match idle_deadline {
                 Some(deadline) => Box::pin(sleep_until(deadline)).await,
                 None => pending().await,
             }
         };
-        let (command, is_on_side) = tokio::select! {
+        let (command, is_on_notify_conn) = tokio::select! {
             biased;
-            command = main.command(session) => (command?, false),
-            command = on_side => match command {
+            command = main_conn.read_command(conn) => (command?, false),
+            command = notify_conn_command => match command {
                 Ok(command) => (command, true),
                 Err(_) => {
-                    self.side = None;
+                    self.notify_conn = None;
                     return Ok(());
                 }
             },
-            notice = notice => {
-                session.admitted()?;
-                let port = self.side.as_deref_mut().unwrap_or(&mut self.main);
-                notice.ok_or(Ended::Draining)?.write(&mut port.lines.output);
+            notification = next_notification => {
+                conn.check_acl()?;
+                let client_conn = self.notify_conn.as_deref_mut().unwrap_or(&mut self.main_conn);
+                notification.ok_or(CloseReason::Draining)?.write(&mut client_conn.io.output);
                 return self.flush(false).await;
             }
-            () = leaving => return Err(Ended::Draining),
-            () = idle => return Err(Ended::Idle),
+            () = shutdown => return Err(CloseReason::Draining),
+            () = idle => return Err(CloseReason::IdleTimeout),
         };
-        self.serve(command, is_on_side).await
+        self.serve_command(command, is_on_notify_conn).await
     }
 
-    /// A client that does not read holds up only its own session.
-    async fn flush(&mut self, only_if_large: bool) -> Result<(), Ended> {
-        if let Some(side) = &mut self.side
-            && side.lines.flush(self.session).await.is_err()
+    /// Flushes both connections. A client that does not read blocks only its session.
+    ///
+    /// If the notification connection fails, it is dropped and the session continues.
+    /// `only_if_large` lets small replies on the main connection wait for the next read.
+    async fn flush(&mut self, only_if_large: bool) -> Result<(), CloseReason> {
+        if let Some(notify_conn) = &mut self.notify_conn
+            && notify_conn.io.flush(self.conn).await.is_err()
         {
-            self.side = None;
+            self.notify_conn = None;
         }
         if only_if_large {
-            self.main.lines.flush_if_large(self.session).await
+            self.main_conn.io.flush_if_large(self.conn).await
         } else {
-            self.main.lines.flush(self.session).await
+            self.main_conn.io.flush(self.conn).await
         }
     }
 }

@@ -1,17 +1,23 @@
-//! Advice in place of answers (RFC 2259 §3.1, §3.9).
+//! Advice (RFC 2259 §3.1, §3.9).
+//!
+//! While advice is on, a query returns no records. It returns the upstreams that it would search,
+//! or the values of chosen attributes, so that the client can narrow it first.
 
-use super::Conversation;
-use crate::frontend::Service;
-use crate::ir::Relation;
+use super::SnqpSession;
+use crate::frontend::ListenerSnapshot;
+use crate::ir::{Attribute, Relation};
 use crate::router::Advisor;
 
-const MOST_LISTED: usize = 1000;
-const MOST_ENABLED: usize = 64;
+const MAX_LISTED_ITEMS: usize = 1000;
+const MAX_ADVISED_ATTRIBUTES: usize = 64;
 
+/// The kinds of advice that a client has turned on.
 #[derive(Default)]
 pub(crate) struct Advice {
+    /// Whether to list the upstreams, and the attributes that could narrow the query.
     basic: bool,
-    /// Names of relations and attributes, which outlive a reload.
+    /// The relation and attribute for each list of values. They are kept as names, because those
+    /// stay valid across a reload.
     attributes: Vec<(String, String)>,
 }
 
@@ -21,72 +27,83 @@ impl Advice {
     }
 }
 
-impl Conversation<'_> {
-    pub(super) fn enable_advice(&mut self, service: &Service, arguments: &[&str]) {
+impl SnqpSession<'_> {
+    /// Answers `advice [<relation> <attribute>]`.
+    pub(super) fn enable_advice(&mut self, snapshot: &ListenerSnapshot, arguments: &[&str]) {
         let [relation, attribute] = arguments else {
             self.advice.basic = true;
             return self.reply().status(214, "Basic advice enabled.  Query responses disabled.");
         };
-        let Some(relation) = service.directory.relation(relation) else {
+        let Some(relation) = snapshot.router.relation(relation) else {
             return self.reply().status(553, "Unknown relation");
         };
         let Some(attribute) = relation.find(attribute) else {
             return self.reply().status(554, "Unknown attribute");
         };
-        let names = (relation.name.clone(), relation.name_of(attribute).to_owned());
-        if self.advice.attributes.len() >= MOST_ENABLED {
-            return self.reply().status(
-                514,
-                &format!("Advice not available on more than {MOST_ENABLED} attributes"),
-            );
+        if self.advice.attributes.len() >= MAX_ADVISED_ATTRIBUTES {
+            let text =
+                format!("Advice not available on more than {MAX_ADVISED_ATTRIBUTES} attributes");
+            return self.reply().status(514, &text);
         }
-        self.reply().status(214, &format!("Advice enabled for \"{}\" in \"{}\"", names.1, names.0));
-        self.advice.attributes.extend((!self.advice.attributes.contains(&names)).then_some(names));
+        let attribute_name = relation.name_of(attribute);
+        let text = format!("Advice enabled for \"{attribute_name}\" in \"{}\"", relation.name);
+        self.reply().status(214, &text);
+        let names = (relation.name.clone(), attribute_name.to_owned());
+        if !self.advice.attributes.contains(&names) {
+            self.advice.attributes.push(names);
+        }
     }
 
+    /// Writes every kind of advice that is turned on, for one query.
     pub(super) async fn advise(&mut self, advisor: &Advisor<'_>, relation: &Relation) {
-        advisor.refusal().into_iter().for_each(|fault| self.reply().fault(fault));
-        if self.advice.basic {
-            let places: Vec<String> = advisor
-                .origins()
-                .map(|own| format!("{}/* {}", own.location, own.description))
-                .collect();
-            self.list(
-                354,
-                &format!("The query will contact {} data repositories", places.len()),
-                "data repositories",
-                places,
-            );
-            let names: Vec<&str> = advisor
-                .constraining_attributes()
-                .into_iter()
-                .map(|own| relation.name_of(own))
-                .collect();
-            self.reply().block(
-                355,
-                &format!("There are {} attributes that may constrain the query", names.len()),
-                names,
-            );
+        if let Some(fault) = advisor.refusal() {
+            self.reply().fault(fault);
         }
-        let asked = self.advice.attributes.iter().filter(|(own, _)| *own == relation.name);
-        for attribute in asked.filter_map(|(_, name)| relation.find(name)).collect::<Vec<_>>() {
+        if self.advice.basic {
+            self.write_basic_advice(advisor, relation);
+        }
+        let attributes: Vec<Attribute> = self
+            .advice
+            .attributes
+            .iter()
+            .filter(|(relation_name, _)| *relation_name == relation.name)
+            .filter_map(|(_, attribute_name)| relation.find(attribute_name))
+            .collect();
+        for attribute in attributes {
             let found = advisor.values(attribute).await;
-            let (code, kind) =
-                if found.complete { (356, "possible") } else { (357, "constraining") };
+            let code = if found.complete { 356 } else { 357 };
+            let kind = if found.complete { "possible" } else { "constraining" };
             let heading = format!(
                 "There are {} {kind} values for attribute \"{}\"",
                 found.values.len(),
                 relation.name_of(attribute)
             );
-            self.list(code, &heading, "attribute values", found.values.into_iter().collect());
+            self.write_list(code, &heading, "attribute values", found.values.into_iter().collect());
         }
     }
 
-    fn list(&mut self, code: u16, heading: &str, what: &str, items: Vec<String>) {
-        if items.len() > MOST_LISTED {
-            return self
-                .reply()
-                .status(557, &format!("Will not list more than {MOST_LISTED} {what}"));
+    fn write_basic_advice(&mut self, advisor: &Advisor<'_>, relation: &Relation) {
+        let upstreams: Vec<String> = advisor
+            .upstream_ids()
+            .map(|upstream| format!("{}/* {}", upstream.location, upstream.description))
+            .collect();
+        let heading = format!("The query will contact {} data repositories", upstreams.len());
+        self.write_list(354, &heading, "data repositories", upstreams);
+
+        let names: Vec<&str> = advisor
+            .constraining_attributes()
+            .into_iter()
+            .map(|attribute| relation.name_of(attribute))
+            .collect();
+        let heading = format!("There are {} attributes that may constrain the query", names.len());
+        self.reply().block(355, &heading, names);
+    }
+
+    /// Writes a block of items, or an error that calls them `noun` if there are too many.
+    fn write_list(&mut self, code: u16, heading: &str, noun: &str, items: Vec<String>) {
+        if items.len() > MAX_LISTED_ITEMS {
+            let text = format!("Will not list more than {MAX_LISTED_ITEMS} {noun}");
+            return self.reply().status(557, &text);
         }
         self.reply().block(code, heading, items);
     }

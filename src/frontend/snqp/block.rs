@@ -1,4 +1,6 @@
-//! The `query` command: reads a block, runs its queries, and streams their answers.
+//! The `query` command: reads a block of SQL, runs its queries in turn, and streams their results.
+//!
+//! While a query runs, the connection is watched for `next` and `stop`, which cancel it.
 
 use std::time::Duration;
 
@@ -6,216 +8,247 @@ use futures_util::{FutureExt, StreamExt};
 use jiff::Timestamp;
 use tokio::time::{Instant, timeout};
 
-use super::{Conversation, current_through};
-use crate::frontend::{Ended, Service};
+use super::{SnqpSession, current_through};
+use crate::frontend::{CloseReason, ListenerSnapshot};
 use crate::ir::{Attribute, Query, Relation};
-use crate::router::{Merged, TooMany};
+use crate::router::{QueryResult, TooManyRecordsError};
 use crate::wire::snqp::sql::{SqlError, SqlErrorKind, bind, parse_block};
 
-const QUICK: Duration = Duration::from_millis(5);
-const MOST_BLOCK_BYTES: usize = 64 << 10;
+/// How long a query may hold back buffered output, so that a quick result goes out in one write
+/// with the lines before it. A query waits like this only once.
+const COALESCE_DELAY: Duration = Duration::from_millis(5);
+const MAX_BLOCK_BYTES: usize = 64 << 10;
 
-/// What a client can say while a query runs.
+/// A command that cancels the running query.
 #[derive(Clone, Copy)]
-enum Interruption {
+enum Cancel {
+    /// The block goes on with its next query.
     Next,
+    /// The rest of the block is discarded too.
     Stop,
 }
 
-enum Ending {
-    /// With its t-bound.
+/// How one query of a block ended.
+enum QueryEnd {
+    /// The query was answered, with data that is current through this time.
     Answered(Timestamp),
-    Refused,
-    Interrupted(Interruption),
+    /// The query was invalid or over the rate limit, and did not run.
+    Rejected,
+    Cancelled(Cancel),
 }
 
-fn interruption(line: &[u8]) -> Option<Interruption> {
-    let known = [(b"next", Interruption::Next), (b"stop", Interruption::Stop)];
-    known
-        .into_iter()
-        .find(|(word, _)| line.trim_ascii().eq_ignore_ascii_case(*word))
-        .map(|(_, i)| i)
+fn parse_cancel(line: &[u8]) -> Option<Cancel> {
+    let command = line.trim_ascii();
+    if command.eq_ignore_ascii_case(b"next") {
+        Some(Cancel::Next)
+    } else if command.eq_ignore_ascii_case(b"stop") {
+        Some(Cancel::Stop)
+    } else {
+        None
+    }
 }
 
-impl Conversation<'_> {
+impl SnqpSession<'_> {
+    /// Reads the block that follows `query`, and answers each statement in it.
     pub(super) async fn serve_block(
         &mut self,
         fresher_than: Option<Timestamp>,
-    ) -> Result<(), Ended> {
+    ) -> Result<(), CloseReason> {
         self.reply().status(350, "Send the query text, end with .");
-        let path = std::mem::take(&mut self.path);
+        let via = std::mem::take(&mut self.via);
         let mut statements = parse_block(&self.read_block().await?).into_iter().peekable();
         if statements.peek().is_none() {
             self.reply().status(700, "The block holds no query");
         }
-        let mut bound = String::new();
+        // This says how recent the latest query's answer is. It is empty if there was no answer.
+        let mut freshness = String::new();
         while let Some(statement) = statements.next() {
-            let service = self.session.current();
-            let query = statement
-                .map_err(|error| vec![error])
-                .and_then(|select| bind(select, &service.directory.relations, self.comparison));
-            let query = query.map(|query| Query { fresher_than, path: path.clone(), ..query });
-            bound.clear();
-            match self.serve_query(&service, query).await? {
-                Ending::Interrupted(Interruption::Stop) => {
+            let snapshot = self.conn.snapshot();
+            let query = match statement {
+                Ok(select) => bind(select, &snapshot.router.relations, self.comparison),
+                Err(error) => Err(vec![error]),
+            };
+            let query = query.map(|query| Query { fresher_than, via: via.clone(), ..query });
+            freshness.clear();
+            match self.serve_query(&snapshot, query).await? {
+                QueryEnd::Cancelled(Cancel::Stop) => {
                     self.reply().status(251, "All pending queries and responses discarded");
                     return Ok(());
                 }
-                Ending::Interrupted(Interruption::Next) => {
+                QueryEnd::Cancelled(Cancel::Next) => {
                     self.reply()
                         .status(353, "Starting next query.  Any pending responses discarded.");
                     continue;
                 }
-                Ending::Answered(time) => bound = current_through(time, &service),
-                Ending::Refused => {}
+                QueryEnd::Answered(time) => freshness = current_through(time, &snapshot),
+                QueryEnd::Rejected => {}
             }
             if statements.peek().is_some() {
-                self.reply().status(
-                    352,
-                    &format!(
-                        "Beginning next query.  {}",
-                        bound.replace("Current", "Previous query current")
-                    ),
-                );
+                let previous = freshness.replace("Current", "Previous query current");
+                self.reply().status(352, &format!("Beginning next query.  {previous}"));
             }
-            self.lines.flush_if_large(self.session).await?;
+            self.lines.flush_if_large(self.conn).await?;
         }
-        self.reply().status(250, &["All queries processed.  ", &bound].concat());
+        self.reply().status(250, &["All queries processed.  ", &freshness].concat());
         Ok(())
     }
 
+    /// Answers one statement with errors, advice or records. Even an invalid one is charged to the
+    /// rate limits.
     async fn serve_query(
         &mut self,
-        service: &Service,
+        snapshot: &ListenerSnapshot,
         query: Result<Query, Vec<SqlError>>,
-    ) -> Result<Ending, Ended> {
-        match (self.session.charge(service), query) {
-            (Err(over_rate), _) => self.reply().status(651, &over_rate.to_string()),
-            (_, Err(errors)) => {
-                self.session.note_invalid();
-                errors.iter().for_each(|error| self.report(error));
-            }
-            (_, Ok(query)) if self.advice.is_on() => {
-                let relation = query.relation.clone();
-                self.advise(
-                    &service.directory.advisor(query, self.session.client(service)),
-                    &relation,
-                )
-                .await;
-                return Ok(Ending::Answered(Timestamp::now()));
-            }
-            (_, Ok(query)) => return self.run(service, query).await,
+    ) -> Result<QueryEnd, CloseReason> {
+        if let Err(error) = self.conn.check_rate(snapshot) {
+            self.reply().status(651, &error.to_string());
+            return Ok(QueryEnd::Rejected);
         }
-        Ok(Ending::Refused)
+        let query = match query {
+            Ok(query) => query,
+            Err(errors) => {
+                self.conn.record_invalid_request();
+                for error in &errors {
+                    self.write_sql_error(error);
+                }
+                return Ok(QueryEnd::Rejected);
+            }
+        };
+        if self.advice.is_on() {
+            let relation = query.relation.clone();
+            let advisor = snapshot.router.advisor(query, self.conn.client_info(snapshot));
+            self.advise(&advisor, &relation).await;
+            return Ok(QueryEnd::Answered(Timestamp::now()));
+        }
+        self.stream_query(snapshot, query).await
     }
 
-    async fn read_block(&mut self) -> Result<String, Ended> {
+    /// Reads SQL up to a line that holds only a period.
+    async fn read_block(&mut self) -> Result<String, CloseReason> {
         // People type blocks by hand, so a block gets as long as an idle connection does.
-        let deadline = Instant::now() + self.session.idle_timeout();
+        let deadline = Instant::now() + self.conn.idle_timeout();
         let mut block = String::with_capacity(128);
         loop {
-            let line = self.lines.continuation(self.session, deadline).await?;
+            let line = self.lines.read_continuation_line(self.conn, deadline).await?;
             if line.trim_ascii() == b"." {
                 return Ok(block);
             }
             // As in SMTP, a leading period is sent doubled.
             let line = if line.starts_with(b"..") { &line[1..] } else { &line[..] };
-            block.extend([&self.charset.decode(line), "\n"]);
-            if block.len() > MOST_BLOCK_BYTES {
-                return Err(Ended::TooLong(MOST_BLOCK_BYTES));
+            block.push_str(&self.charset.decode(line));
+            block.push('\n');
+            if block.len() > MAX_BLOCK_BYTES {
+                return Err(CloseReason::TooLong(MAX_BLOCK_BYTES));
             }
         }
     }
 
-    fn end_block(&mut self) {
+    fn end_record_block(&mut self) {
         self.reply().end_block();
-        self.in_block = false;
+        self.in_record_block = false;
     }
 
-    fn report(&mut self, error: &SqlError) {
+    fn write_sql_error(&mut self, error: &SqlError) {
         let is_syntax = error.kind == SqlErrorKind::Syntax;
         if self.gui {
-            let text = format!("{:07}a{:06} e {}", error.at.line, error.at.column, error.message);
+            let text = format!(
+                "{:07}a{:06} e {}",
+                error.position.line, error.position.column, error.message
+            );
             self.reply().status(if is_syntax { 730 } else { 735 }, &text);
         } else {
             self.reply().status(if is_syntax { 700 } else { 750 }, &error.to_string());
         }
     }
 
-    async fn run(&mut self, service: &Service, query: Query) -> Result<Ending, Ended> {
+    /// Executes a query, and writes each part of its result as it arrives. Returning before the
+    /// last part cancels the work at the upstreams, and logs the query as cancelled.
+    async fn stream_query(
+        &mut self,
+        snapshot: &ListenerSnapshot,
+        query: Query,
+    ) -> Result<QueryEnd, CloseReason> {
         let mut oldest = Timestamp::now();
-        let (relation, projection) = (query.relation.clone(), query.projection.clone());
-        let (plan, mut report) = self.session.plan(service, query, false);
+        let relation = query.relation.clone();
+        let projection = query.projection.clone();
+        let (plan, mut query_log) = self.conn.plan(snapshot, query, false);
         if self.gui {
-            self.reply().status(340, &format!("Searching {} data repositories", plan.legs.len()));
+            self.reply()
+                .status(340, &format!("Searching {} data repositories", plan.sub_queries.len()));
         }
-        let (mut answers, mut has_waited) = (plan.stream(service.settings.max_records), false);
+        let mut results = plan.stream(snapshot.config.max_records);
+        let mut has_coalesced = false;
         loop {
-            if let Some(interrupted) = self.lines.interruption(interruption).now_or_never() {
-                return interrupted.map(Ending::Interrupted);
+            if let Some(cancel) = self.lines.wait_for_cancel(parse_cancel).now_or_never() {
+                return cancel.map(QueryEnd::Cancelled);
             }
-            let answer = match answers.next().now_or_never() {
-                Some(answer) => answer,
-                // A quick answer goes out in one write with the lines before it.
-                None if !std::mem::replace(&mut has_waited, true)
-                    && let Ok(answer) = timeout(QUICK, answers.next()).await =>
-                {
-                    answer
-                }
+            let mut ready = results.next().now_or_never();
+            if ready.is_none() && !has_coalesced {
+                has_coalesced = true;
+                ready = timeout(COALESCE_DELAY, results.next()).await.ok();
+            }
+            let next = match ready {
+                Some(next) => next,
                 None => {
-                    // The search goes on while the client is slow to read, so that it holds up no upstream.
-                    let listening = async {
-                        self.lines.flush(self.session).await?;
-                        self.lines.interruption(interruption).await
+                    // The search is polled during the flush, so a slow client holds up no upstream.
+                    let cancelled = async {
+                        self.lines.flush(self.conn).await?;
+                        self.lines.wait_for_cancel(parse_cancel).await
                     };
                     tokio::select! {
-                        interrupted = listening => return interrupted.map(Ending::Interrupted),
-                        answer = answers.next() => answer,
+                        cancel = cancelled => return cancel.map(QueryEnd::Cancelled),
+                        next = results.next() => next,
                     }
                 }
             };
-            answer.iter().for_each(|part| report.add(part));
-            match answer {
-                None => {
-                    report.finish();
-                    return Ok(Ending::Answered(oldest));
+            let Some(result) = next else {
+                query_log.finish();
+                return Ok(QueryEnd::Answered(oldest));
+            };
+            query_log.record(&result);
+            match result {
+                Err(TooManyRecordsError(max)) => {
+                    self.reply().status(557, &format!("Will not list more than {max} responses"))
                 }
-                Some(Err(TooMany(most))) => {
-                    self.reply().status(557, &format!("Will not list more than {most} responses"))
-                }
-                Some(Ok(answer)) => {
-                    oldest = oldest.min(answer.current_through.unwrap_or(oldest));
-                    if let Some(interrupted) = self.send(&answer, &relation, &projection).await? {
-                        return Ok(Ending::Interrupted(interrupted));
+                Ok(result) => {
+                    if let Some(time) = result.current_through {
+                        oldest = oldest.min(time);
+                    }
+                    if let Some(cancel) = self.write_result(&result, &relation, &projection).await?
+                    {
+                        return Ok(QueryEnd::Cancelled(cancel));
                     }
                 }
             }
         }
     }
 
-    async fn send(
+    /// Writes the records and faults of one part of a result. If the client cancels the query
+    /// meanwhile, it stops early and returns the command.
+    async fn write_result(
         &mut self,
-        answer: &Merged,
+        result: &QueryResult,
         relation: &Relation,
         projection: &[Attribute],
-    ) -> Result<Option<Interruption>, Ended> {
-        if !answer.records.is_empty() {
+    ) -> Result<Option<Cancel>, CloseReason> {
+        if !result.records.is_empty() {
             self.reply().status(351, "Partial response follows, ended with .");
-            self.in_block = true;
-            for (number, record) in answer.records.iter().enumerate() {
-                self.reply().tuple(record, relation, projection, number == 0);
-                if self.lines.has_much_output() {
-                    self.lines.flush(self.session).await?;
-                    if let Some(interrupted) = self.lines.interruption(interruption).now_or_never()
-                    {
-                        self.end_block();
-                        return interrupted.map(Some);
+            self.in_record_block = true;
+            for (index, record) in result.records.iter().enumerate() {
+                self.reply().tuple(record, relation, projection, index == 0);
+                if self.lines.should_flush() {
+                    self.lines.flush(self.conn).await?;
+                    if let Some(cancel) = self.lines.wait_for_cancel(parse_cancel).now_or_never() {
+                        self.end_record_block();
+                        return cancel.map(Some);
                     }
                 }
             }
-            self.end_block();
+            self.end_record_block();
         }
-        answer.faults.iter().for_each(|fault| self.reply().fault(fault));
+        for fault in &result.faults {
+            self.reply().fault(fault);
+        }
         Ok(None)
     }
 }

@@ -1,8 +1,9 @@
 //! The `help` command (RFC 2259 §3.4).
 
-use crate::wire::PATH_NAME;
+use crate::wire::VIA_NAME;
 use crate::wire::snqp::ReplyWriter;
 
+/// The name of each command, and the lines of its help.
 const COMMANDS: &[(&str, &[&str])] = &[
     (
         "advice",
@@ -24,7 +25,7 @@ const COMMANDS: &[(&str, &[&str])] = &[
     ("next", &["Abandons the running query and starts the next in its block."]),
     ("noadvice", &["Makes queries return records."]),
     ("noimagui", &["Formats replies for people."]),
-    (PATH_NAME, &["Used between gateways, to find routing loops."]),
+    (VIA_NAME, &["Used between gateways, to find routing loops."]),
     (
         "query",
         &[
@@ -44,6 +45,7 @@ pub(crate) fn is_command(keyword: &str) -> bool {
     COMMANDS.iter().any(|(name, _)| *name == keyword)
 }
 
+/// Explains one command, or lists them all.
 pub(crate) fn help(reply: &mut ReplyWriter<'_>, command: Option<&str>) {
     let Some(command) = command else {
         let names: Vec<&str> = COMMANDS.iter().map(|(name, _)| *name).collect();

@@ -1,4 +1,7 @@
-//! The SNQP listener.
+//! The SNQP frontend.
+//!
+//! Each command is one line, except that `query` is followed by a block of SQL. This module reads
+//! the commands and answers those that need no upstream.
 
 mod advice;
 mod block;
@@ -9,70 +12,76 @@ use std::pin::pin;
 use advice::Advice;
 use jiff::Timestamp;
 
-use super::lines::Lines;
-use super::{Ended, Service, Session};
-use crate::ir::{Comparison, Path, Relation};
+use super::lines::LineConn;
+use super::{CloseReason, ConnInfo, ListenerSnapshot};
+use crate::ir::{Comparison, Relation, Via};
 use crate::net::Stream;
-use crate::wire::snqp::{ReplyWriter, parse_time, write_time};
-use crate::wire::{Charset, LineEnds, PATH_NAME, read_path};
+use crate::wire::snqp::{ReplyWriter, format_time, parse_time};
+use crate::wire::{Charset, LineEndings, VIA_NAME, parse_via};
 
-struct Conversation<'a> {
-    lines: Lines,
-    session: &'a Session,
-    /// What `=` means.
+/// The protocol state of one SNQP connection.
+struct SnqpSession<'a> {
+    lines: LineConn,
+    conn: &'a ConnInfo,
+    /// What `=` means in a query. The `compare` command sets it.
     comparison: Comparison,
     charset: Charset,
-    in_block: bool,
+    /// Whether a block of records has been started in the output and not yet ended.
+    in_record_block: bool,
     advice: Advice,
+    /// Whether `imagui` has turned on progress reports and error positions.
     gui: bool,
-    /// Of the next block, if another gateway has sent it.
-    path: Path,
+    /// The Via chain for the next block of queries, if another gateway has sent one.
+    via: Via,
 }
 
-pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ended>) {
-    let lines = Lines::new(stream, LineEnds::CrOrLf);
-    let mut conversation = Conversation {
+/// Serves an SNQP connection until it closes. If `rejection` is set, it only sends that error.
+pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<CloseReason>) {
+    let lines = LineConn::new(stream, LineEndings::CrOrLf);
+    let mut session = SnqpSession {
         lines,
-        session: &session,
+        conn: &conn,
         comparison: Comparison::Whole,
         charset: Charset::Auto,
-        in_block: false,
+        in_record_block: false,
         advice: Advice::default(),
         gui: false,
-        path: Path::new(),
+        via: Via::new(),
     };
-    let name = session.current().directory.name.clone();
-    let ended = match refusal {
-        Some(ended) => ended,
+    let name = conn.snapshot().router.name.clone();
+    let reason = match rejection {
+        Some(reason) => reason,
         None => {
-            conversation.reply().status(220, &format!("{name} Nomengate Query Service ready"));
-            session.converse(pin!(conversation.serve_requests())).await
+            session.reply().status(220, &format!("{name} Nomengate Query Service ready"));
+            conn.run_until_aborted(pin!(session.serve_requests())).await
         }
     };
-    // A block of records that was broken off must not swallow the goodbye.
-    if conversation.in_block {
-        conversation.reply().end_block();
+    // An unfinished block of records is ended, or the last reply would be read as part of it.
+    if session.in_record_block {
+        session.reply().end_block();
     }
-    match ended {
-        Ended::Closed => {}
-        Ended::Quit => {
-            conversation.reply().status(221, &format!("{name} closing transmission channel"))
+    match reason {
+        CloseReason::Closed => {}
+        CloseReason::Quit => {
+            session.reply().status(221, &format!("{name} closing transmission channel"))
         }
-        Ended::Denied => conversation.reply().status(520, &ended.to_string()),
-        Ended::Crowded => conversation.reply().status(420, &format!("{ended}. Try later.")),
-        Ended::Draining => conversation.reply().status(499, "nomengate shutting down"),
-        Ended::Idle | Ended::Slow | Ended::TooLong(_) => {
-            conversation.reply().status(421, &format!("{ended}, closing transmission channel"));
+        CloseReason::Denied => session.reply().status(520, &reason.to_string()),
+        CloseReason::TooManyConnections => {
+            session.reply().status(420, &format!("{reason}. Try later."))
+        }
+        CloseReason::Draining => session.reply().status(499, "nomengate shutting down"),
+        CloseReason::IdleTimeout | CloseReason::ReadTimeout | CloseReason::TooLong(_) => {
+            session.reply().status(421, &format!("{reason}, closing transmission channel"));
         }
     }
-    conversation.lines.close(&session).await;
+    session.lines.close(&conn).await;
 }
 
-impl Conversation<'_> {
-    async fn serve_requests(&mut self) -> Ended {
+impl SnqpSession<'_> {
+    async fn serve_requests(&mut self) -> CloseReason {
         loop {
-            if let Err(ended) = self.serve_request().await {
-                return ended;
+            if let Err(reason) = self.serve_request().await {
+                return reason;
             }
         }
     }
@@ -81,42 +90,39 @@ impl Conversation<'_> {
         ReplyWriter { out: &mut self.lines.output, charset: self.charset }
     }
 
-    async fn serve_request(&mut self) -> Result<(), Ended> {
-        let line = self.lines.request(self.session).await?;
-        let service = self.session.admitted()?;
-        self.charset = service.settings.charset;
+    async fn serve_request(&mut self) -> Result<(), CloseReason> {
+        let line = self.lines.read_request_line(self.conn).await?;
+        let snapshot = self.conn.check_acl()?;
+        self.charset = snapshot.config.charset;
         let text = self.charset.decode(&line);
         let words: Vec<&str> = text.split_whitespace().collect();
         let Some((keyword, arguments)) = words.split_first() else { return Ok(()) };
         match (keyword.to_ascii_lowercase().as_str(), arguments) {
-            ("query", time) => match t_bound(time, &service) {
-                Ok(bound) => Box::pin(self.serve_block(bound)).await?,
-                Err(problem) => self.reply().status(502, problem),
+            ("query", time) => match parse_t_bound(time, &snapshot) {
+                Ok(t_bound) => Box::pin(self.serve_block(t_bound)).await?,
+                Err(error) => self.reply().status(502, &error.to_string()),
             },
-            ("quit", []) => return Err(Ended::Quit),
-            (keyword, arguments) => self.inform(&service, keyword, arguments),
+            ("quit", []) => return Err(CloseReason::Quit),
+            (keyword, arguments) => self.handle_local(&snapshot, keyword, arguments),
         }
         Ok(())
     }
 
-    /// The commands that need no upstream.
-    fn inform(&mut self, service: &Service, keyword: &str, arguments: &[&str]) {
+    /// Answers the commands that need no upstream.
+    fn handle_local(&mut self, snapshot: &ListenerSnapshot, keyword: &str, arguments: &[&str]) {
         match (keyword, arguments) {
             ("relations", time) | ("attributes", [_, time @ ..])
-                if let Err(problem) = t_bound(time, service) =>
+                if let Err(error) = parse_t_bound(time, snapshot) =>
             {
-                self.reply().status(502, problem);
+                self.reply().status(502, &error.to_string());
             }
-            ("relations", time) => self.list_relations(service, !time.is_empty()),
-            ("attributes", [name, time @ ..]) => {
-                self.list_attributes(
-                    service,
-                    service.directory.relation(name).map(|own| &**own),
-                    !time.is_empty(),
-                );
-            }
-            ("attributes", []) if let Some(relation) = &service.settings.relation => {
-                self.list_attributes(service, Some(relation), false)
+            ("relations", time) => self.list_relations(snapshot, !time.is_empty()),
+            ("attributes", [name, time @ ..]) => match snapshot.router.relation(name) {
+                Some(relation) => self.list_attributes(snapshot, relation, !time.is_empty()),
+                None => self.reply().status(553, "Unknown relation"),
+            },
+            ("attributes", []) if let Some(relation) = &snapshot.config.relation => {
+                self.list_attributes(snapshot, relation, false)
             }
             ("attributes", []) | ("advice", [_]) => {
                 self.reply().status(502, "Not enough arguments for this command")
@@ -124,7 +130,7 @@ impl Conversation<'_> {
             ("compare", [] | [_]) => self.compare(arguments.first().copied()),
             ("help", [] | [_]) => help::help(&mut self.reply(), arguments.first().copied()),
             ("next" | "stop", []) => self.reply().status(450, "No query in progress"),
-            ("advice", [] | [_, _]) => self.enable_advice(service, arguments),
+            ("advice", [] | [_, _]) => self.enable_advice(snapshot, arguments),
             ("noadvice", []) => {
                 self.advice = Advice::default();
                 self.reply().status(216, "Query responses enabled.  Advice disabled.");
@@ -135,42 +141,49 @@ impl Conversation<'_> {
                     if self.gui { "GUI responses enabled" } else { "GUI responses disabled" };
                 self.reply().status(215, text);
             }
-            (PATH_NAME, [path]) => {
-                self.path = read_path(path);
+            (VIA_NAME, [via]) => {
+                self.via = parse_via(via);
                 self.reply().status(210, "Noted");
             }
             _ if help::is_command(keyword) => {
                 self.reply().status(502, "Too many arguments for this command")
             }
             _ => {
-                self.session.note_invalid();
+                self.conn.record_invalid_request();
                 self.reply().status(501, "Unknown command");
             }
         }
     }
 
-    fn list_relations(&mut self, service: &Service, dated: bool) {
-        let relations = &service.directory.relations;
+    /// Answers `relations`. `with_time` is set if the command had a t-bound.
+    fn list_relations(&mut self, snapshot: &ListenerSnapshot, with_time: bool) {
+        let relations = &snapshot.router.relations;
         let heading = match relations.len() {
             1 => "There is 1 relation defined:".to_owned(),
             count => format!("There are {count} relations defined:"),
         };
         let names = relations.iter().map(|relation| relation.name.as_str());
-        let time = dated.then(|| current_through(Timestamp::now(), service));
+        let time = with_time.then(|| current_through(Timestamp::now(), snapshot));
         self.reply().list(211, [heading.as_str()].into_iter().chain(names).chain(time.as_deref()));
     }
 
-    fn list_attributes(&mut self, service: &Service, relation: Option<&Relation>, dated: bool) {
-        let Some(relation) = relation else { return self.reply().status(553, "Unknown relation") };
+    /// Answers `attributes`. `with_time` is set if the command had a t-bound.
+    fn list_attributes(
+        &mut self,
+        snapshot: &ListenerSnapshot,
+        relation: &Relation,
+        with_time: bool,
+    ) {
         let count = relation.attributes().len();
         let heading = format!("There are {count} attributes in relation \"{}\":", relation.name);
         let names = relation.attributes().map(|attribute| relation.name_of(attribute));
-        let time = dated.then(|| current_through(Timestamp::now(), service));
+        let time = with_time.then(|| current_through(Timestamp::now(), snapshot));
         self.reply().list(212, [heading.as_str()].into_iter().chain(names).chain(time.as_deref()));
     }
 
-    fn compare(&mut self, wanted: Option<&str>) {
-        match wanted.map(str::to_ascii_lowercase).as_deref() {
+    /// Answers `compare`, which sets the comparison if it names one, and reports the one in force.
+    fn compare(&mut self, requested: Option<&str>) {
+        match requested.map(str::to_ascii_lowercase).as_deref() {
             None => {}
             Some("default") => self.comparison = Comparison::Whole,
             Some("ccso") => self.comparison = Comparison::Words,
@@ -181,17 +194,25 @@ impl Conversation<'_> {
     }
 }
 
-/// A t-bound names a minute, and "more recent" than that is after its end.
-fn t_bound(words: &[&str], service: &Service) -> Result<Option<Timestamp>, &'static str> {
-    let bound = |time: Timestamp| time.min(Timestamp::now()) + jiff::SignedDuration::from_secs(59);
-    match parse_time(words, Some(&service.settings.time_zone)) {
-        None if !words.is_empty() => {
-            Err("Write a time as DD-MMM-YYYY HH:MM, with a US time zone or none")
-        }
-        time => Ok(time.map(bound)),
+/// The arguments of a command are not a time in SNQP's format.
+#[derive(Debug, thiserror::Error)]
+#[error("Write a time as DD-MMM-YYYY HH:MM, with a US time zone or none")]
+struct InvalidTimeError;
+
+/// Parses a command's optional t-bound, and returns the time that data must be more recent than.
+/// A t-bound names a minute, so that time is the minute's last second.
+fn parse_t_bound(
+    words: &[&str],
+    snapshot: &ListenerSnapshot,
+) -> Result<Option<Timestamp>, InvalidTimeError> {
+    match parse_time(words, Some(&snapshot.config.time_zone)) {
+        Some(time) => Ok(Some(time.min(Timestamp::now()) + jiff::SignedDuration::from_secs(59))),
+        None if words.is_empty() => Ok(None),
+        None => Err(InvalidTimeError),
     }
 }
 
-fn current_through(time: Timestamp, service: &Service) -> String {
-    ["Current through ", &write_time(time, &service.settings.time_zone), "."].concat()
+/// Returns the sentence that tells a client how recent an answer is.
+fn current_through(time: Timestamp, snapshot: &ListenerSnapshot) -> String {
+    ["Current through ", &format_time(time, &snapshot.config.time_zone), "."].concat()
 }

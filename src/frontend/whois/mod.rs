@@ -1,5 +1,11 @@
-//! The WHOIS++ listener, which also speaks CIP.
+//! The WHOIS++ frontend, which also answers the Common Indexing Protocol (CIP).
+//!
+//! A request is either a one-line command or a CIP message of several lines. The connection closes
+//! after each request, unless that is a command with the `hold` constraint.
 
+mod centroid;
+mod error;
+mod options;
 mod poll;
 mod search;
 mod system;
@@ -7,150 +13,155 @@ mod system;
 use std::pin::pin;
 
 use encoding_rs::Encoding;
+use error::RequestError;
 use tokio::time::Instant;
 
-use super::lines::Lines;
-use super::{Ended, Service, Session};
+use super::lines::LineConn;
+use super::{CloseReason, ConnInfo, ListenerSnapshot};
 use crate::net::Stream;
-use crate::wire::whois::cip::{Headers, marker};
-use crate::wire::whois::{Request, Writer};
-use crate::wire::{Charset, LineEnds};
+use crate::wire::whois::cip::{Headers, parse_marker};
+use crate::wire::whois::{ReplyWriter, Request};
+use crate::wire::{Charset, LineEndings};
 
-const MOST_MESSAGE_LINES: usize = 128;
+const MAX_MESSAGE_LINES: usize = 128;
 
-/// The code and text of a reply that ends a request before it has begun.
-type Refusal = (u16, String);
-
-pub(crate) async fn serve(stream: Stream, session: Session, refusal: Option<Ended>) {
-    let mut lines = Lines::new(stream, LineEnds::Lf);
-    let ended = match refusal {
-        Some(ended) => ended,
+/// Serves a WHOIS++ connection until it closes. If `rejection` is set, it only sends that error.
+pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<CloseReason>) {
+    let mut lines = LineConn::new(stream, LineEndings::Lf);
+    let reason = match rejection {
+        Some(reason) => reason,
         None => {
-            say(
-                &mut lines,
-                220,
-                &format!("{} WHOIS++ service ready", session.current().directory.name),
-            );
-            let requests = pin!(async {
-                loop {
-                    if let Err(ended) = request(&mut lines, &session).await {
-                        return ended;
-                    }
-                }
-            });
-            session.converse(requests).await
+            write_greeting(&mut lines, &conn.snapshot());
+            conn.run_until_aborted(pin!(serve_requests(&mut lines, &conn))).await
         }
     };
-    match ended {
-        Ended::Closed => {}
-        Ended::Quit => say(&mut lines, 203, "Bye"),
-        Ended::TooLong(_) => say(&mut lines, 500, &ended.to_string()),
-        _ => say(&mut lines, 203, &ended.to_string()),
+    match reason {
+        CloseReason::Closed => {}
+        CloseReason::Quit => write_status(&mut lines, 203, "Bye"),
+        CloseReason::TooLong(_) => write_status(&mut lines, 500, &reason.to_string()),
+        _ => write_status(&mut lines, 203, &reason.to_string()),
     }
-    lines.close(&session).await;
+    lines.close(&conn).await;
 }
 
-fn say(lines: &mut Lines, code: u16, text: &str) {
-    let mut writer = Writer::default();
-    writer.message(code, text);
+fn write_greeting(lines: &mut LineConn, snapshot: &ListenerSnapshot) {
+    write_status(lines, 220, &format!("{} WHOIS++ service ready", snapshot.router.name));
+}
+
+fn write_status(lines: &mut LineConn, code: u16, text: &str) {
+    let mut writer = ReplyWriter::default();
+    writer.system_message(code, text);
     lines.output.extend_from_slice(writer.0.as_bytes());
 }
 
-/// Between the 200 and the 226.
-fn enclose(body: &[u8], is_utf8: bool) -> Vec<u8> {
+/// Puts a body between the 200 and 226 lines of a successful reply. If `is_utf8` is set and the body
+/// is not plain ASCII, a 600 line announces its character set.
+fn wrap_ok(body: &[u8], is_utf8: bool) -> Vec<u8> {
     let charset = if is_utf8 && !body.is_ascii() { &b"% 600 UTF-8\r\n"[..] } else { b"" };
     [b"% 200 Command okay\r\n", charset, body, b"% 226 Transaction complete\r\n"].concat()
 }
 
-/// A line says its own character set, in a constraint that reads the same in all of them.
-fn decode(line: &[u8]) -> String {
-    let text = Charset::Auto.decode(line);
-    let label = Request::parse(&text)
-        .ok()
-        .and_then(|(_, all)| all.into_iter().find(|(name, _)| name == "incharset"));
-    let encoding = label
-        .and_then(|(_, label)| Encoding::for_label(label.as_bytes()))
-        .filter(|own| own.is_ascii_compatible());
-    encoding.map_or(text, |own| own.decode_without_bom_handling(line).0).into_owned()
+/// Returns the encoding that an `incharset` constraint names, if it is a superset of ASCII.
+fn input_encoding(label: &str) -> Option<&'static Encoding> {
+    Encoding::for_label(label.as_bytes()).filter(|encoding| encoding.is_ascii_compatible())
 }
 
-async fn request(lines: &mut Lines, session: &Session) -> Result<(), Ended> {
-    let line = decode(&lines.request(session).await?);
+/// Decodes a request line in the character set that its `incharset` constraint names. The constraint
+/// reads the same in every supported set, so a first decoding by guesswork is enough to find it.
+fn decode(line: &[u8]) -> String {
+    let text = Charset::Auto.decode(line);
+    if let Ok((_, constraints)) = Request::parse(&text)
+        && let Some((_, label)) = constraints.iter().find(|(name, _)| name == "incharset")
+        && let Some(encoding) = input_encoding(label)
+    {
+        return encoding.decode_without_bom_handling(line).0.into_owned();
+    }
+    text.into_owned()
+}
+
+async fn serve_requests(lines: &mut LineConn, conn: &ConnInfo) -> CloseReason {
+    loop {
+        if let Err(reason) = serve_request(lines, conn).await {
+            return reason;
+        }
+    }
+}
+
+async fn serve_request(lines: &mut LineConn, conn: &ConnInfo) -> Result<(), CloseReason> {
+    let line = decode(&lines.read_request_line(conn).await?);
     if line.trim().is_empty() {
         return Ok(());
     }
-    let message = match marker(line.trim()) {
-        Some(name) => Some((name, read_message(lines, session).await?)),
+    let message = match parse_marker(line.trim()) {
+        Some(name) => Some((name, read_message(lines, conn).await?)),
         None => None,
     };
-    let (service, mut holds) = (session.admitted()?, false);
-    let outcome = match (session.charge(&service), message) {
-        (Err(over_rate), _) => Err((505, over_rate.to_string())),
-        (_, Some((name, headers))) if name == "POLL" => {
-            poll::answer(session, &service, headers).await
+    let snapshot = conn.check_acl()?;
+    let mut keep_alive = false;
+    let result = if let Err(error) = conn.check_rate(&snapshot) {
+        Err(RequestError::RateLimited(error))
+    } else if let Some((name, headers)) = message {
+        match name.as_str() {
+            "POLL" => poll::handle_poll(conn, &snapshot, headers).await,
+            "DATA-CHANGED" => poll::handle_data_changed(conn, &snapshot, &headers),
+            _ => Err(RequestError::UnknownMessage),
         }
-        (_, Some((name, headers))) if name == "DATA-CHANGED" => {
-            poll::data_changed(session, &service, &headers)
-        }
-        (_, Some(_)) => Err((500, "Syntax error: only POLL and DATA-CHANGED are taken".to_owned())),
-        (_, None) => command(session, &service, &line, &mut holds).await,
+    } else {
+        handle_command(conn, &snapshot, &line, &mut keep_alive).await
     };
-    match outcome {
+    match result {
         Ok(reply) => lines.output.extend(reply),
-        Err((code, text)) => {
-            session.note_invalid();
-            say(lines, code, &text);
+        Err(error) => {
+            conn.record_invalid_request();
+            write_status(lines, error.code(), &error.to_string());
         }
     }
-    if holds { Ok(()) } else { Err(Ended::Quit) }
+    if keep_alive { Ok(()) } else { Err(CloseReason::Quit) }
 }
 
-fn syntax_error(why: &str) -> Refusal {
-    (500, format!("Syntax error: {why}"))
-}
-
-async fn command(
-    session: &Session,
-    service: &Service,
+/// Returns the reply to a system command or a search, and sets `keep_alive` if it has `hold`.
+async fn handle_command(
+    conn: &ConnInfo,
+    snapshot: &ListenerSnapshot,
     line: &str,
-    holds: &mut bool,
-) -> Result<Vec<u8>, Refusal> {
-    let (request, constraints) = Request::parse(line).map_err(syntax_error)?;
-    *holds = constraints.iter().any(|(name, _)| name == "hold");
-    let mut out = Writer::default();
+    keep_alive: &mut bool,
+) -> Result<Vec<u8>, RequestError> {
+    let (request, constraints) = Request::parse(line).map_err(RequestError::Syntax)?;
+    *keep_alive = constraints.iter().any(|(name, _)| name == "hold");
+    let mut out = ReplyWriter::default();
     match request {
         Request::System(name, argument) => {
-            system::answer(&mut out, session, service, name, &argument)
+            system::answer(&mut out, conn, snapshot, name, &argument)
         }
         Request::Search(expression) => {
-            let relations = service
-                .directory
-                .open_relations(session.client(service))
-                .map(|own| (own, own.attributes().collect()));
-            search::answer(
-                &mut out,
-                session,
-                service,
-                relations.collect(),
-                Some(&expression),
-                &constraints,
-            )
-            .await;
+            let relations = snapshot
+                .router
+                .allowed_relations(conn.client_info(snapshot))
+                .map(|relation| (relation, relation.attributes().collect()))
+                .collect();
+            search::answer(&mut out, conn, snapshot, relations, Some(&expression), &constraints)
+                .await;
         }
     }
-    Ok(enclose(out.0.as_bytes(), true))
+    Ok(wrap_ok(out.0.as_bytes(), true))
 }
 
-async fn read_message(lines: &mut Lines, session: &Session) -> Result<Headers, Ended> {
-    let (mut headers, deadline) = (Headers::default(), Instant::now() + session.read_timeout());
-    for _ in 0..MOST_MESSAGE_LINES {
-        let line = lines.continuation(session, deadline).await?;
+/// Reads the headers of a CIP message, up to its `# END` line.
+async fn read_message(lines: &mut LineConn, conn: &ConnInfo) -> Result<Headers, CloseReason> {
+    let mut headers = Headers::default();
+    let deadline = Instant::now() + conn.read_timeout();
+    for _ in 0..MAX_MESSAGE_LINES {
+        let line = lines.read_continuation_line(conn, deadline).await?;
         let line = Charset::Auto.decode(&line);
-        if marker(line.trim()).is_some_and(|own| own.starts_with("END")) {
+        if parse_marker(line.trim()).is_some_and(|name| name.starts_with("END")) {
             return Ok(headers);
         }
         headers.add_line(line.trim());
     }
-    say(lines, 500, &format!("Syntax error: a message can have {MOST_MESSAGE_LINES} lines"));
-    Err(Ended::Quit)
+    write_status(
+        lines,
+        500,
+        &format!("Syntax error: a message can have {MAX_MESSAGE_LINES} lines"),
+    );
+    Err(CloseReason::Quit)
 }

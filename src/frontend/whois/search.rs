@@ -1,262 +1,223 @@
-//! The search command: each relation is a template.
+//! The search command.
+//!
+//! Each relation is a WHOIS++ template, so one search runs a query on each relation that it could
+//! match. The queries run in turn, and their records share one limit.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::frontend::{Service, Session};
+use super::options::{Scope, SearchOptions, Warnings};
+use crate::config::Address;
+use crate::frontend::{ConnInfo, ListenerSnapshot};
 use crate::ir::{
-    Attribute, Comparison, Path, Pattern, Predicate, Protocol, Query, Record, Relation, Term, Token,
+    Attribute, Comparison, Pattern, Predicate, Protocol, Query, Record, Referral, Relation, Term,
+    Token,
 };
-use crate::router::Merged;
-use crate::wire::whois::{Constraint, Expression, Writer};
-use crate::wire::{PATH_NAME, read_path};
+use crate::wire::whois::{Constraint, Expression, ReplyWriter};
 
-pub(crate) const FORMATS: [&str; 5] = ["full", "abridged", "handle", "summary", "server-to-ask"];
-pub(crate) const METHODS: [&str; 3] = ["exact", "lstring", "substring"];
-
-#[derive(Clone)]
-struct Options {
-    method: &'static str,
-    format: &'static str,
-    most_hits: usize,
-    most_full: usize,
-    include: Vec<String>,
-    ignore: Vec<String>,
-    path: Path,
+/// The records that one relation contributes to a search.
+struct Hits<'a> {
+    relation: &'a Relation,
+    /// The attributes to show.
+    attributes: Vec<Attribute>,
+    records: Vec<Record>,
 }
 
-/// A 111 or a 112, and the constraint that it is about.
-type Remarks = BTreeSet<(u16, String)>;
-
-impl Options {
-    fn apply(&mut self, constraints: &[Constraint], is_local: bool, remarks: &mut Remarks) {
-        for (name, value) in constraints {
-            let among = |choices: &[&'static str]| {
-                choices.iter().copied().find(|own| own.eq_ignore_ascii_case(value))
-            };
-            let (count, names) = (
-                value.parse().ok().filter(|count| *count > 0),
-                value.split(',').map(|own| own.trim().to_lowercase()),
-            );
-            let taken = match name.as_str() {
-                "search" => among(&METHODS).map(|method| self.method = method),
-                "case" => among(&["ignore"]).map(|_| ()),
-                _ if is_local => None,
-                "format" => among(&FORMATS).map(|format| self.format = format),
-                "maxhits" => count
-                    .filter(|count| *count <= self.most_hits)
-                    .map(|count| self.most_hits = count),
-                "maxfull" => count.map(|count| self.most_full = count),
-                "include" | "ignore" => {
-                    if name == "include" { &mut self.include } else { &mut self.ignore }
-                        .extend(names);
-                    Some(())
-                }
-                "incharset" => encoding_rs::Encoding::for_label(value.as_bytes())
-                    .filter(|own| own.is_ascii_compatible())
-                    .map(|_| ()),
-                "hold" => Some(()),
-                PATH_NAME => Some(read_path(value)).map(|path| self.path = path),
-                _ => {
-                    remarks.insert((111, name.clone()));
-                    continue;
-                }
-            };
-            remarks.extend(taken.is_none().then(|| (112, name.clone())));
-        }
-        remarks.extend(
-            self.include
-                .iter()
-                .any(|own| self.ignore.contains(own))
-                .then(|| (112, "ignore".to_owned())),
-        );
-    }
-
-    fn shows(&self, name: &str) -> bool {
-        let lists = |names: &[String]| names.iter().any(|own| own.eq_ignore_ascii_case(name));
-        lists(&self.include) || (self.include.is_empty() && !lists(&self.ignore))
-    }
-}
-
+/// Translates a search expression to a predicate on one relation.
 fn bind(
     expression: &Expression,
     relation: &Relation,
-    options: &Options,
-    remarks: &mut Remarks,
+    options: &SearchOptions,
+    warnings: &mut Warnings,
 ) -> Predicate {
-    let (specifier, text, constraints) = match expression {
-        Expression::Not(inner) => return bind(inner, relation, options, remarks).negated(),
-        Expression::And(parts) => {
-            return Predicate::all(parts.iter().map(|part| bind(part, relation, options, remarks)));
+    match expression {
+        Expression::Not(operand) => bind(operand, relation, options, warnings).negated(),
+        Expression::And(operands) => Predicate::all(
+            operands.iter().map(|operand| bind(operand, relation, options, warnings)),
+        ),
+        Expression::Or(operands) => Predicate::any(
+            operands.iter().map(|operand| bind(operand, relation, options, warnings)),
+        ),
+        Expression::Term { specifier, text, constraints } => {
+            let mut term_options = options.clone();
+            term_options.apply(constraints, Scope::Term, warnings);
+            bind_term(specifier, &search_pattern(text, term_options.method), relation)
         }
-        Expression::Or(parts) => {
-            return Predicate::any(parts.iter().map(|part| bind(part, relation, options, remarks)));
-        }
-        Expression::Term { specifier, text, constraints } => (specifier, text, constraints),
-    };
-    let mut local = options.clone();
-    local.apply(constraints, true, remarks);
-    let (before, after) = (
-        (local.method == "substring").then_some(Token::Many),
-        (local.method != "exact").then_some(Token::Many),
-    );
-    let pattern: Pattern = before
-        .into_iter()
-        .chain(Pattern::literal(text).tokens().iter().cloned())
-        .chain(after)
-        .collect();
-    let on = |attribute| relation.compare(attribute, Comparison::Words, pattern.clone());
-    let is_called = |name: &str| Predicate::Always(pattern.matches(name));
-    match specifier.as_str() {
-        "template" => is_called(&relation.name),
-        "handle" => relation.key.map_or(Predicate::Always(false), |key| {
-            relation.compare(key, Comparison::Whole, pattern.clone())
-        }),
-        "value" => Predicate::any(relation.declared().map(on)),
-        "search-all" => {
-            let named = relation.declared().filter(|own| pattern.matches(relation.name_of(*own)));
-            let present =
-                named.map(|own| Term::new(own, Comparison::Whole, Pattern::starred("*")).into());
-            Predicate::any(
-                relation.declared().map(on).chain(present).chain([is_called(&relation.name)]),
-            )
-        }
-        name => relation.find(name).map_or(Predicate::Always(false), on),
     }
 }
 
-/// Each relation comes with the attributes that may be shown. No expression asks for every record.
+/// Returns the pattern for a term's text, with the wildcards that its search method implies.
+fn search_pattern(text: &str, method: &str) -> Pattern {
+    let (prefix, suffix) = match method {
+        "exact" => (None, None),
+        "substring" => (Some(Token::Star), Some(Token::Star)),
+        _ => (None, Some(Token::Star)),
+    };
+    let literal = Pattern::literal(text);
+    prefix.into_iter().chain(literal.tokens().iter().cloned()).chain(suffix).collect()
+}
+
+/// Translates one term. Its specifier is either a WHOIS++ keyword or an attribute's name.
+fn bind_term(specifier: &str, pattern: &Pattern, relation: &Relation) -> Predicate {
+    let has_word = |attribute| relation.compare(attribute, Comparison::Words, pattern.clone());
+    match specifier {
+        "template" => Predicate::Always(pattern.matches(&relation.name)),
+        "handle" => match relation.key {
+            Some(key) => relation.compare(key, Comparison::Whole, pattern.clone()),
+            None => Predicate::Always(false),
+        },
+        "value" => Predicate::any(relation.declared().map(has_word)),
+        // This matches a value, the name of an attribute that has a value, or the template's name.
+        "search-all" => {
+            let by_value = relation.declared().map(has_word);
+            let by_attribute_name = relation
+                .declared()
+                .filter(|attribute| pattern.matches(relation.name_of(*attribute)))
+                .map(|attribute| {
+                    Term::new(attribute, Comparison::Whole, Pattern::from_glob("*")).into()
+                });
+            let by_template = Predicate::Always(pattern.matches(&relation.name));
+            Predicate::any(by_value.chain(by_attribute_name).chain([by_template]))
+        }
+        name => match relation.find(name) {
+            Some(attribute) => has_word(attribute),
+            None => Predicate::Always(false),
+        },
+    }
+}
+
+/// Runs a search, and writes its warnings, faults, records and referrals, in that order.
+///
+/// Each relation comes with the attributes that may be shown. If `expression` is `None`, every
+/// record matches.
 pub(crate) async fn answer(
-    out: &mut Writer,
-    session: &Session,
-    service: &Service,
+    out: &mut ReplyWriter,
+    conn: &ConnInfo,
+    snapshot: &ListenerSnapshot,
     relations: Vec<(&Arc<Relation>, Vec<Attribute>)>,
     expression: Option<&Expression>,
     constraints: &[Constraint],
 ) {
-    let (include, ignore, path, mut remarks) = Default::default();
-    let mut options = Options {
-        method: METHODS[0],
-        format: FORMATS[0],
-        most_hits: service.settings.max_records,
-        most_full: usize::MAX,
-        include,
-        ignore,
-        path,
-    };
-    options.apply(constraints, false, &mut remarks);
-    let (mut found, mut rest, mut is_cut) = (Vec::new(), Merged::default(), false);
-    for (relation, mut shown) in relations {
-        let predicate = expression
-            .map_or(Predicate::Always(true), |own| bind(own, relation, &options, &mut remarks));
+    let mut warnings = Warnings::default();
+    let mut options = SearchOptions::new(snapshot.config.max_records);
+    options.apply(constraints, Scope::Global, &mut warnings);
+
+    let mut all_hits = Vec::new();
+    let mut hit_count = 0;
+    let mut is_truncated = false;
+    let mut faults = Vec::new();
+    let mut referrals = Vec::new();
+    for (relation, mut attributes) in relations {
+        let predicate = match expression {
+            Some(expression) => bind(expression, relation, &options, &mut warnings),
+            None => Predicate::Always(true),
+        };
         if predicate == Predicate::Always(false) {
             continue;
         }
-        shown.retain(|own| options.shows(relation.name_of(*own)));
+        attributes.retain(|attribute| options.shows(relation.name_of(*attribute)));
         let mut query = Query {
-            projection: shown[..].into(),
-            takes_referrals: true,
-            path: options.path.clone(),
+            projection: attributes[..].into(),
+            accepts_referrals: true,
+            via: options.via.clone(),
             ..Query::new(relation, predicate, Protocol::Whois)
         };
-        query.arrangement.limit = Some(options.most_hits + 1);
-        let (plan, mut report) = session.plan(service, query, false);
-        let merged = match options.format {
+        // One record over the limit shows that there are too many.
+        query.paging.limit = Some(options.max_hits + 1);
+
+        let (plan, mut query_log) = conn.plan(snapshot, query, false);
+        let result = match options.format {
             "server-to-ask" => Ok(plan.as_referrals()),
-            _ => plan.merge(usize::MAX, None).await,
+            _ => plan.execute(usize::MAX, None).await,
         };
-        report.add(&merged);
-        report.finish();
-        let Ok(mut merged) = merged else { continue };
-        let room = options.most_hits
-            - found
-                .iter()
-                .map(|(_, _, records): &(_, _, Vec<Record>)| records.len())
-                .sum::<usize>();
-        is_cut |= merged.records.len() > room;
-        merged.records.truncate(room);
-        rest.faults.append(&mut merged.faults);
-        rest.referrals.append(&mut merged.referrals);
-        found.extend((!merged.records.is_empty()).then_some((relation, shown, merged.records)));
-    }
-    for (code, name) in remarks {
-        out.message(
-            code,
-            &format!(
-                "Requested constraint not {}: {name}",
-                if code == 111 { "supported" } else { "fulfilled" }
-            ),
-        );
-    }
-    is_cut
-        .then(|| out.message(110, &format!("Too many hits: only {} are shown", options.most_hits)));
-    rest.faults.iter().for_each(|fault| out.fault(fault));
-    let (server, count) = (
-        service.directory.handle(),
-        found.iter().map(|(.., records)| records.len()).sum::<usize>(),
-    );
-    if options.format == "summary" || count >= options.most_full {
-        let templates: Vec<&str> =
-            found.iter().map(|(relation, ..)| relation.name.as_str()).collect();
-        out.block(
-            &format!("SUMMARY {server}"),
-            [("matches", count.to_string()), ("templates", templates.join("\n"))],
-        );
-    } else {
-        for (relation, shown, records) in &found {
-            records.iter().for_each(|record| {
-                write_record(out, options.format, &server, relation, shown, record)
-            });
+        query_log.record(&result);
+        query_log.finish();
+        let Ok(mut result) = result else { continue };
+
+        let remaining = options.max_hits - hit_count;
+        if result.records.len() > remaining {
+            is_truncated = true;
+            result.records.truncate(remaining);
+        }
+        hit_count += result.records.len();
+        faults.append(&mut result.faults);
+        referrals.append(&mut result.referrals);
+        if !result.records.is_empty() {
+            all_hits.push(Hits { relation, attributes, records: result.records });
         }
     }
-    for referral in rest.referrals {
-        let place = crate::config::Address::parse(&referral.service, Protocol::Whois)
-            .filter(|_| referral.service.contains("://"));
-        let by_host = place
-            .into_iter()
-            .flat_map(|own| [("Host-Name", own.host), ("Host-Port", own.port.to_string())]);
-        let url = referral.dataset.map_or(referral.service.clone(), |dataset| {
-            format!("{}/{dataset}", referral.service.trim_end_matches('/'))
-        });
+
+    warnings.write(out);
+    if is_truncated {
+        out.system_message(110, &format!("Too many hits: only {} are shown", options.max_hits));
+    }
+    for fault in &faults {
+        out.fault(fault);
+    }
+    let server_handle = snapshot.router.server_handle();
+    if options.format == "summary" || hit_count >= options.max_full {
+        let templates: Vec<&str> =
+            all_hits.iter().map(|hits| hits.relation.name.as_str()).collect();
         out.block(
-            &format!("SERVERS-TO-ASK {server}"),
-            [("Version-number", "2.0".to_owned()), ("URL", url)].into_iter().chain(by_host),
+            &format!("SUMMARY {server_handle}"),
+            [("matches", hit_count.to_string()), ("templates", templates.join("\n"))],
         );
+    } else {
+        for Hits { relation, attributes, records } in &all_hits {
+            for record in records {
+                write_record(out, options.format, &server_handle, relation, attributes, record);
+            }
+        }
+    }
+    for referral in &referrals {
+        write_referral(out, &server_handle, referral);
     }
 }
 
+/// Writes a record in the full, handle or abridged format.
 fn write_record(
-    out: &mut Writer,
+    out: &mut ReplyWriter,
     format: &str,
-    server: &str,
+    server_handle: &str,
     relation: &Relation,
-    shown: &[Attribute],
+    attributes: &[Attribute],
     record: &Record,
 ) {
-    let handle = relation
-        .key
-        .map_or("", |key| record.get(key))
-        .replace(|c: char| c.is_whitespace() || c.is_control(), "_");
-    let heading = format!("{} {} {server} {handle}", format.to_uppercase(), relation.name);
-    let values = shown
+    let key = relation.key.map_or("", |key| record.get(key));
+    let handle = key.replace(|c: char| c.is_whitespace() || c.is_control(), "_");
+    let heading = format!("{} {} {server_handle} {handle}", format.to_uppercase(), relation.name);
+    let heading = heading.trim_end();
+    let values = attributes
         .iter()
-        .map(|own| (relation.name_of(*own), record.get(*own)))
+        .map(|attribute| (relation.name_of(*attribute), record.get(*attribute)))
         .filter(|(_, value)| !value.is_empty());
     match format {
-        "full" => out.block(heading.trim_end(), values),
-        "handle" => out.line(&format!("# {}", heading.trim_end())),
+        "full" => out.block(heading, values),
+        "handle" => out.line(&format!("# {heading}")),
         _ => {
-            let excerpt = values
+            let excerpt: Vec<&str> = values
                 .filter(|(name, _)| relation.find(name) != relation.key)
                 .take(2)
-                .map(|(_, value)| value.lines().next().unwrap_or(""));
-            [
-                format!("# {}", heading.trim_end()),
-                format!(" {}", excerpt.collect::<Vec<_>>().join("  ")),
-                "# END".to_owned(),
-            ]
-            .iter()
-            .for_each(|line| out.line(line));
+                .map(|(_, value)| value.lines().next().unwrap_or(""))
+                .collect();
+            out.line(&format!("# {heading}"));
+            out.line(&format!(" {}", excerpt.join("  ")));
+            out.line("# END");
         }
     }
+}
+
+/// Writes a SERVERS-TO-ASK block. It has a host and port only if the service is a WHOIS++ URL.
+fn write_referral(out: &mut ReplyWriter, server_handle: &str, referral: &Referral) {
+    let url = match &referral.dataset {
+        Some(dataset) => format!("{}/{dataset}", referral.service.trim_end_matches('/')),
+        None => referral.service.clone(),
+    };
+    let mut attributes = vec![("Version-number", "2.0".to_owned()), ("URL", url)];
+    if referral.service.contains("://")
+        && let Some(address) = Address::parse(&referral.service, Protocol::Whois)
+    {
+        attributes.push(("Host-Name", address.host));
+        attributes.push(("Host-Port", address.port.to_string()));
+    }
+    out.block(&format!("SERVERS-TO-ASK {server_handle}"), attributes);
 }

@@ -1,9 +1,9 @@
-//! The system commands (§2.2.1).
+//! The WHOIS++ system commands (§2.2.1), which describe the server and need no upstream.
 
-use super::search::{FORMATS, METHODS};
-use crate::frontend::{Service, Session};
-use crate::wire::PATH_NAME;
-use crate::wire::whois::Writer;
+use super::options::{FORMATS, METHODS};
+use crate::frontend::{ConnInfo, ListenerSnapshot};
+use crate::wire::VIA_NAME;
+use crate::wire::whois::ReplyWriter;
 
 const COMMANDS: &str =
     "commands\nconstraints\ndescribe\nhelp\nlist\npolled-by\npolled-for\nshow\nversion";
@@ -14,28 +14,27 @@ const HELP: &str = "Search with words, or attribute=word, joined by and, or, not
     COMMANDS and CONSTRAINTS list the rest. A 5xx line names a directory\n\
     that is missing from an answer.";
 
+/// Writes the records that answer a system command. Only `show` uses the argument.
 pub(crate) fn answer(
-    out: &mut Writer,
-    session: &Session,
-    service: &Service,
+    out: &mut ReplyWriter,
+    conn: &ConnInfo,
+    snapshot: &ListenerSnapshot,
     command: &str,
     argument: &str,
 ) {
-    let (directory, client) = (&service.directory, session.client(service));
-    let server = directory.handle();
-    let mut full = |template: &str, attributes: &[(&str, &str)]| {
-        out.block(&format!("FULL {template} {server}"), attributes.iter().copied())
+    let router = &snapshot.router;
+    let client = conn.client_info(snapshot);
+    let server_handle = router.server_handle();
+    let mut write_record = |template: &str, attributes: &[(&str, &str)]| {
+        out.block(&format!("FULL {template} {server_handle}"), attributes.iter().copied())
     };
     match command {
-        "commands" => full("COMMANDS", &[("Commands", COMMANDS)]),
-        "describe" => full(
-            "SERVICES",
-            &[(
-                "Text",
-                &format!("{}, a gateway to directories. Send HELP for more.", directory.name),
-            )],
-        ),
-        "version" => full(
+        "commands" => write_record("COMMANDS", &[("Commands", COMMANDS)]),
+        "describe" => {
+            let text = format!("{}, a gateway to directories. Send HELP for more.", router.name);
+            write_record("SERVICES", &[("Text", &text)]);
+        }
+        "version" => write_record(
             "VERSION",
             &[
                 ("Version", "1.0"),
@@ -45,83 +44,72 @@ pub(crate) fn answer(
         ),
         "list" => {
             let names: Vec<&str> =
-                directory.open_relations(client).map(|own| own.name.as_str()).collect();
-            full("LIST", &[("Templates", &names.join("\n"))]);
+                router.allowed_relations(client).map(|relation| relation.name.as_str()).collect();
+            write_record("LIST", &[("Templates", &names.join("\n"))]);
         }
         "show" => {
-            for relation in directory
-                .open_relations(client)
-                .filter(|own| argument.is_empty() || own.name.eq_ignore_ascii_case(argument))
-            {
-                full(
-                    &relation.name,
-                    &relation
+            for relation in router.allowed_relations(client) {
+                if argument.is_empty() || relation.name.eq_ignore_ascii_case(argument) {
+                    let blank_attributes: Vec<_> = relation
                         .attributes()
-                        .map(|own| (relation.name_of(own), ""))
-                        .collect::<Vec<_>>(),
-                );
+                        .map(|attribute| (relation.name_of(attribute), ""))
+                        .collect();
+                    write_record(&relation.name, &blank_attributes);
+                }
             }
         }
         "constraints" => {
-            let (most, timeout) = (
-                service.settings.max_records.to_string(),
-                service.settings.idle_timeout.as_secs().to_string(),
-            );
-            let all = [
-                ("search", METHODS[0], METHODS.join(",")),
-                ("format", FORMATS[0], FORMATS.join(",")),
-                ("maxhits", &most, format!("1-{most}")),
-                ("case", "ignore", String::new()),
-                ("incharset", "utf-8", "us-ascii,iso-8859-1,utf-8".to_owned()),
-                ("timeout", &timeout, String::new()),
+            let max_hits = snapshot.config.max_records.to_string();
+            let timeout = snapshot.config.idle_timeout.as_secs().to_string();
+            let constraints: [(&str, &str, &str); _] = [
+                ("search", METHODS[0], &METHODS.join(",")),
+                ("format", FORMATS[0], &FORMATS.join(",")),
+                ("maxhits", &max_hits, &format!("1-{max_hits}")),
+                ("case", "ignore", ""),
+                ("incharset", "utf-8", "us-ascii,iso-8859-1,utf-8"),
+                ("timeout", &timeout, ""),
+                ("maxfull", "", ""),
+                ("include", "", ""),
+                ("ignore", "", ""),
+                ("hold", "", ""),
+                (VIA_NAME, "", ""),
             ];
-            let without_default = ["maxfull", "include", "ignore", "hold", PATH_NAME]
-                .map(|name| (name, "", String::new()));
-            for (name, default, range) in all.iter().chain(&without_default) {
-                full(
-                    "CONSTRAINT",
-                    &[("Constraint", *name), ("Default", default), ("Range", range)]
-                        [..if range.is_empty() { 2 } else { 3 }],
-                );
+            for (name, default, range) in constraints {
+                let mut attributes = vec![("Constraint", name), ("Default", default)];
+                if !range.is_empty() {
+                    attributes.push(("Range", range));
+                }
+                write_record("CONSTRAINT", &attributes);
             }
         }
         "polled-by" => {
-            for poller in directory
-                .mesh
-                .pollers
-                .all()
-                .iter()
-                .filter(|own| own.export.listener == service.settings.name)
-            {
-                let names = [
-                    ("Server-handle", "Server-handle"),
-                    ("Cached-Host-Name", "Host-Name"),
-                    ("Cached-Host-Port", "Host-Port"),
-                    ("Template", "Template"),
-                    ("Field", "Field"),
+            for poller in router.centroids.pollers.all().iter() {
+                if poller.spec.listener != snapshot.config.name {
+                    continue;
+                }
+                let header = |name| poller.request.get(name).unwrap_or("");
+                let attributes = [
+                    ("Server-handle", header("Server-handle")),
+                    ("Cached-Host-Name", header("Host-Name")),
+                    ("Cached-Host-Port", header("Host-Port")),
+                    ("Template", header("Template")),
+                    ("Field", header("Field")),
                 ];
-                full(
-                    "POLLED-BY",
-                    &names.map(|(shown, own)| (shown, poller.request.get(own).unwrap_or(""))),
-                );
+                write_record("POLLED-BY", &attributes);
             }
         }
         "polled-for" => {
-            for target in
-                directory.open_relations(client).flat_map(|own| directory.reachable(own, client))
-            {
-                if let Some(handle) = target.polled_handle() {
-                    full(
+            for relation in router.allowed_relations(client) {
+                for upstream in router.reachable_upstreams(relation, client) {
+                    let Some(handle) = upstream.polled_handle() else { continue };
+                    let template = &upstream.mapping.relation.name;
+                    write_record(
                         "POLLED-FOR",
-                        &[
-                            ("Server-Handle", &handle),
-                            ("Template", &target.binding.relation.name),
-                            ("Field", "ALL"),
-                        ],
+                        &[("Server-Handle", &handle), ("Template", template), ("Field", "ALL")],
                     );
                 }
             }
         }
-        _ => full("HELP", &[("Text", HELP)]),
+        _ => write_record("HELP", &[("Text", HELP)]),
     }
 }

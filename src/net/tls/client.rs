@@ -1,4 +1,4 @@
-//! TLS to a server, which is always verified.
+//! TLS for connections to servers. The server's certificate is always verified.
 
 use std::io;
 use std::path::Path;
@@ -13,14 +13,16 @@ use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, SignatureSch
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::files::{Expiry, Loader, provider, root_store, unusable, validity};
-use crate::config::{ClientTls, Problem, Stamp};
+use super::pem::{CertExpiry, PemLoader, crypto_provider, pem_error, root_store, validity};
+use crate::config::{ClientTls, Diagnostic, FileStamp};
 use crate::net::Stream;
 use crate::sync::lock;
 
+/// The certificates that a client trusts.
 type Roots = Arc<[CertificateDer<'static>]>;
 
-/// Slow to load, and needed for each upstream and each place that a referral leads to.
+/// The system's roots are cached because they are slow to load, and are needed for each upstream
+/// and for each server that a referral leads to.
 static SYSTEM_ROOTS: Mutex<Option<Roots>> = Mutex::new(None);
 
 fn system_roots() -> Roots {
@@ -28,101 +30,114 @@ fn system_roots() -> Roots {
     Arc::clone(lock(&SYSTEM_ROOTS).get_or_insert_with(load))
 }
 
+/// A TLS connector, with a record of what it was built from so that a reload can detect a change.
 #[derive(Clone)]
 pub(crate) struct TlsClient {
     connector: TlsConnector,
-    settings: ClientTls,
-    stamps: Vec<Stamp>,
+    tls_config: ClientTls,
+    stamps: Vec<FileStamp>,
     roots: Roots,
-    pub expiries: Vec<Expiry>,
+    pub expiries: Vec<CertExpiry>,
 }
 
-/// Equal when made from the same settings and the same files.
+/// Two clients are equal if they were made from the same configuration and the same files.
 impl PartialEq for TlsClient {
     fn eq(&self, other: &Self) -> bool {
-        self.settings == other.settings && self.stamps == other.stamps && self.roots == other.roots
+        self.tls_config == other.tls_config
+            && self.stamps == other.stamps
+            && self.roots == other.roots
     }
 }
 
 impl TlsClient {
-    /// Has them read again when they are next needed.
+    /// Clears the cache of the system's roots, so that they are read again when they are next
+    /// needed.
     pub(crate) fn forget_system_roots() {
         *lock(&SYSTEM_ROOTS) = None;
     }
 
-    pub(crate) fn load(settings: &ClientTls) -> Result<Self, Problem> {
-        let stamps = settings.files().map(|file| Stamp::of(file)).collect();
-        let mut loader = Loader::default();
-        let (listed, roots) = match &settings.ca {
+    /// Builds a client from the files that `config` names. Without a CA file it trusts the system's
+    /// roots.
+    pub(crate) fn load(config: &ClientTls) -> Result<Self, Diagnostic> {
+        let stamps = config.files().map(|file| FileStamp::of(file)).collect();
+        let mut loader = PemLoader::default();
+        let (ca_certificates, roots) = match &config.ca {
             Some(file) => {
-                loader.certificates(file).map(|listed| (listed.clone(), listed.into()))?
+                let certificates = loader.certificates(file)?;
+                (certificates.clone(), certificates.into())
             }
             None => (Vec::new(), system_roots()),
         };
-        let source = settings.ca.as_deref().unwrap_or(Path::new("the system's root certificates"));
-        let chains =
-            WebPkiServerVerifier::builder_with_provider(root_store(&roots), provider()).build();
-        let verifier =
-            Verifier { chains: chains.map_err(|error| unusable(source, error))?, listed };
-        let builder = ClientConfig::builder_with_provider(provider())
+        let source = config.ca.as_deref().unwrap_or(Path::new("the system's root certificates"));
+        let webpki =
+            WebPkiServerVerifier::builder_with_provider(root_store(&roots), crypto_provider())
+                .build()
+                .map_err(|error| pem_error(source, error))?;
+        let verifier = Verifier { webpki, ca_certificates };
+        let builder = ClientConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()
-            .map_err(|error| unusable(source, error))?
+            .map_err(|error| pem_error(source, error))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        let config = match &settings.identity {
-            Some(pair) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(
-                loader.key_pair(pair)?,
-            ))),
+        let rustls_config = match &config.identity {
+            Some(pair) => {
+                let identity = SingleCertAndKey::from(loader.key_pair(pair)?);
+                builder.with_client_cert_resolver(Arc::new(identity))
+            }
             None => builder.with_no_client_auth(),
         };
         Ok(Self {
-            connector: Arc::new(config).into(),
-            settings: settings.clone(),
+            connector: Arc::new(rustls_config).into(),
+            tls_config: config.clone(),
             stamps,
             roots,
             expiries: loader.expiries,
         })
     }
 
-    pub(crate) fn config(&self) -> ClientConfig {
+    /// Returns the rustls configuration, for a library that makes its own connections.
+    pub(crate) fn rustls_config(&self) -> ClientConfig {
         (**self.connector.config()).clone()
     }
 
+    /// Performs the handshake. The certificate must be for `server_name` if that is configured, and
+    /// otherwise for `host`.
     pub(crate) async fn connect(&self, host: &str, stream: TcpStream) -> io::Result<Stream> {
-        let name = self.settings.server_name.as_deref().unwrap_or(host).to_owned();
+        let name = self.tls_config.server_name.as_deref().unwrap_or(host).to_owned();
         let name = ServerName::try_from(name).map_err(io::Error::other)?;
         Ok(Stream::Tls(Box::new(self.connector.connect(name, stream).await?.into())))
     }
 }
 
-/// The usual verification, and besides that trust in a certificate that is itself in the CA file.
+/// Verifies certificates in the usual way, but also trusts one that is itself in the CA file.
 ///
 /// `openssl req -x509` marks a self-signed certificate as an authority, and webpki refuses to let
 /// an authority act as a server.
 #[derive(Debug)]
 struct Verifier {
-    chains: Arc<WebPkiServerVerifier>,
-    listed: Vec<CertificateDer<'static>>,
+    webpki: Arc<WebPkiServerVerifier>,
+    ca_certificates: Vec<CertificateDer<'static>>,
 }
 
-type Verified<T> = Result<T, rustls::Error>;
+/// The result of each of the verifier's checks.
+type VerifyResult<T> = Result<T, rustls::Error>;
 
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
-        own: &CertificateDer<'_>,
+        certificate: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
         name: &ServerName<'_>,
         ocsp: &[u8],
         now: UnixTime,
-    ) -> Verified<ServerCertVerified> {
-        if !self.listed.contains(own) {
-            return self.chains.verify_server_cert(own, intermediates, name, ocsp, now);
+    ) -> VerifyResult<ServerCertVerified> {
+        if !self.ca_certificates.contains(certificate) {
+            return self.webpki.verify_server_cert(certificate, intermediates, name, ocsp, now);
         }
-        verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
+        verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
         let now = i64::try_from(now.as_secs()).unwrap_or(i64::MAX);
-        match validity(own) {
-            Some((start, end)) if (start..=end).contains(&now) => {
+        match validity(certificate) {
+            Some((not_before, not_after)) if (not_before..=not_after).contains(&now) => {
                 Ok(ServerCertVerified::assertion())
             }
             _ => Err(CertificateError::Expired.into()),
@@ -132,22 +147,22 @@ impl ServerCertVerifier for Verifier {
     fn verify_tls12_signature(
         &self,
         message: &[u8],
-        own: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Verified<HandshakeSignatureValid> {
-        self.chains.verify_tls12_signature(message, own, signed)
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> VerifyResult<HandshakeSignatureValid> {
+        self.webpki.verify_tls12_signature(message, certificate, signature)
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
-        own: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Verified<HandshakeSignatureValid> {
-        self.chains.verify_tls13_signature(message, own, signed)
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> VerifyResult<HandshakeSignatureValid> {
+        self.webpki.verify_tls13_signature(message, certificate, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.chains.supported_verify_schemes()
+        self.webpki.supported_verify_schemes()
     }
 }

@@ -1,4 +1,4 @@
-//! TLS for a listener.
+//! TLS for a listener, with a choice of certificate by SNI and optional client certificates.
 
 use std::io;
 use std::path::Path;
@@ -12,39 +12,39 @@ use rustls::sign::CertifiedKey;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
-use super::files::{Expiry, Loader, provider, root_store, unusable};
-use crate::config::{Problem, ServerTls};
+use super::pem::{CertExpiry, PemLoader, crypto_provider, pem_error, root_store};
+use crate::config::{Diagnostic, ServerTls};
 use crate::net::Stream;
 
+/// A TLS acceptor, with the expiry of each certificate file that it was built from.
 pub(crate) struct TlsServer {
     acceptor: TlsAcceptor,
-    pub expiries: Vec<Expiry>,
+    pub expiries: Vec<CertExpiry>,
 }
 
 impl TlsServer {
-    pub(crate) fn load(settings: &ServerTls) -> Result<Self, Problem> {
-        let mut loader = Loader::default();
+    pub(crate) fn load(config: &ServerTls) -> Result<Self, Diagnostic> {
+        let mut loader = PemLoader::default();
         let pairs =
-            settings.pairs.iter().map(|pair| loader.key_pair(pair)).collect::<Result<_, _>>()?;
-        let verifier = match &settings.client_ca {
+            config.pairs.iter().map(|pair| loader.key_pair(pair)).collect::<Result<_, _>>()?;
+        let verifier = match &config.client_ca {
             None => WebPkiClientVerifier::no_client_auth(),
             Some(file) => {
                 let roots = root_store(&loader.certificates(file)?);
-                let builder = WebPkiClientVerifier::builder_with_provider(roots, provider());
-                let builder = if settings.client_cert_optional {
-                    builder.allow_unauthenticated()
-                } else {
-                    builder
-                };
-                builder.build().map_err(|error| unusable(file, error))?
+                let mut builder =
+                    WebPkiClientVerifier::builder_with_provider(roots, crypto_provider());
+                if config.client_cert_optional {
+                    builder = builder.allow_unauthenticated();
+                }
+                builder.build().map_err(|error| pem_error(file, error))?
             }
         };
-        let config = ServerConfig::builder_with_provider(provider())
+        let rustls_config = ServerConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()
-            .map_err(|error| unusable(Path::new("tls"), error))?
+            .map_err(|error| pem_error(Path::new("tls"), error))?
             .with_client_cert_verifier(verifier)
-            .with_cert_resolver(Arc::new(ByName(pairs)));
-        Ok(Self { acceptor: Arc::new(config).into(), expiries: loader.expiries })
+            .with_cert_resolver(Arc::new(SniResolver(pairs)));
+        Ok(Self { acceptor: Arc::new(rustls_config).into(), expiries: loader.expiries })
     }
 
     pub(crate) async fn accept(&self, stream: TcpStream) -> io::Result<Stream> {
@@ -52,23 +52,26 @@ impl TlsServer {
     }
 }
 
-/// Picks the first certificate that is valid for the SNI name, or else the very first.
+/// Picks the first certificate that is valid for the SNI name. If none is, it picks the first of
+/// all.
 #[derive(Debug)]
-struct ByName(Vec<Arc<CertifiedKey>>);
+struct SniResolver(Vec<Arc<CertifiedKey>>);
 
-impl ResolvesServerCert for ByName {
+impl ResolvesServerCert for SniResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let name = hello
-            .server_name()
-            .filter(|_| self.0.len() > 1)
-            .and_then(|n| ServerName::try_from(n).ok());
-        let covers = |pair: &CertifiedKey, name| {
-            pair.end_entity_cert()
-                .and_then(ParsedCertificate::try_from)
-                .and_then(|own| verify_server_name(&own, name))
-        };
-        let named =
-            name.as_ref().and_then(|name| self.0.iter().find(|pair| covers(pair, name).is_ok()));
-        named.or(self.0.first()).cloned()
+        if self.0.len() > 1
+            && let Some(sni) = hello.server_name()
+            && let Ok(name) = ServerName::try_from(sni)
+            && let Some(pair) = self.0.iter().find(|pair| is_valid_for(pair, &name))
+        {
+            return Some(Arc::clone(pair));
+        }
+        self.0.first().cloned()
     }
+}
+
+fn is_valid_for(pair: &CertifiedKey, name: &ServerName<'_>) -> bool {
+    pair.end_entity_cert()
+        .and_then(ParsedCertificate::try_from)
+        .is_ok_and(|certificate| verify_server_name(&certificate, name).is_ok())
 }

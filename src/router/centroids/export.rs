@@ -1,4 +1,7 @@
-//! The gateway's own centroid: the union of its upstreams'.
+//! Builds the centroid that pollers are given: the union of its upstreams' centroids.
+//!
+//! An exported list never lacks a word. If the words of any reachable upstream are unknown, the
+//! field is exported as "any value".
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -7,13 +10,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use crate::ir::{Attribute, Relation};
-use crate::router::{Client, Directory, Target};
-use crate::wire::whois::cip::{Field, MOST_HOPS, Template};
+use crate::router::{BoundUpstream, ClientInfo, Router};
+use crate::wire::whois::cip::{Field, MAX_HOPS, Template};
 
-/// What a poller has asked for, cut down to what it may have.
+/// What a poller has asked for, cut down to what it is allowed to have.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Export {
+pub(crate) struct ExportSpec {
+    /// The name of the listener that was polled.
     pub listener: String,
+    /// The address that the poll came from.
     pub address: IpAddr,
     /// Each relation's name, with the names of its attributes.
     pub wanted: Vec<(String, Vec<String>)>,
@@ -27,38 +32,52 @@ pub(crate) struct Tagging {
     pub host: bool,
 }
 
+/// The gateway's centroid as built for one poller. Each list of words is sorted.
 #[derive(Default, PartialEq, Eq, Hash)]
-pub(crate) struct Exported {
+pub(crate) struct ExportedCentroid {
     pub templates: Vec<Template>,
+    /// The highest hop count among the upstreams' centroids.
     pub hops: u8,
 }
 
 impl Tagging {
-    fn lines(self, target: &Target) -> String {
-        let handle = target
-            .polled_handle()
-            .map_or(target.settings.name.to_uppercase(), |own| own.to_string());
-        let server = target
-            .cluster
-            .as_ref()
-            .and_then(|cluster| cluster.settings.servers.first())
-            .filter(|_| self.host);
-        let host = server
-            .map(|own| format!("+<host> {}\r\n+<port> {}\r\n", own.address.host, own.address.port));
-        self.handle.then(|| format!("+<handle> {handle}\r\n")).into_iter().chain(host).collect()
+    /// Returns the tag lines that follow each of the upstream's words.
+    fn lines(self, upstream: &BoundUpstream) -> String {
+        let mut lines = String::new();
+        if self.handle {
+            let handle = match upstream.polled_handle() {
+                Some(handle) => handle.to_string(),
+                None => upstream.config.name.to_uppercase(),
+            };
+            lines += &format!("+<handle> {handle}\r\n");
+        }
+        if self.host
+            && let Some(cluster) = &upstream.cluster
+            && let Some(server) = cluster.config.servers.first()
+        {
+            let address = &server.address;
+            lines += &format!("+<host> {}\r\n+<port> {}\r\n", address.host, address.port);
+        }
+        lines
     }
 }
 
+/// Returns the sorted words of one attribute at all the upstreams, each with its tag lines.
+/// Returns `None`, which stands for any word, unless every upstream has a fresh and exact list.
 fn union(
-    targets: &[&Arc<Target>],
+    upstreams: &[&Arc<BoundUpstream>],
     attribute: Attribute,
     tagging: Tagging,
 ) -> Option<Vec<(String, String)>> {
-    let list = |target: &&Arc<Target>| {
-        let known = target.known().filter(|own| !own.centroid.is_coarse)?;
-        Some((known.centroid.attributes[attribute.index()].clone()?, tagging.lines(target)))
-    };
-    let lists = targets.iter().map(list).collect::<Option<Vec<_>>>()?;
+    let mut lists = Vec::new();
+    for upstream in upstreams {
+        let dated = upstream.fresh_centroid()?;
+        if dated.centroid.foreign_tokenizer {
+            return None;
+        }
+        let list = dated.centroid.attributes[attribute.index()].clone()?;
+        lists.push((list, tagging.lines(upstream)));
+    }
     let words: BTreeSet<(&str, &str)> = lists
         .iter()
         .flat_map(|(list, tags)| list.iter().map(move |word| (word, tags.as_str())))
@@ -66,94 +85,91 @@ fn union(
     Some(words.into_iter().map(|(word, tags)| (word.to_owned(), tags.to_owned())).collect())
 }
 
-impl Export {
-    pub(crate) fn client(&self) -> Client<'_> {
-        Client { listener: &self.listener, address: self.address }
+impl ExportSpec {
+    /// Returns the poller as a client, since routes limit what it may see.
+    pub(crate) fn client(&self) -> ClientInfo<'_> {
+        ClientInfo { listener: &self.listener, address: self.address }
     }
 
-    /// Each relation that is still there, with those of its attributes that are.
+    /// Returns the wanted relations and attributes that still exist in this router, without Source.
     pub(crate) fn relations<'a>(
         &'a self,
-        directory: &'a Directory,
+        router: &'a Router,
     ) -> impl Iterator<Item = (&'a Arc<Relation>, Vec<Attribute>)> {
-        self.wanted.iter().filter_map(|(name, attributes)| {
-            let relation = directory.relation(name)?;
-            Some((
-                relation,
-                attributes
-                    .iter()
-                    .filter_map(|own| relation.find(own))
-                    .filter(|own| *own != relation.source())
-                    .collect(),
-            ))
+        self.wanted.iter().filter_map(|(relation_name, attribute_names)| {
+            let relation = router.relation(relation_name)?;
+            let attributes = attribute_names
+                .iter()
+                .filter_map(|name| relation.find(name))
+                .filter(|attribute| *attribute != relation.source())
+                .collect();
+            Some((relation, attributes))
         })
     }
 
-    /// Blocks, since there may be millions of words.
-    pub(crate) fn make(&self, directory: &Directory) -> Exported {
-        let mut exported = Exported::default();
-        for (relation, attributes) in self.relations(directory) {
-            let targets = directory.reachable(relation, self.client());
-            let field = |own: &Attribute| Field {
-                names: vec![relation.name_of(*own).to_owned()],
-                values: union(&targets, *own, self.tagging),
+    /// Builds the centroid. Call it on a blocking thread, since there may be millions of words.
+    pub(crate) fn build(&self, router: &Router) -> ExportedCentroid {
+        let mut exported = ExportedCentroid::default();
+        for (relation, attributes) in self.relations(router) {
+            let upstreams = router.reachable_upstreams(relation, self.client());
+            let field = |attribute: &Attribute| Field {
+                names: vec![relation.name_of(*attribute).to_owned()],
+                values: union(&upstreams, *attribute, self.tagging),
             };
-            // Even with all attributes listed, Source is not.
             exported.templates.push(Template {
                 names: vec![relation.name.clone()],
+                // There is always a field that is not listed, because Source never is.
                 any_field: true,
                 fields: attributes.iter().map(field).collect(),
             });
-            exported.hops = targets
-                .iter()
-                .map(|own| own.slot.hops.load(Ordering::Relaxed))
-                .fold(exported.hops, u8::max)
-                .min(MOST_HOPS);
+            for upstream in &upstreams {
+                let hops = upstream.centroid_cell.hops.load(Ordering::Relaxed);
+                exported.hops = exported.hops.max(hops).min(MAX_HOPS);
+            }
         }
         exported
     }
 }
 
-impl Exported {
+impl ExportedCentroid {
+    /// Returns a hash of the contents, by which a poller can say which centroid it already has.
     pub(crate) fn revision(&self) -> String {
         let mut hasher = DefaultHasher::new();
         self.hash(&mut hasher);
         format!("{:016x}", hasher.finish())
     }
 
-    /// What this has and `other` has not. `None` if that cannot be said with a list of words.
-    pub(crate) fn without(&self, other: &Self) -> Option<Vec<Template>> {
-        let others: BTreeMap<_, _> = other
-            .templates
-            .iter()
-            .flat_map(|own| {
-                own.fields.iter().map(move |field| ((&own.names, &field.names), &field.values))
-            })
-            .collect();
-        let difference = |template: &Template| {
-            let fields = template.fields.iter().map(|field| {
-                match (&field.values, others.get(&(&template.names, &field.names))?) {
-                    (None, None) => Some(None),
-                    (Some(own), Some(theirs)) => {
-                        let values: Vec<_> = own
-                            .iter()
-                            .filter(|value| theirs.binary_search(value).is_err())
-                            .cloned()
-                            .collect();
-                        // Alone in a list, it would be read as the keyword.
-                        values.iter().all(|(value, _)| value != "*").then(|| {
-                            Some(Field { names: field.names.clone(), values: Some(values) })
-                        })
-                    }
-                    _ => None,
+    /// Returns the words that this centroid has and `other` lacks, or `None` if the difference
+    /// cannot be expressed as lists of words.
+    pub(crate) fn diff(&self, other: &Self) -> Option<Vec<Template>> {
+        let mut other_fields = BTreeMap::new();
+        for template in &other.templates {
+            for field in &template.fields {
+                other_fields.insert((&template.names, &field.names), &field.values);
+            }
+        }
+        let mut templates = Vec::new();
+        for template in &self.templates {
+            let mut fields = Vec::new();
+            for field in &template.fields {
+                let other_values = other_fields.get(&(&template.names, &field.names))?;
+                let values: Vec<_> = match (&field.values, other_values) {
+                    (None, None) => continue,
+                    (Some(values), Some(other_values)) => values
+                        .iter()
+                        .filter(|value| other_values.binary_search(value).is_err())
+                        .cloned()
+                        .collect(),
+                    _ => return None,
+                };
+                // Alone in a list, the word `*` would be read as the keyword for any value.
+                if values.iter().any(|(word, _)| word == "*") {
+                    return None;
                 }
-            });
-            Some(Template {
-                names: template.names.clone(),
-                any_field: true,
-                fields: fields.collect::<Option<Vec<_>>>()?.into_iter().flatten().collect(),
-            })
-        };
-        self.templates.iter().map(difference).collect()
+                fields.push(Field { names: field.names.clone(), values: Some(values) });
+            }
+            templates.push(Template { names: template.names.clone(), any_field: true, fields });
+        }
+        Some(templates)
     }
 }

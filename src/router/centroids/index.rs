@@ -1,169 +1,225 @@
 //! One inverted index over all centroids: for each word, the upstreams that have it.
+//!
+//! An index is immutable, and is rebuilt when a centroid's words change. Freshness is checked for
+//! each query, so an index that still holds an invalidated centroid rules nothing out with it.
 
 use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::knowledge::Known;
-use crate::ir::{Attribute, Pattern, Predicate, Query, Relation, WordIndex};
-use crate::router::Target;
+use super::cell::DatedCentroid;
+use crate::ir::{Attribute, Centroid, Pattern, Predicate, Query, Relation, WordIndex};
+use crate::router::BoundUpstream;
 
-/// A set of targets, by position.
+/// A set of upstreams, with one bit for each position in the router's list.
 #[derive(Clone)]
-struct Bits(Vec<u64>);
+struct BitSet(Vec<u64>);
 
-/// A declared attribute's words, and the targets that may have any word.
-type AttributeIndex = (WordIndex, Bits);
+/// The index of one declared attribute.
+struct AttributeIndex {
+    words: WordIndex,
+    /// The upstreams whose centroid does not list this attribute's words, so they may have any.
+    any_word: BitSet,
+}
 
+/// The centroids of all upstreams, inverted so that one lookup serves a whole route.
 pub(crate) struct Index {
-    /// For each target, the centroid that it was indexed with.
-    known: Vec<Option<Arc<Known>>>,
-    coarse: Bits,
+    /// For each upstream, the centroid that it was indexed with.
+    centroids: Vec<Option<Arc<DatedCentroid>>>,
+    /// The upstreams whose words may have been split at any character but an ASCII letter or digit.
+    foreign_tokenizer: BitSet,
     relations: Vec<(Arc<Relation>, Vec<AttributeIndex>)>,
 }
 
-/// The index as it bears on one query.
+/// The result of looking up one query in the index.
 pub(crate) struct Pruner<'a> {
     index: &'a Index,
     query: &'a Query,
-    possible: Bits,
-    now: i64,
+    /// The indexed upstreams that may have a match.
+    candidates: BitSet,
+    now_millis: i64,
 }
 
-impl Bits {
-    fn of(count: usize, members: impl Iterator<Item = usize>) -> Self {
-        let mut bits = Self(vec![0; count.div_ceil(64)]);
-        members.for_each(|at| bits.insert(at));
-        bits
+impl BitSet {
+    fn new(capacity: usize, members: impl Iterator<Item = usize>) -> Self {
+        let mut set = Self(vec![0; capacity.div_ceil(64)]);
+        for position in members {
+            set.insert(position);
+        }
+        set
     }
 
-    fn insert(&mut self, at: usize) {
-        self.0[at / 64] |= 1 << (at % 64);
+    fn insert(&mut self, position: usize) {
+        self.0[position / 64] |= 1 << (position % 64);
     }
 
-    fn contains(&self, at: usize) -> bool {
-        self.0[at / 64] >> (at % 64) & 1 == 1
+    fn contains(&self, position: usize) -> bool {
+        self.0[position / 64] >> (position % 64) & 1 == 1
     }
 
-    fn combined(mut self, other: &Self, by: fn(u64, u64) -> u64) -> Self {
-        self.0.iter_mut().zip(&other.0).for_each(|(own, other)| *own = by(*own, *other));
+    fn intersection(mut self, other: &Self) -> Self {
+        for (block, other_block) in self.0.iter_mut().zip(&other.0) {
+            *block &= other_block;
+        }
+        self
+    }
+
+    fn union(mut self, other: &Self) -> Self {
+        for (block, other_block) in self.0.iter_mut().zip(&other.0) {
+            *block |= other_block;
+        }
         self
     }
 }
 
-/// A lone data file has an index of its own, which a second would only repeat.
-fn to_index(targets: &[Arc<Target>]) -> Vec<Option<Arc<Known>>> {
-    targets
-        .iter()
-        .map(|own| {
-            own.slot.known.load_full().filter(|_| own.cluster.is_some() || targets.len() > 1)
-        })
-        .collect()
+impl AttributeIndex {
+    /// Indexes one attribute of `centroids`, each of which comes with its upstream's position.
+    fn new(attribute: Attribute, centroids: &[(usize, &Centroid)], upstream_count: usize) -> Self {
+        let lists = centroids
+            .iter()
+            .map(|(position, centroid)| (*position, &centroid.attributes[attribute.index()]));
+        let words = lists.clone().flat_map(|(position, list)| {
+            list.iter().flat_map(|words| words.iter()).map(move |word| (position, word))
+        });
+        let unlisted = lists.filter(|(_, list)| list.is_none()).map(|(position, _)| position);
+        Self { words: WordIndex::new(words), any_word: BitSet::new(upstream_count, unlisted) }
+    }
+}
+
+/// Returns each upstream's current centroid. A data file that is the only upstream is left out,
+/// because it has an index of its own, which a second would only repeat.
+fn centroids_to_index(upstreams: &[Arc<BoundUpstream>]) -> Vec<Option<Arc<DatedCentroid>>> {
+    if let [upstream] = upstreams
+        && upstream.cluster.is_none()
+    {
+        return vec![None];
+    }
+    upstreams.iter().map(|upstream| upstream.centroid_cell.current.load_full()).collect()
 }
 
 impl Index {
-    pub(super) fn new(targets: &[Arc<Target>]) -> Self {
-        let (known, mut relations) = (to_index(targets), Vec::<(Arc<Relation>, _)>::new());
-        let centroids =
-            || known.iter().enumerate().filter_map(|(at, own)| Some((at, &own.as_ref()?.centroid)));
-        for relation in centroids().map(|(at, _)| &targets[at].binding.relation) {
-            let index = |attribute: Attribute| {
-                let lists = centroids()
-                    .filter(|(at, _)| targets[*at].binding.relation == *relation)
-                    .map(|(at, own)| (at, &own.attributes[attribute.index()]));
-                let words = lists.clone().flat_map(|(at, list)| {
-                    list.iter().flat_map(|own| own.iter()).map(move |word| (at, word))
-                });
-                (
-                    WordIndex::new(words),
-                    Bits::of(
-                        known.len(),
-                        lists.filter(|(_, list)| list.is_none()).map(|(at, _)| at),
-                    ),
-                )
-            };
-            if relations.iter().all(|(own, _)| own != relation) {
-                relations.push((Arc::clone(relation), relation.declared().map(index).collect()));
+    pub(super) fn new(upstreams: &[Arc<BoundUpstream>]) -> Self {
+        let centroids = centroids_to_index(upstreams);
+        let present: Vec<(usize, &Centroid)> = centroids
+            .iter()
+            .enumerate()
+            .filter_map(|(position, dated)| Some((position, &dated.as_ref()?.centroid)))
+            .collect();
+        let mut relations: Vec<(Arc<Relation>, Vec<AttributeIndex>)> = Vec::new();
+        for (position, _) in &present {
+            let relation = &upstreams[*position].mapping.relation;
+            if relations.iter().any(|(indexed, _)| indexed == relation) {
+                continue;
             }
+            let of_relation: Vec<_> = present
+                .iter()
+                .copied()
+                .filter(|(position, _)| upstreams[*position].mapping.relation == *relation)
+                .collect();
+            let attributes = relation
+                .declared()
+                .map(|attribute| AttributeIndex::new(attribute, &of_relation, upstreams.len()))
+                .collect();
+            relations.push((Arc::clone(relation), attributes));
         }
-        Self {
-            coarse: Bits::of(
-                known.len(),
-                centroids().filter(|(_, own)| own.is_coarse).map(|(at, _)| at),
-            ),
-            known,
-            relations,
-        }
+        let foreign_tokenizer = BitSet::new(
+            upstreams.len(),
+            present
+                .iter()
+                .filter(|(_, centroid)| centroid.foreign_tokenizer)
+                .map(|(position, _)| *position),
+        );
+        Self { centroids, foreign_tokenizer, relations }
     }
 
-    pub(super) fn is_of(&self, targets: &[Arc<Target>]) -> bool {
-        to_index(targets)
-            .iter()
-            .zip(&self.known)
-            .all(|(now, then)| now.as_ref().map(Arc::as_ptr) == then.as_ref().map(Arc::as_ptr))
-    }
-
-    /// The number of words, and the bytes that they and their upstreams take.
-    pub(crate) fn size(&self) -> (usize, usize) {
-        self.relations
-            .iter()
-            .flat_map(|(_, all)| all)
-            .fold((0, 0), |(words, bytes), (own, _)| (words + own.words.len(), bytes + own.bytes()))
-    }
-
-    /// `None` if it can rule nothing out.
-    pub(crate) fn pruner<'a>(&'a self, query: &'a Query) -> Option<Pruner<'a>> {
-        let (_, attributes) =
-            self.relations.iter().find(|(own, _)| own.name == query.relation.name)?;
-        Some(Pruner {
-            possible: self.possible(&query.predicate, attributes)?,
-            index: self,
-            query,
-            now: Timestamp::now().as_millisecond(),
+    /// Returns whether the index was built from the centroids that the upstreams have now.
+    pub(super) fn is_current(&self, upstreams: &[Arc<BoundUpstream>]) -> bool {
+        centroids_to_index(upstreams).iter().zip(&self.centroids).all(|(current, indexed)| {
+            current.as_ref().map(Arc::as_ptr) == indexed.as_ref().map(Arc::as_ptr)
         })
     }
 
-    /// `None` means all. No word list can show that every record has a word, so a negation rules nothing out.
-    fn possible(&self, predicate: &Predicate, attributes: &[AttributeIndex]) -> Option<Bits> {
-        let (both, either) = (
-            |a: Bits, b: Bits| a.combined(&b, |a, b| a & b),
-            |a: Bits, b: Bits| a.combined(&b, |a, b| a | b),
-        );
+    /// Returns the number of words, and the bytes that they and their postings take.
+    pub(crate) fn size(&self) -> (usize, usize) {
+        let mut words = 0;
+        let mut bytes = 0;
+        for attribute in self.relations.iter().flat_map(|(_, attributes)| attributes) {
+            words += attribute.words.words.len();
+            bytes += attribute.words.size_in_bytes();
+        }
+        (words, bytes)
+    }
+
+    /// Looks up a query. Returns `None` if the index can rule no upstream out.
+    pub(crate) fn pruner<'a>(&'a self, query: &'a Query) -> Option<Pruner<'a>> {
+        let (_, attributes) =
+            self.relations.iter().find(|(relation, _)| relation.name == query.relation.name)?;
+        Some(Pruner {
+            candidates: self.candidates(&query.predicate, attributes)?,
+            index: self,
+            query,
+            now_millis: Timestamp::now().as_millisecond(),
+        })
+    }
+
+    /// Returns the upstreams that may have a match, or `None` if all may. No word list can show
+    /// that every record has a word, so a negation rules nothing out.
+    fn candidates(&self, predicate: &Predicate, attributes: &[AttributeIndex]) -> Option<BitSet> {
         match predicate {
             Predicate::Always(_) | Predicate::Not(_) => None,
             Predicate::Term(term) => {
                 let attribute = attributes.get(term.attribute.index())?;
-                term.words.iter().filter_map(|word| self.holders(word, attribute)).reduce(both)
+                term.words
+                    .iter()
+                    .filter_map(|word| self.postings(word, attribute))
+                    .reduce(|a, b| a.intersection(&b))
             }
-            Predicate::And(parts) => {
-                parts.iter().filter_map(|part| self.possible(part, attributes)).reduce(both)
-            }
-            Predicate::Or(parts) => parts
+            Predicate::And(operands) => operands
                 .iter()
-                .map(|part| self.possible(part, attributes))
-                .reduce(|a, b| Some(either(a?, b?)))?,
+                .filter_map(|operand| self.candidates(operand, attributes))
+                .reduce(|a, b| a.intersection(&b)),
+            Predicate::Or(operands) => {
+                let (first, rest) = operands.split_first()?;
+                let mut candidates = self.candidates(first, attributes)?;
+                for operand in rest {
+                    candidates = candidates.union(&self.candidates(operand, attributes)?);
+                }
+                Some(candidates)
+            }
         }
     }
 
-    fn holders(&self, word: &Pattern, (index, any): &AttributeIndex) -> Option<Bits> {
-        let (found, mut holders) = (index.lookup(word)?, any.clone());
-        found.iter().for_each(|at| holders.insert(*at as usize));
-        Some(if word.prefix().all(|c| c.is_ascii_alphanumeric()) {
-            holders
-        } else {
-            holders.combined(&self.coarse, |a, b| a | b)
-        })
+    /// Returns the upstreams that may have the word, or `None` if the pattern cannot be looked up.
+    fn postings(&self, word: &Pattern, attribute: &AttributeIndex) -> Option<BitSet> {
+        let positions = attribute.words.lookup(word)?;
+        let mut postings = attribute.any_word.clone();
+        for position in positions.iter() {
+            postings.insert(*position as usize);
+        }
+        // Another tokenizer may have split this word, so its absence there proves nothing.
+        if !word.prefix().all(|c| c.is_ascii_alphanumeric()) {
+            postings = postings.union(&self.foreign_tokenizer);
+        }
+        Some(postings)
     }
 }
 
 impl Pruner<'_> {
-    /// If the target is sure to have no match: as of when, in milliseconds since 1970.
-    pub(crate) fn rules_out(&self, target: &Target) -> Option<i64> {
-        let known = self.index.known[target.position]
-            .as_ref()
-            .filter(|_| !self.possible.contains(target.position))?;
-        let is_fresh = target.trusts(known, self.now)
-            && self.query.fresher_than.is_none_or(|bound| known.as_of() > bound.as_millisecond());
-        (is_fresh && !target.judges_for_itself(self.query)).then(|| known.as_of())
+    /// If the upstream is sure to have no match, returns the date of the centroid that proves it,
+    /// in milliseconds since 1970.
+    pub(crate) fn rules_out(&self, upstream: &BoundUpstream) -> Option<i64> {
+        let centroid = self.index.centroids[upstream.position].as_ref()?;
+        if self.candidates.contains(upstream.position) {
+            return None;
+        }
+        let is_fresh = upstream.is_fresh(centroid, self.now_millis)
+            && self
+                .query
+                .fresher_than
+                .is_none_or(|bound| centroid.as_of() > bound.as_millisecond());
+        if !is_fresh || upstream.matches_natively(self.query) {
+            return None;
+        }
+        Some(centroid.as_of())
     }
 }

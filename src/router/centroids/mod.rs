@@ -1,79 +1,81 @@
-//! Centroids: what is known of each upstream's words, and the exchange of that with other servers.
+//! Keeps each upstream's centroid, and exchanges centroids with other servers.
+//!
+//! A centroid lists the words that occur in an upstream's records. It is used only to rule the
+//! upstream out of a query, so an upstream whose centroid is missing or stale is always asked.
 
+mod cell;
 mod export;
 mod index;
-mod knowledge;
 mod poll;
 mod pollers;
 
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-pub(crate) use export::{Export, Tagging};
+pub(crate) use cell::CentroidCell;
+pub(crate) use export::{ExportSpec, Tagging};
+use futures_util::future::join_all;
 pub(crate) use index::Index;
-pub(crate) use knowledge::Slot;
 pub(crate) use pollers::{Poller, Pollers};
 use tokio_util::sync::CancellationToken;
 
-use super::{Directory, Target};
+use super::{BoundUpstream, Router};
 
-pub(crate) struct Mesh {
+/// A router's centroid index, and the servers that poll it. Dropping it stops its background tasks.
+pub(crate) struct Centroids {
     pub index: ArcSwap<Index>,
-    /// Outlives reloads.
+    /// The servers that poll this gateway. The list is carried over on a reload.
     pub pollers: Arc<Pollers>,
-    stopped: CancellationToken,
+    shutdown: CancellationToken,
 }
 
-impl Mesh {
-    pub(super) fn new(targets: &[Arc<Target>], earlier: Option<&Self>) -> Self {
-        let pollers = earlier.map(|old| Arc::clone(&old.pollers)).unwrap_or_default();
+impl Centroids {
+    pub(super) fn new(upstreams: &[Arc<BoundUpstream>], previous: Option<&Self>) -> Self {
+        let pollers = previous.map(|previous| Arc::clone(&previous.pollers)).unwrap_or_default();
         Self {
-            index: ArcSwap::from_pointee(Index::new(targets)),
+            index: ArcSwap::from_pointee(Index::new(upstreams)),
             pollers,
-            stopped: CancellationToken::new(),
+            shutdown: CancellationToken::new(),
         }
     }
 }
 
-impl Drop for Mesh {
+impl Drop for Centroids {
     fn drop(&mut self) {
-        self.stopped.cancel();
+        self.shutdown.cancel();
     }
 }
 
-impl Directory {
-    /// `port` is where this gateway takes DATA-CHANGED, if anywhere.
-    pub(crate) fn start_mesh(self: &Arc<Self>, earlier: &Arc<Self>, port: Option<u16>) {
-        if !Arc::ptr_eq(self, earlier) {
-            earlier.mesh.stopped.cancel();
+impl Router {
+    /// Starts the tasks that poll upstreams and notify pollers, and stops those of `previous`.
+    /// `port` is where this gateway accepts DATA-CHANGED, if anywhere.
+    pub(crate) fn start_centroid_tasks(self: &Arc<Self>, previous: &Arc<Self>, port: Option<u16>) {
+        if !Arc::ptr_eq(self, previous) {
+            previous.centroids.shutdown.cancel();
         }
-        let until_stopped = || self.mesh.stopped.clone();
-        for target in self.targets.iter().filter(|own| own.is_polled()) {
-            let work = poll::run(
-                Arc::clone(target),
-                self.handle(),
+        let shutdown = &self.centroids.shutdown;
+        for upstream in self.upstreams.iter().filter(|upstream| upstream.is_polled()) {
+            let task = poll::run(
+                Arc::clone(upstream),
+                self.server_handle(),
                 port.unwrap_or(0),
-                Arc::clone(&self.mesh.pollers),
+                Arc::clone(&self.centroids.pollers),
             );
-            tokio::spawn(until_stopped().run_until_cancelled_owned(work));
+            tokio::spawn(shutdown.clone().run_until_cancelled_owned(task));
         }
-        tokio::spawn(
-            until_stopped().run_until_cancelled_owned(pollers::keep_up(Arc::downgrade(self))),
-        );
+        let task = pollers::run(Arc::downgrade(self));
+        tokio::spawn(shutdown.clone().run_until_cancelled_owned(task));
     }
 
-    /// For a command that does not stay running.
+    /// Polls each upstream once and rebuilds the index, for a command that does not stay running.
     pub(crate) async fn poll_once(&self) {
-        let handle = self.handle();
-        futures_util::future::join_all(
-            self.targets.iter().map(|target| poll::once(target, &handle)),
-        )
-        .await;
-        self.mesh.index.store(Arc::new(Index::new(&self.targets)));
+        let handle = self.server_handle();
+        join_all(self.upstreams.iter().map(|upstream| poll::once(upstream, &handle))).await;
+        self.centroids.index.store(Arc::new(Index::new(&self.upstreams)));
     }
 
-    /// Its server handle in WHOIS++.
-    pub(crate) fn handle(&self) -> String {
+    /// Returns the gateway's server handle in WHOIS++.
+    pub(crate) fn server_handle(&self) -> String {
         self.name.to_uppercase().replace(char::is_whitespace, "-")
     }
 }

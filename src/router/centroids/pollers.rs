@@ -1,6 +1,10 @@
-//! The servers that poll this one. Keeps the index up to date, and tells them when their copy is not.
+//! Tracks the servers that poll this gateway.
+//!
+//! One background task watches the upstreams' centroids. When they change, it rebuilds the index
+//! and sends DATA-CHANGED to each poller whose copy is out of date.
 
 use std::net::SocketAddr;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
@@ -12,61 +16,77 @@ use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
-use super::export::Exported;
-use super::{Export, Index};
-use crate::router::Directory;
+use super::export::ExportedCentroid;
+use super::{ExportSpec, Index};
+use crate::router::{BoundUpstream, Router};
 use crate::sync::lock;
-use crate::wire::whois::cip::{Headers, write_time};
+use crate::wire::whois::cip::{Headers, format_time};
 
-const MOST_POLLERS: usize = 1024;
-/// A centroid can grow too old with no event to say so.
-const ROUND: Duration = Duration::from_secs(1);
-/// Lets a burst of polls end before the index is built again.
-const SETTLING: Duration = Duration::from_millis(20);
-const TELLING_TIME: Duration = Duration::from_secs(3);
-const MOST_TELLINGS: u8 = 5;
+const MAX_POLLERS: usize = 1024;
+/// How often the centroids are checked anyway, since one can expire with no event to say so.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Lets a burst of polls end before the index is rebuilt.
+const DEBOUNCE: Duration = Duration::from_millis(20);
+const NOTIFY_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_NOTIFY_ATTEMPTS: u8 = 5;
 
+/// A server that has polled this gateway for a centroid.
 #[derive(Clone)]
 pub(crate) struct Poller {
-    /// Its POLL, without the password.
+    /// The headers of its POLL, without the password.
     pub request: Headers,
-    pub export: Export,
+    pub spec: ExportSpec,
     /// The port that it polled.
     pub local_port: u16,
-    pub sent: Arc<Exported>,
-    /// Tries left at telling it of a change. None are, once it knows.
-    tellings: u8,
+    /// The centroid that it was last sent.
+    pub sent: Arc<ExportedCentroid>,
+    /// How many more times it may be sent DATA-CHANGED. This is zero once it has acknowledged one.
+    attempts_left: u8,
 }
 
+/// The servers that poll this gateway, the most recent first.
 #[derive(Default)]
 pub(crate) struct Pollers {
     all: Mutex<Vec<Poller>>,
-    stirred: Notify,
+    wakeup: Notify,
 }
 
 impl Poller {
     pub(crate) fn new(
         mut request: Headers,
-        export: Export,
+        spec: ExportSpec,
         local_port: u16,
-        sent: Arc<Exported>,
+        sent: Arc<ExportedCentroid>,
     ) -> Self {
         request.0.retain(|(name, _)| !name.eq_ignore_ascii_case("Authentication-data"));
-        Self { request, export, local_port, sent, tellings: MOST_TELLINGS }
+        Self { request, spec, local_port, sent, attempts_left: MAX_NOTIFY_ATTEMPTS }
     }
 
+    /// Returns whether both polls came from the same server and asked for the same centroid.
     fn is_same(&self, other: &Self) -> bool {
-        self.export == other.export
+        self.spec == other.spec
             && ["Server-handle", "Host-Port"]
                 .iter()
                 .all(|name| self.request.get(name) == other.request.get(name))
     }
 
-    /// Only ever at the address that it polled from, whatever its Host-Name says.
-    async fn tell(&self, handle: &str) -> Option<()> {
-        let port = self.request.get("Host-Port")?.parse().ok().filter(|port| *port != 0)?;
-        let now = write_time(Timestamp::now());
-        let message = Headers::of([
+    /// Sends DATA-CHANGED, and returns whether the poller acknowledged it in time.
+    async fn notify(&self, handle: &str) -> bool {
+        match timeout(NOTIFY_TIMEOUT, self.send_data_changed(handle)).await {
+            Ok(Some(reply)) => memchr::memmem::find(&reply, b"% 227").is_some(),
+            Ok(None) | Err(_) => false,
+        }
+    }
+
+    /// Returns the poller's reply, or `None` if it cannot be reached. The message only ever goes
+    /// to the address that the poll came from, whatever its Host-Name says.
+    async fn send_data_changed(&self, handle: &str) -> Option<Vec<u8>> {
+        let port = self.request.get("Host-Port")?.parse().ok()?;
+        if port == 0 {
+            return None;
+        }
+        let now = format_time(Timestamp::now());
+        let headers = Headers::from_pairs([
             ("Version-number", "2.0"),
             ("Time-of-latest-centroid-change", &now),
             ("Time-of-message-generation", &now),
@@ -75,90 +95,101 @@ impl Poller {
             ("Host-Port", &self.local_port.to_string()),
             ("Protocol", "WHOIS++"),
         ]);
-        let (mut stream, mut reply) = (
-            TcpStream::connect(SocketAddr::new(self.export.address, port)).await.ok()?,
-            Vec::new(),
-        );
-        stream.write_all(message.message("DATA-CHANGED").as_bytes()).await.ok()?;
+        let mut stream = TcpStream::connect(SocketAddr::new(self.spec.address, port)).await.ok()?;
+        stream.write_all(headers.to_message("DATA-CHANGED").as_bytes()).await.ok()?;
+        let mut reply = Vec::new();
         stream.take(4096).read_to_end(&mut reply).await.ok()?;
-        memchr::memmem::find(&reply, b"% 227").map(|_| ())
+        Some(reply)
     }
 }
 
 impl Pollers {
+    /// Locks the list of pollers.
     pub(crate) fn all(&self) -> MutexGuard<'_, Vec<Poller>> {
         lock(&self.all)
     }
 
-    pub(super) fn stir(&self) {
-        self.stirred.notify_one();
+    /// Makes the background task check the index and the pollers without waiting for its interval.
+    pub(super) fn wake(&self) {
+        self.wakeup.notify_one();
     }
 
-    /// Returns what the same poller was sent before.
-    pub(crate) fn note(&self, poller: Poller) -> Option<Arc<Exported>> {
-        let mut all = self.all();
-        let earlier = all.iter().position(|own| own.is_same(&poller)).map(|at| all.remove(at).sent);
-        all.truncate(MOST_POLLERS - 1);
-        all.insert(0, poller);
-        self.stir();
-        earlier
-    }
-}
-
-/// Everything that an export depends on, in a form that is cheap to compare.
-fn outline(directory: &Directory) -> Vec<(Option<usize>, u8)> {
-    let each = directory.targets.iter().map(|own| {
-        (
-            own.known().map(|known| Arc::as_ptr(&known).addr()),
-            own.slot.hops.load(std::sync::atomic::Ordering::Relaxed),
-        )
-    });
-    each.collect()
-}
-
-pub(crate) async fn keep_up(directory: Weak<Directory>) -> Option<()> {
-    let pollers = Arc::clone(&directory.upgrade()?.mesh.pollers);
-    let (mut seen, mut must_look) = (Vec::new(), true);
-    loop {
-        let directory = directory.upgrade()?;
-        let now = outline(&directory);
-        if must_look || now != seen {
-            let (own, waiting) = (
-                Arc::clone(&directory),
-                pollers.all().iter().filter(|own| own.tellings > 0).cloned().collect::<Vec<_>>(),
-            );
-            let outdated: Vec<Poller> = spawn_blocking(move || {
-                if !own.mesh.index.load().is_of(&own.targets) {
-                    own.mesh.index.store(Arc::new(Index::new(&own.targets)));
-                }
-                waiting
-                    .into_iter()
-                    .filter(|poller| poller.export.make(&own) != *poller.sent)
-                    .collect()
-            })
-            .await
-            .ok()?;
-            let handle = directory.handle();
-            let told =
-                join_all(outdated.iter().map(|poller| timeout(TELLING_TIME, poller.tell(&handle))))
-                    .await;
-            for own in pollers.all().iter_mut() {
-                if let Some((_, told)) = outdated
-                    .iter()
-                    .zip(&told)
-                    .find(|(poller, _)| Arc::ptr_eq(&poller.sent, &own.sent))
-                {
-                    own.tellings = if matches!(told, Ok(Some(()))) {
-                        0
-                    } else {
-                        own.tellings.saturating_sub(1)
-                    };
-                }
-            }
-            (seen, must_look) = (now, told.iter().any(|own| !matches!(own, Ok(Some(())))));
+    /// Records a poll, and returns what the same poller was sent before. If the list is full, the
+    /// poller that has gone longest without polling is forgotten.
+    pub(crate) fn record(&self, poller: Poller) -> Option<Arc<ExportedCentroid>> {
+        let mut pollers = self.all();
+        let mut previous = None;
+        if let Some(index) = pollers.iter().position(|known| known.is_same(&poller)) {
+            previous = Some(pollers.remove(index).sent);
         }
-        drop(directory);
-        must_look |= timeout(ROUND, pollers.stirred.notified()).await.is_ok();
-        sleep(SETTLING).await;
+        pollers.truncate(MAX_POLLERS - 1);
+        pollers.insert(0, poller);
+        self.wake();
+        previous
+    }
+
+    /// Notifies the outdated pollers concurrently, and returns whether all of them acknowledged.
+    async fn notify_all(&self, outdated: &[Poller], handle: &str) -> bool {
+        let acks = join_all(outdated.iter().map(|poller| poller.notify(handle))).await;
+        for poller in self.all().iter_mut() {
+            // One that has polled again in the meantime has another `sent`, and keeps its attempts.
+            let Some(index) =
+                outdated.iter().position(|notified| Arc::ptr_eq(&notified.sent, &poller.sent))
+            else {
+                continue;
+            };
+            poller.attempts_left =
+                if acks[index] { 0 } else { poller.attempts_left.saturating_sub(1) };
+        }
+        !acks.contains(&false)
+    }
+}
+
+/// Returns everything that an export depends on, in a form that is cheap to compare: for each
+/// upstream, the address in memory of its fresh centroid, and its hop count.
+fn fingerprint(router: &Router) -> Vec<(Option<usize>, u8)> {
+    let of_upstream = |upstream: &Arc<BoundUpstream>| {
+        let address = upstream.fresh_centroid().map(|centroid| Arc::as_ptr(&centroid).addr());
+        (address, upstream.centroid_cell.hops.load(Ordering::Relaxed))
+    };
+    router.upstreams.iter().map(of_upstream).collect()
+}
+
+/// Rebuilds the index if a centroid has changed, and returns those of `pollers` whose copy is out
+/// of date. This blocks.
+fn refresh(router: &Router, mut pollers: Vec<Poller>) -> Vec<Poller> {
+    if !router.centroids.index.load().is_current(&router.upstreams) {
+        router.centroids.index.store(Arc::new(Index::new(&router.upstreams)));
+    }
+    pollers.retain(|poller| poller.spec.build(router) != *poller.sent);
+    pollers
+}
+
+/// Keeps the index and the pollers up to date, until the router is dropped.
+pub(crate) async fn run(weak_router: Weak<Router>) {
+    let Some(pollers) = weak_router.upgrade().map(|router| Arc::clone(&router.centroids.pollers))
+    else {
+        return;
+    };
+    let mut last_fingerprint = Vec::new();
+    let mut must_check = true;
+    while let Some(router) = weak_router.upgrade() {
+        let current_fingerprint = fingerprint(&router);
+        if must_check || current_fingerprint != last_fingerprint {
+            let notifiable: Vec<Poller> =
+                pollers.all().iter().filter(|poller| poller.attempts_left > 0).cloned().collect();
+            let task_router = Arc::clone(&router);
+            let Ok(outdated) = spawn_blocking(move || refresh(&task_router, notifiable)).await
+            else {
+                return;
+            };
+            must_check = !pollers.notify_all(&outdated, &router.server_handle()).await;
+            last_fingerprint = current_fingerprint;
+        }
+        drop(router);
+        if timeout(CHECK_INTERVAL, pollers.wakeup.notified()).await.is_ok() {
+            must_check = true;
+        }
+        sleep(DEBOUNCE).await;
     }
 }

@@ -1,100 +1,125 @@
-//! Asks name servers, through hickory-resolver.
+//! Queries name servers, through hickory-resolver.
 //!
 //! The search list is walked here. hickory goes on to the next domain after any error, and walks
-//! it anew for each type of record, so one name could stand for two different hosts.
+//! the list anew for each type of record, so one name could stand for two different hosts.
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use hickory_resolver::TokioResolver;
-use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
+use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig, ResolverOpts};
 use hickory_resolver::lookup::Lookup;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{Name, RecordType};
 use hickory_resolver::system_conf::parse_resolv_conf;
 use tokio::time::timeout;
 
-use super::{LONGEST_TTL, SHORTEST_TTL};
+use super::{DnsError, MAX_TTL, MIN_TTL};
 use crate::config::Dns;
 
+/// A DNS client that applies the search list itself, and does not read the hosts file.
 pub(super) struct Client {
     resolver: TokioResolver,
-    search: Vec<Name>,
+    search_domains: Vec<Name>,
     /// A name with at least this many dots is first tried as it is.
-    dots: usize,
+    ndots: usize,
     timeout: Duration,
 }
 
-/// `None` is the server's word that there is no such record.
-pub(super) type Found = Result<Option<Lookup>, String>;
+/// The result of one query. `Ok(None)` means that the name server said there is no such record.
+pub(super) type LookupResult = Result<Option<Lookup>, DnsError>;
 
-/// Unlike hickory's own reading of text, this takes an underscore anywhere.
-pub(super) fn name(text: &str) -> Result<Name, String> {
-    text.parse().map_err(|error| format!("not a valid name: {error}"))
+/// Parses a domain name. Unlike hickory's own handling of text, it accepts an underscore anywhere.
+pub(super) fn parse_name(text: &str) -> Result<Name, DnsError> {
+    text.parse().map_err(DnsError::InvalidName)
 }
 
 impl Client {
-    pub(super) fn new(settings: &Dns, resolv_conf: &[u8]) -> Result<Self, String> {
-        let listed = settings.servers.iter().map(|server| {
-            let mut config = NameServerConfig::udp_and_tcp(server.ip());
-            config.connections.iter_mut().for_each(|connection| connection.port = server.port());
-            config
-        });
-        let (config, mut options) = match settings.servers[..] {
-            [] => {
-                parse_resolv_conf(resolv_conf).map_err(|error| format!("resolv.conf: {error}"))?
+    /// Uses the name servers in `config`, or those in `resolv_conf` if it lists none.
+    pub(super) fn new(config: &Dns, resolv_conf: &[u8]) -> Result<Self, DnsError> {
+        let (resolver_config, mut options) = if config.servers.is_empty() {
+            parse_resolv_conf(resolv_conf).map_err(DnsError::ResolvConf)?
+        } else {
+            (ResolverConfig::from_name_servers(name_servers(config)), ResolverOpts::default())
+        };
+        let search_domains = match (&config.search, resolver_config.search()) {
+            (Some(domains), _) => {
+                domains.iter().map(|domain| parse_name(domain)).collect::<Result<_, _>>()?
             }
-            _ => (ResolverConfig::from_name_servers(listed.collect()), Default::default()),
+            (None, []) => resolver_config.domain().into_iter().cloned().collect(),
+            (None, system_domains) => system_domains.to_vec(),
         };
-        let search = match (&settings.search, config.search()) {
-            (Some(listed), _) => listed.iter().map(|own| name(own)).collect::<Result<_, _>>()?,
-            (None, []) => config.domain().into_iter().cloned().collect(),
-            (None, system) => system.to_vec(),
-        };
-        let dots = options.ndots;
-        options.timeout = settings.timeout;
-        // This counts repeats.
+        let ndots = options.ndots;
+        options.timeout = config.timeout;
+        // hickory counts only the attempts after the first.
         options.attempts = 0;
         options.use_hosts_file = ResolveHosts::Never;
-        options.positive_max_ttl = Some(LONGEST_TTL);
-        options.negative_max_ttl = Some(SHORTEST_TTL);
-        let builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
-        let resolver = builder.with_options(options).build().map_err(|error| error.to_string())?;
-        Ok(Self { resolver, search, dots, timeout: settings.timeout })
+        options.positive_max_ttl = Some(MAX_TTL);
+        options.negative_max_ttl = Some(MIN_TTL);
+        let resolver =
+            TokioResolver::builder_with_config(resolver_config, TokioRuntimeProvider::default())
+                .with_options(options)
+                .build()
+                .map_err(DnsError::Resolver)?;
+        Ok(Self { resolver, search_domains, ndots, timeout: config.timeout })
     }
 
-    /// The records of each type, all for one name: the first that is not known to have none.
+    /// Returns a result for each of `record_types`. All are for the same name: the first candidate
+    /// that is not known to have no such records.
     pub(super) async fn lookup<const N: usize>(
         &self,
         host: &str,
-        types: [RecordType; N],
-    ) -> Result<Vec<Found>, String> {
-        let mut found = Vec::new();
-        for name in self.candidates(name(host)?) {
-            found = futures_util::future::join_all(types.map(|kind| self.ask(&name, kind))).await;
-            if found.iter().any(|own| !matches!(own, Ok(None))) {
+        record_types: [RecordType; N],
+    ) -> Result<Vec<LookupResult>, DnsError> {
+        let mut results = Vec::new();
+        for name in self.candidates(parse_name(host)?) {
+            results =
+                join_all(record_types.map(|record_type| self.query(&name, record_type))).await;
+            if results.iter().any(|result| !matches!(result, Ok(None))) {
                 break;
             }
         }
-        Ok(found)
+        Ok(results)
     }
 
-    /// In the order of resolv.conf(5).
+    /// Returns the fully qualified names to try, in the order of resolv.conf(5).
     fn candidates(&self, mut name: Name) -> Vec<Name> {
-        let domains = self.search.iter().filter(|_| !name.is_fqdn() && !name.is_localhost());
-        let mut all: Vec<Name> =
-            domains.filter_map(|own| name.clone().append_domain(own).ok()).collect();
-        let at = if usize::from(name.num_labels()) > self.dots { 0 } else { all.len() };
+        let mut candidates = Vec::new();
+        if !name.is_fqdn() && !name.is_localhost() {
+            for domain in &self.search_domains {
+                if let Ok(candidate) = name.clone().append_domain(domain) {
+                    candidates.push(candidate);
+                }
+            }
+        }
+        let has_enough_dots = usize::from(name.num_labels()) > self.ndots;
         name.set_fqdn(true);
-        all.insert(at, name);
-        all
+        if has_enough_dots {
+            candidates.insert(0, name);
+        } else {
+            candidates.push(name);
+        }
+        candidates
     }
 
-    async fn ask(&self, name: &Name, kind: RecordType) -> Found {
-        match timeout(self.timeout, self.resolver.lookup(name.clone(), kind)).await {
+    async fn query(&self, name: &Name, record_type: RecordType) -> LookupResult {
+        match timeout(self.timeout, self.resolver.lookup(name.clone(), record_type)).await {
             Ok(Ok(lookup)) => Ok(Some(lookup)),
             Ok(Err(error)) if error.is_no_records_found() => Ok(None),
-            Ok(Err(error)) => Err(error.to_string()),
-            Err(_) => Err("request timed out".to_owned()),
+            Ok(Err(error)) => Err(DnsError::Resolver(error)),
+            Err(_) => Err(DnsError::TimedOut),
         }
     }
+}
+
+fn name_servers(config: &Dns) -> Vec<NameServerConfig> {
+    let mut name_servers = Vec::new();
+    for socket in &config.servers {
+        let mut name_server = NameServerConfig::udp_and_tcp(socket.ip());
+        for connection in &mut name_server.connections {
+            connection.port = socket.port();
+        }
+        name_servers.push(name_server);
+    }
+    name_servers
 }

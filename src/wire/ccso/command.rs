@@ -1,57 +1,70 @@
-//! Request lines: a keyword, then `[field=]value` arguments (RFC 2378 §2.1).
+//! Parses request lines, which are a keyword followed by `[field=]value` arguments (RFC 2378 §2.1).
+//!
+//! Text is borrowed from the line where possible.
 
 use std::borrow::Cow;
 
+/// One `[field=]value` argument of a command.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Argument<'a> {
     pub field: Option<Cow<'a, str>>,
-    /// With quotes and escapes resolved. Wildcards are still characters.
+    /// Quotes and escapes are resolved in the value, but wildcards are still ordinary characters.
     pub value: Cow<'a, str>,
+    /// Some part of the value was in quotes.
     pub quoted: bool,
 }
 
 impl Argument<'_> {
+    /// Returns whether the argument is this bare word, with no field and no quotes.
     pub(crate) fn is_keyword(&self, keyword: &str) -> bool {
         self.field.is_none() && !self.quoted && self.value.eq_ignore_ascii_case(keyword)
     }
 }
 
+/// A parsed request line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Command<'a> {
-    /// In lower case.
+    /// The keyword is in lower case.
     pub keyword: Cow<'a, str>,
     pub arguments: Vec<Argument<'a>>,
 }
 
+/// The line ended inside a quoted value.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a quote is not closed")]
-pub(crate) struct UnclosedQuote;
+pub(crate) struct UnclosedQuoteError;
 
 impl<'a> Command<'a> {
-    /// `None` for a blank line.
-    pub(crate) fn parse(line: &'a str) -> Result<Option<Self>, UnclosedQuote> {
+    /// Parses a request line. Returns `None` for a blank one.
+    pub(crate) fn parse(line: &'a str) -> Result<Option<Self>, UnclosedQuoteError> {
         let line = line.trim_ascii();
-        let (keyword, rest) = line.split_at(
-            line.bytes().position(|byte| matches!(byte, b' ' | b'\t')).unwrap_or(line.len()),
-        );
+        if line.is_empty() {
+            return Ok(None);
+        }
+        let keyword_len =
+            line.bytes().position(|byte| matches!(byte, b' ' | b'\t')).unwrap_or(line.len());
+        let (keyword, rest) = line.split_at(keyword_len);
         let mut keyword = Cow::Borrowed(keyword);
         if keyword.bytes().any(|byte| byte.is_ascii_uppercase()) {
             keyword.to_mut().make_ascii_lowercase();
         }
-        // A secret is not made of arguments, and may hold any quote.
-        let arguments =
-            if ["answer", "clear"].contains(&&*keyword) { Vec::new() } else { arguments(rest)? };
-        Ok((!keyword.is_empty()).then_some(Self { keyword, arguments }))
+        // A secret is not made of arguments, and may contain unbalanced quotes.
+        let carries_secret = matches!(&*keyword, "answer" | "clear");
+        let arguments = if carries_secret { Vec::new() } else { parse_arguments(rest)? };
+        Ok(Some(Self { keyword, arguments }))
     }
 
-    /// All of a line after its keyword and one blank.
+    /// Returns the raw bytes that follow a line's keyword and one blank.
     pub(crate) fn after_keyword(line: &[u8]) -> &[u8] {
         let line = line.trim_ascii_start();
-        &line[line.iter().position(u8::is_ascii_whitespace).map_or(line.len(), |at| at + 1)..]
+        match line.iter().position(u8::is_ascii_whitespace) {
+            Some(blank) => &line[blank + 1..],
+            None => &[],
+        }
     }
 }
 
-fn arguments(mut text: &str) -> Result<Vec<Argument<'_>>, UnclosedQuote> {
+fn parse_arguments(mut text: &str) -> Result<Vec<Argument<'_>>, UnclosedQuoteError> {
     let mut arguments: Vec<Argument<'_>> = Vec::with_capacity(8);
     loop {
         text = text.trim_ascii_start();
@@ -59,67 +72,79 @@ fn arguments(mut text: &str) -> Result<Vec<Argument<'_>>, UnclosedQuote> {
             return Ok(arguments);
         }
         // People type `name = quill`, which must not become a search for the word `=`.
-        let is_spaced = text.starts_with('=');
-        let name = arguments.pop_if(|last| is_spaced && last.field.is_none() && !last.quoted);
+        let has_spaced_equals = text.starts_with('=');
+        let name =
+            arguments.pop_if(|last| has_spaced_equals && last.field.is_none() && !last.quoted);
         let mut argument = name.unwrap_or_default();
-        text = read_argument(&mut argument, text, is_spaced)?;
+        text = read_argument(&mut argument, text, has_spaced_equals)?;
         arguments.push(argument);
     }
 }
 
-/// Returns the text after it.
+/// Reads one argument from the front of `text` into `argument`, and returns the text after it.
 fn read_argument<'a>(
     argument: &mut Argument<'a>,
     mut text: &'a str,
-    is_spaced: bool,
-) -> Result<&'a str, UnclosedQuote> {
+    has_spaced_equals: bool,
+) -> Result<&'a str, UnclosedQuoteError> {
     let mut in_quotes = false;
     loop {
-        // Lower-case letters, which most are, take one comparison.
+        // Most bytes are lower-case letters, which the first comparison rules out.
         let is_special = |byte: u8| {
             byte < b'a' && (matches!(byte, b'"' | b'\\' | b'=') || byte.is_ascii_whitespace())
         };
         let (plain, rest) = text.split_at(text.bytes().position(is_special).unwrap_or(text.len()));
-        match argument.value.is_empty() {
-            true => argument.value = plain.into(),
-            false => argument.value.to_mut().push_str(plain),
+        if argument.value.is_empty() {
+            argument.value = plain.into();
+        } else {
+            argument.value.to_mut().push_str(plain);
         }
         let mut chars = rest.chars();
-        let Some(c) = chars.next().filter(|c| in_quotes || !c.is_ascii_whitespace()) else {
-            return if in_quotes { Err(UnclosedQuote) } else { Ok(rest) };
+        let c = match chars.next() {
+            Some(c) if in_quotes || !c.is_ascii_whitespace() => c,
+            None if in_quotes => return Err(UnclosedQuoteError),
+            _ => return Ok(rest),
         };
         text = chars.as_str();
         match (c, chars.next()) {
-            ('"', _) => (in_quotes, argument.quoted) = (!in_quotes, true),
+            ('"', _) => {
+                in_quotes = !in_quotes;
+                argument.quoted = true;
+            }
             ('\\', Some(escaped @ ('n' | 't' | '"' | '\\'))) => {
                 text = chars.as_str();
                 argument.value.to_mut().push(match escaped {
                     'n' => '\n',
                     't' => '\t',
-                    other => other,
+                    _ => escaped,
                 });
             }
             ('=', _) if argument.field.is_none() && !argument.quoted => {
                 argument.field = Some(std::mem::take(&mut argument.value));
-                text = if is_spaced { text.trim_ascii_start() } else { text };
+                if has_spaced_equals {
+                    text = text.trim_ascii_start();
+                }
             }
             _ => argument.value.to_mut().push(c),
         }
     }
 }
 
-/// The arguments of `query`, split at `return`.
+/// The arguments of a `query` command, split at the keyword `return` into the search terms and the
+/// fields to return.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Selection<'a> {
+pub(crate) struct QueryArguments<'a> {
     pub terms: &'a [Argument<'a>],
-    pub returned: &'a [Argument<'a>],
+    pub return_fields: &'a [Argument<'a>],
 }
 
-impl<'a> Selection<'a> {
+impl<'a> QueryArguments<'a> {
     pub(crate) fn split(arguments: &'a [Argument<'a>]) -> Self {
         match arguments.iter().position(|argument| argument.is_keyword("return")) {
-            Some(at) => Self { terms: &arguments[..at], returned: &arguments[at + 1..] },
-            None => Self { terms: arguments, returned: &[] },
+            Some(index) => {
+                Self { terms: &arguments[..index], return_fields: &arguments[index + 1..] }
+            }
+            None => Self { terms: arguments, return_fields: &[] },
         }
     }
 }
@@ -132,7 +157,9 @@ mod tests {
         let arguments = Command::parse(line).unwrap().unwrap().arguments;
         arguments
             .iter()
-            .map(|a| format!("{}|{}", a.field.as_deref().unwrap_or("-"), a.value))
+            .map(|argument| {
+                format!("{}|{}", argument.field.as_deref().unwrap_or("-"), argument.value)
+            })
             .collect()
     }
 
@@ -152,12 +179,12 @@ mod tests {
     #[test]
     fn return_is_a_keyword_only_when_bare() {
         let command = Command::parse(r#"ph name=return "return" return alias"#).unwrap().unwrap();
-        let selection = Selection::split(&command.arguments);
-        assert_eq!((selection.terms.len(), selection.returned.len()), (2, 1));
+        let selection = QueryArguments::split(&command.arguments);
+        assert_eq!((selection.terms.len(), selection.return_fields.len()), (2, 1));
     }
 
     #[test]
     fn an_open_quote_is_an_error() {
-        assert_eq!(Command::parse("query \"a"), Err(UnclosedQuote));
+        assert_eq!(Command::parse("query \"a"), Err(UnclosedQuoteError));
     }
 }

@@ -1,4 +1,4 @@
-//! The CCSO nameserver protocol (Ph): the 1992 specification and RFC 2378.
+//! The codec of the CCSO nameserver protocol (Ph), following the 1992 specification and RFC 2378.
 
 mod command;
 mod fields;
@@ -6,12 +6,12 @@ mod reply;
 mod value;
 mod writer;
 
-pub(crate) use command::{Argument, Command, Selection};
+pub(crate) use command::{Argument, Command, QueryArguments};
 pub(crate) use fields::{FieldDescriptor, parse_fields};
-pub(crate) use reply::{Listing, ReplyFramer, Status, coded_lines, whole_entries};
-pub(crate) use value::{Fidelity, quoted, search_term, write_pattern};
+pub(crate) use reply::{Reply, ReplyFramer, Status, coded_lines, complete_entries_len};
+pub(crate) use value::{Pushdown, parse_search_term, quote_value, write_pattern};
 pub(crate) use writer::ReplyWriter;
 
-/// Starts a fault line. Lynx shows a line only from its second colon on, and without this that
-/// would be the one in the location.
+/// Every fault line starts with this label. Lynx shows a line only from its second colon on, and
+/// without the label that would be the colon in the location.
 pub(crate) const FAULT_LABEL: &str = "Incomplete: ";

@@ -1,13 +1,16 @@
-//! Reading replies: `code:[index:][field:]text` (RFC 2378 §2.2).
+//! Frames and parses replies, whose lines have the form `code:[index:][field:]text` (RFC 2378
+//! §2.2).
+//!
+//! A reply can be parsed in chunks, and one that is cut short never yields a partial entry.
 
 use std::borrow::Cow;
 
-use crate::wire::{Charset, Frame, Framer, Row, lines, through_last_line};
+use crate::wire::{Charset, Frame, Framer, Row, len_through_last_line, lines};
 
 /// Splits off a leading number and its colon.
 #[inline]
-pub(super) fn numbered(line: &[u8]) -> Option<(i32, &[u8])> {
-    // Nearly every line of a reply.
+pub(super) fn split_number(line: &[u8]) -> Option<(i32, &[u8])> {
+    // Nearly every line of a reply takes this fast path.
     if let Some(rest) = line.strip_prefix(b"-200:") {
         return Some((-200, rest));
     }
@@ -15,7 +18,9 @@ pub(super) fn numbered(line: &[u8]) -> Option<(i32, &[u8])> {
         [b'-', rest @ ..] => (-1, rest),
         rest => (1, rest),
     };
-    rest.first().filter(|byte| byte.is_ascii_digit())?;
+    if !rest.first()?.is_ascii_digit() {
+        return None;
+    }
     let mut number = 0i32;
     while let [digit @ b'0'..=b'9', tail @ ..] = rest {
         number = number.checked_mul(10)?.checked_add(i32::from(digit - b'0'))?;
@@ -25,133 +30,148 @@ pub(super) fn numbered(line: &[u8]) -> Option<(i32, &[u8])> {
 }
 
 pub(super) fn split_at_colon(line: &[u8]) -> Option<(&[u8], &[u8])> {
-    line.iter().position(|byte| *byte == b':').map(|at| (&line[..at], &line[at + 1..]))
+    let colon = line.iter().position(|byte| *byte == b':')?;
+    Some((&line[..colon], &line[colon + 1..]))
 }
 
-/// Each line's code, and all that follows its colon.
+/// Returns each line's code and everything after the code's colon. Lines with no code are skipped.
 pub(crate) fn coded_lines(reply: &[u8]) -> impl Iterator<Item = (i32, &[u8])> {
-    lines(reply).filter_map(numbered)
+    lines(reply).filter_map(split_number)
 }
 
-/// The number of the entry that a line belongs to, and what follows it.
-fn of_entry(code: i32, rest: &[u8]) -> Option<(i32, &[u8])> {
-    matches!(code, -200 | -503 | -508 | -522).then(|| numbered(rest))?
+/// Returns the index of the entry that a line belongs to and the text after it, or `None` if the
+/// line is not about an entry.
+fn split_entry_index(code: i32, rest: &[u8]) -> Option<(i32, &[u8])> {
+    match code {
+        -200 | -503 | -508 | -522 => split_number(rest),
+        _ => None,
+    }
 }
 
-/// The length of the start of a reply in which every entry is known to be whole.
-pub(crate) fn whole_entries(reply: &[u8]) -> usize {
-    let mut last = None;
-    through_last_line(reply, |line| {
-        let entry = numbered(line).and_then(|(code, rest)| of_entry(code, rest));
-        entry.is_some_and(|(index, _)| *last.get_or_insert(index) != index)
+/// Returns the length of the longest prefix of a reply in which every entry is known to be
+/// complete.
+pub(crate) fn complete_entries_len(reply: &[u8]) -> usize {
+    let mut last_index = None;
+    len_through_last_line(reply, |line| {
+        let entry = split_number(line).and_then(|(code, rest)| split_entry_index(code, rest));
+        entry.is_some_and(|(index, _)| *last_index.get_or_insert(index) != index)
     })
 }
 
-/// A reply ends at the first code of 200 or more.
+/// Finds the end of a reply, which is the first line with a code of 200 or more.
 pub(crate) struct ReplyFramer;
 
 impl Framer for ReplyFramer {
     fn frame(&mut self, line: &[u8]) -> Frame {
-        match numbered(line) {
+        match split_number(line) {
             Some((200..=699, _)) => Frame::End,
             Some((-699..=-100 | 100..=199, _)) => Frame::More,
             None if line.trim_ascii().is_empty() => Frame::More,
-            _ => Frame::Garbled,
+            _ => Frame::Invalid,
         }
     }
 }
 
+/// The code and text of a line that is not part of an entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Status<'a> {
-    /// Without its sign.
+    /// The code is stored without its sign.
     pub code: u32,
     pub text: Cow<'a, str>,
 }
 
 /// The reply to a query, or as much of it as arrived.
 #[derive(Debug, Default)]
-pub(crate) struct Listing<'a> {
-    /// The count in a 102 line.
-    pub announced: Option<usize>,
-    /// Only entries known to be whole.
+pub(crate) struct Reply<'a> {
+    /// This is the number of matches that a 102 line announced.
+    pub announced_count: Option<usize>,
+    /// Only entries that are known to be complete are included.
     pub entries: Vec<Row<'a>>,
-    /// Negated error lines, other than those that say a field is absent or hidden.
-    pub complaints: Vec<Status<'a>>,
-    /// The last line, unless the reply was cut short.
-    pub end: Option<Status<'a>>,
-    /// How many entries the parts before this one had.
-    earlier_entries: usize,
+    /// These are the error lines with a negative code, other than those that say that a field is
+    /// absent or hidden.
+    pub errors: Vec<Status<'a>>,
+    /// This is the last line, unless the reply was cut short.
+    pub final_status: Option<Status<'a>>,
+    /// The previous chunks had this many entries.
+    previous_entry_count: usize,
 }
 
-impl<'a> Listing<'a> {
+impl<'a> Reply<'a> {
     pub(crate) fn parse(reply: &'a [u8], charset: Charset) -> Self {
-        Self::default().followed_by(reply, charset, true)
+        Self::default().parse_chunk(reply, charset, true)
     }
 
-    /// With the entries of earlier parts.
-    pub(crate) fn count(&self) -> usize {
-        self.earlier_entries + self.entries.len()
+    /// Returns the number of entries so far, including those of previous chunks.
+    pub(crate) fn entry_count(&self) -> usize {
+        self.previous_entry_count + self.entries.len()
     }
 
-    /// What the reading of the next part needs.
-    pub(crate) fn without_entries(self) -> Listing<'static> {
+    /// Drops the entries and keeps only the state that is needed to parse the next chunk.
+    pub(crate) fn without_entries(self) -> Reply<'static> {
         let owned = |Status { code, text }| Status { code, text: Cow::Owned(text.into_owned()) };
-        Listing {
-            announced: self.announced,
-            earlier_entries: self.count(),
-            complaints: self.complaints.into_iter().map(owned).collect(),
-            ..Listing::default()
+        Reply {
+            announced_count: self.announced_count,
+            previous_entry_count: self.entry_count(),
+            errors: self.errors.into_iter().map(owned).collect(),
+            ..Reply::default()
         }
     }
 
-    /// Reads one more part. All but the last end where [`whole_entries`] says.
-    pub(crate) fn followed_by(self, reply: &'a [u8], charset: Charset, is_last: bool) -> Self {
-        let (mut listing, decode) = (self, charset.decoder(reply));
+    /// Parses one more chunk of the reply. Every chunk but the last must end where
+    /// [`complete_entries_len`] says.
+    pub(crate) fn parse_chunk(mut self, chunk: &'a [u8], charset: Charset, is_last: bool) -> Self {
+        let decode = charset.decoder(chunk);
         let mut current_index = None;
-        let mut continuable = false;
-        for (code, rest) in coded_lines(reply) {
-            // The reply to a command sent ahead of the query is not its end.
-            listing.end = None;
+        // A line with no field name continues the previous line's value, if that line had one.
+        let mut can_continue = false;
+        for (code, rest) in coded_lines(chunk) {
+            // The reply to a command that was sent ahead of the query does not end the query's.
+            self.final_status = None;
             let status = || Status { code: code.unsigned_abs(), text: decode(rest.trim_ascii()) };
-            match (code, of_entry(code, rest)) {
-                (102 | -102, _) => listing.announced = first_number(rest),
+            match (code, split_entry_index(code, rest)) {
+                (102 | -102, _) => self.announced_count = first_number(rest),
                 (-199..=199, _) => {}
-                (200.., _) => listing.end = Some(status()),
+                (200.., _) => self.final_status = Some(status()),
                 (_, Some((index, rest))) => {
-                    if current_index.replace(index) != Some(index) {
-                        listing.entries.push(Row::default());
-                        continuable = false;
+                    if current_index != Some(index) {
+                        current_index = Some(index);
+                        self.entries.push(Row::default());
+                        can_continue = false;
                     }
-                    let (Some(entry), Some((field, value)), -200) =
-                        (listing.entries.last_mut(), split_at_colon(rest.trim_ascii_start()), code)
-                    else {
-                        continuable = false;
-                        if let (Some(entry), Some((field, _)), -503) =
-                            (listing.entries.last_mut(), split_at_colon(rest), code)
-                        {
-                            entry.hide(decode(field.trim_ascii()));
+                    let Some(entry) = self.entries.last_mut() else { continue };
+                    match (code, split_at_colon(rest.trim_ascii_start())) {
+                        (-200, Some((field, value))) => {
+                            let field = field.trim_ascii();
+                            let value = decode(value.strip_prefix(b" ").unwrap_or(value));
+                            if !field.is_empty() {
+                                entry.push(decode(field), value);
+                                can_continue = true;
+                            } else if can_continue {
+                                entry.append_line(&value);
+                            } else {
+                                self.errors.push(status());
+                            }
                         }
-                        listing.complaints.extend((code == -200).then(status));
-                        continue;
-                    };
-                    let value = decode(value.strip_prefix(b" ").unwrap_or(value));
-                    match field.trim_ascii() {
-                        b"" if continuable => _ = entry.continue_last(&value),
-                        b"" => listing.complaints.push(status()),
-                        field => {
-                            entry.push(decode(field), value);
-                            continuable = true;
+                        (-200, None) => {
+                            self.errors.push(status());
+                            can_continue = false;
                         }
+                        (-503, Some((field, _))) => {
+                            entry.mark_hidden(decode(field.trim_ascii()));
+                            can_continue = false;
+                        }
+                        _ => can_continue = false,
                     }
                 }
-                (-399..=-200, _) if numbered(rest).is_none() => {}
-                _ => listing.complaints.push(status()),
+                (-399..=-200, _) if split_number(rest).is_none() => {}
+                _ => self.errors.push(status()),
             }
         }
-        if is_last && listing.end.as_ref().is_none_or(|end| end.code >= 300) {
-            listing.entries.pop();
+        // Only a successful final status shows that the last entry is complete.
+        if is_last && self.final_status.as_ref().is_none_or(|status| status.code >= 300) {
+            self.entries.pop();
         }
-        listing
+        self
     }
 }
 
@@ -170,37 +190,41 @@ mod tests {
         -508:2:  other: Not present in entry.\n-200:2:  alias: b\r\n200:Ok.\n";
 
     #[test]
-    fn hidden_and_absent_fields_are_neither_values_nor_complaints() {
-        let listing = Listing::parse(REPLY, Charset::Auto);
-        assert_eq!(listing.announced, Some(2));
-        assert_eq!(listing.complaints, []);
-        assert_eq!(
-            listing.entries[0].iter().collect::<Vec<_>>(),
-            [("other", "said: é\n.\n200:Ok.")]
-        );
-        assert_eq!(listing.entries[1].iter().collect::<Vec<_>>(), [("alias", "b")]);
+    fn hidden_and_absent_fields_are_neither_values_nor_errors() {
+        let reply = Reply::parse(REPLY, Charset::Auto);
+        assert_eq!(reply.announced_count, Some(2));
+        assert_eq!(reply.errors, []);
+        assert_eq!(reply.entries[0].iter().collect::<Vec<_>>(), [("other", "said: é\n.\n200:Ok.")]);
+        assert_eq!(reply.entries[1].iter().collect::<Vec<_>>(), [("alias", "b")]);
     }
 
     #[test]
-    fn a_reply_read_in_two_parts_is_the_same_wherever_the_first_read_ends() {
-        let whole = Listing::parse(REPLY, Charset::Auto);
-        let cuts: Vec<usize> = (0..REPLY.len()).map(|at| whole_entries(&REPLY[..at])).collect();
+    fn a_reply_read_in_two_chunks_is_the_same_wherever_the_first_read_ends() {
+        let whole = Reply::parse(REPLY, Charset::Auto);
+        let cuts: Vec<usize> =
+            (0..REPLY.len()).map(|length| complete_entries_len(&REPLY[..length])).collect();
         assert!(cuts.iter().any(|cut| *cut > 0));
         for (first, second) in cuts.into_iter().map(|cut| REPLY.split_at(cut)) {
-            let first = Listing::default().followed_by(first, Charset::Auto, false);
+            let first = Reply::default().parse_chunk(first, Charset::Auto, false);
             let entries = first.entries.clone();
-            let second = first.without_entries().followed_by(second, Charset::Auto, true);
-            assert_eq!((second.count(), second.announced, &second.end), (2, Some(2), &whole.end));
+            let second = first.without_entries().parse_chunk(second, Charset::Auto, true);
+            assert_eq!(
+                (second.entry_count(), second.announced_count, &second.final_status),
+                (2, Some(2), &whole.final_status)
+            );
             assert_eq!([entries, second.entries].concat(), whole.entries);
         }
     }
 
     #[test]
     fn a_reply_cut_anywhere_yields_no_half_entry() {
-        let whole = Listing::parse(REPLY, Charset::Auto);
+        let whole = Reply::parse(REPLY, Charset::Auto);
         for length in 0..REPLY.len() {
-            let cut = Listing::parse(&REPLY[..length], Charset::Auto);
-            assert!(cut.end.is_none() && whole.entries.starts_with(&cut.entries), "{length}");
+            let cut = Reply::parse(&REPLY[..length], Charset::Auto);
+            assert!(
+                cut.final_status.is_none() && whole.entries.starts_with(&cut.entries),
+                "{length}"
+            );
         }
     }
 }

@@ -1,26 +1,32 @@
-//! Search values and their wildcards (RFC 2378 §2.3). Nothing escapes a wildcard, not even quotes.
+//! Converts between CCSO search values and patterns (RFC 2378 §2.3).
+//!
+//! CCSO has no way to escape a wildcard, not even with quotes. A pattern that cannot be written
+//! exactly is therefore widened, and never narrowed.
 
-use crate::ir::text::{fold, upper, words};
+use crate::ir::text::{fold_case, to_upper, words};
 use crate::ir::{Attribute, Comparison, Pattern, Predicate, Relation, Token};
 use crate::wire::Charset;
 
-/// What a search value means. Quotes around several words ask for the whole field.
-pub(crate) fn search_term(
+/// Converts a search value to a predicate. Quotes around several words ask for a match of the whole
+/// field.
+pub(crate) fn parse_search_term(
     relation: &Relation,
     attribute: Attribute,
     value: &str,
     quoted: bool,
 ) -> Predicate {
-    let how =
+    let comparison =
         if quoted && words(value).nth(1).is_some() { Comparison::Whole } else { Comparison::Words };
-    relation.compare(attribute, how, parse_pattern(value.trim()))
+    relation.compare(attribute, comparison, parse_pattern(value.trim()))
 }
 
-/// A value as one argument, in quotes if it needs them or `always`.
-pub(crate) fn quoted(value: &str, always: bool) -> String {
+/// Formats a value as one argument. It is put in quotes if it needs them or if `always_quote` is
+/// set.
+pub(crate) fn quote_value(value: &str, always_quote: bool) -> String {
     let escaped =
         value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n").replace('\t', "\\t");
-    let is_plain = !always && !value.is_empty() && escaped == value && !value.contains([' ', '=']);
+    let is_plain =
+        !always_quote && !value.is_empty() && escaped == value && !value.contains([' ', '=']);
     if is_plain { escaped } else { format!("\"{escaped}\"") }
 }
 
@@ -30,9 +36,9 @@ fn parse_pattern(value: &str) -> Pattern {
     while let Some(c) = chars.next() {
         let set = if c == '[' { chars.as_str().split_once(']') } else { None };
         match (c, set) {
-            ('*', _) => tokens.push(Token::Many),
-            ('?', _) => tokens.push(Token::One),
-            ('+', _) => tokens.extend([Token::One, Token::Many]),
+            ('*', _) => tokens.push(Token::Star),
+            ('?', _) => tokens.push(Token::AnyChar),
+            ('+', _) => tokens.extend([Token::AnyChar, Token::Star]),
             (_, Some((members, rest))) if !members.is_empty() => {
                 tokens.push(parse_set(members));
                 chars = rest.chars();
@@ -43,9 +49,11 @@ fn parse_pattern(value: &str) -> Pattern {
     tokens.into_iter().collect()
 }
 
+/// Parses the characters and ranges between `[` and `]`.
 fn parse_set(members: &str) -> Token {
     let members: Vec<char> = members.chars().collect();
-    let (mut rest, mut ranges) = (members.as_slice(), Vec::new());
+    let mut rest = members.as_slice();
+    let mut ranges = Vec::new();
     while let [low, '-', high, tail @ ..] | [low @ high, tail @ ..] = rest {
         ranges.push((*low, *high));
         rest = tail;
@@ -53,38 +61,40 @@ fn parse_set(members: &str) -> Token {
     Token::Set(ranges.into())
 }
 
-/// How a written value relates to the pattern it was made from.
+/// How closely a value that is sent to a server matches the pattern that it was made from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fidelity {
+pub(crate) enum Pushdown {
+    /// The value matches exactly what the pattern does.
     Exact,
-    /// It also matches values that the pattern does not.
-    Wider,
+    /// The value also matches text that the pattern does not, so the results must be filtered.
+    Inexact,
 }
 
 /// Appends a value that matches at least what `pattern` does, with no quotes around it.
 ///
 /// Servers fold only ASCII and match byte by byte. Unless a server is known to use Latin-1, a
-/// character beyond ASCII has an unknown length. `trust_wildcards` leaves the length of `?` to it.
+/// character beyond ASCII has an unknown length, so a single-character wildcard is widened to `?*`.
+/// With `trust_wildcards`, it is sent as `?` and its length is left to the server.
 pub(crate) fn write_pattern(
     pattern: &Pattern,
     charset: Charset,
     trust_wildcards: bool,
     out: &mut String,
-) -> Fidelity {
+) -> Pushdown {
     let any_char = if charset == Charset::Latin1 { "?" } else { "?*" };
-    let mut fidelity = Fidelity::Exact;
+    let mut pushdown = Pushdown::Exact;
     for token in pattern.tokens() {
         let mut widen = |out: &mut String, text| {
-            fidelity = Fidelity::Wider;
+            pushdown = Pushdown::Inexact;
             out.push_str(text);
         };
         match token {
             Token::Char(c) if c.is_ascii_alphanumeric() => out.push(*c),
-            Token::Many if out.ends_with('*') => {}
-            Token::Many => out.push('*'),
-            Token::One if trust_wildcards || charset == Charset::Latin1 => out.push('?'),
-            Token::One => widen(out, any_char),
-            Token::Set(ranges) => match plain_members(ranges) {
+            Token::Star if out.ends_with('*') => {}
+            Token::Star => out.push('*'),
+            Token::AnyChar if trust_wildcards || charset == Charset::Latin1 => out.push('?'),
+            Token::AnyChar => widen(out, any_char),
+            Token::Set(ranges) => match set_members(ranges) {
                 Some(members) => out.extend(["[", &members, "]"]),
                 None => widen(out, any_char),
             },
@@ -93,9 +103,9 @@ pub(crate) fn write_pattern(
             Token::Char('\\') => out.push_str("\\\\"),
             Token::Char('\n') => out.push_str("\\n"),
             Token::Char('\t') => out.push_str("\\t"),
-            Token::Char(c) if charset.finds(*c) => out.push(*c),
+            Token::Char(c) if charset.is_searchable(*c) => out.push(*c),
             Token::Char(c) => {
-                let cases = [fold(*c), upper(fold(*c))];
+                let cases = [fold_case(*c), to_upper(fold_case(*c))];
                 let in_latin1 = |c: &char| ('\u{a0}'..='\u{ff}').contains(c);
                 if charset == Charset::Latin1 && cases.iter().all(in_latin1) {
                     out.extend(['[', cases[0], cases[1], ']']);
@@ -105,25 +115,30 @@ pub(crate) fn write_pattern(
             }
         }
     }
-    fidelity
+    pushdown
 }
 
-/// The members of a set, if they are all that RFC 2378 appendix C allows in one.
-fn plain_members(ranges: &[(char, char)]) -> Option<String> {
-    let members = ranges.iter().flat_map(|(low, high)| *low..=*high);
-    let members: Option<String> =
-        members.map(|c| c.is_ascii_alphanumeric().then(|| c.to_ascii_lowercase())).collect();
-    members.filter(|members| !members.is_empty())
+/// Lists the members of a set, or returns `None` if it is empty or has a member that RFC 2378
+/// appendix C does not allow in one.
+fn set_members(ranges: &[(char, char)]) -> Option<String> {
+    let mut members = String::new();
+    for c in ranges.iter().flat_map(|(low, high)| *low..=*high) {
+        if !c.is_ascii_alphanumeric() {
+            return None;
+        }
+        members.push(c.to_ascii_lowercase());
+    }
+    if members.is_empty() { None } else { Some(members) }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn written(pattern: &Pattern, charset: Charset) -> (String, Fidelity) {
+    fn written(pattern: &Pattern, charset: Charset) -> (String, Pushdown) {
         let mut out = String::new();
-        let fidelity = write_pattern(pattern, charset, true, &mut out);
-        (out, fidelity)
+        let pushdown = write_pattern(pattern, charset, true, &mut out);
+        (out, pushdown)
     }
 
     #[test]
@@ -142,13 +157,13 @@ mod tests {
     #[test]
     fn literal_wildcards_are_widened() {
         let literal = Pattern::literal("a?[b+");
-        assert_eq!(written(&literal, Charset::Auto), ("a??b?".into(), Fidelity::Wider));
+        assert_eq!(written(&literal, Charset::Auto), ("a??b?".into(), Pushdown::Inexact));
     }
 
     #[test]
     fn accents_depend_on_what_is_known_of_the_server() {
         let literal = Pattern::literal("MUÑOZ");
-        assert_eq!(written(&literal, Charset::Auto), ("MU?*OZ".into(), Fidelity::Wider));
-        assert_eq!(written(&literal, Charset::Latin1), ("MU[ñÑ]OZ".into(), Fidelity::Exact));
+        assert_eq!(written(&literal, Charset::Auto), ("MU?*OZ".into(), Pushdown::Inexact));
+        assert_eq!(written(&literal, Charset::Latin1), ("MU[ñÑ]OZ".into(), Pushdown::Exact));
     }
 }

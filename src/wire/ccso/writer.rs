@@ -1,32 +1,37 @@
-//! Writing replies. Lines end in a bare LF as qi's do, which is what every client was built on.
+//! Writes replies.
+//!
+//! Lines end in a bare LF, as those of the original qi server do, because every client was built
+//! against qi.
 
 use std::io::Write;
 
-use crate::ir::Verdict;
+use crate::ir::WriteReply;
 use crate::ir::text::as_one_line;
 use crate::wire::{Charset, value_lines};
 
+/// Appends reply lines to a buffer, in the client's character set.
 pub(crate) struct ReplyWriter<'a> {
     pub out: &'a mut Vec<u8>,
     pub charset: Charset,
 }
 
 impl ReplyWriter<'_> {
-    /// A line with a negative code continues the reply.
+    /// Writes a status line, after making `text` one short line. A negative code means that the
+    /// reply continues.
     pub(crate) fn status(&mut self, code: i32, text: &str) {
         self.line(code, &as_one_line(text));
     }
 
-    /// For text that is known to be one line, and must not be shortened.
+    /// Writes text that is known to be one line and must not be shortened.
     pub(crate) fn line(&mut self, code: i32, text: &str) {
         self.number(code);
         self.charset.encode(text, self.out);
         self.out.push(b'\n');
     }
 
-    /// An upstream's own lines, byte for byte, since a challenge must arrive untouched.
-    pub(crate) fn verdict(&mut self, verdict: &Verdict) {
-        for (code, text) in &verdict.0 {
+    /// Writes an upstream's lines byte for byte, because a login challenge must arrive untouched.
+    pub(crate) fn upstream_reply(&mut self, reply: &WriteReply) {
+        for (code, text) in &reply.0 {
             self.number(*code);
             self.out.extend_from_slice(text);
             self.out.push(b'\n');
@@ -37,6 +42,7 @@ impl ReplyWriter<'_> {
         self.out.extend_from_slice(b"200:Ok.\n");
     }
 
+    /// Writes the 102 line that announces the number of matches.
     pub(crate) fn match_count(&mut self, count: usize) {
         _ = match count {
             1 => self.out.write_all(b"102:There was 1 match to your request.\n"),
@@ -44,7 +50,8 @@ impl ReplyWriter<'_> {
         };
     }
 
-    /// One field of an entry, its name right-aligned to `width`. Further lines have no name.
+    /// Writes one field of an entry, with its name right-aligned to `width`. Further lines of the
+    /// value have no name.
     pub(crate) fn field(&mut self, code: i32, index: usize, name: &str, width: usize, value: &str) {
         let mut name = name;
         for line in value_lines(value) {
@@ -58,6 +65,7 @@ impl ReplyWriter<'_> {
         }
     }
 
+    /// Writes a number and the colon after it.
     fn number(&mut self, number: impl itoa::Integer) {
         self.out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
         self.out.push(b':');

@@ -1,70 +1,83 @@
-//! Requests (§4.2.1, §4.2.6), read and written.
+//! Parses and writes request documents (§4.2.1, §4.2.6).
 
-use super::markup::Markup;
-use super::tree::{self, Element, XmlError};
+use super::error::XmlError;
+use super::xml_tree::{self, Element};
+use super::xml_writer::XmlWriter;
 
+/// A `property` element of a query, a resource or a service.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Property {
     pub name: String,
-    /// The `type` attribute; absent means `freeform`.
-    pub kind: Option<String>,
+    /// This is the `type` attribute. If it is absent, the type is `freeform`.
+    pub value_type: Option<String>,
     pub value: String,
 }
 
 impl Property {
     pub(crate) fn new(name: &str, value: &str) -> Self {
-        Self { name: name.to_owned(), kind: None, value: value.to_owned() }
+        Self { name: name.to_owned(), value_type: None, value: value.to_owned() }
     }
 
-    pub(super) fn all_in(parent: &Element) -> Vec<Self> {
-        let read = |element: &Element| Self {
-            kind: element.attribute("type").map(str::to_owned),
+    /// Parses every `property` child of an element.
+    pub(super) fn parse_children(parent: &Element) -> Vec<Self> {
+        let parse = |element: &Element| Self {
+            value_type: element.attribute("type").map(str::to_owned),
             ..Self::new(element.attribute("name").unwrap_or(""), element.text())
         };
-        parent.all("property").map(read).collect()
+        parent.children_named("property").map(parse).collect()
     }
 }
 
+/// A request from a CNRP client.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Request {
+    /// Asks the service to describe itself.
     Service,
+    /// Asks for the resource that has this id.
     Id(String),
+    /// Asks for the resources that match a common name and properties.
     Name { common_name: String, properties: Vec<Property> },
 }
 
 impl Request {
-    /// Also says whether the document follows the DTD.
+    /// Parses a request, and also returns whether the document follows the DTD.
     pub(crate) fn parse(document: &[u8]) -> Result<(Self, bool), XmlError> {
-        tree::parse(document, |root, error| error.map_or_else(|| Self::read(root), Err))
+        xml_tree::parse(document, |root, error| match error {
+            Some(error) => Err(error),
+            None => Self::from_root(root),
+        })
     }
 
-    fn read(root: &Element<'_>) -> Result<(Self, bool), XmlError> {
-        let invalid = |problem: &str| Err(XmlError(problem.to_owned()));
+    fn from_root(root: &Element<'_>) -> Result<(Self, bool), XmlError> {
         let query = match root.children.as_slice() {
-            [only] if only.name == "servicequery" => {
-                return Ok((Self::Service, only.children.is_empty()));
+            [child] if child.name == "servicequery" => {
+                return Ok((Self::Service, child.children.is_empty()));
             }
-            [only] if only.name == "query" => only,
-            _ => return invalid("<cnrp> must hold one <query> or <servicequery>"),
+            [child] if child.name == "query" => child,
+            _ => return Err(XmlError::NotOneQuery),
         };
         if let Some(child) = query.children.iter().find(|child| !child.children.is_empty()) {
-            return invalid(&format!("<{}> must hold only text", child.name));
+            return Err(XmlError::NotText(child.name.to_string()));
         }
         let mut subjects = query.children.iter().filter(|child| child.name != "property");
-        let properties = Property::all_in(query);
-        let in_order = query.children.first().is_some_and(|first| first.name != "property");
-        let named = properties.iter().all(|property| !property.name.is_empty());
-        match (subjects.next().map(|s| (&*s.name, s.text().to_owned())), subjects.next()) {
-            (Some(("commonname", common_name)), None) => {
-                Ok((Self::Name { common_name, properties }, in_order && named))
+        let (Some(subject), None) = (subjects.next(), subjects.next()) else {
+            return Err(XmlError::NotOneSubject);
+        };
+        let properties = Property::parse_children(query);
+        match &*subject.name {
+            "commonname" => {
+                let in_order = query.children.first().is_some_and(|first| first.name != "property");
+                let all_named = properties.iter().all(|property| !property.name.is_empty());
+                let common_name = subject.text().to_owned();
+                Ok((Self::Name { common_name, properties }, in_order && all_named))
             }
-            (Some(("id", id)), None) => Ok((Self::Id(id), properties.is_empty())),
-            _ => invalid("<query> must hold one <id>, or one <commonname> and its properties"),
+            "id" => Ok((Self::Id(subject.text().to_owned()), properties.is_empty())),
+            _ => Err(XmlError::NotOneSubject),
         }
     }
 
     pub(crate) fn to_document(&self) -> Vec<u8> {
-        let mut xml = Markup::document(256);
+        let mut xml = XmlWriter::document(256);
         match self {
             Self::Service => xml.empty("servicequery", &[]),
             Self::Id(id) => {
@@ -75,10 +88,12 @@ impl Request {
             Self::Name { common_name, properties } => {
                 xml.open("query", &[]);
                 xml.leaf("commonname", &[], common_name);
-                for Property { name, kind, value } in properties {
-                    let mut attributes = vec![("name", name.as_str())];
-                    attributes.extend(kind.as_deref().map(|kind| ("type", kind)));
-                    xml.leaf("property", &attributes, value);
+                for property in properties {
+                    let mut attributes = vec![("name", property.name.as_str())];
+                    if let Some(value_type) = &property.value_type {
+                        attributes.push(("type", value_type));
+                    }
+                    xml.leaf("property", &attributes, &property.value);
                 }
                 xml.close("query");
             }
@@ -94,7 +109,7 @@ mod tests {
     fn name_in(document: &[u8]) -> Result<String, XmlError> {
         match Request::parse(document)?.0 {
             Request::Name { common_name, .. } => Ok(common_name),
-            other => panic!("{other:?}"),
+            request => panic!("{request:?}"),
         }
     }
 
@@ -109,11 +124,11 @@ mod tests {
     fn a_declared_entity_is_refused() {
         let document = b"<!DOCTYPE cnrp [<!ENTITY e \"x\">]>\
             <cnrp><query><commonname>&e;</commonname></query></cnrp>";
-        assert_eq!(name_in(document).unwrap_err().0, "the entity &e; is not expanded");
+        assert_eq!(name_in(document).unwrap_err().to_string(), "the entity &e; is not expanded");
     }
 
     #[test]
-    fn a_declared_encoding_is_believed() {
+    fn a_declared_encoding_is_used() {
         let document = b"<?xml version=\"1.0\" encoding=\"ISO-8859-1\"?>\
             <cnrp><query><commonname>jos\xe9</commonname></query></cnrp>";
         assert_eq!(name_in(document).unwrap(), "josé");
@@ -122,6 +137,6 @@ mod tests {
     #[test]
     fn depth_is_bounded() {
         let document = format!("<cnrp>{}", "<a>".repeat(100_000));
-        assert!(name_in(document.as_bytes()).unwrap_err().0.contains("nested"));
+        assert!(name_in(document.as_bytes()).unwrap_err().to_string().contains("nested"));
     }
 }

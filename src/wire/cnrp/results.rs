@@ -1,17 +1,23 @@
-//! Reading a `results` document (§4.2.2).
+//! Parses a `results` document (§4.2.2).
+//!
+//! Parsing never fails outright. A damaged reply yields the elements that were complete, along with
+//! the error.
 
 use super::Property;
-use super::tree::{self, Element, XmlError};
+use super::error::XmlError;
+use super::xml_tree::{self, Element};
 use crate::ir::Referral;
 
+/// A `status` element, with a code such as `3.1.1`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Status {
     pub code: String,
     pub text: String,
 }
 
+/// A `resourcedescriptor` element, which is one result.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Descriptor {
+pub(crate) struct ResourceDescriptor {
     pub common_name: String,
     pub id: String,
     pub uri: String,
@@ -20,69 +26,78 @@ pub(crate) struct Descriptor {
     pub dataset: Option<String>,
 }
 
-/// A property that a schema refers to.
+/// The declaration of a property that one of a service's schemas refers to.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Declaration {
+pub(crate) struct PropertyDeclaration {
     pub name: String,
     pub default_type: Option<String>,
     pub required: bool,
 }
 
+/// A `service` element, which describes the service that replied or one that it refers to.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Service {
+    /// Other elements of the document refer to the service by this id.
     id: Option<String>,
     pub uri: String,
     pub description: String,
     pub servers: Vec<String>,
-    /// Each dataset's id in the document, and its URI.
+    /// Each pair holds a dataset's id in the document and its URI.
     pub datasets: Vec<(Option<String>, String)>,
     pub properties: Vec<Property>,
-    pub query_schema: Vec<Declaration>,
-    /// `None` when the service does not say what its resources hold.
-    pub resource_schema: Option<Vec<Declaration>>,
+    pub query_schema: Vec<PropertyDeclaration>,
+    /// This is `None` when the service does not say what its resources hold.
+    pub resource_schema: Option<Vec<PropertyDeclaration>>,
 }
 
-/// A reply, or as much of it as could be read.
+/// A reply, or as much of it as could be parsed.
 #[derive(Debug, Default)]
 pub(crate) struct Results {
     pub services: Vec<Service>,
     pub statuses: Vec<Status>,
-    /// Only descriptors known to be whole.
-    pub descriptors: Vec<Descriptor>,
+    /// Only descriptors that are known to be complete are included.
+    pub descriptors: Vec<ResourceDescriptor>,
     pub referrals: Vec<Referral>,
+    /// This is the first thing that was wrong with the document.
     pub error: Option<XmlError>,
 }
 
 impl Results {
     pub(crate) fn parse(document: &[u8]) -> Self {
-        tree::parse(document, Self::read)
+        xml_tree::parse(document, Self::from_root)
     }
 
-    fn read(root: &Element<'_>, error: Option<XmlError>) -> Self {
+    fn from_root(root: &Element<'_>, error: Option<XmlError>) -> Self {
         let mut results = Self { error, ..Self::default() };
         if root.child("results").is_none() {
-            results.error.get_or_insert(XmlError("the reply has no <results>".into()));
+            results.error.get_or_insert(XmlError::NoResults);
         }
-        let items = || root.all("results").flat_map(|all| &all.children).filter(|item| item.closed);
-        results.services = items().filter(|item| item.name == "service").map(service).collect();
-        for item in items() {
-            match &*item.name {
+        let elements = || {
+            root.children_named("results")
+                .flat_map(|parent| &parent.children)
+                .filter(|element| element.closed)
+        };
+        // Services are parsed first, because the other elements refer to them.
+        results.services =
+            elements().filter(|element| element.name == "service").map(parse_service).collect();
+        for element in elements() {
+            match &*element.name {
                 "service" => {}
-                "resourcedescriptor" | "resource" => results.descriptors.push(Descriptor {
-                    common_name: item.text_of("commonname"),
-                    id: item.text_of("id"),
-                    uri: item.text_of("resourceuri"),
-                    description: item.text_of("description"),
-                    properties: Property::all_in(item),
-                    dataset: dataset(item, &results.services),
+                "resourcedescriptor" | "resource" => results.descriptors.push(ResourceDescriptor {
+                    common_name: element.child_text("commonname"),
+                    id: element.child_text("id"),
+                    uri: element.child_text("resourceuri"),
+                    description: element.child_text("description"),
+                    properties: Property::parse_children(element),
+                    dataset: resolve_dataset(element, &results.services),
                 }),
                 "status" => results.statuses.push(Status {
-                    code: item.attribute("code").unwrap_or("").to_owned(),
-                    text: item.text().to_owned(),
+                    code: element.attribute("code").unwrap_or("").to_owned(),
+                    text: element.text().to_owned(),
                 }),
-                "referral" => results.referrals.push(referral(item, &results.services)),
-                other => {
-                    results.error.get_or_insert(XmlError(format!("unknown element <{other}>")));
+                "referral" => results.referrals.push(parse_referral(element, &results.services)),
+                name => {
+                    results.error.get_or_insert(XmlError::UnknownElement(name.to_owned()));
                 }
             }
         }
@@ -90,64 +105,88 @@ impl Results {
     }
 }
 
-/// The examples spell `ref` in three ways.
-fn reference<'a>(element: &'a Element<'_>) -> Option<&'a str> {
+/// Returns the id that an element refers to. The draft's examples spell the `ref` attribute in
+/// three ways.
+fn referenced_id<'a>(element: &'a Element<'_>) -> Option<&'a str> {
     ["ref", "idref", "id"].iter().find_map(|name| element.attribute(name))
 }
 
+/// Returns the value of the element's `dataseturi` property.
 fn dataset_uri(element: &Element) -> Option<String> {
     let is_uri = |name: &str| name.eq_ignore_ascii_case("dataseturi");
-    let found = element.all("property").find(|own| own.attribute("name").is_some_and(is_uri));
-    found.map(|own| own.text().to_owned())
+    let property = element
+        .children_named("property")
+        .find(|property| property.attribute("name").is_some_and(is_uri))?;
+    Some(property.text().to_owned())
 }
 
-/// The service is left empty if the reply does not describe it.
-fn referral(element: &Element, services: &[Service]) -> Referral {
-    let id = element.child("serviceref").and_then(reference);
-    let service = services.iter().find(|own| id.is_some() && own.id.as_deref() == id);
-    Referral {
-        service: service.map(|own| own.uri.clone()).unwrap_or_default(),
-        servers: service.map(|own| own.servers.clone()).unwrap_or_default(),
-        dataset: dataset(element, services),
+/// Parses a `referral` element. Its service is left empty if the reply does not describe it.
+fn parse_referral(element: &Element, services: &[Service]) -> Referral {
+    let mut referral =
+        Referral { dataset: resolve_dataset(element, services), ..Referral::default() };
+    if let Some(id) = element.child("serviceref").and_then(referenced_id)
+        && let Some(service) = services.iter().find(|service| service.id.as_deref() == Some(id))
+    {
+        referral.service = service.uri.clone();
+        referral.servers = service.servers.clone();
     }
+    referral
 }
 
-fn dataset(element: &Element, services: &[Service]) -> Option<String> {
-    let id = element.child("datasetref").and_then(reference);
-    let mut datasets = services.iter().flat_map(|own| &own.datasets);
-    let declared = datasets.find(|(own, _)| id.is_some() && own.as_deref() == id);
-    declared.map(|(_, uri)| uri.clone()).or_else(|| dataset_uri(element))
+/// Returns the URI of the dataset that an element refers to, or else the one that it names itself.
+fn resolve_dataset(element: &Element, services: &[Service]) -> Option<String> {
+    if let Some(id) = element.child("datasetref").and_then(referenced_id) {
+        for (dataset_id, uri) in services.iter().flat_map(|service| &service.datasets) {
+            if dataset_id.as_deref() == Some(id) {
+                return Some(uri.clone());
+            }
+        }
+    }
+    dataset_uri(element)
 }
 
-fn service(element: &Element) -> Service {
-    let declare = |usage: &Element| {
-        let declarations = element.child("propertyschema")?;
-        let declared =
-            declarations.children.iter().find(|d| d.attribute("id") == reference(usage))?;
-        let default = declared.all("propertytype").find(|t| t.attribute("default") == Some("yes"));
-        Some(Declaration {
-            name: declared.text_of("propertyname"),
-            default_type: default.or(declared.child("propertytype")).map(|t| t.text().to_owned()),
-            required: usage.attribute("required") == Some("yes"),
-        })
-    };
-    let schema = |name| Some(element.child(name)?.children.iter().filter_map(declare).collect());
+/// Looks up the declaration that an entry of one of the service's schemas refers to.
+fn resolve_declaration(service: &Element, reference: &Element) -> Option<PropertyDeclaration> {
+    let id = referenced_id(reference);
+    let declarations = &service.child("propertyschema")?.children;
+    let declaration = declarations.iter().find(|element| element.attribute("id") == id)?;
+    let default_type = declaration
+        .children_named("propertytype")
+        .find(|element| element.attribute("default") == Some("yes"))
+        .or(declaration.child("propertytype"));
+    Some(PropertyDeclaration {
+        name: declaration.child_text("propertyname"),
+        default_type: default_type.map(|element| element.text().to_owned()),
+        required: reference.attribute("required") == Some("yes"),
+    })
+}
+
+/// Parses the service's schema of this name, if it has one.
+fn parse_schema(service: &Element, name: &str) -> Option<Vec<PropertyDeclaration>> {
+    let references = service.child(name)?.children.iter();
+    Some(references.filter_map(|reference| resolve_declaration(service, reference)).collect())
+}
+
+fn parse_service(element: &Element) -> Service {
+    let mut datasets = Vec::new();
+    for dataset in element.children_named("dataset") {
+        if let Some(uri) = dataset_uri(dataset) {
+            datasets.push((dataset.attribute("id").map(str::to_owned), uri));
+        }
+    }
     Service {
         id: element.attribute("id").map(str::to_owned),
-        uri: element.text_of("serviceuri"),
-        description: element.text_of("description"),
+        uri: element.child_text("serviceuri"),
+        description: element.child_text("description"),
         servers: element
-            .all("servers")
-            .flat_map(|all| &all.children)
-            .map(|own| own.text_of("serveruri"))
+            .children_named("servers")
+            .flat_map(|servers| &servers.children)
+            .map(|server| server.child_text("serveruri"))
             .collect(),
-        datasets: element
-            .all("dataset")
-            .filter_map(|own| Some((own.attribute("id").map(Into::into), dataset_uri(own)?)))
-            .collect(),
-        properties: Property::all_in(element),
-        query_schema: schema("queryschema").unwrap_or_default(),
-        resource_schema: schema("resourcedescriptorschema"),
+        datasets,
+        properties: Property::parse_children(element),
+        query_schema: parse_schema(element, "queryschema").unwrap_or_default(),
+        resource_schema: parse_schema(element, "resourcedescriptorschema"),
     }
 }
 
@@ -164,7 +203,7 @@ mod tests {
         </results></cnrp>"#;
 
     #[test]
-    fn the_faults_of_the_examples_are_accepted() {
+    fn the_mistakes_in_the_drafts_examples_are_accepted() {
         let results = Results::parse(SLOPPY.as_bytes());
         assert_eq!(results.error, None);
         assert_eq!(results.descriptors[0].common_name, "Zoë");

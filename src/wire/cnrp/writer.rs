@@ -1,22 +1,26 @@
-//! Writing a `results` document. The DTD wants services first, then statuses, then descriptors.
+//! Writes a `results` document.
+//!
+//! The DTD requires services first, then statuses, then descriptors. The caller must keep to that
+//! order.
 
-use super::markup::Markup;
-use super::{MATCHING_PROPERTY, WILDCARD_WORDS, prefix_of};
+use super::xml_writer::XmlWriter;
+use super::{MATCHING_PROPERTY, WILDCARD_WORDS, property_prefix};
 
-/// What a `servicequery` is told (§4.2.6).
+/// The contents of the reply to a `servicequery` (§4.2.6).
 pub(crate) struct ServiceDescription<'a> {
     pub uri: &'a str,
     pub description: &'a str,
     pub datasets: &'a [String],
-    /// The properties that both queries and resources may have.
+    /// Both queries and resources may have these properties.
     pub properties: &'a [&'a str],
 }
 
-pub(crate) struct ResultsWriter(Markup);
+/// Builds one `results` document. Services are numbered, and service 0 is the gateway itself.
+pub(crate) struct ResultsWriter(XmlWriter);
 
 impl ResultsWriter {
     pub(crate) fn new() -> Self {
-        let mut xml = Markup::document(1024);
+        let mut xml = XmlWriter::document(1024);
         xml.open("results", &[]);
         Self(xml)
     }
@@ -26,7 +30,8 @@ impl ResultsWriter {
         self.0.finish()
     }
 
-    /// Declares the service that later items refer to by `number`, with its dataset if it has one.
+    /// Declares the service that later elements refer to by `number`, with its dataset if it has
+    /// one.
     pub(crate) fn service(
         &mut self,
         number: usize,
@@ -35,16 +40,18 @@ impl ResultsWriter {
         servers: &[String],
         description: &str,
     ) {
-        self.0.numbered("service", "id", 's', number, ">\n");
+        self.0.tag_with_id("service", "id", 's', number, ">\n");
         self.0.leaf("serviceuri", &[], uri);
-        dataset.iter().for_each(|uri| self.dataset(number, uri));
+        if let Some(dataset_uri) = dataset {
+            self.dataset(number, dataset_uri);
+        }
         self.servers(servers);
         self.0.leaf("description", &[], description);
         self.0.close("service");
     }
 
     fn dataset(&mut self, number: usize, uri: &str) {
-        self.0.numbered("dataset", "id", 'd', number, ">\n");
+        self.0.tag_with_id("dataset", "id", 'd', number, ">\n");
         self.0.leaf("property", &[("name", "dataseturi"), ("type", "uri")], uri);
         self.0.close("dataset");
     }
@@ -61,38 +68,44 @@ impl ResultsWriter {
         }
     }
 
+    /// Writes a reference to a declared service, and to its dataset if it has one.
     fn references(&mut self, service: usize, has_dataset: bool) {
-        self.0.numbered("serviceref", "ref", 's', service, "/>\n");
+        self.0.tag_with_id("serviceref", "ref", 's', service, "/>\n");
         if has_dataset {
-            self.0.numbered("datasetref", "ref", 'd', service, "/>\n");
+            self.0.tag_with_id("datasetref", "ref", 'd', service, "/>\n");
         }
     }
 
+    /// Writes a referral to the service that was declared with this number.
     pub(crate) fn referral(&mut self, service: usize, has_dataset: bool) {
         self.0.open("referral", &[]);
         self.references(service, has_dataset);
         self.0.close("referral");
     }
 
-    pub(crate) fn full_service(&mut self, service: &ServiceDescription<'_>) {
+    /// Writes the gateway's full description, with its datasets and schemas.
+    pub(crate) fn service_description(&mut self, service: &ServiceDescription<'_>) {
         self.0.open("service", &[("id", "s0"), ("ttl", "300")]);
         self.0.leaf("serviceuri", &[], service.uri);
-        service.datasets.iter().enumerate().for_each(|(number, uri)| self.dataset(number, uri));
+        for (number, uri) in service.datasets.iter().enumerate() {
+            self.dataset(number, uri);
+        }
         self.servers(&[service.uri.to_owned()]);
         let xml = &mut self.0;
         xml.leaf("description", &[], service.description);
         xml.leaf("property", &[("name", MATCHING_PROPERTY)], WILDCARD_WORDS);
         let freeform = service.properties.iter().map(|name| (*name, "freeform"));
-        let others =
+        let built_in =
             [("range", "start-length"), ("dataseturi", "uri"), (MATCHING_PROPERTY, "freeform")];
         xml.open("propertyschema", &[]);
-        for (number, (name, kind)) in freeform.chain(others).enumerate() {
-            xml.numbered("propertydeclaration", "id", 'p', number, ">\n");
+        for (number, (name, value_type)) in freeform.chain(built_in).enumerate() {
+            xml.tag_with_id("propertydeclaration", "id", 'p', number, ">\n");
             xml.leaf("propertyname", &[], name);
-            xml.leaf("propertytype", &[("default", "yes")], kind);
+            xml.leaf("propertytype", &[("default", "yes")], value_type);
             xml.close("propertydeclaration");
         }
         xml.close("propertyschema");
+        // Queries also take the first two built-in properties, and the service has the third.
         let count = service.properties.len();
         for (schema, numbers) in [
             ("queryschema", 0..count + 2),
@@ -100,21 +113,28 @@ impl ResultsWriter {
             ("serviceschema", count + 2..count + 3),
         ] {
             xml.open(schema, &[]);
-            numbers.for_each(|n| xml.numbered("propertyreference", "ref", 'p', n, "/>\n"));
+            for number in numbers {
+                xml.tag_with_id("propertyreference", "ref", 'p', number, "/>\n");
+            }
             xml.close(schema);
         }
         xml.close("service");
     }
 
+    /// Writes a status, which may refer to a declared service.
     pub(crate) fn status(&mut self, code: &str, service: Option<usize>, text: &str) {
         match service {
-            Some(n) => self.0.leaf("status", &[("code", code), ("ref", &format!("s{n}"))], text),
+            Some(number) => {
+                self.0.leaf("status", &[("code", code), ("ref", &format!("s{number}"))], text)
+            }
             None => self.0.leaf("status", &[("code", code)], text),
         }
     }
 
-    /// Every service but the first, which is the gateway, must have a dataset.
-    /// `core` holds the common name, id, URI and description. `properties` are named without `x-`.
+    /// Writes one resource descriptor.
+    ///
+    /// Every service but the first, which is the gateway, must have a dataset. `core` holds the
+    /// common name, id, URI and description. `properties` are named without their `x-` prefix.
     pub(crate) fn descriptor<'a>(
         &mut self,
         service: usize,
@@ -131,9 +151,13 @@ impl ResultsWriter {
         let xml = &mut self.0;
         xml.leaf("description", &[], description);
         for (name, value) in properties {
-            match prefix_of(name) {
+            match property_prefix(name) {
                 // §4.1: several values of a registered property are several properties.
-                "" => value.split('\n').for_each(|line| xml.property("", name, line)),
+                "" => {
+                    for line in value.split('\n') {
+                        xml.property("", name, line);
+                    }
+                }
                 prefix => xml.property(prefix, name, value),
             }
         }

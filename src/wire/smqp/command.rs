@@ -1,14 +1,17 @@
-//! Commands, and what a relay needs to know of each.
+//! The commands that a client sends (§4.1), and the properties that decide how each is relayed.
 
 use std::net::IpAddr;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::spelling::keyword;
+use super::keywords::canonical_keyword;
 use super::{IdRanges, Message};
 use crate::ir::Topic;
 
+/// What a COUNT, SUB or UNSUB command applies to.
+///
+/// The broker stores this type with postcard, so the order of the variants must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Resource {
     Message,
@@ -16,15 +19,19 @@ pub(crate) enum Resource {
     Subscriber,
 }
 
+/// The arguments and the message of PUB MESSAGE or PUB REPLY (§4.1.8).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Publication {
     pub is_reply: bool,
     pub topic: Topic,
+    /// The identifier that the client gave the message.
     pub cmuid: String,
     pub message: Message,
 }
 
-/// Has no `Debug`, so that no password can reach a log by it.
+/// A command from a client.
+///
+/// It does not implement `Debug`, so that a password cannot reach a log that way.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) enum Command {
     Login {
@@ -35,7 +42,7 @@ pub(crate) enum Command {
         account: String,
         password: String,
     },
-    /// A line in the exchange of a login method that only the two ends understand.
+    /// A line of a login method other than CLEAR, which is relayed without being interpreted.
     Opaque(String),
     Count(Resource, Topic),
     ListTopics(Topic),
@@ -47,8 +54,9 @@ pub(crate) enum Command {
         link: Option<Topic>,
     },
     Remove(Topic),
-    /// Not in the draft's grammar, which says only that messages can be removed.
+    /// This is an extension: the draft says that messages can be removed, but gives no grammar.
     RemoveMessages(Topic, IdRanges),
+    /// Renames the first topic to the second.
     Rename(Topic, Topic),
     SetKeywords(Topic, Vec<String>),
     SetPassword {
@@ -58,20 +66,24 @@ pub(crate) enum Command {
         field: String,
         value: String,
     },
+    /// Asks the server to connect to this port, and to send notifications there.
     NotifyPort(u16, Option<IpAddr>),
-    /// True suspends, and false resumes.
+    /// Suspends notifications if the flag is true, and resumes them if it is false.
     Suspend(bool, Topic),
+    /// Searches for topics by keyword.
     Find(Topic, Vec<String>),
     Publish(Publication),
+    /// With a time, the subscriber gets no message from before it (§4.1.9.1).
     Subscribe(Resource, Topic, Option<Timestamp>),
-    /// True subscribes to the server's default timeout, and false unsubscribes.
+    /// Subscribes to the server's default timeout if the flag is true, and unsubscribes otherwise.
     WatchTimeout(bool),
-    /// No resource means all of them.
+    /// Without a resource, it ends subscriptions of every kind.
     Unsubscribe(Option<Resource>, Topic),
     Get(Topic, IdRanges),
     GetKeywords(Topic),
     Noop,
     Quit,
+    /// The `310 ACK` that acknowledges a guaranteed message.
     Ack,
 }
 
@@ -79,31 +91,38 @@ impl Resource {
     pub(crate) fn parse(word: &str) -> Option<Self> {
         [Self::Message, Self::Topic, Self::Subscriber]
             .into_iter()
-            .find(|own| own.name() == keyword(word))
+            .find(|resource| resource.name() == canonical_keyword(word))
     }
 
+    /// Returns the canonical keyword.
     pub(crate) fn name(self) -> &'static str {
-        ["MESSAGE", "TOPIC", "SUB"][self as usize]
+        match self {
+            Self::Message => "MESSAGE",
+            Self::Topic => "TOPIC",
+            Self::Subscriber => "SUB",
+        }
     }
 }
 
 impl Command {
+    /// Returns whether the server replies. It does to all but a publication with `Guarantee: no`.
     pub(crate) fn has_reply(&self) -> bool {
         !matches!(self, Self::Publish(publication) if !publication.message.is_guaranteed())
     }
 
-    /// Whether it is a step of a login method other than CLEAR.
+    /// Returns whether this is a step of a login method other than CLEAR.
     pub(crate) fn is_opaque(&self) -> bool {
         match self {
             Self::Login { method, .. } | Self::SetPassword { method } => {
-                !method.split('/').next().is_some_and(|own| own.eq_ignore_ascii_case("clear"))
+                !method.split('/').next().is_some_and(|name| name.eq_ignore_ascii_case("clear"))
             }
-            other => matches!(other, Self::Opaque(_)),
+            Self::Opaque(_) => true,
+            _ => false,
         }
     }
 
-    /// Whether sending it again, after its reply was lost, can do no harm.
-    pub(crate) fn is_repeatable(&self) -> bool {
+    /// Returns whether the command is safe to send again after its reply was lost.
+    pub(crate) fn is_idempotent(&self) -> bool {
         use Command::*;
         matches!(
             self,
@@ -122,7 +141,7 @@ impl Command {
         )
     }
 
-    /// The topic by which it is routed.
+    /// Returns the topic that the command is routed by, if it has one.
     pub(crate) fn topic_mut(&mut self) -> Option<&mut Topic> {
         use Command::*;
         match self {

@@ -1,12 +1,15 @@
-//! From a command to its bytes, and to its line in a log.
+//! Formats commands for the wire and for logs.
+//!
+//! `Display` leaves out whatever is sensitive, and [`Command::write`] adds it back for the wire.
 
 use std::fmt;
 use std::io::Write;
 
-use super::{Command, Resource, write_keywords, write_time};
+use super::{Command, Resource, TopicListing, write_keywords, write_time};
 use crate::ir::Topic;
 
 impl Command {
+    /// Appends the command in its wire form, including the message of a publication.
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         _ = match self {
             Self::Password { account, password } => write!(out, "PASS {account} {password}\r\n"),
@@ -27,11 +30,12 @@ impl Command {
     }
 }
 
-/// The command's line without passwords, personal details and words searched for: fit for a log.
+/// Writes the command line without passwords, personal details or search words, so it can be
+/// logged.
 impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let starred = |topic: &Topic| {
-            if *topic == Topic::EVERYTHING { "*".to_owned() } else { topic.to_string() }
+        let topic_or_star = |topic: &Topic| {
+            if *topic == Topic::ALL { "*".to_owned() } else { topic.to_string() }
         };
         match self {
             Self::Login { account, method } => write!(f, "LOGIN {account} {method}"),
@@ -43,15 +47,12 @@ impl fmt::Display for Command {
             Self::ListMessages(topic) => write!(f, "LIST MESSAGE {topic}"),
             Self::ListSubscriptions => f.write_str("LIST SUB"),
             Self::Create { topic, keywords, link } => {
-                write!(
-                    f,
-                    "CREATE TOPIC {}",
-                    super::Listed {
-                        topic: topic.clone(),
-                        keywords: keywords.clone(),
-                        link: link.clone()
-                    }
-                )
+                let listing = TopicListing {
+                    topic: topic.clone(),
+                    keywords: keywords.clone(),
+                    link: link.clone(),
+                };
+                write!(f, "CREATE TOPIC {listing}")
             }
             Self::Remove(topic) => write!(f, "REMOVE TOPIC {topic}"),
             Self::RemoveMessages(topic, ids) => write!(f, "REMOVE MESSAGE {topic} {ids}"),
@@ -63,26 +64,22 @@ impl fmt::Display for Command {
             Self::SetProfile { field, .. } => write!(f, "SET LOGIN {field}"),
             Self::NotifyPort(port, None) => write!(f, "SET NOTIFY PORT {port}"),
             Self::NotifyPort(port, Some(address)) => write!(f, "SET NOTIFY PORT {port} {address}"),
-            Self::Suspend(true, topic) => write!(f, "SET NOTIFY SUSPEND {}", starred(topic)),
-            Self::Suspend(false, topic) => write!(f, "SET NOTIFY RESUME {}", starred(topic)),
+            Self::Suspend(true, topic) => write!(f, "SET NOTIFY SUSPEND {}", topic_or_star(topic)),
+            Self::Suspend(false, topic) => write!(f, "SET NOTIFY RESUME {}", topic_or_star(topic)),
             Self::Find(topic, _) => write!(f, "FIND TOPIC {topic}"),
-            Self::Publish(own) => write!(
-                f,
-                "PUB {} {} {}",
-                if own.is_reply { "REPLY" } else { "MESSAGE" },
-                own.topic,
-                own.cmuid
-            ),
+            Self::Publish(publication) => {
+                let kind = if publication.is_reply { "REPLY" } else { "MESSAGE" };
+                write!(f, "PUB {kind} {} {}", publication.topic, publication.cmuid)
+            }
             Self::Subscribe(resource, topic, None) => write!(f, "SUB {} {topic}", resource.name()),
             Self::Subscribe(resource, topic, Some(since)) => {
                 write!(f, "SUB {} {topic} {}", resource.name(), write_time(*since))
             }
-            Self::WatchTimeout(on) => {
-                write!(f, "{}SUB SERVER TIMEOUT", if *on { "" } else { "UN" })
-            }
-            Self::Unsubscribe(None, topic) if *topic == Topic::EVERYTHING => f.write_str("UNSUB *"),
+            Self::WatchTimeout(true) => f.write_str("SUB SERVER TIMEOUT"),
+            Self::WatchTimeout(false) => f.write_str("UNSUB SERVER TIMEOUT"),
+            Self::Unsubscribe(None, topic) if *topic == Topic::ALL => f.write_str("UNSUB *"),
             Self::Unsubscribe(resource, topic) => {
-                write!(f, "UNSUB {} {}", resource.map_or("*", Resource::name), starred(topic))
+                write!(f, "UNSUB {} {}", resource.map_or("*", Resource::name), topic_or_star(topic))
             }
             Self::Get(topic, ids) => write!(f, "GET MESSAGE {topic} {ids}"),
             Self::GetKeywords(topic) => write!(f, "GET TOPIC KEYWORDS {topic}"),

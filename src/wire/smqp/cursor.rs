@@ -1,140 +1,175 @@
-//! Reads lines, headers and messages from bytes that may end too soon.
+//! Reads lines, headers and messages from a buffer that may hold only the start of them.
+//!
+//! The cursor never consumes the buffer, so the decoder can start again when more has arrived.
 
 use bytes::Bytes;
 
 use super::{Headers, Message, Part, Reply};
 use crate::wire::Charset;
 
-const MOST_LINE_BYTES: usize = 16 << 10;
-/// More than a broker takes, since brokers add some.
-const MOST_HEADERS: usize = 96;
-const MOST_PARTS: usize = 64;
+const MAX_LINE_BYTES: usize = 16 << 10;
+/// This is more than a broker accepts from a publisher, because brokers add headers.
+const MAX_HEADERS: usize = 96;
+const MAX_PARTS: usize = 64;
+/// Any of these headers ends the headers of the message and starts its first part.
 const CONTENT_HEADERS: [&str; 5] =
     ["content-type", "content-length", "content-encoding", "mime-version", "encryption"];
 
-pub(super) enum Stop {
-    /// At least this many bytes are needed in all.
-    Short(usize),
-    /// The rest of the message can be skipped, up to its period.
-    Bad(Reply),
-    /// There is no telling where the next unit starts.
+/// Why a command, reply or notification could not be read.
+pub(super) enum ParseError {
+    /// The buffer must hold at least this many bytes in all before parsing can get further.
+    Incomplete(usize),
+    /// The message is malformed, but the rest of it can be skipped up to its final period.
+    Recoverable(Reply),
+    /// The framing is lost, so the connection must be closed.
     Fatal(Reply),
 }
 
+/// A read position in the input buffer.
 pub(super) struct Cursor<'a> {
     pub bytes: &'a [u8],
-    pub at: usize,
-    pub most: usize,
-    /// What is wrong with a message that can still be read to its end, so that none of its data is taken for commands.
-    pub flaw: Option<&'static str>,
+    pub position: usize,
+    pub max_message_bytes: usize,
+    /// What is wrong with a message whose framing is intact. Such a message is read to its end
+    /// before it is rejected, so that none of its data is mistaken for commands.
+    pub deferred_error: Option<&'static str>,
 }
 
 impl<'a> Cursor<'a> {
-    pub(super) fn peek(&self) -> Result<(&'a [u8], usize), Stop> {
-        let rest = &self.bytes[self.at..];
-        match memchr::memchr(b'\n', &rest[..rest.len().min(MOST_LINE_BYTES)]) {
-            _ if self.at > self.most + MOST_LINE_BYTES => Err(self.too_large()),
+    /// Returns the next line without its line ending, and the position of the line after it.
+    pub(super) fn peek_line(&self) -> Result<(&'a [u8], usize), ParseError> {
+        if self.position > self.max_message_bytes + MAX_LINE_BYTES {
+            return Err(self.too_large());
+        }
+        let rest = &self.bytes[self.position..];
+        match memchr::memchr(b'\n', &rest[..rest.len().min(MAX_LINE_BYTES)]) {
             Some(end) => {
-                Ok((rest[..end].strip_suffix(b"\r").unwrap_or(&rest[..end]), self.at + end + 1))
+                let line = &rest[..end];
+                Ok((line.strip_suffix(b"\r").unwrap_or(line), self.position + end + 1))
             }
-            None if rest.len() >= MOST_LINE_BYTES => {
-                Err(Stop::Fatal(Reply::new(413, "Entity too large: a line is too long")))
+            None if rest.len() >= MAX_LINE_BYTES => {
+                Err(ParseError::Fatal(Reply::new(413, "Entity too large: a line is too long")))
             }
-            None => Err(Stop::Short(self.bytes.len() + 1)),
+            None => Err(ParseError::Incomplete(self.bytes.len() + 1)),
         }
     }
 
-    pub(super) fn too_large(&self) -> Stop {
-        Stop::Fatal(Reply::new(
+    /// Builds the error for input that exceeds the size limit.
+    pub(super) fn too_large(&self) -> ParseError {
+        ParseError::Fatal(Reply::new(
             413,
-            &format!("Entity too large: a message can have {} bytes", self.most),
+            &format!("Entity too large: a message can have {} bytes", self.max_message_bytes),
         ))
     }
 
-    pub(super) fn line(&mut self) -> Result<&'a [u8], Stop> {
-        let (line, next) = self.peek()?;
-        self.at = next;
+    pub(super) fn read_line(&mut self) -> Result<&'a [u8], ParseError> {
+        let (line, next) = self.peek_line()?;
+        self.position = next;
         Ok(line)
     }
 
-    /// Reads header lines up to a blank line, a period, or a header that `ends` them.
-    pub(super) fn headers(&mut self, ends: impl Fn(&str) -> bool) -> Result<Headers, Stop> {
+    /// Reads headers, and stops before a blank line, a period, or a header whose name satisfies
+    /// `stop_at`.
+    pub(super) fn read_headers(
+        &mut self,
+        stop_at: impl Fn(&str) -> bool,
+    ) -> Result<Headers, ParseError> {
         let mut headers = Headers::default();
         loop {
-            let (line, next) = self.peek()?;
+            let (line, next) = self.peek_line()?;
             let line = Charset::Auto.decode(line.trim_ascii());
-
+            if line.is_empty() || line == "." {
+                return Ok(headers);
+            }
             let colon = line.bytes().position(|byte| byte == b':');
-            match colon.map(|at| (line[..at].trim(), &line[at + 1..])) {
-                _ if line.is_empty() || line == "." => return Ok(headers),
-                Some((name, _)) if ends(name) => return Ok(headers),
-                Some((name, _))
-                    if headers.0.len() >= MOST_HEADERS
-                        && !(headers.0.len() == MOST_HEADERS
-                            && name.eq_ignore_ascii_case("content-length")) =>
-                {
-                    self.flaw = Some("too many headers")
+            match colon.map(|colon| (line[..colon].trim(), &line[colon + 1..])) {
+                Some((name, _)) if stop_at(name) => return Ok(headers),
+                Some((name, _)) if !has_room_for(&headers, name) => {
+                    self.deferred_error = Some("too many headers")
                 }
                 Some((name, value)) if !line.contains('\r') && !name.contains(' ') => {
                     headers.0.push((name.to_owned(), value.trim().to_owned()))
                 }
-                _ => self.flaw = Some("a header is not Name: value"),
+                _ => self.deferred_error = Some("a header is not Name: value"),
             }
-            self.at = next;
+            self.position = next;
         }
     }
 
-    pub(super) fn message(&mut self) -> Result<Message, Stop> {
-        let headers =
-            self.headers(|name| CONTENT_HEADERS.iter().any(|own| own.eq_ignore_ascii_case(name)))?;
+    /// Reads a message, including the line with its final period.
+    pub(super) fn read_message(&mut self) -> Result<Message, ParseError> {
+        let headers = self.read_headers(|name| {
+            CONTENT_HEADERS.iter().any(|header| header.eq_ignore_ascii_case(name))
+        })?;
         let mut parts = Vec::new();
         loop {
-            match self.peek()?.0.trim_ascii() {
-                b"." => return self.line().map(|_| Message { headers, parts }),
-                b"" => _ = self.line(),
-                _ if parts.len() == MOST_PARTS => {
-                    self.flaw = self.part().map(|_| Some("too many parts"))?
+            let (line, next) = self.peek_line()?;
+            match line.trim_ascii() {
+                b"." => {
+                    self.position = next;
+                    return Ok(Message { headers, parts });
                 }
-                _ => parts.push(self.part()?),
+                b"" => self.position = next,
+                _ if parts.len() == MAX_PARTS => {
+                    self.read_part()?;
+                    self.deferred_error = Some("too many parts");
+                }
+                _ => parts.push(self.read_part()?),
             }
         }
     }
 
-    fn part(&mut self) -> Result<Part, Stop> {
-        let mut headers = self.headers(|_| false)?;
-        let mismatch =
-            || Stop::Bad(Reply::new(400, "Bad request: the data does not have its Content-Length"));
-        let length = headers.get("content-length").ok_or_else(|| {
-            if self.flaw.is_some() {
-                mismatch()
-            } else {
-                Stop::Bad(Reply::new(410, "Length required"))
-            }
-        })?;
-        let length: usize = length.parse().map_err(|_| mismatch())?;
+    fn read_part(&mut self) -> Result<Part, ParseError> {
+        let mut headers = self.read_headers(|_| false)?;
+        let length: usize = match headers.get("content-length") {
+            Some(length) => length.parse().map_err(|_| length_mismatch())?,
+            None if self.deferred_error.is_some() => return Err(length_mismatch()),
+            None => return Err(ParseError::Recoverable(Reply::new(410, "Length required"))),
+        };
         headers.remove("content-length");
-        if length > self.most.saturating_sub(self.at.saturating_sub(MOST_LINE_BYTES)) {
+        let used = self.position.saturating_sub(MAX_LINE_BYTES);
+        if length > self.max_message_bytes.saturating_sub(used) {
             return Err(self.too_large());
         }
-        if self.peek()?.0.trim_ascii().is_empty() {
-            self.line()?;
+        if self.peek_line()?.0.trim_ascii().is_empty() {
+            self.read_line()?;
         } else if length > 0 {
-            return Err(mismatch());
+            return Err(length_mismatch());
         }
-        let (start, mut end) = (self.at, self.at + length);
-        self.at = Some(end).filter(|end| *end < self.bytes.len()).ok_or(Stop::Short(end + 1))?;
+
+        let start = self.position;
+        let mut end = start + length;
+        if end >= self.bytes.len() {
+            return Err(ParseError::Incomplete(end + 1));
+        }
+        self.position = end;
         let is_text = headers
             .get("content-type")
-            .and_then(|own| own.get(..5))
-            .is_some_and(|own| own.eq_ignore_ascii_case("text/"));
+            .and_then(|media_type| media_type.get(..5))
+            .is_some_and(|prefix| prefix.eq_ignore_ascii_case("text/"));
         let at_line_start = length == 0 || self.bytes[end - 1] == b'\n';
-        match self.peek()? {
-            (b"", next) => self.at = next,
+        match self.peek_line()? {
+            (b"", next) => self.position = next,
             (b".", _) if at_line_start => {}
-            // The draft's own examples declare a byte too few.
-            (rest, next) if is_text && !at_line_start => (end, self.at) = (end + rest.len(), next),
-            _ => return Err(mismatch()),
+            // The draft's examples declare a byte too few, so text runs to the end of its line.
+            (rest, next) if is_text && !at_line_start => {
+                end += rest.len();
+                self.position = next;
+            }
+            _ => return Err(length_mismatch()),
         }
         Ok(Part { headers, data: Bytes::copy_from_slice(&self.bytes[start..end]) })
     }
+}
+
+/// Returns whether another header fits. `Content-Length` may exceed the limit by one, because it
+/// is removed again once the part has been read.
+fn has_room_for(headers: &Headers, name: &str) -> bool {
+    let count = headers.0.len();
+    count < MAX_HEADERS || (count == MAX_HEADERS && name.eq_ignore_ascii_case("content-length"))
+}
+
+fn length_mismatch() -> ParseError {
+    let reply = Reply::new(400, "Bad request: the data does not have its Content-Length");
+    ParseError::Recoverable(reply)
 }

@@ -1,40 +1,46 @@
-//! Messages: a header, and any number of parts that each have a header and a length (§4.1.8).
+//! Messages: headers, followed by any number of parts that each have headers and data (§4.1.8).
+//!
+//! The broker stores these types with postcard, so the order of their fields must not change.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::ir::text;
 
+/// Each abbreviated header name is listed with its full form.
 const ABBREVIATIONS: [(&str, &str); 3] =
     [("pri", "priority"), ("seq", "sequence"), ("guar", "guarantee")];
 
-/// In the order and spelling in which they came.
+/// Header names and values, in the order and spelling in which they arrived.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Headers(pub Vec<(String, String)>);
 
-fn is_named(own: &str, name: &str) -> bool {
-    let full = ABBREVIATIONS
+/// Returns whether a header name as it was sent, perhaps abbreviated, stands for `name`.
+fn is_named(sent_name: &str, name: &str) -> bool {
+    let full_name = ABBREVIATIONS
         .iter()
-        .find(|(short, _)| short.eq_ignore_ascii_case(own))
-        .map_or(own, |(_, full)| full);
-    text::is_named(full, name)
+        .find(|(short, _)| short.eq_ignore_ascii_case(sent_name))
+        .map_or(sent_name, |(_, full)| full);
+    text::names_equal(full_name, name)
 }
 
 impl Headers {
+    /// Returns the value of the first header with this name, ignoring case and abbreviation.
     pub(crate) fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|(own, _)| is_named(own, name)).map(|(_, value)| value.as_str())
+        self.0.iter().find(|(key, _)| is_named(key, name)).map(|(_, value)| value.as_str())
     }
 
     pub(crate) fn remove(&mut self, name: &str) {
-        self.0.retain(|(own, _)| !is_named(own, name));
+        self.0.retain(|(key, _)| !is_named(key, name));
     }
 
+    /// Removes every header with this name, and appends a new one.
     pub(crate) fn set(&mut self, name: &str, value: impl Into<String>) {
         self.remove(name);
         self.0.push((name.to_owned(), value.into()));
     }
 
-    /// `None` if it is absent, or neither yes nor no.
+    /// Reads a yes-or-no header. Returns `None` if it is absent or has any other value.
     pub(crate) fn flag(&self, name: &str) -> Option<bool> {
         match self.get(name)?.to_ascii_lowercase().as_str() {
             "yes" | "true" => Some(true),
@@ -45,20 +51,23 @@ impl Headers {
 
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         for (name, value) in &self.0 {
-            [name, ": ", value, "\r\n"]
-                .iter()
-                .for_each(|text| out.extend_from_slice(text.as_bytes()));
+            out.extend_from_slice(name.as_bytes());
+            out.extend_from_slice(b": ");
+            out.extend_from_slice(value.as_bytes());
+            out.extend_from_slice(b"\r\n");
         }
     }
 }
 
+/// One MIME-style body part of a message.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Part {
-    /// Without `Content-Length`, which is always written from the data.
+    /// These exclude `Content-Length`, which is always computed from the data.
     pub headers: Headers,
     pub data: Bytes,
 }
 
+/// What a publisher sends to a topic, and what its subscribers receive.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Message {
     pub headers: Headers,
@@ -75,25 +84,31 @@ impl Part {
 }
 
 impl Message {
-    /// Whether it has a `Depth` that takes it to other brokers.
-    pub(crate) fn travels(&self) -> bool {
+    /// Returns whether the message has a `Depth` that lets it reach linked brokers (§2.3).
+    pub(crate) fn is_forwardable(&self) -> bool {
         self.headers.get("depth").is_some_and(|depth| depth.parse() != Ok(0))
     }
 
+    /// Returns whether the message must be acknowledged, which it must unless it has `Guarantee:
+    /// no`.
     pub(crate) fn is_guaranteed(&self) -> bool {
         self.headers.flag("guarantee") != Some(false)
     }
 
-    /// Roughly the memory that it takes.
+    /// Estimates the memory that the message takes, in bytes.
     pub(crate) fn size(&self) -> usize {
-        let of = |headers: &Headers| {
+        let headers_size = |headers: &Headers| {
             headers.0.iter().map(|(name, value)| name.len() + value.len() + 48).sum::<usize>()
         };
-        of(&self.headers)
-            + self.parts.iter().map(|part| of(&part.headers) + part.data.len()).sum::<usize>()
+        headers_size(&self.headers)
+            + self
+                .parts
+                .iter()
+                .map(|part| headers_size(&part.headers) + part.data.len())
+                .sum::<usize>()
     }
 
-    /// Through the line with the period.
+    /// Appends the message in its wire form, including the line with its final period.
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         self.headers.write(out);
         for part in &self.parts {
@@ -115,11 +130,14 @@ mod tests {
 
     #[test]
     fn a_depth_of_zero_is_local_however_it_is_written() {
-        let travels = |depth: &str| {
+        let is_forwardable = |depth: &str| {
             let mut message = Message::default();
             message.headers.set("Depth", depth);
-            message.travels()
+            message.is_forwardable()
         };
-        assert_eq!(["0", "00", "-0", "1", "-1"].map(travels), [false, false, false, true, true]);
+        assert_eq!(
+            ["0", "00", "-0", "1", "-1"].map(is_forwardable),
+            [false, false, false, true, true]
+        );
     }
 }

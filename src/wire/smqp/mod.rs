@@ -1,21 +1,24 @@
 //! The Simple Message Queue Protocol, draft-tegen-smqp-02.
+//!
+//! This module has the types, parsers and writers for both directions. It does no I/O and reads no
+//! clock. Section numbers in comments refer to the draft.
 
 mod command;
 mod command_reader;
 mod command_writer;
-mod conduit;
 mod cursor;
 mod decoder;
 mod event;
+mod keywords;
 mod message;
-mod spelling;
+mod transport;
 mod values;
 
 pub(crate) use command::{Command, Publication, Resource};
-pub(crate) use conduit::Conduit;
 pub(crate) use decoder::{Decoder, LoginFramer};
-pub(crate) use event::{Event, Listed, Notice, Reply, greeting, partial_line};
+pub(crate) use event::{Event, Notification, Reply, TopicListing, greeting, partial_line};
 pub(crate) use message::{Headers, Message, Part};
+pub(crate) use transport::Transport;
 pub(crate) use values::{
     IdRanges, parse_time, parse_timeout, write_keywords, write_time, write_timeout,
 };

@@ -1,15 +1,21 @@
-//! Reading replies: coded lines, and blocks that end at a lone `.` (RFC 2259 §4).
+//! Frames and parses replies, which consist of coded lines and of blocks that end at a lone `.`
+//! (RFC 2259 §4).
+//!
+//! A reply can be parsed in chunks, and one that is cut short never yields a partial tuple.
 
 use std::borrow::Cow;
 
 use jiff::Timestamp;
 
-use crate::wire::{Charset, Frame, Framer, Row, lines, through_last_line};
+use crate::wire::{Charset, Frame, Framer, Row, len_through_last_line, lines};
 
-/// The code, whether the reply continues on the next line, and the text.
-fn coded(line: &[u8]) -> Option<(u16, bool, &[u8])> {
+/// Returns a line's code, whether the reply continues on the next line, and the line's text.
+fn parse_status_line(line: &[u8]) -> Option<(u16, bool, &[u8])> {
     let (digits, rest) = line.split_at_checked(3)?;
-    let code = std::str::from_utf8(digits).ok()?.parse().ok().filter(|code| *code >= 100)?;
+    let code: u16 = std::str::from_utf8(digits).ok()?.parse().ok()?;
+    if code < 100 {
+        return None;
+    }
     match rest.split_first() {
         None => Some((code, false, rest)),
         Some((mark @ (b' ' | b'-'), text)) => Some((code, *mark == b'-', text)),
@@ -21,18 +27,22 @@ fn is_block_end(line: &[u8]) -> bool {
     line.trim_ascii_end() == b"."
 }
 
-/// The length of the start of a reply in which every tuple is known to be whole.
-pub(crate) fn whole_tuples(reply: &[u8]) -> usize {
-    through_last_line(reply, ends_tuple)
+/// Returns the length of the longest prefix of a reply in which every tuple is known to be
+/// complete.
+pub(crate) fn complete_tuples_len(reply: &[u8]) -> usize {
+    len_through_last_line(reply, ends_tuple)
 }
 
 fn ends_tuple(line: &[u8]) -> bool {
     is_block_end(line) || line.trim_ascii().is_empty()
 }
 
+/// Finds the end of a reply, without mistaking a line inside a block for a status.
 #[derive(Default)]
 pub(crate) struct ReplyFramer {
+    /// A 350 has accepted a query, and its final status has not arrived yet.
     in_query: bool,
+    /// A 351 has opened a block, and its lone `.` has not arrived yet.
     in_block: bool,
 }
 
@@ -42,9 +52,9 @@ impl Framer for ReplyFramer {
             self.in_block = !is_block_end(line);
             return Frame::More;
         }
-        match coded(line) {
+        match parse_status_line(line) {
             None if line.trim_ascii().is_empty() => return Frame::More,
-            None => return Frame::Garbled,
+            None => return Frame::Invalid,
             Some((350, ..)) => self.in_query = true,
             Some((351, false, _)) => self.in_block = true,
             Some((200..=299, false, _)) => {
@@ -60,6 +70,7 @@ impl Framer for ReplyFramer {
     }
 }
 
+/// The code and text of one line outside a block.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Status<'a> {
     pub code: u16,
@@ -70,19 +81,20 @@ pub(crate) struct Status<'a> {
 #[derive(Debug, Default)]
 pub(crate) struct Reply<'a> {
     pub statuses: Vec<Status<'a>>,
-    /// Only tuples known to be whole.
+    /// Only tuples that are known to be complete are included.
     pub tuples: Vec<Row<'a>>,
-    /// The first line in a block that is not part of a tuple.
-    pub stray: Option<Cow<'a, str>>,
+    /// This is the first line in a block that is not part of a tuple.
+    pub unexpected_line: Option<Cow<'a, str>>,
+    /// The last chunk ended inside a block, so the next one starts inside it.
     ends_in_block: bool,
 }
 
 impl<'a> Reply<'a> {
     pub(crate) fn parse(bytes: &'a [u8], charset: Charset) -> Self {
-        Self::default().followed_by(bytes, charset)
+        Self::default().parse_chunk(bytes, charset)
     }
 
-    /// What the reading of the next part needs.
+    /// Drops the tuples and keeps only the state that is needed to parse the next chunk.
     pub(crate) fn without_tuples(self) -> Reply<'static> {
         let owned = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
         let statuses = self.statuses.into_iter().filter(|status| status.code != 351);
@@ -91,74 +103,77 @@ impl<'a> Reply<'a> {
                 .map(|Status { code, text }| Status { code, text: owned(text) })
                 .collect(),
             tuples: Vec::new(),
-            stray: self.stray.map(owned),
+            unexpected_line: self.unexpected_line.map(owned),
             ends_in_block: self.ends_in_block,
         }
     }
 
-    /// Reads one more part. All but the last end where [`whole_tuples`] says.
-    pub(crate) fn followed_by(self, bytes: &'a [u8], charset: Charset) -> Self {
-        let (mut reply, decode) = (self, charset.decoder(bytes));
-        let mut open_tuple: Option<Row<'a>> = reply.ends_in_block.then(Row::default);
-        let mut tuple_is_sound = true;
-        for line in lines(bytes) {
-            let Some(tuple) = &mut open_tuple else {
-                if let Some((code, continues, text)) = coded(line) {
-                    reply.statuses.push(Status { code, text: decode(text.trim_ascii()) });
-                    open_tuple = (code == 351 && !continues).then(Row::default);
+    /// Parses one more chunk of the reply. Every chunk but the last must end where
+    /// [`complete_tuples_len`] says.
+    pub(crate) fn parse_chunk(mut self, chunk: &'a [u8], charset: Charset) -> Self {
+        let decode = charset.decoder(chunk);
+        let mut in_block = self.ends_in_block;
+        let mut tuple = Row::default();
+        let mut tuple_is_valid = true;
+        for line in lines(chunk) {
+            if !in_block {
+                if let Some((code, continues, text)) = parse_status_line(line) {
+                    self.statuses.push(Status { code, text: decode(text.trim_ascii()) });
+                    in_block = code == 351 && !continues;
                 }
-                continue;
-            };
-            if ends_tuple(line) {
-                let tuple = std::mem::take(tuple);
-                if std::mem::replace(&mut tuple_is_sound, true) && !tuple.is_empty() {
-                    reply.tuples.push(tuple);
+            } else if ends_tuple(line) {
+                let finished = std::mem::take(&mut tuple);
+                if tuple_is_valid && !finished.is_empty() {
+                    self.tuples.push(finished);
                 }
-                if is_block_end(line) {
-                    open_tuple = None;
-                }
-            } else if !add_line(tuple, line, decode) {
-                tuple_is_sound = false;
-                reply.stray.get_or_insert_with(|| decode(line));
+                tuple_is_valid = true;
+                in_block = !is_block_end(line);
+            } else if !add_line(&mut tuple, line, decode) {
+                tuple_is_valid = false;
+                self.unexpected_line.get_or_insert_with(|| decode(line));
             }
         }
-        Self { ends_in_block: open_tuple.is_some(), ..reply }
+        self.ends_in_block = in_block;
+        self
     }
 
-    /// The t-bound in any line of the last reply, if it has one with a zone.
+    /// Returns the t-bound in any line of the last reply, if there is one and it has a time zone.
     pub(crate) fn current_through(&self) -> Option<Timestamp> {
         let code = self.statuses.last()?.code;
-        self.statuses.iter().rev().take_while(|own| own.code == code).find_map(|status| {
+        self.statuses.iter().rev().take_while(|status| status.code == code).find_map(|status| {
             let words: Vec<&str> = status.text.split_whitespace().collect();
-            let at = words.iter().position(|word| word.eq_ignore_ascii_case("through"))?;
-            super::parse_time(words.get(at + 1..at + 4)?, None)
+            let index = words.iter().position(|word| word.eq_ignore_ascii_case("through"))?;
+            super::parse_time(words.get(index + 1..index + 4)?, None)
         })
     }
 
-    /// The names in a 211 or 212 list, without the heading and the t-bound.
+    /// Returns the names in a 211 or 212 list, without the heading and the t-bound.
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
         let listed = self.statuses.iter().filter(|status| matches!(status.code, 211 | 212));
         listed.map(|status| &*status.text).filter(|text| !text.is_empty() && !text.contains(' '))
     }
 }
 
+/// Adds a `name: value` line or a continuation line to a tuple. Returns false if the line is
+/// neither.
 fn add_line<'a>(
     tuple: &mut Row<'a>,
     line: &'a [u8],
     decode: impl Fn(&'a [u8]) -> Cow<'a, str>,
 ) -> bool {
     let Some(colon) = memchr::memchr(b':', line) else { return false };
-    let (name, value) = (line[..colon].trim_ascii(), &line[colon + 1..]);
+    let name = line[..colon].trim_ascii();
+    let value = &line[colon + 1..];
     let value = decode(value.strip_prefix(b" ").unwrap_or(value));
     if name.is_empty() {
-        return tuple.continue_last(&value);
+        return tuple.append_line(&value);
     }
-    // A name has no blanks: this is a status line in a block that was never ended.
-    let is_name = !name.contains(&b' ');
-    if is_name {
-        tuple.push(decode(name), value);
+    // A name has no blanks, so this is a status line in a block that was never ended.
+    if name.contains(&b' ') {
+        return false;
     }
-    is_name
+    tuple.push(decode(name), value);
+    true
 }
 
 #[cfg(test)]
@@ -172,21 +187,26 @@ mod tests {
     fn tuples_keep_lines_that_look_like_protocol() {
         let reply = Reply::parse(REPLY, Charset::Auto);
         assert_eq!(reply.tuples[0].get("a"), "1\n.\n\n250 x");
-        assert_eq!(reply.statuses.iter().map(|s| s.code).collect::<Vec<_>>(), [350, 351, 653, 250]);
+        assert_eq!(
+            reply.statuses.iter().map(|status| status.code).collect::<Vec<_>>(),
+            [350, 351, 653, 250]
+        );
         let mut framer = ReplyFramer::default();
         let ends = lines(REPLY).position(|line| framer.frame(line) != Frame::More);
         assert_eq!(ends, Some(lines(REPLY).count() - 1));
     }
 
     #[test]
-    fn a_reply_read_in_two_parts_is_the_same_wherever_the_first_read_ends() {
+    fn a_reply_read_in_two_chunks_is_the_same_wherever_the_first_read_ends() {
         let whole = Reply::parse(REPLY, Charset::Auto);
         for length in 0..REPLY.len() {
-            let (first, second) = REPLY.split_at(whole_tuples(&REPLY[..length]));
+            let (first, second) = REPLY.split_at(complete_tuples_len(&REPLY[..length]));
             let first = Reply::parse(first, Charset::Auto);
             let tuples = first.tuples.clone();
-            let second = first.without_tuples().followed_by(second, Charset::Auto);
-            assert!(second.stray.is_none() && second.statuses.ends_with(&whole.statuses[2..]));
+            let second = first.without_tuples().parse_chunk(second, Charset::Auto);
+            assert!(
+                second.unexpected_line.is_none() && second.statuses.ends_with(&whole.statuses[2..])
+            );
             assert_eq!([tuples, second.tuples].concat(), whole.tuples);
         }
     }

@@ -1,4 +1,5 @@
-//! T-bounds: `DD-MMM-YYYY HH:MM ZZZ`, with the US time zones (RFC 2259 §3).
+//! Parses and formats t-bounds, which have the form `DD-MMM-YYYY HH:MM ZZZ` and use the US time
+//! zones (RFC 2259 §3).
 
 use jiff::Timestamp;
 use jiff::civil::DateTime;
@@ -7,7 +8,7 @@ use jiff::tz::{Offset, TimeZone};
 
 const FORMAT: &str = "%d-%b-%Y %H:%M";
 
-/// Hours east of Greenwich.
+/// Each zone's abbreviation is listed with its offset in hours east of Greenwich.
 const ZONES: [(&str, i8); 18] = [
     ("GMT", 0),
     ("UT", 0),
@@ -29,28 +30,32 @@ const ZONES: [(&str, i8); 18] = [
     ("Z", 0),
 ];
 
-fn offset(abbreviation: &str) -> Option<Offset> {
-    Offset::from_hours(ZONES.iter().find(|(name, _)| name.eq_ignore_ascii_case(abbreviation))?.1)
-        .ok()
+fn zone_offset(abbreviation: &str) -> Option<Offset> {
+    let (_, hours) = ZONES.iter().find(|(name, _)| name.eq_ignore_ascii_case(abbreviation))?;
+    Offset::from_hours(*hours).ok()
 }
 
-/// A time with no zone is in `local`, if that is known.
+/// Parses a t-bound from its words. A time with no zone is taken to be in `local`, and is rejected
+/// if that is `None`.
 pub(crate) fn parse_time(words: &[&str], local: Option<&TimeZone>) -> Option<Timestamp> {
     let (date, time, zone) = match words {
         [date, time] => (date, time, local?.clone()),
-        [date, time, zone] => (date, time, offset(zone.trim_end_matches('.'))?.to_time_zone()),
+        [date, time, zone] => (date, time, zone_offset(zone.trim_end_matches('.'))?.to_time_zone()),
         _ => return None,
     };
     zone.to_timestamp(DateTime::strptime(FORMAT, format!("{date} {time}")).ok()?).ok()
 }
 
-/// In `local` if that is a US zone, and otherwise in GMT.
-pub(crate) fn write_time(time: Timestamp, local: &TimeZone) -> String {
-    let known = local.to_offset_info(time);
-    let is_listed =
-        offset(known.abbreviation()) == Some(known.offset()) && !known.offset().is_zero();
-    let (name, offset) =
-        if is_listed { (known.abbreviation(), known.offset()) } else { ("GMT", Offset::UTC) };
+/// Formats a t-bound in `local` if that is a US zone, and otherwise in GMT.
+pub(crate) fn format_time(time: Timestamp, local: &TimeZone) -> String {
+    let zone_info = local.to_offset_info(time);
+    let is_listed = zone_offset(zone_info.abbreviation()) == Some(zone_info.offset())
+        && !zone_info.offset().is_zero();
+    let (name, offset) = if is_listed {
+        (zone_info.abbreviation(), zone_info.offset())
+    } else {
+        ("GMT", Offset::UTC)
+    };
     let mut text = String::with_capacity(24);
     _ = BrokenDownTime::from(offset.to_datetime(time)).format(FORMAT, &mut text);
     text + " " + name
@@ -67,8 +72,8 @@ mod tests {
         assert_eq!(parse_time(&["11-jun-2026", "23:00"], Some(&eastern)), Some(time));
         assert_eq!(parse_time(&["11-Jun-2026", "20:00", "pdt."], None), Some(time));
         assert_eq!(parse_time(&["31-Jun-2026", "20:00", "PDT"], None), None);
-        assert_eq!(write_time(time, &eastern), "11-Jun-2026 23:00 EDT");
+        assert_eq!(format_time(time, &eastern), "11-Jun-2026 23:00 EDT");
         // China's CST is not Chicago's.
-        assert_eq!(write_time(time, &TimeZone::posix("CST-8").unwrap()), "12-Jun-2026 03:00 GMT");
+        assert_eq!(format_time(time, &TimeZone::posix("CST-8").unwrap()), "12-Jun-2026 03:00 GMT");
     }
 }

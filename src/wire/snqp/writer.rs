@@ -1,4 +1,7 @@
-//! Writing replies and string constants.
+//! Writes replies and SQL string constants.
+//!
+//! No value can be mistaken for protocol: status text is made one line, and lines inside a block
+//! are escaped.
 
 use std::io::Write;
 
@@ -6,17 +9,19 @@ use crate::ir::text::as_one_line;
 use crate::ir::{Attribute, Fault, FaultKind, Record, Relation};
 use crate::wire::{Charset, value_lines};
 
+/// Appends reply lines to a buffer, in the client's character set.
 pub(crate) struct ReplyWriter<'a> {
     pub out: &'a mut Vec<u8>,
     pub charset: Charset,
 }
 
 impl ReplyWriter<'_> {
+    /// Writes a reply of one line.
     pub(crate) fn status(&mut self, code: u16, text: &str) {
         self.list(code, [text]);
     }
 
-    /// A reply of several lines, each but the last marked with a dash.
+    /// Writes a reply of several lines, each but the last marked with a dash.
     pub(crate) fn list<T: AsRef<str>>(&mut self, code: u16, lines: impl IntoIterator<Item = T>) {
         let mut lines = lines.into_iter().peekable();
         while let Some(line) = lines.next() {
@@ -31,16 +36,17 @@ impl ReplyWriter<'_> {
         self.line(&fault.to_string());
     }
 
+    /// Returns the reply code that reports a fault of this kind.
     pub(crate) fn fault_code(kind: FaultKind) -> u16 {
         match kind {
             FaultKind::Unavailable => 653,
             FaultKind::Busy | FaultKind::Error => 660,
-            FaultKind::Requirement => 761,
+            FaultKind::Unsupported => 761,
         }
     }
 
-    /// One attribute of a tuple. Further lines start with blanks and a colon, so no value can end
-    /// the tuple or the block.
+    /// Writes one attribute of a tuple. Further lines start with blanks and a colon, so no value
+    /// can end the tuple or the block.
     pub(crate) fn attribute(&mut self, name: &str, value: &str) {
         for (number, line) in value_lines(value).enumerate() {
             match number {
@@ -52,7 +58,7 @@ impl ReplyWriter<'_> {
         }
     }
 
-    /// A block of one-line items. As in SMTP, a leading period is doubled.
+    /// Writes a block of one-line items. As in SMTP, a leading period is doubled.
     pub(crate) fn block<T: AsRef<str>>(
         &mut self,
         code: u16,
@@ -67,7 +73,10 @@ impl ReplyWriter<'_> {
         self.end_block();
     }
 
-    /// A record with none of the attributes still counts, so it shows an empty one.
+    /// Writes the projected attributes that a record has, after a blank line unless it is the first
+    /// tuple.
+    ///
+    /// A record that has none of them still counts, so it is written with one empty attribute.
     pub(crate) fn tuple(
         &mut self,
         record: &Record,
@@ -78,11 +87,17 @@ impl ReplyWriter<'_> {
         if !is_first {
             self.line("");
         }
-        let present = projection.iter().filter(|attribute| !record.get(**attribute).is_empty());
-        let fallback = projection.first().filter(|_| present.clone().next().is_none());
-        present
-            .chain(fallback)
-            .for_each(|own| self.attribute(relation.name_of(*own), record.get(*own)));
+        let mut wrote_any = false;
+        for &attribute in projection {
+            let value = record.get(attribute);
+            if !value.is_empty() {
+                self.attribute(relation.name_of(attribute), value);
+                wrote_any = true;
+            }
+        }
+        if !wrote_any && let Some(&first) = projection.first() {
+            self.attribute(relation.name_of(first), "");
+        }
     }
 
     pub(crate) fn end_block(&mut self) {
@@ -95,7 +110,7 @@ impl ReplyWriter<'_> {
     }
 }
 
-/// A string constant with C escapes (RFC 2259 §3.9). Any `*` stays a wildcard.
+/// Formats a string constant with C escapes (RFC 2259 §3.9). Any `*` stays a wildcard.
 pub(crate) fn quote(text: &str) -> String {
     let mut quoted = String::from('"');
     for c in text.chars() {

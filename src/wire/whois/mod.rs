@@ -1,4 +1,4 @@
-//! WHOIS++ (RFC 1835), and the Common Indexing Protocol that rides on it.
+//! The codec of WHOIS++ (RFC 1835), and of the Common Indexing Protocol, which is carried over it.
 
 pub(crate) mod cip;
 mod reply;
@@ -6,5 +6,5 @@ mod request;
 mod writer;
 
 pub(crate) use reply::{Block, Reply, ReplyFramer};
-pub(crate) use request::{Constraint, Expression, Request, escape};
-pub(crate) use writer::Writer;
+pub(crate) use request::{Constraint, Expression, Request, SyntaxError, escape};
+pub(crate) use writer::ReplyWriter;

@@ -1,10 +1,10 @@
-//! Reading a command (appendix F).
+//! Parses a command line (RFC 1835 appendix F) by recursive descent, to a bounded depth.
 
 use std::iter::Peekable;
 use std::vec::IntoIter;
 
-const SPECIAL: &str = " \t=,:;\\*.()[]^$!?";
-const DEEPEST: usize = 32;
+const SPECIAL_CHARS: &str = " \t=,:;\\*.()[]^$!?";
+const MAX_DEPTH: usize = 32;
 const SYSTEM_COMMANDS: [&str; 9] = [
     "commands",
     "constraints",
@@ -17,12 +17,14 @@ const SYSTEM_COMMANDS: [&str; 9] = [
     "version",
 ];
 
-/// A name in lower case, and a value.
+/// A constraint on a search, as a name in lower case and a value.
 pub(crate) type Constraint = (String, String);
 
+/// A search, as a boolean combination of terms.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Expression {
-    /// The specifier is an attribute's name, or one such as `value` or `handle`, in lower case.
+    /// Searches for `text`. The specifier, in lower case, is an attribute's name or a word such as
+    /// `value` or `handle`.
     Term {
         specifier: String,
         text: String,
@@ -33,71 +35,116 @@ pub(crate) enum Expression {
     Or(Vec<Self>),
 }
 
+/// A command from a WHOIS++ client.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Request {
-    /// With its argument, if any.
+    /// This is a system command's name and its argument, which is empty if there is none.
     System(&'static str, String),
     Search(Expression),
 }
 
+/// The reason why a line is not a command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum SyntaxError {
+    /// The line ends, or has a symbol, where a word is needed.
+    #[error("a word is missing")]
+    MissingWord,
+    /// Parentheses and negations are nested more deeply than the parser allows.
+    #[error("it is nested too deeply")]
+    TooDeep,
+    /// An opening parenthesis has no closing one.
+    #[error("a parenthesis is not closed")]
+    UnclosedParenthesis,
+    /// Tokens are left over after a complete command.
+    #[error("a special character needs a backslash before it")]
+    TrailingInput,
+}
+
+/// A word with its escapes resolved, or a punctuation character that the grammar uses.
 #[derive(PartialEq, Eq)]
 enum Token {
     Word(String),
     Symbol(char),
 }
 
+/// Puts a backslash before each special character, so that the text is read as one word.
 pub(crate) fn escape(text: &str) -> String {
-    text.chars().flat_map(|c| SPECIAL.contains(c).then_some('\\').into_iter().chain([c])).collect()
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        if SPECIAL_CHARS.contains(c) {
+            escaped.push('\\');
+        }
+        escaped.push(c);
+    }
+    escaped
 }
 
-/// People do not escape periods, commas and the like, so only what has a meaning here is a symbol.
-fn tokens(line: &str) -> Vec<Token> {
-    let (mut found, mut word, mut chars) = (Vec::new(), String::new(), line.chars().chain([' ']));
+/// Splits a line into tokens. People do not escape periods, commas and the like, so only the
+/// characters that have a meaning in this parser are symbols.
+fn tokenize(line: &str) -> Vec<Token> {
+    let mut tokens = Vec::new();
+    let mut word = String::new();
+    let mut chars = line.chars().chain([' ']);
     while let Some(c) = chars.next() {
         match c {
-            '\\' => word.extend(chars.next()),
+            '\\' => {
+                if let Some(escaped) = chars.next() {
+                    word.push(escaped);
+                }
+            }
             ' ' | '\t' | '(' | ')' | '=' | ';' | ':' | '!' => {
-                found.extend((!word.is_empty()).then(|| Token::Word(std::mem::take(&mut word))));
-                found.extend((!c.is_whitespace()).then_some(Token::Symbol(c)));
+                if !word.is_empty() {
+                    tokens.push(Token::Word(std::mem::take(&mut word)));
+                }
+                if !c.is_whitespace() {
+                    tokens.push(Token::Symbol(c));
+                }
             }
             _ => word.push(c),
         }
     }
-    found.extend((!word.is_empty()).then_some(Token::Word(word)));
-    found
+    if !word.is_empty() {
+        tokens.push(Token::Word(word));
+    }
+    tokens
 }
 
+/// A cursor over the tokens of one command.
 struct Parser(Peekable<IntoIter<Token>>);
 
-type Parsed<T> = Result<T, &'static str>;
+/// The result of parsing one part of a command.
+type ParseResult<T> = Result<T, SyntaxError>;
 
 impl Parser {
-    fn symbol(&mut self, symbol: char) -> bool {
+    /// Consumes the next token if it is this symbol, and returns whether it was.
+    fn accept_symbol(&mut self, symbol: char) -> bool {
         self.0.next_if_eq(&Token::Symbol(symbol)).is_some()
     }
 
-    fn keyword(&mut self, keyword: &str) -> bool {
-        self.0
-            .next_if(
-                |token| matches!(token, Token::Word(word) if word.eq_ignore_ascii_case(keyword)),
-            )
-            .is_some()
+    /// Consumes the next token if it is this keyword, and returns whether it was.
+    fn accept_keyword(&mut self, keyword: &str) -> bool {
+        let is_keyword = |token: &Token| match token {
+            Token::Word(word) => word.eq_ignore_ascii_case(keyword),
+            Token::Symbol(_) => false,
+        };
+        self.0.next_if(is_keyword).is_some()
     }
 
-    fn word(&mut self) -> Parsed<String> {
-        if let Some(Token::Word(word)) = self.0.next() {
-            Ok(word)
-        } else {
-            Err("a word is missing")
+    fn word(&mut self) -> ParseResult<String> {
+        match self.0.next() {
+            Some(Token::Word(word)) => Ok(word),
+            _ => Err(SyntaxError::MissingWord),
         }
     }
 
-    fn constraint(&mut self) -> Parsed<Constraint> {
-        let (name, mut value) = (self.word()?.to_lowercase(), String::new());
-        let mut goes_on = self.symbol('=');
-        while goes_on {
+    /// Parses `name` or `name=value`. The value may be a list with blanks around its commas.
+    fn constraint(&mut self) -> ParseResult<Constraint> {
+        let name = self.word()?.to_lowercase();
+        let mut value = String::new();
+        let mut value_continues = self.accept_symbol('=');
+        while value_continues {
             value += &self.word()?;
-            goes_on = match self.0.peek() {
+            value_continues = match self.0.peek() {
                 Some(Token::Word(next)) => next.starts_with(',') || value.ends_with(','),
                 _ => false,
             };
@@ -105,40 +152,48 @@ impl Parser {
         Ok((name, value))
     }
 
-    fn alternatives(&mut self, depth: usize) -> Parsed<Expression> {
-        let mut all = vec![vec![self.factor(depth)?]];
+    /// Parses factors joined by `and` and `or`. `and` binds more tightly, and may be left out.
+    fn disjunction(&mut self, depth: usize) -> ParseResult<Expression> {
+        let mut alternatives = Vec::new();
+        let mut factors = vec![self.factor(depth)?];
         while !matches!(self.0.peek(), None | Some(Token::Symbol(')' | ':'))) {
-            if self.keyword("or") {
-                all.push(Vec::new());
+            if self.accept_keyword("or") {
+                alternatives.push(Expression::And(std::mem::take(&mut factors)));
             } else {
-                self.keyword("and");
+                self.accept_keyword("and");
             }
-            let factor = self.factor(depth)?;
-            all.last_mut().into_iter().zip([factor]).for_each(|(last, factor)| last.push(factor));
+            factors.push(self.factor(depth)?);
         }
-        Ok(Expression::Or(all.into_iter().map(Expression::And).collect()))
+        alternatives.push(Expression::And(factors));
+        Ok(Expression::Or(alternatives))
     }
 
-    fn factor(&mut self, depth: usize) -> Parsed<Expression> {
-        if depth > DEEPEST {
-            return Err("it is nested too deeply");
+    /// Parses a negation, an expression in parentheses, or a term with its local constraints.
+    fn factor(&mut self, depth: usize) -> ParseResult<Expression> {
+        if depth > MAX_DEPTH {
+            return Err(SyntaxError::TooDeep);
         }
-        if self.keyword("not") {
+        if self.accept_keyword("not") {
             return Ok(Expression::Not(Box::new(self.factor(depth + 1)?)));
         }
-        if self.symbol('(') {
-            return Some(self.alternatives(depth + 1)?)
-                .filter(|_| self.symbol(')'))
-                .ok_or("a parenthesis is not closed");
+        if self.accept_symbol('(') {
+            let inner = self.disjunction(depth + 1)?;
+            if !self.accept_symbol(')') {
+                return Err(SyntaxError::UnclosedParenthesis);
+            }
+            return Ok(inner);
         }
-        let (is_handle, first) = (self.symbol('!'), self.word()?);
-        let (specifier, text) = match is_handle {
-            true => ("handle".to_owned(), first),
-            false if self.symbol('=') => (first.to_lowercase(), self.word()?),
-            false => ("value".to_owned(), first),
+        let is_handle = self.accept_symbol('!');
+        let first = self.word()?;
+        let (specifier, text) = if is_handle {
+            ("handle".to_owned(), first)
+        } else if self.accept_symbol('=') {
+            (first.to_lowercase(), self.word()?)
+        } else {
+            ("value".to_owned(), first)
         };
         let mut constraints = Vec::new();
-        while self.symbol(';') {
+        while self.accept_symbol(';') {
             constraints.push(self.constraint()?);
         }
         Ok(Expression::Term { specifier, text, constraints })
@@ -146,34 +201,44 @@ impl Parser {
 }
 
 impl Request {
-    /// Also returns the global constraints. An error says what is wrong with the syntax.
-    pub(crate) fn parse(line: &str) -> Parsed<(Self, Vec<Constraint>)> {
-        let line =
-            line.trim().strip_prefix('?').map_or(line.to_owned(), |rest| format!("help {rest}"));
-        let all = tokens(&line);
-        let named =
-            |word: &str| SYSTEM_COMMANDS.into_iter().find(|own| own.eq_ignore_ascii_case(word));
-        let length = all.iter().position(|token| *token == Token::Symbol(':')).unwrap_or(all.len());
-        let system = match &all[..length] {
-            [Token::Word(word)] => named(word).map(|name| Self::System(name, String::new())),
-            [Token::Word(word), Token::Word(argument)] => named(word)
-                .filter(|name| matches!(*name, "show" | "help"))
-                .map(|name| Self::System(name, argument.clone())),
-            _ => None,
+    /// Parses a command line, and returns the request with its global constraints.
+    pub(crate) fn parse(line: &str) -> Result<(Self, Vec<Constraint>), SyntaxError> {
+        let mut tokens = match line.trim().strip_prefix('?') {
+            Some(rest) => tokenize(&format!("help {rest}")),
+            None => tokenize(line),
         };
-        let mut parser = Parser(all.into_iter().peekable());
-        let request = match system {
-            Some(system) => parser.0.nth(length - 1).map(|_| system).ok_or("a word is missing")?,
-            None => Self::Search(parser.alternatives(0)?),
+        let command_len =
+            tokens.iter().position(|token| *token == Token::Symbol(':')).unwrap_or(tokens.len());
+        let system_command = Self::system_command(&tokens[..command_len]);
+        if system_command.is_some() {
+            tokens.drain(..command_len);
+        }
+        let mut parser = Parser(tokens.into_iter().peekable());
+        let request = match system_command {
+            Some(request) => request,
+            None => Self::Search(parser.disjunction(0)?),
         };
         let mut constraints = Vec::new();
-        while parser.symbol(if constraints.is_empty() { ':' } else { ';' }) {
+        while parser.accept_symbol(if constraints.is_empty() { ':' } else { ';' }) {
             constraints.push(parser.constraint()?);
         }
         if parser.0.next().is_some() {
-            Err("a special character needs a backslash before it")
-        } else {
-            Ok((request, constraints))
+            return Err(SyntaxError::TrailingInput);
+        }
+        Ok((request, constraints))
+    }
+
+    /// Returns the system command that the tokens spell, if any. Only `show` and `help` take an
+    /// argument.
+    fn system_command(tokens: &[Token]) -> Option<Self> {
+        let [Token::Word(word), arguments @ ..] = tokens else { return None };
+        let name = SYSTEM_COMMANDS.into_iter().find(|name| name.eq_ignore_ascii_case(word))?;
+        match arguments {
+            [] => Some(Self::System(name, String::new())),
+            [Token::Word(argument)] if matches!(name, "show" | "help") => {
+                Some(Self::System(name, argument.clone()))
+            }
+            _ => None,
         }
     }
 }

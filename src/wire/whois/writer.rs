@@ -1,22 +1,28 @@
-//! Writing replies, in UTF-8 and in lines of at most 81 bytes (§2.4.3).
+//! Writes replies, in UTF-8 and in lines of at most 81 bytes (RFC 1835 §2.4.3).
 
 use crate::ir::text::one_line;
 use crate::ir::{Fault, FaultKind};
 
-const WIDTH: usize = 79;
+/// A line has at most this many bytes before its CRLF.
+const MAX_LINE_LEN: usize = 79;
 
+/// Builds a reply in a string.
 #[derive(Default)]
-pub(crate) struct Writer(pub String);
+pub(crate) struct ReplyWriter(pub String);
 
-impl Writer {
-    /// Broken at blanks. A longer word, such as a location, stays whole so that it can be read back.
-    pub(crate) fn message(&mut self, code: u16, text: &str) {
+impl ReplyWriter {
+    /// Writes a system message, wrapped at blanks. A word that is too long for a line, such as a
+    /// location, stays whole so that it can be parsed back.
+    pub(crate) fn system_message(&mut self, code: u16, text: &str) {
         let mut line = String::new();
         for word in one_line(text).split(' ') {
-            if !line.is_empty() && line.len() + word.len() + 7 > WIDTH {
+            if !line.is_empty() && line.len() + word.len() + 7 > MAX_LINE_LEN {
                 self.0 += &format!("% {code}-{}\r\n", std::mem::take(&mut line));
             }
-            line.extend([if line.is_empty() { "" } else { " " }, word]);
+            if !line.is_empty() {
+                line.push(' ');
+            }
+            line.push_str(word);
         }
         self.0 += &format!("% {code} {line}\r\n");
     }
@@ -25,21 +31,23 @@ impl Writer {
         let code = match fault.kind {
             FaultKind::Unavailable => 504,
             FaultKind::Busy | FaultKind::Error => 505,
-            FaultKind::Requirement => 502,
+            FaultKind::Unsupported => 502,
         };
-        self.message(code, &fault.to_string());
+        self.system_message(code, &fault.to_string());
     }
 
+    /// Writes a line, wrapping what does not fit onto lines that start with `+`.
     pub(crate) fn line(&mut self, text: &str) {
-        let (first, mut rest) = text.split_at(text.floor_char_boundary(WIDTH));
+        let (first, mut rest) = text.split_at(text.floor_char_boundary(MAX_LINE_LEN));
         self.0.extend([first, "\r\n"]);
         while !rest.is_empty() {
-            let (next, further) = rest.split_at(rest.floor_char_boundary(WIDTH - 1));
+            let (next, remainder) = rest.split_at(rest.floor_char_boundary(MAX_LINE_LEN - 1));
             self.0.extend(["+", next, "\r\n"]);
-            rest = further;
+            rest = remainder;
         }
     }
 
+    /// Writes a block from its start line to its `# END`. Further lines of a value start with `-`.
     pub(crate) fn block<N: AsRef<str>, V: AsRef<str>>(
         &mut self,
         heading: &str,
@@ -48,11 +56,11 @@ impl Writer {
         self.line(&format!("# {heading}"));
         for (name, value) in attributes {
             for (number, line) in value.as_ref().split('\n').enumerate() {
-                self.line(&if number == 0 {
-                    format!(" {}: {line}", name.as_ref())
+                if number == 0 {
+                    self.line(&format!(" {}: {line}", name.as_ref()));
                 } else {
-                    format!("-{line}")
-                });
+                    self.line(&format!("-{line}"));
+                }
             }
         }
         self.line("# END");

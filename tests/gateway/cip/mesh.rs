@@ -2,16 +2,17 @@
 
 use super::polls::poll;
 use super::{EXPORT, WHOIS, WHOIS_LISTENER, ask, config, start, whois_upstream};
-use crate::doubles::{Mood, whois};
+use crate::doubles::{Behavior, whois};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{Gateway, PEOPLE, assert_contains, people, wait_until};
 
-/// So rarely that only DATA-CHANGED can explain news.
+/// Returns the configuration of an upstream that is polled so rarely that only DATA-CHANGED can
+/// explain a new centroid.
 fn polling(other: &Gateway) -> String {
     whois_upstream(other.address(WHOIS), "centroid = { poll = \"1h\" }")
 }
 
-/// Whether a search for this word is ruled out.
+/// Returns whether a search for this word skips an upstream because of its centroid.
 fn prunes(gateway: &Gateway, word: &str) -> bool {
     let before = gateway.metric("upstream_pruned_total", &[]);
     gateway.find(Ccso, word);
@@ -44,7 +45,7 @@ fn a_polling_loop_stops_at_the_hop_limit() {
     let two = start(EXPORT, &[("one", &polling(&one))]);
     assert!(one.reload(&config(EXPORT, &[Gateway::FILE, ("two", &polling(&two))])));
     wait_until("both are at the limit", || {
-        [&one, &two].iter().all(|own| own.log().contains("hop limit reached"))
+        [&one, &two].iter().all(|gateway| gateway.log().contains("hop limit reached"))
     });
     let polls =
         || one.metric("centroid_polls_total", &[]) + two.metric("centroid_polls_total", &[]);
@@ -85,13 +86,13 @@ fn foreign_centroids_prune_only_what_they_prove() {
         ),
     ] {
         let double = whois::start(people("far"), true);
-        double.set(Mood::Say(report.clone()));
+        double.set(Behavior::Reply(report.clone()));
         let gateway = Gateway::over(&[(
             "far",
             &whois_upstream(double.address, "centroid = { poll = \"1h\" }"),
         )]);
         wait_until("it is indexed", || prunes(&gateway, pruned[0]));
-        double.set(Mood::Normal);
+        double.set(Behavior::Normal);
         assert!(
             asked.iter().all(|word| !prunes(&gateway, word))
                 && pruned.iter().all(|word| prunes(&gateway, word)),

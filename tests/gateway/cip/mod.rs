@@ -13,7 +13,8 @@ pub(crate) const WHOIS_LISTENER: &str =
     "[[listener]]\nprotocol = \"whois\"\nlisten = \"127.0.0.1:0\"\n";
 const EXPORT: &str = "export = [\"Name\", \"Department\"]\n";
 
-/// All directory listeners, with these settings for WHOIS++.
+/// Returns a configuration with all directory listeners, in which `listener` is added to the
+/// WHOIS++ one.
 fn config(listener: &str, upstreams: &[(&str, &str)]) -> String {
     format!("{LISTENERS}{WHOIS_LISTENER}{listener}\n{PEOPLE}{}", Gateway::routed(upstreams))
 }
@@ -26,7 +27,8 @@ pub(crate) fn whois_upstream(address: std::net::SocketAddr, rest: &str) -> Strin
     format!("protocol = \"whois\"\nservers = [\"{address}\"]\n{rest}")
 }
 
-/// The lines between the greeting and the goodbye, with `|` between them.
+/// Sends a WHOIS++ request, and returns the lines between the greeting and the goodbye, joined by
+/// `|`.
 fn ask(gateway: &Gateway, request: &str) -> String {
     let reply =
         String::from_utf8_lossy(&gateway.connect(WHOIS).send(format!("{request}\r\n")).rest())

@@ -5,7 +5,7 @@ use crate::doubles::ClosedPort;
 use crate::support::Protocol::Ccso;
 use crate::support::{Gateway, assert_contains};
 
-/// The draft's example, in which `changes` come first and so take precedence.
+/// Builds the draft's example of a POLL. The lines in `changes` come first, and so take precedence.
 pub(crate) fn poll(changes: &str) -> String {
     format!(
         "# POLL:\r\n{changes}\r\n Version-number: 2.0\r\n Charset: UNICODE-1-1-UTF-8\r\n Type-of-poll: CENTROID\r\n Poll-scope: FULL\r\n Start-time: 199501281030+0100\r\n \
@@ -70,7 +70,8 @@ fn a_poll_gets_the_exported_attributes_in_the_form_that_it_asks_for() {
 
 #[test]
 fn a_relative_poll_gets_the_differences_and_an_unknown_upstream_makes_any() {
-    let (gateway, port) = (start(EXPORT, &[Gateway::FILE]), ClosedPort::new());
+    let gateway = start(EXPORT, &[Gateway::FILE]);
+    let port = ClosedPort::new();
     let relative = || ask(&gateway, &poll("Poll-scope: RELATIVE\r\nField: Department"));
     assert_contains(&relative(), "Operation: FULL");
     gateway.replace("people.json", r#"[{"name": "x", "department": "music dance"}]"#);
@@ -90,11 +91,11 @@ fn a_relative_poll_gets_the_differences_and_an_unknown_upstream_makes_any() {
 
 #[test]
 fn a_poll_from_elsewhere_needs_a_password() {
-    let settings = format!(
+    let extra_config = format!(
         "{EXPORT}proxy_protocol = \"127.0.0.1\"\npeers.INDEX01 = {{ password_file = \"secret\" }}"
     );
     let gateway = Gateway::run(
-        Gateway::folder(&config(&settings, &[Gateway::FILE])).with("secret", "sesame"),
+        Gateway::folder(&config(&extra_config, &[Gateway::FILE])).with("secret", "sesame"),
     );
     let from_afar = |request: &str| {
         gateway.exchange(WHOIS, format!("PROXY TCP4 192.0.2.9 192.0.2.1 1 63\r\n{request}\r\n"))

@@ -7,6 +7,7 @@ use crate::support::{
     wait_until,
 };
 
+/// Runs `nomengate centroid` on a dump of the entries, and returns its output.
 pub(crate) fn centroid_of(entries: &[Entry], arguments: &[&str]) -> String {
     let folder = Folder::new().with("dump.json", serde_json::to_string(entries).unwrap());
     let output =
@@ -29,9 +30,9 @@ fn a_dump_spares_a_qi_server_but_not_for_a_nickname_or_a_t_bound() {
         &centroid_of(&people("far"), &["--fields", "name,nickname"]),
         "",
     ));
-    Protocol::ALL
-        .into_iter()
-        .for_each(|listener| assert_eq!(gateway.find(listener, "nobody").complete(), ""));
+    for listener in Protocol::ALL {
+        assert_eq!(gateway.find(listener, "nobody").complete(), "");
+    }
     assert!(
         !gateway
             .exchange(Snqp, "advice\nquery\nselect * from People where Name = \"nobody\";\n.\n")
@@ -50,10 +51,8 @@ fn a_dump_spares_a_qi_server_but_not_for_a_nickname_or_a_t_bound() {
 
 #[test]
 fn an_old_or_damaged_centroid_prunes_nothing() {
-    let (double, whole) = (
-        Double::of(Ccso, people("far")),
-        centroid_of(&people("far")[3..], &["--fields", "name,nickname"]),
-    );
+    let double = Double::of(Ccso, people("far"));
+    let whole = centroid_of(&people("far")[3..], &["--fields", "name,nickname"]);
     let old = Gateway::run(folder(&double, &whole, ", max_age = \"1ms\""));
     assert_eq!(old.find(Ccso, "varga").complete(), "far1 far2 far3");
     assert_contains(&old.log(), "out of date");
@@ -81,10 +80,8 @@ fn a_write_ends_reliance_on_a_centroid() {
 
 #[test]
 fn a_centroid_saved_as_utf16_reads_the_same() {
-    let (double, text) = (
-        Double::of(Ccso, people("far")),
-        centroid_of(&people("far"), &["--fields", "name,nickname"]),
-    );
+    let double = Double::of(Ccso, people("far"));
+    let text = centroid_of(&people("far"), &["--fields", "name,nickname"]);
     let saved: Vec<u8> =
         format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let gateway = Gateway::run(folder(&double, "", "").with("far.centroid", saved));

@@ -1,31 +1,33 @@
 //! WHOIS++ upstreams.
 
 use super::{WHOIS, ask, start, whois_upstream};
-use crate::doubles::{Mood, whois};
+use crate::doubles::{Behavior, whois};
 use crate::support::Protocol::Snqp;
 use crate::support::{Gateway, assert_contains, nomengate, people};
 
 const RECORD: &str = "# FULL PEOPLE OLD1 one\r\n name: Thorne\r\n# END\r\n";
 
-fn saying(body: &str) -> Mood {
-    Mood::Say(format!("% 200 OK\r\n{RECORD}{body}% 226 Done\r\n"))
+fn replying_with(body: &str) -> Behavior {
+    Behavior::Reply(format!("% 200 OK\r\n{RECORD}{body}% 226 Done\r\n"))
 }
 
 #[test]
 fn whatever_casts_doubt_on_an_answer_is_a_fault_beside_the_records() {
     let double = whois::start(people("far"), true);
     let gateway = Gateway::over(&[("far", &whois_upstream(double.address, ""))]);
-    for (mood, code) in [
-        (saying("% 110 Too many hits\r\n"), "660"),
-        (saying("% 112 Constraint not fulfilled\r\n"), "660"),
-        (saying("# SUMMARY OLD1\r\n matches: 99\r\n# END\r\n"), "660"),
-        (saying("# SERVER-TO-ASK OLD1\r\n Server-Handle: KTHSE01\r\n# END\r\n"), "660"),
+    for (behavior, code) in [
+        (replying_with("% 110 Too many hits\r\n"), "660"),
+        (replying_with("% 112 Constraint not fulfilled\r\n"), "660"),
+        (replying_with("# SUMMARY OLD1\r\n matches: 99\r\n# END\r\n"), "660"),
+        (replying_with("# SERVER-TO-ASK OLD1\r\n Server-Handle: KTHSE01\r\n# END\r\n"), "660"),
         (
-            Mood::Say(format!("% 200 OK\r\n{RECORD}# FULL PEOPLE OLD1 half\r\n name: Thorne\r\n")),
+            Behavior::Reply(format!(
+                "% 200 OK\r\n{RECORD}# FULL PEOPLE OLD1 half\r\n name: Thorne\r\n"
+            )),
             "653",
         ),
     ] {
-        double.set(mood);
+        double.set(behavior);
         let answer = gateway.find(Snqp, "thorne");
         answer.fault(code);
         assert_eq!(answer.aliases(), "one");
@@ -41,11 +43,9 @@ fn referrals_in_every_form_are_chased_or_passed_on() {
             &format!("referrals = {{ mode = \"{mode}\", allow = \"127.0.0.0/8\" }}"),
         )
     };
-    let (chasing, passing, port) = (
-        start("", &[("far", &upstream("chase"))]),
-        start("", &[("far", &upstream("pass"))]),
-        second.address.port(),
-    );
+    let chasing = start("", &[("far", &upstream("chase"))]);
+    let passing = start("", &[("far", &upstream("pass"))]);
+    let port = second.address.port();
     for referral in [
         format!(
             "# SERVERS-TO-ASK\r\n Version-number: 2.0\r\n URL: whois++://127.0.0.1:{port}/name=thorne\r\n# END SERVERS-TO-ASK\r\n"
@@ -55,7 +55,7 @@ fn referrals_in_every_form_are_chased_or_passed_on() {
             "# SERVER-TO-ASK OLD1\r\n Host-Name: 127.0.0.1\r\n Port-Number: {port}\r\n# END\r\n"
         ),
     ] {
-        first.set(saying(&referral));
+        first.set(replying_with(&referral));
         assert_eq!(chasing.find(Snqp, "thorne").complete(), "end4 one");
         assert_contains(
             &ask(&passing, "name=thorne"),

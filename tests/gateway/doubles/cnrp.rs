@@ -4,19 +4,20 @@ use std::fmt::Write;
 use std::io::Read;
 
 use super::Double;
-use crate::support::client::keep_document;
-use crate::support::glob::{Case, Piece};
+use crate::support::client::save_document;
+use crate::support::glob::{Case, Token};
 use crate::support::{Entry, Protocol};
 
 const PROPERTIES: [&str; 4] = ["email", "department", "title", "notes"];
 
+/// The ways in which the service can differ from the default one.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Style {
-    /// Describes itself by its URI alone, and ignores every property.
+    /// The service describes itself by its URI alone, and ignores every property.
     pub minimal: bool,
-    /// Refuses queries that have no department.
+    /// The service declares that queries must have a department.
     pub needs_department: bool,
-    /// Takes only the media type of RFC 3367.
+    /// The service accepts only the media type of RFC 3367.
     pub published: bool,
 }
 
@@ -24,7 +25,7 @@ pub(crate) fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
-/// An HTTP response that holds these results.
+/// Builds an HTTP response that holds these results.
 pub(crate) fn response(results: &str) -> String {
     let body = format!(
         "<?xml version=\"1.0\"?>\n<!DOCTYPE cnrp PUBLIC \"-//IETF//DTD CNRP 1.0//EN\">\n\
@@ -37,42 +38,43 @@ pub(crate) fn response(results: &str) -> String {
 }
 
 pub(crate) fn start(entries: Vec<Entry>, style: Style) -> Double {
-    Double::start(Protocol::Cnrp, move |peer| {
+    Double::start(Protocol::Cnrp, move |conn| {
         loop {
-            assert_eq!(peer.line()?, "POST / HTTP/1.1");
-            let head: Vec<String> = std::iter::from_fn(|| peer.line().ok())
+            assert_eq!(conn.line()?, "POST / HTTP/1.1");
+            let head: Vec<String> = std::iter::from_fn(|| conn.line().ok())
                 .take_while(|line| !line.is_empty())
                 .collect();
             let header = |name: &str| head.iter().find_map(|line| line.strip_prefix(name)).unwrap();
             let mut body = vec![0; header("Content-Length: ").parse().unwrap()];
-            peer.reader.read_exact(&mut body)?;
+            conn.reader.read_exact(&mut body)?;
             if style.published && header("Content-Type: ") != "application/cnrp+xml" {
-                return peer.send("HTTP/1.0 415 Unsupported Media Type\r\n\r\n");
+                return conn.send("HTTP/1.0 415 Unsupported Media Type\r\n\r\n");
             }
             let body = String::from_utf8(body).unwrap();
-            keep_document(&body);
+            save_document(&body);
             let document = roxmltree::Document::parse(&body).unwrap();
             match document.descendants().find(|node| node.has_tag_name("query")) {
                 Some(query) => {
-                    peer.answer(&body, response(&resolve(&entries, style, query)).as_bytes())?
+                    conn.answer(&body, response(&resolve(&entries, style, query)).as_bytes())?
                 }
-                None => peer.send(response(&service(style)))?,
+                None => conn.send(response(&service(style)))?,
             }
         }
     })
 }
 
+/// Builds the service's description of itself.
 fn service(style: Style) -> String {
-    let each = |write: &dyn Fn(&str) -> String| PROPERTIES.map(write).concat();
+    let for_all_properties = |write: &dyn Fn(&str) -> String| PROPERTIES.map(write).concat();
     let schemas = format!(
         "<propertyschema>{}</propertyschema>\
          <queryschema><propertyreference idref=\"department\" required=\"{}\"/></queryschema>\
          <resourcedescriptorschema>{}</resourcedescriptorschema>",
-        each(&|p| format!(
-            "<propertydeclaration id=\"{p}\"><propertyname>x-{p}</propertyname></propertydeclaration>"
+        for_all_properties(&|name| format!(
+            "<propertydeclaration id=\"{name}\"><propertyname>x-{name}</propertyname></propertydeclaration>"
         )),
         if style.needs_department { "yes" } else { "no" },
-        each(&|p| format!("<propertyreference ref=\"{p}\"/>")),
+        for_all_properties(&|name| format!("<propertyreference ref=\"{name}\"/>")),
     );
     format!(
         "<service><serviceuri>urn:example:alumni</serviceuri>{}</service>",
@@ -80,26 +82,28 @@ fn service(style: Style) -> String {
     )
 }
 
+/// Runs a query and returns the content of its `<results>` element.
 fn resolve(entries: &[Entry], style: Style, query: roxmltree::Node<'_, '_>) -> String {
-    let (mut found, mut statuses): (Vec<&Entry>, _) = (entries.iter().collect(), String::new());
+    let mut found: Vec<&Entry> = entries.iter().collect();
+    let mut statuses = String::new();
     for part in query.children().filter(roxmltree::Node::is_element) {
         let text = part.text().unwrap_or("").trim();
         // §4.2.1.1: repeats of a property are alternatives, and `*` is any value.
-        let repeats = query
-            .children()
-            .filter(|own| own.is_element() && own.attribute("name") == part.attribute("name"));
-        let like = |entry: &Entry, field: &str| {
-            repeats.clone().map(|own| own.text().unwrap_or("").trim()).any(|text| {
-                let literal: Vec<Piece> = text.chars().map(Piece::Char).collect();
+        let repeats = query.children().filter(|sibling| {
+            sibling.is_element() && sibling.attribute("name") == part.attribute("name")
+        });
+        let field_matches = |entry: &Entry, field: &str| {
+            repeats.clone().map(|sibling| sibling.text().unwrap_or("").trim()).any(|text| {
+                let literal: Vec<Token> = text.chars().map(Token::Char).collect();
                 (text == "*" && field != "name")
                     || entry.get(field).is_some_and(|value| Case::Unicode.by_words(&literal, value))
             })
         };
         match (part.tag_name().name(), part.attribute("name")) {
             ("id", _) => found.retain(|entry| entry["alias"] == text),
-            ("commonname", _) => found.retain(|entry| like(entry, "name")),
+            ("commonname", _) => found.retain(|entry| field_matches(entry, "name")),
             (_, Some("x-department")) if !style.minimal => {
-                found.retain(|entry| like(entry, "department"))
+                found.retain(|entry| field_matches(entry, "department"))
             }
             _ => statuses += "<status code=\"3.1.1\">A property was ignored</status>",
         }
@@ -107,15 +111,15 @@ fn resolve(entries: &[Entry], style: Style, query: roxmltree::Node<'_, '_>) -> S
     if found.is_empty() {
         return "<status code=\"2.1.0\"/>".into();
     }
-    // Its idea of relevance: the latest first.
+    // The service ranks the last entry as the most relevant.
     let mut results =
         String::from("<service id=\"i0\"><serviceuri>urn:example:alumni</serviceuri></service>");
     for entry in found.iter().rev() {
         results += "<resource>";
         for (element, field) in [("commonname", "name"), ("id", "alias"), ("resourceuri", "www")] {
-            results.extend(
-                entry.get(field).map(|value| format!("<{element}>{}</{element}>", escape(value))),
-            );
+            if let Some(value) = entry.get(field) {
+                write!(results, "<{element}>{}</{element}>", escape(value)).unwrap();
+            }
         }
         for (name, value) in PROPERTIES.iter().filter_map(|name| Some((name, entry.get(*name)?))) {
             let prefix = if *name == "title" { "" } else { "x-" };

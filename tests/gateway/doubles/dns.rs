@@ -4,24 +4,34 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+const TYPE_A: u8 = 1;
+const TYPE_AAAA: u8 = 28;
+const TYPE_SRV: u8 = 33;
+const NOERROR: u8 = 0;
+const SERVFAIL: u8 = 2;
+const NXDOMAIN: u8 = 3;
+
+/// The content of one DNS record.
 #[derive(Clone)]
-pub(crate) enum Data {
+pub(crate) enum RecordData {
+    /// An A or AAAA record.
     Address(IpAddr),
-    /// Priority, weight, port and target.
+    /// An SRV record, with its priority, weight, port and target.
     Service(u16, u16, u16, &'static str),
-    /// SERVFAIL to a question for IPv4 addresses.
+    /// Makes the server answer SERVFAIL to a query for IPv4 addresses.
     Failure,
 }
 
-/// `None` makes the server silent.
-type Zone = Option<Vec<(&'static str, Data)>>;
+/// The records that the server has, each with its name. `None` makes the server silent.
+type Zone = Option<Vec<(&'static str, RecordData)>>;
 
-pub(crate) struct NameServer {
+/// A name server on a loopback port, which stops soon after it is dropped.
+pub(crate) struct DnsServer {
     pub address: SocketAddr,
     zone: Arc<Mutex<Zone>>,
 }
 
-impl NameServer {
+impl DnsServer {
     pub(crate) fn start(zone: Zone) -> Self {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
@@ -45,11 +55,13 @@ impl NameServer {
         *self.zone.lock().unwrap() = zone;
     }
 
-    pub(crate) fn settings(&self) -> String {
+    /// Returns the `[dns]` table that makes a gateway use this server.
+    pub(crate) fn dns_config(&self) -> String {
         format!("[dns]\nservers = [\"{}\"]\ntimeout = \"300ms\"\n", self.address)
     }
 }
 
+/// Encodes a domain name as length-prefixed labels.
 fn encode(name: &str) -> Vec<u8> {
     name.split_terminator('.')
         .flat_map(|label| [&[label.len() as u8], label.as_bytes()].concat())
@@ -57,18 +69,18 @@ fn encode(name: &str) -> Vec<u8> {
         .collect()
 }
 
-fn reply(query: &[u8], records: &[(&str, Data)]) -> Vec<u8> {
+fn reply(query: &[u8], records: &[(&str, RecordData)]) -> Vec<u8> {
     let name_end = 13 + query[12..].iter().position(|byte| *byte == 0).unwrap();
     let named: Vec<_> = records
         .iter()
         .filter(|(name, _)| encode(name).eq_ignore_ascii_case(&query[12..name_end]))
         .collect();
     let typed = named.iter().map(|(_, data)| match data {
-        Data::Address(IpAddr::V4(ip)) => (1, ip.octets().to_vec()),
-        Data::Address(IpAddr::V6(ip)) => (28, ip.octets().to_vec()),
-        Data::Failure => (0, Vec::new()),
-        Data::Service(priority, weight, port, target) => (
-            33,
+        RecordData::Address(IpAddr::V4(ip)) => (TYPE_A, ip.octets().to_vec()),
+        RecordData::Address(IpAddr::V6(ip)) => (TYPE_AAAA, ip.octets().to_vec()),
+        RecordData::Failure => (0, Vec::new()),
+        RecordData::Service(priority, weight, port, target) => (
+            TYPE_SRV,
             [priority, weight, port]
                 .iter()
                 .flat_map(|n| n.to_be_bytes())
@@ -76,11 +88,17 @@ fn reply(query: &[u8], records: &[(&str, Data)]) -> Vec<u8> {
                 .collect(),
         ),
     });
-    let answers: Vec<(u8, Vec<u8>)> =
-        typed.filter(|(kind, _)| *kind == query[name_end + 1]).collect();
+    let query_type = query[name_end + 1];
+    let answers: Vec<(u8, Vec<u8>)> = typed.filter(|(kind, _)| *kind == query_type).collect();
     let fails =
-        query[name_end + 1] == 1 && named.iter().any(|(_, data)| matches!(data, Data::Failure));
-    let code = if named.is_empty() { 3 } else { 2 * u8::from(fails) };
+        query_type == TYPE_A && named.iter().any(|(_, data)| matches!(data, RecordData::Failure));
+    let code = if named.is_empty() {
+        NXDOMAIN
+    } else if fails {
+        SERVFAIL
+    } else {
+        NOERROR
+    };
     let mut reply =
         vec![query[0], query[1], 0x85, 0x80 | code, 0, 1, 0, answers.len() as u8, 0, 0, 0, 0];
     reply.extend(&query[12..name_end + 4]);

@@ -1,4 +1,5 @@
-//! Servers as strict as the real ones, which can be told to misbehave.
+//! Test doubles: servers that are as strict as the real ones, and can be told to misbehave. They
+//! are written from the specifications and share no code with the product.
 
 pub(crate) mod cnrp;
 pub(crate) mod dns;
@@ -18,29 +19,31 @@ use crate::support::{Entry, Protocol};
 
 /// What a double does with each search. Other commands are always answered.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) enum Mood {
+pub(crate) enum Behavior {
     #[default]
     Normal,
-    /// Holds the reply until the mood changes.
+    /// Holds the reply back until the behavior changes.
     Hang,
-    /// Sends the reply up to the last place that has this text, and closes.
+    /// Sends the reply up to the last occurrence of this text, and closes.
     CutAt(&'static str),
     /// As `CutAt`, but goes silent instead of closing.
     StallAt(&'static str),
     /// Sends these bytes instead.
-    Say(String),
+    Reply(String),
 }
 
+/// What a double shares with the threads that serve its connections.
 #[derive(Default)]
 struct State {
-    mood: Mutex<Mood>,
-    mood_changed: Condvar,
+    behavior: Mutex<Behavior>,
+    behavior_changed: Condvar,
     searches: Mutex<Vec<String>>,
     connections: Mutex<Vec<TcpStream>>,
     accepted: AtomicUsize,
     stopped: AtomicBool,
 }
 
+/// A server on a loopback port, with a thread for each connection. It stops when dropped.
 pub(crate) struct Double {
     pub address: SocketAddr,
     protocol: Protocol,
@@ -48,13 +51,13 @@ pub(crate) struct Double {
 }
 
 /// The server's end of one connection.
-pub(crate) struct Peer {
+pub(crate) struct ServerConn {
     pub reader: BufReader<TcpStream>,
     state: Arc<State>,
 }
 
-impl Peer {
-    /// The next line, read as Latin-1.
+impl ServerConn {
+    /// Reads the next line as Latin-1, without its line ending.
     pub(crate) fn line(&mut self) -> io::Result<String> {
         let mut bytes = Vec::new();
         if self.reader.read_until(b'\n', &mut bytes)? == 0 {
@@ -72,19 +75,23 @@ impl Peer {
         self.reader.get_mut().write_all(reply.as_ref())
     }
 
-    /// Notes a search, and sends its reply as the mood allows.
+    /// Records a search, and sends its reply according to the current [`Behavior`].
     pub(crate) fn answer(&mut self, search: &str, reply: &[u8]) -> io::Result<()> {
         self.state.searches.lock().unwrap().push(search.to_owned());
-        let mood = self.state.mood.lock().unwrap();
-        let mood =
-            self.state.mood_changed.wait_while(mood, |mood| *mood == Mood::Hang).unwrap().clone();
-        match mood {
-            Mood::Normal | Mood::Hang => self.send(reply),
-            Mood::Say(text) => self.send(text),
-            Mood::CutAt(text) | Mood::StallAt(text) => {
-                let at = reply.windows(text.len()).rposition(|window| window == text.as_bytes());
-                self.send(&reply[..at.unwrap_or(0)])?;
-                while matches!(mood, Mood::StallAt(_)) && self.line().is_ok() {}
+        let behavior = self.state.behavior.lock().unwrap();
+        let behavior = self
+            .state
+            .behavior_changed
+            .wait_while(behavior, |behavior| *behavior == Behavior::Hang)
+            .unwrap()
+            .clone();
+        match behavior {
+            Behavior::Normal | Behavior::Hang => self.send(reply),
+            Behavior::Reply(text) => self.send(text),
+            Behavior::CutAt(text) | Behavior::StallAt(text) => {
+                let cut = reply.windows(text.len()).rposition(|window| window == text.as_bytes());
+                self.send(&reply[..cut.unwrap_or(0)])?;
+                while matches!(behavior, Behavior::StallAt(_)) && self.line().is_ok() {}
                 Err(io::ErrorKind::ConnectionAborted.into())
             }
         }
@@ -96,7 +103,7 @@ pub(crate) fn latin1(text: &str) -> Vec<u8> {
 }
 
 impl Double {
-    /// The usual double for a protocol.
+    /// Starts the default double for a protocol.
     pub(crate) fn of(protocol: Protocol, entries: Vec<Entry>) -> Self {
         match protocol {
             Protocol::Snqp => snqp::start(entries, snqp::Style::Whole),
@@ -105,14 +112,16 @@ impl Double {
         }
     }
 
+    /// Starts a double that runs `serve` on each connection.
     pub(crate) fn start(
         protocol: Protocol,
-        serve: impl Fn(&mut Peer) -> io::Result<()> + Send + Sync + 'static,
+        serve: impl Fn(&mut ServerConn) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let double =
             Self { address: listener.local_addr().unwrap(), protocol, state: Arc::default() };
-        let (state, serve) = (Arc::clone(&double.state), Arc::new(serve));
+        let state = Arc::clone(&double.state);
+        let serve = Arc::new(serve);
         std::thread::spawn(move || {
             for stream in listener.incoming().map_while(Result::ok) {
                 if state.stopped.load(Ordering::SeqCst) {
@@ -121,55 +130,57 @@ impl Double {
                 stream.set_nodelay(true).unwrap();
                 state.accepted.fetch_add(1, Ordering::SeqCst);
                 state.connections.lock().unwrap().push(stream.try_clone().unwrap());
-                let mut peer = Peer { reader: BufReader::new(stream), state: Arc::clone(&state) };
+                let mut conn =
+                    ServerConn { reader: BufReader::new(stream), state: Arc::clone(&state) };
                 let serve = Arc::clone(&serve);
                 std::thread::spawn(move || {
-                    _ = serve(&mut peer);
-                    _ = peer.reader.get_ref().shutdown(Shutdown::Both);
+                    _ = serve(&mut conn);
+                    _ = conn.reader.get_ref().shutdown(Shutdown::Both);
                 });
             }
         });
         double
     }
 
-    /// The settings of an upstream that is this double.
+    /// Returns the configuration for using this double as an upstream.
     pub(crate) fn upstream(&self) -> String {
         format!("protocol = \"{}\"\nservers = [\"{}\"]\n", self.protocol, self.address)
     }
 
+    /// Returns the URL by which faults name this double.
     pub(crate) fn location(&self) -> String {
         format!("{}://{}", self.protocol, self.address)
     }
 
-    pub(crate) fn set(&self, mood: Mood) {
-        *self.state.mood.lock().unwrap() = mood;
-        self.state.mood_changed.notify_all();
+    pub(crate) fn set(&self, behavior: Behavior) {
+        *self.state.behavior.lock().unwrap() = behavior;
+        self.state.behavior_changed.notify_all();
     }
 
+    /// Returns the searches received so far.
     pub(crate) fn searches(&self) -> Vec<String> {
         self.state.searches.lock().unwrap().clone()
     }
 
+    /// Returns the number of connections accepted so far.
     pub(crate) fn accepted(&self) -> usize {
         self.state.accepted.load(Ordering::SeqCst)
     }
 
     pub(crate) fn close_connections(&self) {
-        self.state
-            .connections
-            .lock()
-            .unwrap()
-            .drain(..)
-            .for_each(|stream| _ = stream.shutdown(Shutdown::Both));
+        for stream in self.state.connections.lock().unwrap().drain(..) {
+            _ = stream.shutdown(Shutdown::Both);
+        }
     }
 }
 
 impl Drop for Double {
     fn drop(&mut self) {
         self.state.stopped.store(true, Ordering::SeqCst);
+        // This wakes the accept loop, so that it sees the flag.
         _ = TcpStream::connect(self.address);
         self.close_connections();
-        self.set(Mood::Normal);
+        self.set(Behavior::Normal);
     }
 }
 

@@ -3,15 +3,17 @@
 use std::fmt::Write;
 
 use super::{Double, latin1};
-use crate::support::glob::{Case, starred};
+use crate::support::glob::{Case, star_pattern};
 use crate::support::{Entry, Protocol};
 
 const ATTRIBUTES: [&str; 7] = ["Alias", "Name", "Email", "Department", "Title", "Notes", "Www"];
 
+/// How the server compares values, and how it answers the `compare` command.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Style {
+    /// The server compares whole values, and has no CCSO comparison.
     Whole,
-    /// Only CCSO comparisons; `compare` takes no argument.
+    /// The server has only CCSO comparisons, and `compare` takes no argument.
     Words,
     /// As `Whole`, and wildcards are rejected.
     NoWildcards,
@@ -20,10 +22,11 @@ pub(crate) enum Style {
 }
 
 pub(crate) fn start(entries: Vec<Entry>, style: Style) -> Double {
-    Double::start(Protocol::Snqp, move |peer| {
-        peer.send("220-Welcome\r\n220 labs.example.edu Minimal Query Service ready\r\n")?;
+    Double::start(Protocol::Snqp, move |conn| {
+        conn.send("220-Welcome\r\n220 labs.example.edu Minimal Query Service ready\r\n")?;
         loop {
-            let reply = match (peer.line()?.to_lowercase().as_str(), style) {
+            let command = conn.line()?.to_lowercase();
+            let reply = match (command.as_str(), style) {
                 ("help", _) => {
                     "210-The following commands are available:\r\n210 query, quit\r\n".to_owned()
                 }
@@ -33,7 +36,7 @@ pub(crate) fn start(entries: Vec<Entry>, style: Style) -> Double {
                      212 Current through 01-Jan-2026 10:00 EST\r\n",
                     ATTRIBUTES.join("\r\n212-")
                 ),
-                (other, Style::Vague) if other.starts_with("compare") => {
+                (_, Style::Vague) if command.starts_with("compare") => {
                     "213 Performing exact comparisons\r\n".into()
                 }
                 ("compare", Style::Words) => "213 Performing ccso equality comparisons\r\n".into(),
@@ -44,37 +47,41 @@ pub(crate) fn start(entries: Vec<Entry>, style: Style) -> Double {
                     "213 Performing default comparisons\r\n".into()
                 }
                 ("compare ccso", _) => "555 Unknown comparison type\r\n".into(),
-                (other, _) if other.starts_with("attributes") => "553 Unknown relation\r\n".into(),
-                (other, _) if other.starts_with("query ") => {
-                    "556 T-bounds not supported\r\n".into()
-                }
+                _ if command.starts_with("attributes") => "553 Unknown relation\r\n".into(),
+                _ if command.starts_with("query ") => "556 T-bounds not supported\r\n".into(),
                 ("query", _) => {
-                    peer.send("350 Send the query text, end with .\r\n")?;
+                    conn.send("350 Send the query text, end with .\r\n")?;
                     let lines =
-                        std::iter::from_fn(|| peer.line().ok()).take_while(|line| line != ".");
+                        std::iter::from_fn(|| conn.line().ok()).take_while(|line| line != ".");
                     let sql = lines.collect::<Vec<_>>().join(" ");
                     let reply = select(&entries, style, &sql)
                         .unwrap_or_else(|error| format!("{error}\r\n"));
-                    peer.answer(&sql, &latin1(&(reply + "250 All queries processed\r\n")))?;
+                    conn.answer(&sql, &latin1(&(reply + "250 All queries processed\r\n")))?;
                     continue;
                 }
                 _ => "501 Unknown command\r\n".into(),
             };
-            peer.send(reply)?;
+            conn.send(reply)?;
         }
     })
 }
 
+/// Runs a query, which must be a conjunction of equalities. An error is the reply line to send.
 fn select(entries: &[Entry], style: Style, sql: &str) -> Result<String, &'static str> {
     let syntax = "700 syntax error";
-    let mut rest =
-        sql.strip_prefix("select * from People").filter(|_| sql.is_ascii()).ok_or(syntax)?;
+    if !sql.is_ascii() {
+        return Err(syntax);
+    }
+    let mut rest = sql.strip_prefix("select * from People").ok_or(syntax)?;
     let mut equalities = Vec::new();
     while rest != ";" {
-        let joint = if equalities.is_empty() { " where " } else { " and " };
-        let (attribute, text) =
-            rest.strip_prefix(joint).and_then(|r| r.split_once(" = \"")).ok_or(syntax)?;
-        let (mut chars, mut value) = (text.chars(), String::new());
+        let conjunction = if equalities.is_empty() { " where " } else { " and " };
+        let (attribute, text) = rest
+            .strip_prefix(conjunction)
+            .and_then(|clause| clause.split_once(" = \""))
+            .ok_or(syntax)?;
+        let mut chars = text.chars();
+        let mut value = String::new();
         loop {
             match chars.next().ok_or(syntax)? {
                 '"' => break,
@@ -91,13 +98,13 @@ fn select(entries: &[Entry], style: Style, sql: &str) -> Result<String, &'static
         {
             return Err("750 Unknown attribute, or a wildcard");
         }
-        equalities.push((attribute.to_lowercase(), starred(&value)));
+        equalities.push((attribute.to_lowercase(), star_pattern(&value)));
         rest = chars.as_str();
     }
     let compare = if style == Style::Words { Case::by_words } else { Case::whole };
     let found = entries.iter().filter(|entry| {
         equalities.iter().all(|(name, value)| {
-            entry.get(name).is_some_and(|own| compare(Case::Ascii, value, own))
+            entry.get(name).is_some_and(|stored| compare(Case::Ascii, value, stored))
         })
     });
     let mut tuples = String::new();

@@ -6,10 +6,12 @@ use crate::support::{Entry, Protocol};
 
 const FIELDS: [&str; 6] = ["name", "email", "department", "title", "notes", "www"];
 
+/// Returns whether the entry matches one search term. Panics if a special character is not escaped.
 fn matches(entry: &Entry, term: &str, has_substrings: bool) -> bool {
     let (term, method) = term.rsplit_once(";search=").unwrap_or((term, "exact"));
     let (field, escaped) = term.split_once('=').unwrap();
-    let (mut text, mut chars) = (String::new(), escaped.chars());
+    let mut text = String::new();
+    let mut chars = escaped.chars();
     while let Some(c) = chars.next() {
         assert!(!" =,:;*.()[]^$!?".contains(c), "{c} is not escaped in {term}");
         text.push(if c == '\\' { chars.next().unwrap() } else { c }.to_ascii_lowercase());
@@ -26,6 +28,7 @@ fn matches(entry: &Entry, term: &str, has_substrings: bool) -> bool {
     })
 }
 
+/// Formats an entry in the FULL format, with lines folded at 20 characters.
 fn record(entry: &Entry) -> String {
     let lines = FIELDS
         .iter()
@@ -42,31 +45,43 @@ fn record(entry: &Entry) -> String {
     format!(
         "# FULL PEOPLE OLD1 {}\r\n{}# END\r\n",
         entry["alias"],
-        lines.flat_map(|own| own.split('\n').map(wrap).collect::<Vec<_>>()).collect::<String>()
+        lines.flat_map(|field| field.split('\n').map(wrap).collect::<Vec<_>>()).collect::<String>()
     )
 }
 
 pub(crate) fn start(entries: Vec<Entry>, has_substrings: bool) -> Double {
-    Double::start(Protocol::Snqp, move |peer| {
-        peer.send("% 220-Welcome to\r\n% 220 an old server\r\n")?;
-        let line = peer.line()?;
-        let enclosed = |body: String| {
+    Double::start(Protocol::Snqp, move |conn| {
+        conn.send("% 220-Welcome to\r\n% 220 an old server\r\n")?;
+        let line = conn.line()?;
+        let success_reply = |body: String| {
             latin1(&format!(
                 "% 200 Command okay\r\n\r\n{body}% 226 Transaction complete\r\n% 203 Bye\r\n"
             ))
         };
         match line.as_str() {
-            "version" => peer.send(enclosed("# FULL VERSION OLD1\r\n Version: 1.0\r\n# END\r\n".into())),
-            "show People" => peer.send(enclosed(format!("# FULL PEOPLE OLD1\r\n{}# END\r\n", FIELDS.map(|own| format!("  {own}:\r\n")).concat()))),
-            "constraints" => peer.send(enclosed(format!("# FULL CONSTRAINT OLD1\r\n Constraint: search\r\n Range: exact,lstring{}\r\n# END\r\n", if has_substrings { ",substring" } else { "" }))),
+            "version" => {
+                conn.send(success_reply("# FULL VERSION OLD1\r\n Version: 1.0\r\n# END\r\n".into()))
+            }
+            "show People" => {
+                let fields = FIELDS.map(|field| format!("  {field}:\r\n")).concat();
+                conn.send(success_reply(format!("# FULL PEOPLE OLD1\r\n{fields}# END\r\n")))
+            }
+            "constraints" => {
+                let substring = if has_substrings { ",substring" } else { "" };
+                let constraint =
+                    format!(" Constraint: search\r\n Range: exact,lstring{substring}\r\n");
+                conn.send(success_reply(format!("# FULL CONSTRAINT OLD1\r\n{constraint}# END\r\n")))
+            }
             _ if line.starts_with("# POLL") => {
-                while peer.line()? != "# END" {}
-                peer.answer(&line, b"% 500 Syntax error\r\n")
+                while conn.line()? != "# END" {}
+                conn.answer(&line, b"% 500 Syntax error\r\n")
             }
             _ => {
                 let terms = line.strip_suffix(":format=full").unwrap();
-                let found = entries.iter().filter(|entry| terms.split(" and ").all(|term| matches(entry, term, has_substrings)));
-                peer.answer(&line, &enclosed(found.map(record).collect()))
+                let found = entries.iter().filter(|entry| {
+                    terms.split(" and ").all(|term| matches(entry, term, has_substrings))
+                });
+                conn.answer(&line, &success_reply(found.map(record).collect()))
             }
         }
     })

@@ -1,10 +1,10 @@
 //! Every answer equals a plain scan of the data, or carries a fault and holds nothing wrong.
 
 pub(crate) mod data;
-mod question;
+mod query;
 
 use fastrand::Rng;
-use question::Question;
+use query::RandomQuery;
 
 use crate::cip::pruning::centroid_of;
 use crate::cip::{WHOIS, WHOIS_LISTENER, whois_upstream};
@@ -12,13 +12,14 @@ use crate::doubles::{Double, cnrp, qi, snqp, whois};
 use crate::support::smqp::{EMBEDDED, SMQP_LISTENER, broker, route};
 use crate::support::{Entry, Folder, Gateway, LISTENERS, Protocol, client, wait_until};
 
-const QUESTIONS: usize = 250;
+const QUERY_COUNT: usize = 250;
 
-/// `NOMENGATE_SEED` tries other data and questions.
+/// Returns the random number generator. Set `NOMENGATE_SEED` to try other data and queries.
 pub(crate) fn seeded() -> Rng {
     Rng::with_seed(std::env::var("NOMENGATE_SEED").map_or(2259, |seed| seed.parse().unwrap()))
 }
 
+/// Starts a gateway with every kind of listener in front of one upstream.
 fn gateway(upstream: &str, entries: &[Entry]) -> Gateway {
     let routed = Gateway::routed(&[("only", &format!("{upstream}\n{}", data::mapping(upstream)))]);
     let folder = Folder::new().with("people.json", serde_json::to_string(entries).unwrap());
@@ -33,24 +34,25 @@ fn gateway(upstream: &str, entries: &[Entry]) -> Gateway {
     ))
 }
 
-/// `least_answered` is the percentage of questions that must get a complete answer with records,
-/// so that the test cannot pass by faults or by empty answers alone.
-pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answered: usize) {
+/// Sends random queries through each listener to the upstream, and compares the answers with a scan
+/// of `entries`. At least `min_answered_percent` of the queries must get a complete answer with
+/// records, so that the test cannot pass on faults or empty answers alone.
+pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, min_answered_percent: usize) {
     let gateway = gateway(upstream, entries);
     let mut subscriber = gateway.log_in("ann");
     subscriber.play("SUB MESSAGE /accounts/ann => 200…");
     // An SMQP client publishes SQL, and gets the answer as SNQP would give it.
     for (listener, by_smqp) in
-        Protocol::ALL.map(|own| (own, false)).into_iter().chain([(Protocol::Snqp, true)])
+        Protocol::ALL.map(|protocol| (protocol, false)).into_iter().chain([(Protocol::Snqp, true)])
     {
         let by_nickname = listener == Protocol::Ccso && upstream.contains("\"ccso\"");
         let mut answered = 0;
-        for _ in 0..QUESTIONS {
-            let question = std::iter::repeat_with(|| Question::random(rng, listener, entries))
-                .find(|own| !(by_smqp && own.compare_ccso))
+        for _ in 0..QUERY_COUNT {
+            let query = std::iter::repeat_with(|| RandomQuery::random(rng, listener, entries))
+                .find(|query| !(by_smqp && query.compare_ccso))
                 .unwrap();
-            let text = question.text(listener);
-            let mut expected = question.scan(entries, by_nickname);
+            let text = query.text(listener);
+            let mut expected = query.scan(entries, by_nickname);
             let answer = if by_smqp {
                 subscriber.publish("/directory", "", &text);
                 client::read_answer(listener, &subscriber.receive().text())
@@ -59,12 +61,14 @@ pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answ
             };
             for mut record in answer.records.clone() {
                 record.retain(|name, value| name != "source" && !value.is_empty());
-                let at = expected.iter().position(|own| *own == record);
+                let position = expected.iter().position(|candidate| *candidate == record);
                 expected.swap_remove(
-                    at.unwrap_or_else(|| panic!("{text}\nwrong: {record:?}\nin:\n{}", answer.raw)),
+                    position.unwrap_or_else(|| {
+                        panic!("{text}\nwrong: {record:?}\nin:\n{}", answer.raw)
+                    }),
                 );
             }
-            question.check_order(&answer.records, &text);
+            query.check_order(&answer.records, &text);
             let fault_codes = listener.of([["660", "761"], ["502", "515"], ["3.2.0", "3.1.0"]]);
             assert!(
                 answer.faults.iter().all(|(code, _)| fault_codes.contains(&code.as_str())),
@@ -74,16 +78,18 @@ pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answ
             assert_eq!(answer.says_no_match, answer.faults.is_empty() && answer.records.is_empty());
             assert!(
                 expected.is_empty()
-                    || question.is_cut_at(answer.records.len())
+                    || query.is_limited_to(answer.records.len())
                     || !answer.faults.is_empty(),
                 "{text}\nmissing: {expected:?}\nin:\n{}",
                 answer.raw
             );
-            answered += usize::from(answer.faults.is_empty() && !answer.records.is_empty());
+            if answer.faults.is_empty() && !answer.records.is_empty() {
+                answered += 1;
+            }
         }
-        println!("{listener}: {answered} of {QUESTIONS} complete with records");
+        println!("{listener}: {answered} of {QUERY_COUNT} complete with records");
         assert!(
-            answered * 100 >= QUESTIONS * least_answered,
+            answered * 100 >= QUERY_COUNT * min_answered_percent,
             "{listener}: only {answered} answered"
         );
     }
@@ -96,11 +102,11 @@ pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, least_answ
     }
 }
 
-fn check_double(start: impl Fn(Vec<Entry>) -> Double, settings: &str, least_answered: usize) {
+fn check_double(start: impl Fn(Vec<Entry>) -> Double, config: &str, min_answered_percent: usize) {
     let mut rng = seeded();
     let entries = data::entries(&mut rng);
     let double = start(entries.clone());
-    check(&(double.upstream() + settings), &entries, &mut rng, least_answered);
+    check(&(double.upstream() + config), &entries, &mut rng, min_answered_percent);
 }
 
 #[test]
@@ -152,7 +158,9 @@ fn over_a_file() {
 fn over_another_gateway() {
     let mut rng = seeded();
     let mut entries = data::entries(&mut rng);
-    entries.iter_mut().for_each(|entry| _ = entry.remove("nickname"));
+    for entry in &mut entries {
+        entry.remove("nickname");
+    }
     let origin = gateway(Gateway::FILE.1, &entries);
     for protocol in Protocol::ALL {
         check(&origin.upstream(protocol), &entries, &mut rng, 50);
@@ -179,8 +187,11 @@ fn pruning_changes_no_answer() {
     for first in entries.iter_mut().step_by(4) {
         first.entry("email".to_owned()).or_insert_with(|| "moss".to_owned());
     }
-    let (mut folders, mut tables) = ([Folder::new(), Folder::new()], [Vec::new(), Vec::new()]);
-    let (mut doubles, mut gateways) = (Vec::new(), Vec::new());
+    // In each pair, the first is for the gateway without pruning and the second for the one with it.
+    let mut folders = [Folder::new(), Folder::new()];
+    let mut tables = [Vec::new(), Vec::new()];
+    let mut doubles = Vec::new();
+    let mut gateways = Vec::new();
     for (number, share) in entries.chunks(4).enumerate() {
         let present = |field: &&str| share.iter().any(|entry| entry.contains_key(*field));
         let fields: Vec<&str> =
@@ -209,49 +220,53 @@ fn pruning_changes_no_answer() {
             ),
         };
         let centroid = centroid_of(share, &["--complete", "--fields", &fields.join(",")]);
-        folders = folders.map(|own| {
-            own.with(&format!("{number}.centroid"), &centroid)
+        folders = folders.map(|folder| {
+            folder
+                .with(&format!("{number}.centroid"), &centroid)
                 .with(&format!("{number}.json"), serde_json::to_string(share).unwrap())
         });
-        tables.iter_mut().zip(centroids).for_each(|(all, own)| {
-            all.push((
-                format!("u{number}"),
-                format!("{upstream}{own}\n{}", data::mapping(&upstream)),
-            ))
-        });
+        for (upstreams, centroid_config) in tables.iter_mut().zip(centroids) {
+            let config = format!("{upstream}{centroid_config}\n{}", data::mapping(&upstream));
+            upstreams.push((format!("u{number}"), config));
+        }
     }
-    let mut tables = tables.iter().map(|all| {
+    let mut tables = tables.iter().map(|upstreams| {
         Gateway::routed(
-            &all.iter().map(|(name, rest)| (name.as_str(), rest.as_str())).collect::<Vec<_>>(),
+            &upstreams
+                .iter()
+                .map(|(name, rest)| (name.as_str(), rest.as_str()))
+                .collect::<Vec<_>>(),
         )
     });
-    let [off, on] = folders.map(|own| {
-        Gateway::run(own.with(
-            "gateway.toml",
-            format!("{LISTENERS}{}{}", data::RELATION, tables.next().unwrap()),
-        ))
+    let [without_pruning, with_pruning] = folders.map(|folder| {
+        let config = format!("{LISTENERS}{}{}", data::RELATION, tables.next().unwrap());
+        Gateway::run(folder.with("gateway.toml", config))
     });
-    wait_until("all are known", || on.metric("centroids", &[]) == 12.0);
+    wait_until("all are known", || with_pruning.metric("centroids", &[]) == 12.0);
     for listener in Protocol::ALL {
-        for question in std::iter::repeat_with(|| Question::random(&mut rng, listener, entries))
-            .filter(|own| !own.has_limit())
-            .take(QUESTIONS)
+        for query in std::iter::repeat_with(|| RandomQuery::random(&mut rng, listener, entries))
+            .filter(|query| !query.has_limit())
+            .take(QUERY_COUNT)
         {
-            let text = question.text(listener);
-            let [mut all, mut pruned] = [&off, &on].map(|own| own.ask(listener, &text));
-            [&mut all, &mut pruned].into_iter().for_each(|own| own.records.sort());
+            let text = query.text(listener);
+            let [mut all, mut pruned] =
+                [&without_pruning, &with_pruning].map(|gateway| gateway.ask(listener, &text));
+            all.records.sort();
+            pruned.records.sort();
             // A centroid can prove that an upstream which could not be asked has no match.
             assert!(
                 all.records == pruned.records
-                    && pruned.faults.iter().all(|own| all.faults.contains(own)),
+                    && pruned.faults.iter().all(|fault| all.faults.contains(fault)),
                 "{text}\n{}\n{}",
                 all.raw,
                 pruned.raw
             );
         }
     }
-    let [spared, asked] =
-        ["upstream_pruned_total", "upstream_queries_total"].map(|name| on.metric(name, &[]));
-    println!("{spared} pruned, {asked} asked");
-    assert!(spared > asked / 2.0 && off.metric("upstream_pruned_total", &[]) == 0.0);
+    let [pruned_count, asked] = ["upstream_pruned_total", "upstream_queries_total"]
+        .map(|name| with_pruning.metric(name, &[]));
+    println!("{pruned_count} pruned, {asked} asked");
+    assert!(
+        pruned_count > asked / 2.0 && without_pruning.metric("upstream_pruned_total", &[]) == 0.0
+    );
 }

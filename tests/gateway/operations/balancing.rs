@@ -1,7 +1,7 @@
 //! Which server gets a request, and what happens when it fails there.
 
 use super::{over, replicas, spread};
-use crate::doubles::{ClosedPort, Mood};
+use crate::doubles::{Behavior, ClosedPort};
 use crate::support::Protocol::Ccso;
 use crate::support::load::under_load;
 use crate::support::{Gateway, Protocol, wait_until};
@@ -22,7 +22,7 @@ fn least_requests_passes_over_a_server_that_is_busy() {
     let gateway =
         over(Ccso, &[&doubles[0].address, &doubles[1].address], "timeout = \"1h\"\nhealth = false");
     assert_eq!(spread(&gateway, &doubles, 10), [5, 5]);
-    doubles[1].set(Mood::Hang);
+    doubles[1].set(Behavior::Hang);
     let mut stuck = gateway.connect(Ccso);
     stuck.send("query varga\nquery varga\n");
     wait_until("a search is stuck", || doubles[1].searches().len() == 6);
@@ -37,17 +37,17 @@ fn latency_balancing_avoids_a_server_that_was_slow() {
         &[&doubles[0].address, &doubles[1].address],
         "balance = \"latency\"\ntimeout = \"1h\"",
     );
-    doubles[1].set(Mood::Hang);
+    doubles[1].set(Behavior::Hang);
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            (0..500)
-                .take_while(|_| doubles[1].searches().is_empty())
-                .for_each(|_| _ = gateway.find(Ccso, "x*x"))
+            for _ in (0..500).take_while(|_| doubles[1].searches().is_empty()) {
+                gateway.find(Ccso, "x*x");
+            }
         });
         wait_until("a search is stuck", || !doubles[1].searches().is_empty());
         // The slowness itself, not a wait for something to happen.
         std::thread::sleep(std::time::Duration::from_secs(2));
-        doubles[1].set(Mood::Normal);
+        doubles[1].set(Behavior::Normal);
     });
     assert_eq!(spread(&gateway, &doubles, 20), [20, 0]);
 }
@@ -62,7 +62,9 @@ fn hashing_keeps_a_query_on_one_server_and_moves_only_those_of_a_lost_one() {
     );
     let round = || {
         let before = doubles.each_ref().map(|double| double.searches().len());
-        (0..60).for_each(|n| assert_eq!(gateway.find(Ccso, &format!("name{n}")).complete(), ""));
+        for n in 0..60 {
+            assert_eq!(gateway.find(Ccso, &format!("name{n}")).complete(), "");
+        }
         [0, 1, 2].map(|at| doubles[at].searches().split_off(before[at]))
     };
     let first = round();
@@ -84,28 +86,30 @@ fn a_backup_is_used_only_while_no_other_server_is() {
     let backup = format!("{{ address = \"{}\", backup = true }}", doubles[0].address);
     let gateway = over(Ccso, &[&backup, &doubles[1].address], "");
     assert_eq!(spread(&gateway, &doubles, 10), [0, 10]);
-    doubles[1].set(Mood::CutAt("200:Ok"));
+    doubles[1].set(Behavior::CutAt("200:Ok"));
     assert_eq!(spread(&gateway, &doubles, 10), [10, 3]);
 }
 
 #[test]
 fn a_read_is_retried_on_another_replica_without_duplicates() {
     for protocol in Protocol::ALL {
-        let (doubles, port) = (replicas::<2>(protocol), ClosedPort::new());
+        let doubles = replicas::<2>(protocol);
+        let port = ClosedPort::new();
         let busy = protocol.of([
             "420 Busy\r\n",
             "475:Try later.\n",
             "HTTP/1.1 503 Busy\r\nContent-Length: 0\r\n\r\n",
         ]);
-        for mood in [Mood::CutAt("science"), Mood::Say(busy.into())] {
-            doubles[0].set(mood);
+        for behavior in [Behavior::CutAt("science"), Behavior::Reply(busy.into())] {
+            doubles[0].set(behavior);
             let gateway = over(
                 protocol,
                 &[&port.address, &doubles[0].address, &doubles[1].address],
                 "health = false",
             );
-            (0..6)
-                .for_each(|_| assert_eq!(gateway.find(Ccso, "varga").complete(), "far1 far2 far3"));
+            for _ in 0..6 {
+                assert_eq!(gateway.find(Ccso, "varga").complete(), "far1 far2 far3");
+            }
             assert!(
                 gateway.metric("server_failures_total", &[&doubles[0].address.to_string()]) > 0.0
             );
@@ -117,13 +121,15 @@ fn a_read_is_retried_on_another_replica_without_duplicates() {
 fn a_hedge_answers_for_a_server_that_hangs() {
     for protocol in Protocol::ALL {
         let doubles = replicas::<2>(protocol);
-        doubles[0].set(Mood::StallAt("science"));
+        doubles[0].set(Behavior::StallAt("science"));
         let gateway = over(
             protocol,
             &[&doubles[0].address, &doubles[1].address],
             "hedge = \"20ms\"\ntimeout = \"1h\"",
         );
-        (0..6).for_each(|_| assert_eq!(gateway.find(Ccso, "varga").complete(), "far1 far2 far3"));
+        for _ in 0..6 {
+            assert_eq!(gateway.find(Ccso, "varga").complete(), "far1 far2 far3");
+        }
         assert!(gateway.metric("upstream_retries_total", &["hedge"]) > 0.0);
         assert!(gateway.servers("failures")[0].as_u64() > Some(0));
     }
@@ -132,15 +138,23 @@ fn a_hedge_answers_for_a_server_that_hangs() {
 #[test]
 fn a_thousand_failures_cause_retries_only_within_the_budget() {
     let doubles = replicas::<3>(Ccso);
-    doubles.iter().for_each(|double| double.set(Mood::CutAt("200:Ok")));
+    for double in &doubles {
+        double.set(Behavior::CutAt("200:Ok"));
+    }
     let gateway = over(
         Ccso,
         &[&doubles[0].address, &doubles[1].address, &doubles[2].address],
         "retry_budget = 10",
     );
-    let mut wires: Vec<_> = (0..100).map(|_| gateway.connect(Ccso)).collect();
-    wires.iter_mut().for_each(|wire| _ = wire.send("query thorne\n".repeat(10)));
-    wires.iter_mut().for_each(|wire| (0..10).for_each(|_| _ = wire.answer(Ccso).fault("475")));
+    let mut conns: Vec<_> = (0..100).map(|_| gateway.connect(Ccso)).collect();
+    for conn in &mut conns {
+        conn.send("query thorne\n".repeat(10));
+    }
+    for conn in &mut conns {
+        for _ in 0..10 {
+            conn.answer(Ccso).fault("475");
+        }
+    }
     let sent: usize = doubles.iter().map(|double| double.searches().len()).sum();
     assert!((1100..=1000 + 100 + 100).contains(&sent), "{sent}");
     assert!(gateway.metric("upstream_retries_total", &["denied"]) > 800.0);
@@ -149,7 +163,8 @@ fn a_thousand_failures_cause_retries_only_within_the_budget() {
 #[test]
 fn killing_one_of_two_replicas_under_load_fails_no_query() {
     for protocol in Protocol::ALL {
-        let (mut doomed, other) = (Gateway::origin(), Gateway::origin());
+        let mut doomed = Gateway::origin();
+        let other = Gateway::origin();
         let gateway = over(protocol, &[&doomed.address(protocol), &other.address(protocol)], "");
         let queries = under_load(&gateway.listeners(), "file4", || doomed.process.kill().unwrap());
         println!("{protocol}: {queries} queries, none failed");

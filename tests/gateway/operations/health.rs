@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{over, replicas, spread};
-use crate::doubles::{ClosedPort, Double, Mood, qi};
+use crate::doubles::{Behavior, ClosedPort, Double, qi};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{Protocol, assert_contains, people, wait_until};
 
@@ -13,9 +13,9 @@ const QUICK: &str = "health = { interval = \"50ms\", timeout = \"1s\", fall = 2,
 #[test]
 fn a_server_that_accepts_but_does_not_speak_is_down() {
     for protocol in Protocol::ALL {
-        let mute = Double::start(protocol, |peer| {
+        let mute = Double::start(protocol, |conn| {
             loop {
-                peer.line()?;
+                conn.line()?;
             }
         });
         let [good] = replicas(protocol);
@@ -30,21 +30,22 @@ fn a_server_that_accepts_but_does_not_speak_is_down() {
 #[test]
 fn a_server_falls_and_rises_with_its_checks() {
     let unwell = Arc::new(AtomicBool::new(false));
-    let (flag, qi) = (Arc::clone(&unwell), qi::Qi { fields: qi::fields(), entries: people("far") });
-    let moody = Double::start(Ccso, move |peer| {
+    let flag = Arc::clone(&unwell);
+    let qi = qi::Qi { fields: qi::fields(), entries: people("far") };
+    let flaky = Double::start(Ccso, move |conn| {
         loop {
-            match peer.line()? {
+            match conn.line()? {
                 line if line == "status" && flag.load(Ordering::SeqCst) => {
-                    peer.send("475:Rebuilding.\n")?
+                    conn.send("475:Rebuilding.\n")?
                 }
                 line if line.starts_with("query") => {
-                    peer.answer(&line, qi.reply(&line).as_bytes())?
+                    conn.answer(&line, qi.reply(&line).as_bytes())?
                 }
-                line => peer.send(qi.reply(&line))?,
+                line => conn.send(qi.reply(&line))?,
             }
         }
     });
-    let doubles = [moody, Double::of(Ccso, people("far"))];
+    let doubles = [flaky, Double::of(Ccso, people("far"))];
     let gateway = over(
         Ccso,
         &[&doubles[0].address, &doubles[1].address],
@@ -61,13 +62,13 @@ fn a_server_falls_and_rises_with_its_checks() {
 #[test]
 fn a_server_that_fails_requests_is_ejected_and_later_tried_again() {
     let doubles = replicas::<2>(Ccso);
-    doubles[0].set(Mood::CutAt("200:Ok"));
+    doubles[0].set(Behavior::CutAt("200:Ok"));
     let rules = "health = false\neject = { after = 2, time = \"1500ms\" }";
     let gateway = over(Ccso, &[&doubles[0].address, &doubles[1].address], rules);
     spread(&gateway, &doubles, 6);
     assert_eq!(gateway.servers("state"), ["ejected", "up"]);
     assert_eq!(gateway.servers("failures")[0], 2);
-    doubles[0].set(Mood::Normal);
+    doubles[0].set(Behavior::Normal);
     wait_until("its time is up", || gateway.servers("state")[0] == "up");
     assert_eq!(spread(&gateway, &doubles, 10), [5, 5]);
 }
@@ -94,9 +95,15 @@ fn one_query_can_neither_eject_every_server_nor_show_up_in_the_log() {
         &[&doubles[0].address, &doubles[1].address],
         "when_down = \"fail\"\neject.time = \"1h\"",
     );
-    doubles.iter().for_each(|double| double.set(Mood::Say("400:Cannot run secret\n".into())));
-    (0..6).for_each(|_| _ = gateway.find(Ccso, "secret").fault("475"));
-    doubles.iter().for_each(|double| double.set(Mood::Normal));
+    for double in &doubles {
+        double.set(Behavior::Reply("400:Cannot run secret\n".into()));
+    }
+    for _ in 0..6 {
+        gateway.find(Ccso, "secret").fault("475");
+    }
+    for double in &doubles {
+        double.set(Behavior::Normal);
+    }
     spread(&gateway, &doubles, 2);
     assert!(!(gateway.log() + &gateway.get("/status")).contains("secret"));
 }

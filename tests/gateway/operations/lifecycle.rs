@@ -9,13 +9,13 @@ use command_fds::{CommandFdExt, FdMapping};
 
 use super::{replicas, upstream};
 use crate::commands::shell;
-use crate::doubles::Mood;
+use crate::doubles::Behavior;
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::load::under_load;
 use crate::support::smqp::{EMBEDDED, broker, route};
 use crate::support::{
-    Gateway, LISTENERS, PATIENCE, PEOPLE, Protocol, Wire, assert_contains, binary, client, http,
-    wait_until,
+    Gateway, LISTENERS, PEOPLE, Protocol, RawClient, TEST_TIMEOUT, assert_contains, binary, client,
+    http, wait_until,
 };
 
 fn config(server: &str, upstream: (&str, &str)) -> String {
@@ -40,27 +40,27 @@ fn an_idle_gateway_does_not_wait_out_its_drain_time() {
 fn a_drain_finishes_running_queries_and_its_deadline_ends_the_rest_with_a_goodbye() {
     for (drain, finishes) in [("1h", true), ("300ms", false)] {
         let [double] = replicas(Ccso);
-        double.set(Mood::Hang);
+        double.set(Behavior::Hang);
         let far = upstream(Ccso, &[&double.address], "timeout = \"1h\"");
         let mut gateway =
             Gateway::run(Gateway::folder(&config(&format!("drain = \"{drain}\""), ("far", &far))));
-        let mut wires = Protocol::ALL.map(|protocol| (protocol, gateway.connect(protocol)));
-        wires
-            .iter_mut()
-            .for_each(|(protocol, wire)| _ = wire.send(client::name_request(*protocol, "thorne")));
+        let mut conns = Protocol::ALL.map(|protocol| (protocol, gateway.connect(protocol)));
+        for (protocol, conn) in &mut conns {
+            conn.send(client::name_request(*protocol, "thorne"));
+        }
         wait_until("all are running", || double.searches().len() == 3);
         gateway.signal("TERM");
         if finishes {
             wait_until("it accepts no more", || TcpStream::connect(gateway.address(Ccso)).is_err());
             assert_eq!(http(gateway.address("admin"), "GET /readyz", "").0, 503);
-            double.set(Mood::Normal);
+            double.set(Behavior::Normal);
         }
-        for (protocol, mut wire) in wires {
+        for (protocol, mut conn) in conns {
             if finishes {
-                assert_eq!(wire.answer(protocol).complete(), "far4");
+                assert_eq!(conn.answer(protocol).complete(), "far4");
             }
             assert_contains(
-                &wire.rest_text(),
+                &conn.rest_text(),
                 protocol.of(["499 ", "475:", if finishes { "" } else { "HTTP/1.1 503 " }]),
             );
         }
@@ -79,7 +79,7 @@ fn during_the_drain_delay_it_is_unready_but_still_serves() {
     );
 }
 
-/// Ends the process that the pid file names.
+/// The path of a pid file. Dropping it ends the process that the file names.
 struct Successor(std::path::PathBuf);
 
 impl Drop for Successor {
@@ -94,7 +94,8 @@ impl Drop for Successor {
 fn a_binary_upgrade_under_load_fails_no_query_and_a_broken_binary_changes_nothing() {
     let origin = Gateway::origin();
     let folder = Gateway::folder(&config("pid_file = \"pid\"", ("far", &origin.upstream(Ccso))));
-    let (link, pid_file) = (folder.path("nomengate"), folder.path("pid"));
+    let link = folder.path("nomengate");
+    let pid_file = folder.path("pid");
     let install = |program: &std::ffi::OsStr| {
         _ = std::fs::remove_file(&link);
         symlink(program, &link).unwrap();
@@ -126,12 +127,12 @@ fn a_binary_upgrade_under_load_fails_no_query_and_a_broken_binary_changes_nothin
 fn a_socket_from_the_service_manager_is_used_and_readiness_is_reported() {
     let socket = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = socket.local_addr().unwrap();
-    let mut early = Wire::connect(address);
+    let mut early = RawClient::connect(address);
     let listener = format!("[[listener]]\nprotocol = \"ccso\"\nlisten = \"{address}\"\n");
     let folder =
         Gateway::folder(&format!("{listener}{PEOPLE}{}", Gateway::routed(&[Gateway::FILE])));
     let manager = UnixDatagram::bind(folder.path("notify")).unwrap();
-    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    manager.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     let mut command = binary();
     command
         .args(["run", "--config"])
@@ -160,7 +161,8 @@ fn an_upgrade_hands_over_the_store_of_a_broker() {
         broker("local", "/a", EMBEDDED),
         route("/*", "local")
     ));
-    let (_successor, mut ann) = (Successor(gateway.folder.path("pid")), gateway.log_in("ann"));
+    let _successor = Successor(gateway.folder.path("pid"));
+    let mut ann = gateway.log_in("ann");
     ann.publish("/a", "", "before");
     gateway.signal("USR2");
     assert_eq!(ann.0.rest_text(), "NOTIFY SERVER BYE\r\n\r\n");

@@ -6,28 +6,29 @@ use std::time::Duration;
 
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{
-    Gateway, LISTENERS, PEOPLE, Protocol, Wire, assert_contains, binary, client, wait_until,
+    Gateway, LISTENERS, PEOPLE, Protocol, RawClient, assert_contains, binary, client, wait_until,
 };
 
-fn config(settings: &str) -> String {
-    let listeners = LISTENERS.replace("[[listener]]", &format!("[[listener]]\n{settings}"));
+fn config(extra_config: &str) -> String {
+    let listeners = LISTENERS.replace("[[listener]]", &format!("[[listener]]\n{extra_config}"));
     format!("{listeners}{PEOPLE}{}", Gateway::routed(&[Gateway::FILE]))
 }
 
-fn limited(settings: &str) -> Gateway {
-    Gateway::run(Gateway::folder(&config(settings)))
+fn limited(extra_config: &str) -> Gateway {
+    Gateway::run(Gateway::folder(&config(extra_config)))
 }
 
-fn served(gateway: &Gateway, protocol: Protocol, header: &str) -> Wire {
-    let mut wire = gateway.connect(protocol);
+/// Sends `header` and a search that must succeed, and returns the open connection.
+fn assert_served(gateway: &Gateway, protocol: Protocol, header: &str) -> RawClient {
+    let mut conn = gateway.connect(protocol);
     assert_eq!(
-        wire.send(header)
+        conn.send(header)
             .send(client::name_request(protocol, "thorne"))
             .answer(protocol)
             .complete(),
         "file4"
     );
-    wire
+    conn
 }
 
 #[track_caller]
@@ -38,23 +39,23 @@ fn assert_refused(gateway: &Gateway, protocol: Protocol, header: &str, words: [&
 }
 
 const DENIED: [&str; 3] = ["520 ", "590:", "HTTP/1.1 403 "];
-const CROWDED: [&str; 3] = ["420 ", "475:", "HTTP/1.1 503 "];
+const TOO_MANY_CONNECTIONS: [&str; 3] = ["420 ", "475:", "HTTP/1.1 503 "];
 
 #[test]
 fn allow_and_deny_lists_refuse_in_each_protocol_and_reach_open_connections() {
     let gateway = limited("allow = [\"127.0.0.0/8\"]\ndeny = [\"127.0.0.2\"]");
-    let open = Protocol::ALL.map(|protocol| served(&gateway, protocol, ""));
-    for settings in
+    let open = Protocol::ALL.map(|protocol| assert_served(&gateway, protocol, ""));
+    for extra_config in
         ["allow = [\"192.0.2.0/24\"]", "allow = [\"127.0.0.0/8\"]\ndeny = [\"127.0.0.1\"]"]
     {
-        assert!(gateway.reload(&config(settings)));
-        Protocol::ALL
-            .into_iter()
-            .for_each(|protocol| assert_refused(&gateway, protocol, "", DENIED));
+        assert!(gateway.reload(&config(extra_config)));
+        for protocol in Protocol::ALL {
+            assert_refused(&gateway, protocol, "", DENIED);
+        }
     }
-    for (protocol, wire) in Protocol::ALL.into_iter().zip(open) {
+    for (protocol, conn) in Protocol::ALL.into_iter().zip(open) {
         assert!(
-            wire.finish(client::name_request(protocol, "thorne")).starts_with(protocol.of(DENIED))
+            conn.finish(client::name_request(protocol, "thorne")).starts_with(protocol.of(DENIED))
         );
     }
     assert_eq!(gateway.metric("refusals_total", &["denied"]), 9.0);
@@ -72,15 +73,15 @@ fn connections_are_limited_in_total_and_for_each_address() {
                 gateway.metric("open_connections", &[&protocol.to_string()]) == count
             })
         };
-        let (first, _second) =
-            (served(&gateway, protocol, &from(1)), served(&gateway, protocol, &from(1)));
-        assert_refused(&gateway, protocol, &from(1), CROWDED);
+        let first = assert_served(&gateway, protocol, &from(1));
+        let _second = assert_served(&gateway, protocol, &from(1));
+        assert_refused(&gateway, protocol, &from(1), TOO_MANY_CONNECTIONS);
         open_are(2.0);
-        let _third = served(&gateway, protocol, &from(2));
-        assert_refused(&gateway, protocol, &from(3), CROWDED);
+        let _third = assert_served(&gateway, protocol, &from(2));
+        assert_refused(&gateway, protocol, &from(3), TOO_MANY_CONNECTIONS);
         drop(first);
         open_are(2.0);
-        served(&gateway, protocol, &from(1));
+        assert_served(&gateway, protocol, &from(1));
     }
 }
 
@@ -105,7 +106,7 @@ fn queries_over_the_rate_are_refused_and_never_called_no_match() {
             protocol.of(["\r\n651 Too many", "400:Too many", "HTTP/1.1 429 "]),
         );
         if protocol == Cnrp {
-            client::keep_document(replies[2].split_once("\r\n\r\n").unwrap().1);
+            client::save_document(replies[2].split_once("\r\n\r\n").unwrap().1);
         }
     }
 }
@@ -123,11 +124,11 @@ fn proxy_headers_count_only_from_listed_proxies_and_are_required_of_them() {
     assert_eq!(gateway.exchange(Ccso, "PROXY UNKNOWN\r\nstatus\n"), ready);
     assert!(gateway.exchange(Ccso, version_2(1, 66)).starts_with("590:"));
     for bad in ["status\n", "PROXY TCP4 nonsense\r\nstatus\n", "PROXY é\ré\n", &"P".repeat(200)] {
-        let mut wire = gateway.connect(Ccso);
+        let mut conn = gateway.connect(Ccso);
         assert!(
-            std::io::Read::read(&mut wire.send(bad).0, &mut [0])
+            std::io::Read::read(&mut conn.send(bad).0, &mut [0])
                 .is_err_and(|e| e.kind() == ErrorKind::ConnectionReset)
-                || wire.rest().is_empty()
+                || conn.rest().is_empty()
         );
     }
     assert_eq!(gateway.metric("refusals_total", &["proxy_header"]), 4.0);
@@ -140,7 +141,7 @@ fn idle_and_trickling_clients_are_closed_at_their_deadlines() {
     let gateway = limited("idle_timeout = \"300ms\"\nread_timeout = \"1h\"");
     for protocol in Protocol::ALL {
         assert_contains(
-            &served(&gateway, protocol, "").rest_text(),
+            &assert_served(&gateway, protocol, "").rest_text(),
             protocol.of(["421 Idle", "400:Idle", ""]),
         );
     }
@@ -149,38 +150,42 @@ fn idle_and_trickling_clients_are_closed_at_their_deadlines() {
     for (protocol, start) in
         [(Snqp, ""), (Snqp, "query\n"), (Ccso, ""), (Cnrp, "POST / HTTP/1.1\r\nA: "), (Cnrp, body)]
     {
-        let mut wire = served(&gateway, protocol, "");
-        let mut writer = wire.send(start).0.get_ref().try_clone().unwrap();
+        let mut conn = assert_served(&gateway, protocol, "");
+        let mut writer = conn.send(start).0.get_ref().try_clone().unwrap();
         std::thread::spawn(move || {
-            (0..1500)
-                .map_while(|_| writer.write_all(b"x").ok())
-                .for_each(|()| std::thread::sleep(Duration::from_millis(20)));
+            for () in (0..1500).map_while(|_| writer.write_all(b"x").ok()) {
+                std::thread::sleep(Duration::from_millis(20));
+            }
         });
-        wire.until(protocol.of(["421 The request took", "400:The request took", "HTTP/1.1 408 "]));
+        conn.until(protocol.of(["421 The request took", "400:The request took", "HTTP/1.1 408 "]));
     }
 }
 
 #[test]
 fn a_client_that_pipelines_without_reading_holds_little_memory_and_is_closed() {
     let gateway = limited("read_timeout = \"3s\"");
-    Protocol::ALL.into_iter().for_each(|protocol| _ = served(&gateway, protocol, ""));
+    for protocol in Protocol::ALL {
+        assert_served(&gateway, protocol, "");
+    }
     let before = gateway.memory();
     let greedy = std::thread::scope(|scope| {
         let flood = |protocol| {
-            let (wire, requests) =
-                (gateway.connect(protocol), client::name_request(protocol, "varga").repeat(1000));
-            wire.0.get_ref().set_write_timeout(Some(Duration::from_millis(500))).unwrap();
+            let conn = gateway.connect(protocol);
+            let requests = client::name_request(protocol, "varga").repeat(1000);
+            conn.0.get_ref().set_write_timeout(Some(Duration::from_millis(500))).unwrap();
             assert!(
-                (0..10_000).any(|_| wire.0.get_ref().write_all(requests.as_bytes()).is_err()),
+                (0..10_000).any(|_| conn.0.get_ref().write_all(requests.as_bytes()).is_err()),
                 "it never stopped reading"
             );
-            wire
+            conn
         };
         Protocol::ALL
             .map(|protocol| scope.spawn(move || flood(protocol)))
             .map(|thread| thread.join().unwrap())
     });
-    Protocol::ALL.into_iter().for_each(|protocol| _ = served(&gateway, protocol, ""));
+    for protocol in Protocol::ALL {
+        assert_served(&gateway, protocol, "");
+    }
     wait_until("they are closed", || gateway.metric("open_connections", &[]) == 0.0);
     assert!(gateway.memory() < before + 8192, "{before} KiB, then {}", gateway.memory());
     drop(greedy);
@@ -188,7 +193,8 @@ fn a_client_that_pipelines_without_reading_holds_little_memory_and_is_closed() {
 
 #[test]
 fn out_of_descriptors_it_neither_spins_nor_stops_accepting() {
-    let (folder, mut command) = (Gateway::folder(&config("")), Command::new("sh"));
+    let folder = Gateway::folder(&config(""));
+    let mut command = Command::new("sh");
     command
         .args(["-c", "ulimit -n 40 && exec \"$0\" run --config \"$1\""])
         .arg(binary().get_program())
@@ -198,12 +204,12 @@ fn out_of_descriptors_it_neither_spins_nor_stops_accepting() {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", gateway.process.id())).unwrap();
         stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<u32>().unwrap()).sum::<u32>()
     };
-    let (crowd, mut last): (Vec<_>, _) =
-        ((0..60).map(|_| gateway.connect(Ccso)).collect(), gateway.connect(Ccso));
+    let idle_conns: Vec<_> = (0..60).map(|_| gateway.connect(Ccso)).collect();
+    let mut last = gateway.connect(Ccso);
     wait_until("it has run out", || gateway.log().contains("cannot accept"));
     let before = ticks();
     wait_until("a second has passed", || gateway.log().matches("cannot accept").count() > 2);
     assert!(ticks() - before < 20, "{} ticks", ticks() - before);
-    drop(crowd);
+    drop(idle_conns);
     assert_eq!(last.send("query thorne\n").answer(Ccso).complete(), "file4");
 }

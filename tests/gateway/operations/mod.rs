@@ -19,7 +19,7 @@ fn replicas<const N: usize>(protocol: Protocol) -> [Double; N] {
     std::array::from_fn(|_| Double::of(protocol, people("far")))
 }
 
-/// An upstream's settings. Each server is an address, or a table.
+/// Returns an upstream's configuration. Each server is an address or an inline table.
 fn upstream(protocol: Protocol, servers: &[&dyn Display], rest: &str) -> String {
     let entry = |server: &&dyn Display| match server.to_string() {
         table if table.starts_with('{') => table,
@@ -39,6 +39,8 @@ fn over(protocol: Protocol, servers: &[&dyn Display], rest: &str) -> Gateway {
 #[track_caller]
 fn spread<const N: usize>(gateway: &Gateway, doubles: &[Double; N], count: usize) -> [usize; N] {
     let before = doubles.each_ref().map(|double| double.searches().len());
-    (0..count).for_each(|_| assert_eq!(gateway.find(Protocol::Ccso, "thorne").complete(), "far4"));
+    for _ in 0..count {
+        assert_eq!(gateway.find(Protocol::Ccso, "thorne").complete(), "far4");
+    }
     std::array::from_fn(|at| doubles[at].searches().len() - before[at])
 }

@@ -104,7 +104,9 @@ fn the_access_log_leaves_out_values_unless_asked_and_keeps_them_on_one_line() {
             .map(str::to_owned)
             .collect::<Vec<_>>()
     };
-    Protocol::ALL.into_iter().for_each(|protocol| _ = gateway.find(protocol, "thorne"));
+    for protocol in Protocol::ALL {
+        gateway.find(protocol, "thorne");
+    }
     assert_contains(
         &lines("request_id=", 3)[0],
         "relation=People query=\"Name ~ ?\" outcome=complete records=1",
@@ -117,7 +119,9 @@ fn the_access_log_leaves_out_values_unless_asked_and_keeps_them_on_one_line() {
                 .replace("access = true", "access = true\nquery_values = true\nformat = \"json\"")
         )
     );
-    (0..2).for_each(|_| _ = gateway.ask(Ccso, "notes=\"a\\n\\\"b\\\" c\""));
+    for _ in 0..2 {
+        gateway.ask(Ccso, "notes=\"a\\n\\\"b\\\" c\"");
+    }
     let entries: Vec<Value> =
         lines("\"request_id\"", 2).iter().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert_eq!(entries[0]["query"], "Notes = 'a\\n\\\"b\\\" c'");

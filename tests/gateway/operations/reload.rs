@@ -4,29 +4,32 @@ use std::net::TcpStream;
 use std::os::unix::fs::symlink;
 
 use super::{over, replicas, spread};
-use crate::doubles::{ClosedPort, Mood};
+use crate::doubles::{Behavior, ClosedPort};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::load::under_load;
 use crate::support::{Folder, Gateway, LISTENERS, PEOPLE, assert_contains, people, wait_until};
 
 #[test]
 fn a_reload_reaches_an_open_connection_at_its_next_request() {
-    let ([double], port, gateway) = (replicas(Ccso), ClosedPort::new(), Gateway::origin());
-    let mut wire = gateway.connect(Ccso);
-    assert_eq!(wire.send("query thorne\n").answer(Ccso).complete(), "file4");
+    let [double] = replicas(Ccso);
+    let port = ClosedPort::new();
+    let gateway = Gateway::origin();
+    let mut conn = gateway.connect(Ccso);
+    assert_eq!(conn.send("query thorne\n").answer(Ccso).complete(), "file4");
     let routed = Gateway::routed(&[("far", &double.upstream()), ("dead", &port.upstream(Snqp))]);
     assert!(
         gateway
             .reload(&format!("{LISTENERS}{}{routed}", PEOPLE.replace("\"Notes\"", "\"Nickname\"")))
     );
-    let answer = wire.send("query thorne\n").answer(Ccso);
+    let answer = conn.send("query thorne\n").answer(Ccso);
     assert_eq!((answer.values("nickname"), answer.faults.len()), (vec!["Wendy"], 1));
 }
 
 #[test]
 fn an_invalid_file_leaves_the_old_state_and_says_so_everywhere() {
     let gateway = Gateway::origin();
-    let (good, taken) = (gateway.config(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let good = gateway.config();
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let clash = format!(
         "{good}[[listener]]\nprotocol = \"ccso\"\nlisten = \"{}\"\n",
         taken.local_addr().unwrap()
@@ -51,14 +54,16 @@ fn an_invalid_file_leaves_the_old_state_and_says_so_everywhere() {
 #[test]
 fn listeners_come_and_go() {
     let gateway = Gateway::origin();
-    let (before, kept) = (gateway.config(), gateway.address(Ccso));
+    let before = gateway.config();
+    let kept = gateway.address(Ccso);
     assert!(gateway.reload(&format!(
         "[[listener]]\nname = \"extra\"\nprotocol = \"ccso\"\nlisten = \"127.0.0.1:0\"\n{before}"
     )));
-    let (address, mut wire) = (gateway.address("extra"), gateway.connect("extra"));
-    assert_eq!(wire.send("query thorne\n").answer(Ccso).complete(), "file4");
+    let address = gateway.address("extra");
+    let mut conn = gateway.connect("extra");
+    assert_eq!(conn.send("query thorne\n").answer(Ccso).complete(), "file4");
     assert!(gateway.reload(&before));
-    assert_contains(&wire.rest_text(), "475:Shutting down");
+    assert_contains(&conn.rest_text(), "475:Shutting down");
     wait_until("the port is closed", || TcpStream::connect(address).is_err());
     assert_eq!(gateway.address(Ccso), kept);
 }
@@ -105,14 +110,15 @@ fn each_kubernetes_style_swap_applies() {
 #[test]
 fn an_ejected_server_stays_ejected_and_pools_survive() {
     let doubles = replicas::<3>(Ccso);
-    doubles[0].set(Mood::CutAt("200:Ok"));
+    doubles[0].set(Behavior::CutAt("200:Ok"));
     let gateway = over(
         Ccso,
         &[&doubles[0].address, &doubles[1].address],
         "health = false\neject = { after = 1, time = \"1h\" }",
     );
     spread(&gateway, &doubles, 4);
-    let (config, connections) = (gateway.config(), doubles[1].accepted());
+    let config = gateway.config();
+    let connections = doubles[1].accepted();
     let grown = config.replace("servers = [", &format!("servers = [\"{}\", ", doubles[2].address));
     for (config, expected) in [(config, [0, 6, 0]), (grown, [0, 3, 3])] {
         assert!(gateway.reload(&config));
@@ -131,8 +137,11 @@ fn a_hundred_reloads_under_load_fail_no_query() {
         )
     });
     let gateway = Gateway::run(Gateway::folder(&versions[2]));
-    let reloads =
-        || versions.iter().cycle().take(100).for_each(|config| assert!(gateway.reload(config)));
+    let reloads = || {
+        for config in versions.iter().cycle().take(100) {
+            assert!(gateway.reload(config));
+        }
+    };
     println!("{} queries, none failed", under_load(&gateway.listeners(), "file4", reloads));
     assert_eq!(gateway.metric("reloads_total", &["success"]), 100.0);
 }

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 
 use crate::support::Protocol::{Ccso, Snqp};
-use crate::support::tls::{Authority, Identity, finish};
+use crate::support::tls::{CertAuthority, Identity, finish};
 use crate::support::{
     Folder, Gateway, LISTENERS, Output, PEOPLE, Protocol, assert_contains, binary, client, entry,
     wait_until,
@@ -11,27 +11,28 @@ use crate::support::{
 
 const NAME: &str = "gateway.example.test";
 
-/// Three listeners that serve `people.json` over TLS, with `more` added to their settings.
-fn secured(own: &Identity, more: &str) -> Folder {
+/// Makes a folder for three listeners that serve `people.json` over TLS, with `extra_tls_config`
+/// added to their `tls` tables.
+fn tls_folder(identity: &Identity, extra_tls_config: &str) -> Folder {
     let tls = format!(
-        "[[listener]]\nread_timeout = \"2s\"\ntls = {{ cert = \"own.pem\", key = \"own.key\"{more} }}"
+        "[[listener]]\nread_timeout = \"2s\"\ntls = {{ cert = \"server.pem\", key = \"server.key\"{extra_tls_config} }}"
     );
     let config = format!(
         "{}{PEOPLE}{}",
         LISTENERS.replace("[[listener]]", &tls),
         Gateway::routed(&[Gateway::FILE])
     );
-    own.save(Gateway::folder(&config), "own")
+    identity.save(Gateway::folder(&config), "server")
 }
 
-fn served(ca: &Authority, gateway: &Gateway, name: &str) -> Vec<u8> {
+fn served_certificate(ca: &CertAuthority, gateway: &Gateway, name: &str) -> Vec<u8> {
     ca.connect(gateway.address(Ccso), name).unwrap().conn.peer_certificates().unwrap()[0].to_vec()
 }
 
 #[test]
 fn every_listener_answers_over_tls_after_the_client_has_shut_its_side() {
-    let ca = Authority::new("ca.example.test");
-    let gateway = Gateway::run(secured(&ca.issue(NAME, 2090), ""));
+    let ca = CertAuthority::new("ca.example.test");
+    let gateway = Gateway::run(tls_folder(&ca.issue(NAME, 2090), ""));
     for protocol in Protocol::ALL {
         let reply = finish(
             ca.connect(gateway.address(protocol), NAME).unwrap(),
@@ -44,20 +45,24 @@ fn every_listener_answers_over_tls_after_the_client_has_shut_its_side() {
 
 #[test]
 fn the_certificate_is_chosen_by_sni() {
-    let ca = Authority::new("ca.example.test");
-    let (first, wild) = (ca.issue(NAME, 2090), ca.issue("*.labs.example.test", 2090));
-    let gateway = Gateway::run(
-        wild.save(secured(&first, ", sni = [{ cert = \"wild.pem\", key = \"wild.key\" }]"), "wild"),
-    );
-    assert_eq!(served(&ca, &gateway, "ph.labs.example.test"), wild.der);
-    assert_eq!(served(&ca, &gateway, NAME), first.der);
+    let ca = CertAuthority::new("ca.example.test");
+    let first = ca.issue(NAME, 2090);
+    let wild = ca.issue("*.labs.example.test", 2090);
+    let gateway =
+        Gateway::run(wild.save(
+            tls_folder(&first, ", sni = [{ cert = \"wild.pem\", key = \"wild.key\" }]"),
+            "wild",
+        ));
+    assert_eq!(served_certificate(&ca, &gateway, "ph.labs.example.test"), wild.der);
+    assert_eq!(served_certificate(&ca, &gateway, NAME), first.der);
 }
 
 #[test]
 fn upstreams_are_verified_and_shown_a_client_certificate() {
-    let (ca, stranger) = (Authority::new("ca.example.test"), Authority::new("other.example.test"));
+    let ca = CertAuthority::new("ca.example.test");
+    let stranger = CertAuthority::new("other.example.test");
     let origin = Gateway::run(
-        secured(&ca.issue(NAME, 2090), ", client_ca = \"ca.pem\"").with("ca.pem", ca.pem()),
+        tls_folder(&ca.issue(NAME, 2090), ", client_ca = \"ca.pem\"").with("ca.pem", ca.pem()),
     );
     let identity = ", cert = \"me.pem\", key = \"me.key\"";
     for protocol in Protocol::ALL {
@@ -88,12 +93,12 @@ fn upstreams_are_verified_and_shown_a_client_certificate() {
 
 #[test]
 fn query_speaks_tls_with_an_own_ca_the_system_roots_or_a_self_signed_certificate() {
-    let ca = Authority::new(NAME);
+    let ca = CertAuthority::new(NAME);
     let optional = ", client_ca = \"ca.pem\", client_cert = \"optional\"";
-    for (own, is_valid) in
-        [(ca.issue(NAME, 2090), true), (ca.own_identity(), true), (ca.issue(NAME, 2001), false)]
+    for (identity, is_valid) in
+        [(ca.issue(NAME, 2090), true), (ca.ca_identity(), true), (ca.issue(NAME, 2001), false)]
     {
-        let gateway = Gateway::run(secured(&own, optional).with("ca.pem", ca.pem()));
+        let gateway = Gateway::run(tls_folder(&identity, optional).with("ca.pem", ca.pem()));
         let query = |scheme: &str, protocol| {
             let mut command = binary();
             command.args([
@@ -110,7 +115,7 @@ fn query_speaks_tls_with_an_own_ca_the_system_roots_or_a_self_signed_certificate
             if is_valid { &output.stdout } else { &output.stderr },
             if is_valid { "file4" } else { "expired" },
         );
-        if is_valid && own.cert != ca.pem() {
+        if is_valid && identity.cert != ca.pem() {
             let output = Output::of(
                 query("https", Protocol::Cnrp).env("SSL_CERT_FILE", gateway.folder.path("ca.pem")),
             );
@@ -121,35 +126,37 @@ fn query_speaks_tls_with_an_own_ca_the_system_roots_or_a_self_signed_certificate
 
 #[test]
 fn a_replaced_certificate_is_served_and_a_mismatched_key_leaves_the_old_pair() {
-    let ca = Authority::new("ca.example.test");
-    let (old, new) = (ca.issue(NAME, 2090), ca.issue(NAME, 2091));
-    let gateway = Gateway::run(secured(&old, ""));
-    gateway.replace("own.key", &new.key);
+    let ca = CertAuthority::new("ca.example.test");
+    let old = ca.issue(NAME, 2090);
+    let new = ca.issue(NAME, 2091);
+    let gateway = Gateway::run(tls_folder(&old, ""));
+    gateway.replace("server.key", &new.key);
     wait_until("the mismatch is reported", || {
         gateway.status()["reload"]["error"].to_string().contains("does not match")
     });
-    assert_eq!(served(&ca, &gateway, NAME), old.der);
-    gateway.replace("own.pem", &new.cert);
-    wait_until("the new one is served", || served(&ca, &gateway, NAME) == new.der);
+    assert_eq!(served_certificate(&ca, &gateway, NAME), old.der);
+    gateway.replace("server.pem", &new.cert);
+    wait_until("the new one is served", || served_certificate(&ca, &gateway, NAME) == new.der);
 }
 
 #[test]
 fn the_last_byte_of_a_large_reply_reaches_a_slow_reader_on_an_open_connection() {
-    let ca = Authority::new("ca.example.test");
+    let ca = CertAuthority::new("ca.example.test");
     let bulk: Vec<_> = (0..3000)
         .map(|n| {
             entry(&[("alias", &format!("b{n}")), ("name", "bulk"), ("notes", &"x".repeat(2000))])
         })
         .collect();
     let gateway = Gateway::run(
-        secured(&ca.issue(NAME, 2090), "")
+        tls_folder(&ca.issue(NAME, 2090), "")
             .with("people.json", serde_json::to_string(&bulk).unwrap()),
     );
     for protocol in Protocol::ALL {
         let mut stream = ca.connect(gateway.address(protocol), NAME).unwrap();
         socket2::SockRef::from(&stream.sock).set_recv_buffer_size(64 << 10).unwrap();
         stream.write_all(client::name_request(protocol, "bulk").as_bytes()).unwrap();
-        let (mut reply, mut chunk) = (Vec::new(), [0; 8192]);
+        let mut reply = Vec::new();
+        let mut chunk = [0; 8192];
         while !reply.ends_with(protocol.of(["T.\r\n", "200:Ok.\n", "</cnrp>\n"]).as_bytes()) {
             let count = stream.read(&mut chunk).unwrap();
             assert_ne!(count, 0);
@@ -165,19 +172,25 @@ fn the_last_byte_of_a_large_reply_reaches_a_slow_reader_on_an_open_connection() 
 
 #[test]
 fn a_stalled_handshake_is_closed_and_a_plain_client_is_logged() {
-    let gateway = Gateway::run(secured(&Authority::new("ca.example.test").issue(NAME, 2090), ""));
+    let gateway =
+        Gateway::run(tls_folder(&CertAuthority::new("ca.example.test").issue(NAME, 2090), ""));
     gateway.connect(Ccso).send("query varga\r\n").rest();
     wait_until("it is logged", || gateway.log().contains("this listener takes only TLS"));
     let mut stalled = Protocol::ALL.map(|protocol| gateway.connect(protocol));
-    stalled.iter_mut().for_each(|wire| _ = wire.send([0x16, 3, 1]));
-    stalled.iter_mut().for_each(|wire| assert_eq!(wire.rest(), b""));
+    for conn in &mut stalled {
+        conn.send([0x16, 3, 1]);
+    }
+    for conn in &mut stalled {
+        assert_eq!(conn.rest(), b"");
+    }
     wait_until("all are counted", || gateway.metric("refusals_total", &["tls"]) == 4.0);
 }
 
 #[test]
 fn a_reload_takes_up_changed_system_roots() {
-    let (ca, stranger) = (Authority::new("ca.example.test"), Authority::new("other.example.test"));
-    let origin = Gateway::run(secured(&ca.issue(NAME, 2090), ""));
+    let ca = CertAuthority::new("ca.example.test");
+    let stranger = CertAuthority::new("other.example.test");
+    let origin = Gateway::run(tls_folder(&ca.issue(NAME, 2090), ""));
     let upstream = format!("{}tls = {{ server_name = \"{NAME}\" }}", origin.upstream(Ccso));
     let config = format!("{LISTENERS}{PEOPLE}{}", Gateway::routed(&[("far", &upstream)]));
     let folder = Gateway::folder(&config).with("roots.pem", ca.pem());

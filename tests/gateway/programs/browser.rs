@@ -11,6 +11,7 @@ use crate::doubles::ClosedPort;
 use crate::support::Protocol::Ccso;
 use crate::support::{Gateway, assert_contains, entry, http, wait_until};
 
+/// A headless Chromium session and the chromedriver process that controls it.
 struct Browser {
     address: SocketAddr,
     session: String,
@@ -27,7 +28,10 @@ impl Browser {
         let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking \
                      --disable-component-update --disable-sync --disable-dev-shm-usage";
         let as_root = std::fs::metadata("/proc/self").unwrap().uid() == 0;
-        let flags: Vec<&str> = flags.split(' ').chain(as_root.then_some("--no-sandbox")).collect();
+        let mut flags: Vec<&str> = flags.split(' ').collect();
+        if as_root {
+            flags.push("--no-sandbox");
+        }
         let wanted = json!({ "goog:chromeOptions": { "args": flags }, "goog:loggingPrefs": { "browser": "SEVERE" } });
         let mut browser = Self { address, session: String::new(), _driver: driver };
         let started = browser.post("", json!({ "capabilities": { "alwaysMatch": wanted } }));
@@ -75,7 +79,8 @@ fn the_status_page_shows_health_tries_a_query_and_keeps_text_as_text() {
         json!([entry(&[("alias", "m1"), ("name", "Moss"), ("notes", markup)])]).to_string(),
     );
     wait_until("the data is in", || gateway.find(Ccso, "moss").aliases() == "m1");
-    let (browser, page) = (Browser::start(), format!("http://{}/", gateway.address("admin")));
+    let browser = Browser::start();
+    let page = format!("http://{}/", gateway.address("admin"));
     browser.post("/url", json!({ "url": page }));
     let text = browser.text_with("1 of 2 upstreams fully up");
     for part in [

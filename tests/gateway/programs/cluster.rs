@@ -29,7 +29,7 @@ fn the_example_starts_serves_its_lines_and_stops() {
         .collect();
     let outputs = std::panic::catch_unwind(|| {
         wait_long_until("it takes a message", || shell(&lines[1]).status == 0);
-        [0, 2].map(|at| shell(&lines[at]).stdout)
+        [0, 2].map(|index| shell(&lines[index]).stdout)
     });
     shell(&format!("kill {}", script.id()));
     script.wait().unwrap();
@@ -47,20 +47,21 @@ fn the_example_starts_serves_its_lines_and_stops() {
 
 #[test]
 fn restarting_the_gateways_one_at_a_time_fails_no_connection() {
-    let (front, places) = (free_address(), [(); 2].map(|()| (free_address(), free_address())));
-    let start = |at: usize| {
-        let (listener, admin) = places[at];
-        let own = format!(
+    let front = free_address();
+    let addresses = [(); 2].map(|()| (free_address(), free_address()));
+    let start = |index: usize| {
+        let (listener, admin) = addresses[index];
+        let head = format!(
             "[server]\ndrain_delay = \"1s\"\n[admin]\nlisten = \"{admin}\"\n[[listener]]\nprotocol = \"ccso\"\nlisten = \"{listener}\"\nproxy_protocol = \"127.0.0.1\"\n"
         );
         Gateway::run(Gateway::folder(&format!(
-            "{own}{PEOPLE}{}",
+            "{head}{PEOPLE}{}",
             Gateway::routed(&[Gateway::FILE])
         )))
     };
     let mut gateways = [0, 1].map(start);
     let example = std::fs::read_to_string(project_file("examples/cluster/haproxy.cfg")).unwrap();
-    let servers: String = places
+    let servers: String = addresses
         .iter()
         .map(|(listener, admin)| {
             format!("    server s{} {listener} port {}\n", admin.port(), admin.port())
@@ -78,12 +79,12 @@ fn restarting_the_gateways_one_at_a_time_fails_no_connection() {
         front,
     );
     let queries = load(&[(Ccso, front)], &[false; 3], "file4", || {
-        for at in [0, 1, 0] {
-            gateways[at].signal("TERM");
-            assert!(gateways[at].process.wait().unwrap().success());
-            gateways[at] = start(at);
+        for index in [0, 1, 0] {
+            gateways[index].signal("TERM");
+            assert!(gateways[index].process.wait().unwrap().success());
+            gateways[index] = start(index);
             wait_until("it gets queries again", || {
-                gateways[at].metric("requests_total", &[]) > 0.0
+                gateways[index].metric("requests_total", &[]) > 0.0
             });
         }
     });
@@ -105,7 +106,8 @@ fn the_smaller_examples_answer_the_line_that_they_print() {
         let line = BufReader::new(script.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let outcome = std::panic::catch_unwind(|| {
             wait_until(name, || {
-                Some(shell(&line)).is_some_and(|own| own.status == 0 && own.stdout.contains(part))
+                let output = shell(&line);
+                output.status == 0 && output.stdout.contains(part)
             })
         });
         shell(&format!("kill {}", script.id()));

@@ -9,11 +9,12 @@ use super::{Program, free_address};
 use crate::smqp::durability::{Ledger, try_ask};
 use crate::support::load::StopOnDrop;
 use crate::support::smqp::{EMBEDDED, SMQP, SMQP_LISTENER, broker, publication, route};
-use crate::support::tls::Authority;
+use crate::support::tls::CertAuthority;
 use crate::support::{
     Folder, Gateway, Output, assert_contains, binary, http, wait_long_until, wait_until,
 };
 
+/// One nats-server node, which can be stopped and started again on the same data.
 struct Node {
     client: SocketAddr,
     monitor: SocketAddr,
@@ -22,9 +23,10 @@ struct Node {
 }
 
 impl Node {
-    fn new(folder: Folder, settings: &str) -> Self {
-        let (client, monitor) = (free_address(), free_address());
-        let folder = folder.with("nats.conf", format!("listen: {client}\nhttp: {monitor}\nserver_name: n{}\njetstream {{ store_dir: data }}\n{settings}", client.port()));
+    fn new(folder: Folder, extra_config: &str) -> Self {
+        let client = free_address();
+        let monitor = free_address();
+        let folder = folder.with("nats.conf", format!("listen: {client}\nhttp: {monitor}\nserver_name: n{}\njetstream {{ store_dir: data }}\n{extra_config}", client.port()));
         let mut node = Self { client, monitor, folder, program: None };
         node.start();
         node
@@ -40,12 +42,12 @@ impl Node {
     }
 
     fn cluster() -> [Self; 3] {
-        let places = [(); 3].map(|()| free_address());
-        let routes = places.map(|own| format!("nats://{own}"));
-        places.map(|own| {
+        let cluster_addresses = [(); 3].map(|()| free_address());
+        let routes = cluster_addresses.map(|address| format!("nats://{address}"));
+        cluster_addresses.map(|address| {
             Self::new(
                 Folder::new(),
-                &format!("cluster {{ name: test, listen: {own}, routes: {routes:?} }}"),
+                &format!("cluster {{ name: test, listen: {address}, routes: {routes:?} }}"),
             )
         })
     }
@@ -64,10 +66,11 @@ impl Node {
     }
 }
 
+/// Returns the configuration that makes a broker store its data on these nodes.
 fn store(nodes: &[Node]) -> String {
     format!(
         "servers = {:?}\nreplicas = {}\n",
-        nodes.iter().map(|own| format!("nats://{}", own.client)).collect::<Vec<_>>(),
+        nodes.iter().map(|node| format!("nats://{}", node.client)).collect::<Vec<_>>(),
         nodes.len()
     )
 }
@@ -97,7 +100,8 @@ mod conformance {
 fn a_subscriber_gets_messages_from_either_gateway_and_resumes_at_either() {
     let nodes = [Node::new(Folder::new(), "")];
     let gateways = [gateway(&nodes), gateway(&nodes)];
-    let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[1].log_in("bob"));
+    let mut ann = gateways[0].log_in("ann");
+    let mut bob = gateways[1].log_in("bob");
     bob.play("SUB MESSAGE /a => 200…");
     ann.0.send(publication("/a", "c", "Guarantee: no\r\n", "fleeting"));
     assert_eq!(bob.notification().text(), "fleeting");
@@ -114,8 +118,9 @@ fn a_subscriber_gets_messages_from_either_gateway_and_resumes_at_either() {
 #[test]
 fn losing_the_leader_and_then_a_gateway_loses_nothing_and_no_quorum_is_a_503() {
     let mut nodes = Node::cluster();
-    let ([one, two], ledger, stop) =
-        ([gateway(&nodes), gateway(&nodes)], &Ledger::default(), &AtomicBool::new(false));
+    let [one, two] = [gateway(&nodes), gateway(&nodes)];
+    let ledger = &Ledger::default();
+    let stop = &AtomicBool::new(false);
     two.log_in("bob").play("SUB MESSAGE /a => 200…");
     let await_progress = || {
         let before = ledger.count();
@@ -123,7 +128,7 @@ fn losing_the_leader_and_then_a_gateway_loses_nothing_and_no_quorum_is_a_503() {
     };
     let leader = std::thread::scope(|scope| {
         let _stop = StopOnDrop(stop);
-        for session in [&one, &one, &two, &two].map(|own| own.log_in("ann")) {
+        for session in [&one, &one, &two, &two].map(|gateway| gateway.log_in("ann")) {
             scope.spawn(move || ledger.publish(session, || !stop.load(Ordering::Relaxed)));
         }
         await_progress();
@@ -149,12 +154,15 @@ fn losing_the_leader_and_then_a_gateway_loses_nothing_and_no_quorum_is_a_503() {
 
 #[test]
 fn an_embedded_store_is_copied_over_tls_with_a_password() {
-    let authority = Authority::new("Example CA");
-    let secured = "tls { cert_file: own.pem, key_file: own.key }\nauthorization { user: gateway, password: sesame }";
-    let nodes =
-        [Node::new(authority.issue("nats.example.edu", 2099).save(Folder::new(), "own"), secured)];
+    let authority = CertAuthority::new("Example CA");
+    let secured = "tls { cert_file: server.pem, key_file: server.key }\nauthorization { user: gateway, password: sesame }";
+    let nodes = [Node::new(
+        authority.issue("nats.example.edu", 2099).save(Folder::new(), "server"),
+        secured,
+    )];
     let old = Gateway::broker("/a", EMBEDDED);
-    let (mut ann, mut bob) = (old.log_in("ann"), old.log_in("bob"));
+    let mut ann = old.log_in("ann");
+    let mut bob = old.log_in("bob");
     bob.play("SUB MESSAGE /a => 200…");
     // More than are sent to NATS at once, each with a mark that must come after it.
     for _ in 0..300 {
@@ -164,11 +172,11 @@ fn an_embedded_store_is_copied_over_tls_with_a_password() {
     let ids: Vec<String> =
         (0..100).map(|number| ann.publish("/a", "", &number.to_string())).collect();
     bob.receive();
-    let settings = store(&nodes)
+    let extra_config = store(&nodes)
         + "user = \"gateway\"\npassword_file = \"secret\"\ntls = { ca = \"ca.pem\", server_name = \"nats.example.edu\" }";
     let folder = Gateway::folder(&format!(
         "{SMQP_LISTENER}{}{}",
-        broker("local", "", &settings),
+        broker("local", "", &extra_config),
         route("/*", "local")
     ))
     .with("secret", "sesame")

@@ -11,15 +11,17 @@ use super::{Program, free_address, project_file, succeed};
 use crate::cip::WHOIS;
 use crate::exactness;
 use crate::support::Protocol::{Ccso, Snqp};
-use crate::support::tls::Authority;
+use crate::support::tls::CertAuthority;
 use crate::support::{Folder, Gateway, LISTENERS, PEOPLE, assert_contains, wait_until};
 
 const BASE: &str = "ou=People,dc=example,dc=edu";
 
+/// Reads a file of the ldap-migration example.
 fn example(name: &str) -> String {
     std::fs::read_to_string(project_file("examples/ldap-migration").join(name)).unwrap()
 }
 
+/// A running OpenLDAP server with its own data folder.
 struct Slapd {
     address: SocketAddr,
     _program: Program,
@@ -27,16 +29,14 @@ struct Slapd {
 }
 
 impl Slapd {
-    /// The example's server, with more settings before its database and more entries.
-    fn start(folder: Folder, scheme: &str, settings: &str, entries: &str) -> Self {
+    /// Starts the example's server, with `extra_config` before its database and with more entries.
+    fn start(folder: Folder, scheme: &str, extra_config: &str, entries: &str) -> Self {
         let config =
-            example("slapd.conf").replace("database mdb", &format!("{settings}\ndatabase mdb"));
-        let (folder, address) = (
-            folder
-                .with("slapd.conf", config)
-                .with("all.ldif", format!("{}\n{entries}", example("people.ldif"))),
-            free_address(),
-        );
+            example("slapd.conf").replace("database mdb", &format!("{extra_config}\ndatabase mdb"));
+        let folder = folder
+            .with("slapd.conf", config)
+            .with("all.ldif", format!("{}\n{entries}", example("people.ldif")));
+        let address = free_address();
         succeed(Command::new("/usr/sbin/slapadd").current_dir(folder.path("")).args([
             "-q",
             "-f",
@@ -59,8 +59,8 @@ impl Slapd {
         Self { address, _program: program, _folder: folder }
     }
 
-    fn plain(settings: &str, entries: &str) -> Self {
-        Self::start(Folder::new(), "ldap", settings, entries)
+    fn plain(extra_config: &str, entries: &str) -> Self {
+        Self::start(Folder::new(), "ldap", extra_config, entries)
     }
 
     fn upstream(&self, rest: &str) -> String {
@@ -107,7 +107,8 @@ fn lynx_net_ph_and_whois_work_after_the_example_migration() {
         ]))
     };
     assert_eq!(
-        [whois("name=okafor"), whois("geology")].map(|own| own.matches("# FULL People").count()),
+        [whois("name=okafor"), whois("geology")]
+            .map(|reply| reply.matches("# FULL People").count()),
         [2, 1]
     );
     assert_contains(&whois("nkechi"), " Phone: 555-0141");
@@ -117,15 +118,17 @@ fn lynx_net_ph_and_whois_work_after_the_example_migration() {
 fn every_answer_equals_a_plain_scan() {
     let mut rng = exactness::seeded();
     let mut entries = exactness::data::entries(&mut rng);
-    entries.iter_mut().for_each(|entry| _ = entry.remove("nickname"));
+    for entry in &mut entries {
+        entry.remove("nickname");
+    }
     let ldif = entries.iter().map(|entry| {
         let names = [("name", "cn"), ("email", "l"), ("department", "ou"), ("title", "title"), ("notes", "description")];
-        let values: String = names.iter().filter_map(|(own, field)| Some(format!("{field}:: {}\n", STANDARD.encode(entry.get(*own)?)))).collect();
+        let values: String = names.iter().filter_map(|(attribute, field)| Some(format!("{field}:: {}\n", STANDARD.encode(entry.get(*attribute)?)))).collect();
         format!("dn: uid={0},{BASE}\nobjectClass: account\nobjectClass: extensibleObject\nuid: {0}\n{values}\n", entry["alias"])
     });
     let slapd = Slapd::plain("", &ldif.collect::<String>());
-    let settings = "filter = \"(objectClass=account)\"\npage_size = 7\nmap.Email = \"l\"\nmap.Department = \"ou\"\nmap.Notes = \"description\"";
-    exactness::check(&slapd.upstream(settings), &entries, &mut rng, 55);
+    let extra_config = "filter = \"(objectClass=account)\"\npage_size = 7\nmap.Email = \"l\"\nmap.Department = \"ou\"\nmap.Notes = \"description\"";
+    exactness::check(&slapd.upstream(extra_config), &entries, &mut rng, 55);
 }
 
 #[test]
@@ -133,10 +136,8 @@ fn a_size_limit_is_a_660_and_paging_gets_past_one_that_allows_it() {
     let many: String = (0..20)
         .map(|number| person(&format!("p{number}"), "labeledURI: http://example.edu/Home"))
         .collect();
-    let (strict, paged) = (
-        Slapd::plain("sizelimit 5", &many),
-        Slapd::plain("sizelimit size.soft=5 size.hard=5 size.prtotal=unlimited", &many),
-    );
+    let strict = Slapd::plain("sizelimit 5", &many);
+    let paged = Slapd::plain("sizelimit size.soft=5 size.hard=5 size.prtotal=unlimited", &many);
     let cut = Gateway::over(&[("ldap", &strict.upstream(""))]).find(Snqp, "okafor");
     assert_contains(cut.fault("660"), "sizeLimitExceeded (4)");
     assert_eq!(cut.records.len(), 5);
@@ -152,13 +153,13 @@ fn a_size_limit_is_a_660_and_paging_gets_past_one_that_allows_it() {
 
 #[test]
 fn binds_work_over_ldaps_and_starttls_and_a_wrong_password_is_a_fault() {
-    let authority = Authority::new("Example CA");
-    let settings = "TLSCertificateFile own.pem\nTLSCertificateKeyFile own.key\nsecurity simple_bind=128\naccess to attrs=userPassword by * auth\naccess to dn.subtree=\"dc=example,dc=edu\" by users read\naccess to * by * read";
+    let authority = CertAuthority::new("Example CA");
+    let extra_config = "TLSCertificateFile server.pem\nTLSCertificateKeyFile server.key\nsecurity simple_bind=128\naccess to attrs=userPassword by * auth\naccess to dn.subtree=\"dc=example,dc=edu\" by users read\naccess to * by * read";
     for (scheme, more) in [("ldaps", ""), ("ldap", "starttls = true")] {
         let slapd = Slapd::start(
-            authority.issue("ldap.example.edu", 2099).save(Folder::new(), "own"),
+            authority.issue("ldap.example.edu", 2099).save(Folder::new(), "server"),
             scheme,
-            settings,
+            extra_config,
             &person("reader", "userPassword: sesame"),
         );
         let upstream = slapd.upstream(&format!("{more}\nbind_dn = \"uid=reader,{BASE}\"\npassword_file = \"secret\"\ntls = {{ ca = \"ca.pem\", server_name = \"ldap.example.edu\" }}"));

@@ -16,10 +16,11 @@ use std::process::{Child, Command, Stdio};
 
 use crate::support::{Output, wait_until};
 
-/// A server that is ended when the test is.
+/// A server process that is killed when dropped.
 pub(crate) struct Program(Child);
 
 impl Program {
+    /// Starts the command and waits until it listens on `address`.
     pub(crate) fn serving(command: &mut Command, address: SocketAddr) -> Self {
         let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
         let program = Self(child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")));
@@ -35,7 +36,8 @@ impl Drop for Program {
     }
 }
 
-/// For programs that cannot be told to pick a port. It is below those that the kernel hands out.
+/// Finds a free port for a program that cannot pick one itself. The port is below the range that
+/// the kernel assigns to outgoing connections.
 pub(crate) fn free_address() -> SocketAddr {
     let candidates = std::iter::repeat_with(|| fastrand::u16(22_000..30_000)).take(100);
     candidates
@@ -50,7 +52,7 @@ pub(crate) fn project_file(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
 }
 
-/// Returns what it printed.
+/// Runs a command that must succeed, and returns its standard output.
 #[track_caller]
 pub(crate) fn succeed(command: &mut Command) -> String {
     let output = Output::of(command);

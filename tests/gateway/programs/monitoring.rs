@@ -33,7 +33,8 @@ fn promtool_accepts_the_metrics_the_rules_and_the_scrape_configuration() {
 
 #[test]
 fn every_dashboard_expression_returns_data_and_the_alert_for_the_missing_upstream_starts() {
-    let (demo, address) = (Demo::start(), free_address());
+    let demo = Demo::start();
+    let address = free_address();
     let read = |name: &str| std::fs::read_to_string(project_file(name)).unwrap();
     let config = read("examples/prometheus/prometheus.yml")
         .replace("127.0.0.1:9105", demo.lines[4].split('/').nth(2).unwrap());
@@ -62,7 +63,7 @@ fn every_dashboard_expression_returns_data_and_the_alert_for_the_missing_upstrea
         let reply: Value = serde_json::from_str(&body).unwrap_or_default();
         reply["data"]["result"]
             .as_array()
-            .is_some_and(|all| all.iter().any(|own| own["value"][1] != "NaN"))
+            .is_some_and(|results| results.iter().any(|series| series["value"][1] != "NaN"))
     };
     let dashboard: Value = serde_json::from_str(&read("grafana/nomengate.json")).unwrap();
     let targets = dashboard["panels"]
@@ -81,5 +82,7 @@ fn every_dashboard_expression_returns_data_and_the_alert_for_the_missing_upstrea
     let named = rules
         .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
         .filter(|word| word.starts_with("nomengate_"));
-    named.for_each(|name| crate::support::assert_contains(&metrics, &format!("\n{name}")));
+    for name in named {
+        crate::support::assert_contains(&metrics, &format!("\n{name}"));
+    }
 }

@@ -8,21 +8,22 @@ use crate::doubles::{ClosedPort, Double};
 use crate::support::Protocol::Ccso;
 use crate::support::{Gateway, Protocol, assert_contains, people};
 
+/// Calls `check` with a gateway over each protocol's double, first alone and then beside an
+/// upstream that is down.
 fn for_each_gateway(check: impl Fn(&Gateway, Protocol, bool)) {
     let port = ClosedPort::new();
     for (protocol, one_is_down) in
         Protocol::ALL.into_iter().flat_map(|protocol| [(protocol, false), (protocol, true)])
     {
-        let (double, down) = (
-            Double::of(protocol, people("far")),
-            port.upstream(Ccso) + "description = \"The annex\"",
-        );
+        let double = Double::of(protocol, people("far"));
+        let down = port.upstream(Ccso) + "description = \"The annex\"";
         let upstreams = [("far", &*double.upstream()), ("down", &down)];
         check(&Gateway::over(&upstreams[..1 + usize::from(one_is_down)]), protocol, one_is_down);
     }
 }
 
-/// Lynx's form, its post, and a gopher search for a word in the name, each as lynx shows it.
+/// Returns three pages as lynx shows them: its form, the result of posting it, and a gopher search
+/// for a word in the name.
 pub(crate) fn lynx(gateway: &Gateway, word: &str) -> [String; 3] {
     let address = gateway.address(Ccso);
     [

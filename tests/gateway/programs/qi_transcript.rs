@@ -1,4 +1,4 @@
-//! Holds the qi double to a recording of the original server.
+//! Checks the qi double against a recording of the original server.
 
 use crate::doubles::qi::Qi;
 

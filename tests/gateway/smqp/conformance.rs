@@ -3,9 +3,10 @@
 use std::net::TcpListener;
 
 use crate::support::smqp::{EMBEDDED, HASH, PASSWORD, SMQP, Session, publication, remote, route};
-use crate::support::{Gateway, Wire, assert_contains, wait_until};
+use crate::support::{Gateway, RawClient, assert_contains, wait_until};
 
-/// Starts a broker with these topics and further settings. The first gateway is the one to talk to.
+/// Starts a broker with the given topics and extra configuration. Clients connect to the first
+/// gateway returned.
 pub(crate) type Start<'a> = &'a dyn Fn(&str, &str) -> Vec<Gateway>;
 
 /// Makes a test of each check, for brokers started by `$start`.
@@ -77,7 +78,9 @@ pub(crate) fn logins(start: Start<'_>) {
     assert_eq!(attempt(PASSWORD), "401 Unauthorized");
     wait_until("guessing is throttled", || attempt("guess").contains("too many failed logins"));
     assert!(
-        gateways.iter().all(|own| !own.log().contains("new one") && !own.log().contains(PASSWORD))
+        gateways
+            .iter()
+            .all(|gateway| !gateway.log().contains("new one") && !gateway.log().contains(PASSWORD))
     );
 }
 
@@ -114,7 +117,8 @@ pub(crate) fn topics(start: Start<'_>) {
 
 pub(crate) fn messages_and_their_parts(start: Start<'_>) {
     let gateways = start("/quotes/acme", "");
-    let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
+    let mut ann = gateways[0].log_in("ann");
+    let mut bob = gateways[0].log_in("bob");
     bob.play("SUB MESSAGE /quotes/acme => 200-OK|200 /quotes/acme");
     let head = "Priority: 1\r\nCreated: D20260815T08341245Z\r\nName: A quote\r\nReply: NO\r\nTimeout: 00:01:00\r\nSequence: 34\r\n";
     let plain = "Content-Type: text/plain\r\nContent-Length: 5\r\n\r\n24.567\r\n";
@@ -203,7 +207,8 @@ pub(crate) fn subscriptions_outlive_a_session(start: Start<'_>) {
 
 pub(crate) fn replies_and_receipts(start: Start<'_>) {
     let gateways = start("/a", "");
-    let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
+    let mut ann = gateways[0].log_in("ann");
+    let mut bob = gateways[0].log_in("bob");
     ann.play(
         "SUB MESSAGE /accounts/ann => 200-OK|200 /accounts/ann\nSUB MESSAGE /accounts/bob => 401 …",
     );
@@ -230,7 +235,8 @@ pub(crate) fn replies_and_receipts(start: Start<'_>) {
 
 pub(crate) fn notifications_about_topics_and_subscribers(start: Start<'_>) {
     let gateways = start("/q", "");
-    let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
+    let mut ann = gateways[0].log_in("ann");
+    let mut bob = gateways[0].log_in("bob");
     bob.play("SUB TOPIC /q/* => 200 OK\nSUB SUBSCRIBER /q => 200…\nSUB SERVER TIMEOUT => 200 OK");
     for (command, expected) in [
         ("CREATE TOPIC /q/a", "NOTIFY TOPIC /q/a|ACTION: ADDED"),
@@ -253,7 +259,8 @@ pub(crate) fn notifications_about_topics_and_subscribers(start: Start<'_>) {
 
 pub(crate) fn order_timeouts_and_trash(start: Start<'_>) {
     let gateways = start("/a /brief /dead", "retry = \"1s\"\nmax_retries = 1");
-    let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
+    let mut ann = gateways[0].log_in("ann");
+    let mut bob = gateways[0].log_in("bob");
     for (headers, text) in
         [("", "plain"), ("Pri: 10\r\n", "ten"), ("Priority: 2\r\nTimeout: -1\r\n", "two")]
     {
@@ -280,7 +287,8 @@ pub(crate) fn rights_and_quotas(start: Start<'_>) {
             "{eve}\nmax_topic_messages = 1\nmax_message = \"1KiB\"\nmax_topics = 6\nmax_subscriptions = 1"
         ),
     );
-    let (mut ann, mut eve) = (gateways[0].log_in("ann"), gateways[0].log_in("eve"));
+    let mut ann = gateways[0].log_in("ann");
+    let mut eve = gateways[0].log_in("eve");
     ann.play("CREATE TOPIC /pub/leak > /hidden => 200 OK\nCREATE TOPIC /more => 414 …");
     eve.play(
         "LIST TOPIC / => 200-OK|200 /pub
@@ -319,10 +327,12 @@ pub(crate) fn repeats_are_stored_once(start: Start<'_>) {
 }
 
 pub(crate) fn notify_port(start: Start<'_>) {
-    let (gateways, listener) = (start("/a", ""), TcpListener::bind("127.0.0.1:0").unwrap());
-    let (mut bob, port) = (gateways[0].log_in("bob"), listener.local_addr().unwrap().port());
+    let gateways = start("/a", "");
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut bob = gateways[0].log_in("bob");
+    let port = listener.local_addr().unwrap().port();
     bob.play(&format!("SET NOTIFY PORT {port} 127.0.0.2 => 401 …\nSET NOTIFY PORT {port} => 200 OK\nSUB MESSAGE /a => 200…"));
-    let mut side = Session(Wire::over(listener.accept().unwrap().0));
+    let mut side = Session(RawClient::over(listener.accept().unwrap().0));
     bob.publish("/a", "", "aside");
     assert_eq!(side.receive().text(), "aside");
     bob.assert_quiet();
@@ -330,7 +340,8 @@ pub(crate) fn notify_port(start: Start<'_>) {
 
 pub(crate) fn pending_messages_survive_reshaping(start: Start<'_>) {
     let gateways = start("/old/x/gone /old/y /new /real", "");
-    let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
+    let mut ann = gateways[0].log_in("ann");
+    let mut bob = gateways[0].log_in("bob");
     ann.play("CREATE TOPIC /v > /real => 200…");
     bob.play("SUB MESSAGE /old/* => 200…\nSUB MESSAGE /v => 200…\nSUB MESSAGE /v/* => 405…\nQUIT => 200…");
     ann.publish("/old/x", "", "moved");
@@ -357,7 +368,8 @@ pub(crate) fn pending_messages_survive_reshaping(start: Start<'_>) {
 
 pub(crate) fn a_suspension_stops_resends(start: Start<'_>) {
     let gateways = start("/s/a /s/b", "retry = \"1s\"\nmax_retries = 1");
-    let (mut ann, mut bob) = (gateways[0].log_in("ann"), gateways[0].log_in("bob"));
+    let mut ann = gateways[0].log_in("ann");
+    let mut bob = gateways[0].log_in("bob");
     bob.play("SUB MESSAGE /s/* => 200…");
     ann.publish("/s/a", "", "kept");
     bob.notification();

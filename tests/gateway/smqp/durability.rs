@@ -14,17 +14,19 @@ fn restart(mut gateway: Gateway) -> Gateway {
     Gateway::run(std::mem::replace(&mut gateway.folder, Folder::new()))
 }
 
-/// `None` if the connection is lost.
+/// Sends a request and returns the reply, or `None` if the connection is lost.
 pub(crate) fn try_ask(session: &mut Session, request: &[u8]) -> Option<String> {
     session.0.0.get_mut().write_all(request).ok()?;
     let mut reply = String::new();
     while !reply.ends_with("\r\n\r\n") {
-        session.0.0.read_line(&mut reply).ok().filter(|count| *count > 0)?;
+        if session.0.0.read_line(&mut reply).ok()? == 0 {
+            return None;
+        }
     }
     Some(reply)
 }
 
-/// What has been acknowledged to publishers, and what has reached the subscriber.
+/// Records which messages were acknowledged to publishers and which reached the subscriber.
 #[derive(Default)]
 pub(crate) struct Ledger {
     pub published: Mutex<HashSet<String>>,
@@ -33,26 +35,32 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    /// Until the connection is lost, or `goes_on` says no.
-    pub(crate) fn publish(&self, mut session: Session, goes_on: impl Fn() -> bool) {
-        while goes_on() {
+    /// Publishes until the connection is lost or `should_continue` returns false.
+    pub(crate) fn publish(&self, mut session: Session, should_continue: impl Fn() -> bool) {
+        while should_continue() {
             let id = format!("m{}", fastrand::u64(..));
             let Some(reply) = try_ask(&mut session, &publication("/a", &id, "", &id)) else {
                 return;
             };
-            self.published.lock().unwrap().extend(reply.starts_with("200").then_some(id));
+            if reply.starts_with("200") {
+                self.published.lock().unwrap().insert(id);
+            }
         }
     }
 
-    /// Until the connection is lost, or a message says `end`.
+    /// Receives and acknowledges messages until the connection is lost or a message says `end`.
     pub(crate) fn consume(&self, mut session: Session) {
-        while let Some(id) =
-            session.try_notification().map(|own| own.text()).filter(|id| id != "end")
-        {
+        while let Some(notification) = session.try_notification() {
+            let id = notification.text();
+            if id == "end" {
+                return;
+            }
             assert!(!self.completed.lock().unwrap().contains(&id), "{id} was delivered again");
             self.seen.lock().unwrap().insert(id.clone());
             let Some(reply) = try_ask(&mut session, b"310 ACK\r\n\r\n") else { return };
-            self.completed.lock().unwrap().extend((reply == "310 ACK\r\n\r\n").then_some(id));
+            if reply == "310 ACK\r\n\r\n" {
+                self.completed.lock().unwrap().insert(id);
+            }
         }
     }
 
@@ -63,7 +71,8 @@ impl Ledger {
     pub(crate) fn assert_nothing_is_lost(&self, address: SocketAddr) {
         Session::log_in(address, "ann").publish("/a", "", "end");
         self.consume(Session::log_in(address, "bob"));
-        let (published, seen) = (self.published.lock().unwrap(), self.seen.lock().unwrap());
+        let published = self.published.lock().unwrap();
+        let seen = self.seen.lock().unwrap();
         println!("{} acknowledged, {} delivered", published.len(), seen.len());
         assert_eq!(published.difference(&seen).count(), 0);
     }
@@ -71,11 +80,13 @@ impl Ledger {
 
 #[test]
 fn kill_9_loses_no_acknowledged_message_and_repeats_no_completed_one() {
-    let (mut gateway, ledger) = (Gateway::broker("/a", EMBEDDED), &Ledger::default());
+    let mut gateway = Gateway::broker("/a", EMBEDDED);
+    let ledger = &Ledger::default();
     gateway.log_in("bob").play("SUB MESSAGE /a => 200…");
     for round in 1..=8 {
         std::thread::scope(|scope| {
-            let (subscriber, before) = (gateway.log_in("bob"), ledger.count());
+            let subscriber = gateway.log_in("bob");
+            let before = ledger.count();
             scope.spawn(move || ledger.consume(subscriber));
             for publisher in [(); 4].map(|()| gateway.log_in("ann")) {
                 scope.spawn(move || ledger.publish(publisher, || true));
@@ -161,20 +172,24 @@ fn a_store_that_was_damaged_after_a_clean_stop_is_refused() {
 #[test]
 fn a_subscriber_that_never_acknowledges_and_many_topics_cost_little() {
     let gateway = Gateway::broker("/a", EMBEDDED);
-    let (mut ann, mut bob) = (gateway.log_in("ann"), gateway.log_in("bob"));
+    let mut ann = gateway.log_in("ann");
+    let mut bob = gateway.log_in("bob");
     bob.play("SUB MESSAGE /a => 200…");
     ann.publish("/a", "", "never acknowledged");
-    let (series, memory) = (gateway.get("/metrics").lines().count(), gateway.memory());
-    (0..1500).for_each(|_| {
-        _ = ann.0.send(publication("/a", "c", "Guarantee: no\r\n", vec![b'x'; 100_000]))
-    });
+    let series = gateway.get("/metrics").lines().count();
+    let memory = gateway.memory();
+    for _ in 0..1500 {
+        ann.0.send(publication("/a", "c", "Guarantee: no\r\n", vec![b'x'; 100_000]));
+    }
     for hundred in 0..100 {
         ann.0.send(
             (0..100)
                 .map(|number| format!("COUNT MESSAGE /t{hundred}/u{number}\r\n"))
                 .collect::<String>(),
         );
-        (0..100).for_each(|_| assert!(ann.reply().starts_with("404 ")));
+        for _ in 0..100 {
+            assert!(ann.reply().starts_with("404 "));
+        }
     }
     assert!(gateway.memory() < memory + (50 << 10), "{memory} {}", gateway.memory());
     assert_eq!(gateway.get("/metrics").lines().count(), series);

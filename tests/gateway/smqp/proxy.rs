@@ -1,17 +1,16 @@
 //! One session over several brokers, failover, and links between brokers.
 
-use crate::doubles::{ClosedPort, Double, Mood};
+use crate::doubles::{Behavior, ClosedPort, Double};
 use crate::support::smqp::{
     EMBEDDED, HASH, PASSWORD, SMQP, SMQP_LISTENER, Session, broker, publication, remote, route,
 };
 use crate::support::{Gateway, Protocol, assert_contains, wait_until};
 
-/// /stocks is on the first broker, and all else on the second. Each also has a topic that a route hides.
-fn spanning() -> (Gateway, Gateway, Gateway) {
-    let (market, other) = (
-        Gateway::broker("/stocks/acme /stray", EMBEDDED),
-        Gateway::broker("/news /stocks/hidden", EMBEDDED),
-    );
+/// Returns a proxy and its two brokers. /stocks is on the first broker, and all else on the second.
+/// Each also has a topic that a route hides.
+fn two_brokers_behind_a_proxy() -> (Gateway, Gateway, Gateway) {
+    let market = Gateway::broker("/stocks/acme /stray", EMBEDDED);
+    let other = Gateway::broker("/news /stocks/hidden", EMBEDDED);
     let upstreams = remote("market", &[market.address(SMQP)], "")
         + &remote("other", &[other.address(SMQP)], "");
     (
@@ -23,7 +22,7 @@ fn spanning() -> (Gateway, Gateway, Gateway) {
 
 #[test]
 fn listings_are_merged_and_say_when_a_broker_is_missing() {
-    let (gateway, market, other) = spanning();
+    let (gateway, market, other) = two_brokers_behind_a_proxy();
     let mut ann = gateway.log_in("ann");
     ann.publish("/stocks/acme", "", "1");
     ann.publish("/news", "", "2");
@@ -60,10 +59,11 @@ fn listings_are_merged_and_say_when_a_broker_is_missing() {
 
 #[test]
 fn notifications_come_one_at_a_time_and_a_reply_finds_its_publisher() {
-    let (gateway, market, other) = spanning();
+    let (gateway, market, other) = two_brokers_behind_a_proxy();
     let mut bob = gateway.log_in("bob");
     bob.play("SUB MESSAGE /stocks/* => 200…\nSUB MESSAGE /news => 200…\nSUB MESSAGE /accounts/bob => 200-OK|200 /accounts/bob");
-    let (mut trader, mut editor) = (market.log_in("ann"), other.log_in("ann"));
+    let mut trader = market.log_in("ann");
+    let mut editor = other.log_in("ann");
     trader.play("SUB MESSAGE /accounts/ann => 200…");
     trader.publish("/stocks/acme", "", "quote");
     let quote = bob.notification();
@@ -105,22 +105,22 @@ fn a_session_moves_to_a_replica_with_its_subscriptions() {
     bob.assert_quiet();
 }
 
-/// Lets anyone in, and holds the KERBEROS exchange of §4.1.1.
+/// Starts an SMQP double that accepts any login, and performs the KERBEROS exchange of §4.1.1.
 pub(crate) fn lenient(on_login: impl Fn() -> String + Send + Sync + 'static) -> Double {
-    Double::start(Protocol::Snqp, move |peer| {
-        peer.send("SMQP/1.0\r\n")?;
+    Double::start(Protocol::Snqp, move |conn| {
+        conn.send("SMQP/1.0\r\n")?;
         loop {
-            let line = peer.line()?;
+            let line = conn.line()?;
             match line.split(' ').next().unwrap() {
                 "LOGIN" if line.contains("KERBEROS") => {
-                    peer.send("200-OK\r\n200-+ AmFYig==\r\n")?
+                    conn.send("200-OK\r\n200-+ AmFYig==\r\n")?
                 }
-                "LOGIN" => peer.send(on_login())?,
-                "BAcA" => peer.send("+ or//EoAADZI\r\n")?,
-                "DiAF" => peer.send("200 OK\r\n")?,
-                "NOOP" => peer.send("200 OK\r\n\r\n")?,
-                "PASS" => peer.answer(&line, b"200-OK\r\n200 Topic: /accounts/ann\r\n\r\n")?,
-                "PUB" | "COUNT" => peer.answer(&line, b"200-OK\r\n200 7\r\n\r\n")?,
+                "LOGIN" => conn.send(on_login())?,
+                "BAcA" => conn.send("+ or//EoAADZI\r\n")?,
+                "DiAF" => conn.send("200 OK\r\n")?,
+                "NOOP" => conn.send("200 OK\r\n\r\n")?,
+                "PASS" => conn.answer(&line, b"200-OK\r\n200 Topic: /accounts/ann\r\n\r\n")?,
+                "PUB" | "COUNT" => conn.answer(&line, b"200-OK\r\n200 7\r\n\r\n")?,
                 _ => {}
             }
         }
@@ -132,10 +132,10 @@ fn a_publish_with_an_unknown_outcome_is_an_error_and_is_not_sent_again() {
     let server = lenient(|| "200 OK\r\n".to_owned());
     let gateway = Gateway::smqp(&(remote("far", &[server.address], "") + &route("/*", "far")));
     let mut ann = gateway.log_in("ann");
-    server.set(Mood::CutAt("200 7"));
+    server.set(Behavior::CutAt("200 7"));
     ann.0.send(publication("/a", "once", "", "x"));
     assert!(ann.reply().starts_with("503 Service unavailable: The outcome is unknown."));
-    server.set(Mood::Normal);
+    server.set(Behavior::Normal);
     wait_until("the session is back", || ann.ask("COUNT MESSAGE /a") == "200-OK|200 7");
     assert_eq!(server.searches().iter().filter(|line| line.starts_with("PUB")).count(), 1);
 }
@@ -173,7 +173,7 @@ fn a_reload_reroutes_an_open_session_and_limits_speak_smqp() {
 fn depth_forwards_around_a_ring_of_brokers_once() {
     let port = ClosedPort::new();
     let config = |domain: &str, next: std::net::SocketAddr| {
-        let peer = format!(
+        let conn = format!(
             "accounts.peer = {{ password_hash = \"{}\", publish = \"/*\", peer = true }}",
             *HASH
         );
@@ -185,7 +185,7 @@ fn depth_forwards_around_a_ring_of_brokers_once() {
             broker(
                 "local",
                 "/news /north/news",
-                &format!("{EMBEDDED}\ndomain = \"{domain}\"\n{peer}\n{link}")
+                &format!("{EMBEDDED}\ndomain = \"{domain}\"\n{conn}\n{link}")
             ),
             route("/*", "local")
         )
@@ -204,7 +204,9 @@ fn depth_forwards_around_a_ring_of_brokers_once() {
     for (gateway, expected) in [(&east, &["one hop", "all round"][..]), (&south, &["all round"])] {
         let mut bob = gateway.log_in("bob");
         bob.play("SUB MESSAGE /north/news => 200…");
-        expected.iter().for_each(|text| assert_eq!(bob.receive().text(), *text));
+        for text in expected {
+            assert_eq!(bob.receive().text(), *text);
+        }
         bob.assert_quiet();
     }
     ann.play("SUB MESSAGE /north/news => 200…");
@@ -232,21 +234,21 @@ fn a_subscriber_whose_topic_is_routed_elsewhere_is_told_to_come_back() {
 
 #[test]
 fn a_server_may_put_a_blank_line_after_each_message_that_it_returns() {
-    let server = Double::start(crate::support::Protocol::Snqp, |peer| {
-        peer.send("SMQP/1.0 Ready.\r\n")?;
+    let server = Double::start(crate::support::Protocol::Snqp, |conn| {
+        conn.send("SMQP/1.0 Ready.\r\n")?;
         let message = |id| {
             format!(
                 "Smuid: far/{id}\r\n\r\nContent-Type: text/plain\r\nContent-Length: 1\r\n\r\nx\r\n.\r\n\r\n"
             )
         };
         loop {
-            match peer.line()?.split(' ').next() {
+            match conn.line()?.split(' ').next() {
                 Some("GET") => {
-                    peer.send(format!("200 OK\r\n{}", [1, 2, 3].map(message).concat()))?
+                    conn.send(format!("200 OK\r\n{}", [1, 2, 3].map(message).concat()))?
                 }
                 Some("") => {}
-                Some("LOGIN") => peer.send("200 OK\r\n")?,
-                _ => peer.send("200-OK\r\n200 Guid: g\r\n\r\n")?,
+                Some("LOGIN") => conn.send("200 OK\r\n")?,
+                _ => conn.send("200-OK\r\n200 Guid: g\r\n\r\n")?,
             }
         }
     });

@@ -18,9 +18,9 @@ fn redirecting(to: SocketAddr) -> Double {
     lenient(move || redirect(to))
 }
 
-fn over(server: &Double, settings: &str) -> Gateway {
+fn over(server: &Double, extra_config: &str) -> Gateway {
     Gateway::smqp(
-        &(remote("far", &[server.address], &format!("health = false\n{settings}"))
+        &(remote("far", &[server.address], &format!("health = false\n{extra_config}"))
             + &route("/*", "far")),
     )
 }
@@ -37,22 +37,21 @@ fn a_client_that_is_redirected_twice_sees_no_311() {
 #[test]
 fn a_loop_too_many_hops_or_a_target_that_is_not_allowed_gives_502_and_no_password() {
     let back = Arc::new(OnceLock::new());
-    let (end, circle) = (
-        lenient(|| "200 OK\r\n".to_owned()),
-        lenient({
-            let back = Arc::clone(&back);
-            move || redirect(*back.get().unwrap())
-        }),
-    );
-    let (looping, near) = (redirecting(circle.address), redirecting(end.address));
+    let end = lenient(|| "200 OK\r\n".to_owned());
+    let circle = lenient({
+        let back = Arc::clone(&back);
+        move || redirect(*back.get().unwrap())
+    });
+    let looping = redirecting(circle.address);
+    let near = redirecting(end.address);
     let far = redirecting(near.address);
     back.set(looping.address).unwrap();
-    for (server, settings, cause) in [
+    for (server, extra_config, cause) in [
         (&looping, LOOPBACK, "a loop"),
         (&near, "", "is not allowed"),
         (&far, &LOOPBACK.replace(" }", ", max_hops = 1 }"), "too many hops"),
     ] {
-        let replies = over(server, settings)
+        let replies = over(server, extra_config)
             .exchange(SMQP, format!("LOGIN ann CLEAR/1.0\r\nPASS ann {PASSWORD}\r\n"));
         assert_contains(&replies, "\n502 Bad gateway: Redirect not followed: ");
         assert_contains(&replies, cause);
@@ -63,7 +62,8 @@ fn a_loop_too_many_hops_or_a_target_that_is_not_allowed_gives_502_and_no_passwor
 
 #[test]
 fn a_listener_can_balance_by_redirecting_to_healthy_servers() {
-    let ([one, two], down) = ([(); 2].map(|()| lenient(String::new)), ClosedPort::new());
+    let [one, two] = [(); 2].map(|()| lenient(String::new));
+    let down = ClosedPort::new();
     let gateway = Gateway::smqp(&format!(
         "redirect = \"farm\"\n{}",
         remote(

@@ -1,31 +1,31 @@
-//! Looks at a gateway through its admin listener, and changes its files.
+//! Inspects a running gateway through its admin listener, and changes its files.
 
 use std::io::Read;
 use std::net::SocketAddr;
 
 use serde_json::Value;
 
-use super::{Gateway, Wire, wait_until};
+use super::{Gateway, RawClient, wait_until};
 
-/// The status and the body. `request` is a method and a path.
+/// Sends one HTTP request, and returns the status and the body. `request` is a method and a path.
 pub(crate) fn http(address: SocketAddr, request: &str, json: &str) -> (u16, String) {
-    let mut wire = Wire::connect(address);
+    let mut conn = RawClient::connect(address);
     let head = format!(
         "Host: {address}\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: {}",
         json.len()
     );
-    let head = wire
+    let head = conn
         .send(format!("{request} HTTP/1.1\r\n{head}\r\n\r\n{json}"))
         .until("\r\n")
         .to_lowercase();
     let length =
         head.lines().find_map(|line| line.strip_prefix("content-length:")?.trim().parse().ok());
     let mut body = String::new();
-    wire.0.take(length.unwrap_or(u64::MAX)).read_to_string(&mut body).unwrap();
+    conn.0.take(length.unwrap_or(u64::MAX)).read_to_string(&mut body).unwrap();
     (head[9..12].parse().unwrap(), body)
 }
 
-/// The sum of the series of this name that have all these labels, of which there must be some.
+/// Sums the series of this name that have all these label values. Panics if there are none.
 #[track_caller]
 pub(crate) fn metric_sum(metrics: &str, name: &str, labels: &[&str]) -> f64 {
     let lines = metrics.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
@@ -36,6 +36,7 @@ pub(crate) fn metric_sum(metrics: &str, name: &str, labels: &[&str]) -> f64 {
 }
 
 impl Gateway {
+    /// Returns the body of an admin page, which must have status 200.
     pub(crate) fn get(&self, path: &str) -> String {
         let (status, body) = http(self.address("admin"), &format!("GET {path}"), "");
         assert_eq!(status, 200, "{body}");
@@ -46,13 +47,13 @@ impl Gateway {
         serde_json::from_str(&self.get("/status")).unwrap()
     }
 
-    /// `name` goes without its `nomengate_`.
+    /// Scrapes the gateway and applies [`metric_sum`]. `name` omits the `nomengate_` prefix.
     #[track_caller]
     pub(crate) fn metric(&self, name: &str, labels: &[&str]) -> f64 {
         metric_sum(&self.get("/metrics"), &format!("nomengate_{name}"), labels)
     }
 
-    /// A value for each server of the first upstream.
+    /// Returns the value of `key` in the status of each server of the first upstream.
     pub(crate) fn servers(&self, key: &str) -> Vec<Value> {
         self.status()["upstreams"][0]["servers"]
             .as_array()
@@ -75,14 +76,15 @@ impl Gateway {
     /// Replaces the configuration and sends SIGHUP. Returns whether the reload succeeded.
     pub(crate) fn reload(&self, config: &str) -> bool {
         let count = |text: &str| self.log().matches(text).count();
-        let before = (count("reloaded"), count("reload failed"));
+        let counts = || (count("reloaded"), count("reload failed"));
+        let before = counts();
         self.replace("gateway.toml", config);
         self.signal("HUP");
-        wait_until("the reload is done", || (count("reloaded"), count("reload failed")) != before);
+        wait_until("the reload is done", || counts() != before);
         count("reloaded") > before.0
     }
 
-    /// Resident memory in KiB, read without a scrape.
+    /// Returns the resident memory in KiB. It is read from /proc, so it causes no scrape.
     pub(crate) fn memory(&self) -> usize {
         let status =
             std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();

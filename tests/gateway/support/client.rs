@@ -1,11 +1,12 @@
-//! Clients written from the specifications, which accept nothing that breaks them.
+//! Clients written from the specifications. They panic on any reply that breaks its specification.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 
-use super::{Entry, PATIENCE};
+use super::{Entry, TEST_TIMEOUT};
 
+/// A directory protocol that the tests can speak both as a client and as a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Protocol {
     Snqp,
@@ -16,7 +17,7 @@ pub(crate) enum Protocol {
 impl Protocol {
     pub(crate) const ALL: [Self; 3] = [Self::Snqp, Self::Ccso, Self::Cnrp];
 
-    /// Picks this protocol's entry from those for SNQP, CCSO and CNRP.
+    /// Picks this protocol's value from the values for SNQP, CCSO and CNRP, in that order.
     pub(crate) fn of<T>(self, choices: [T; 3]) -> T {
         choices.into_iter().nth(self as usize).unwrap()
     }
@@ -28,15 +29,17 @@ impl std::fmt::Display for Protocol {
     }
 }
 
-pub(crate) struct Wire(pub BufReader<TcpStream>);
+/// A blocking TCP connection on which a test sends and reads raw bytes.
+pub(crate) struct RawClient(pub BufReader<TcpStream>);
 
-impl Wire {
+impl RawClient {
     pub(crate) fn connect(address: SocketAddr) -> Self {
         Self::over(TcpStream::connect(address).unwrap())
     }
 
+    /// Wraps a stream that is already connected.
     pub(crate) fn over(stream: TcpStream) -> Self {
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
@@ -90,6 +93,7 @@ impl Wire {
         String::from_utf8(self.rest()).unwrap()
     }
 
+    /// Sends the request, shuts down the sending side, and returns all that comes back.
     pub(crate) fn finish(mut self, request: impl AsRef<[u8]>) -> String {
         self.send(request);
         _ = self.0.get_ref().shutdown(Shutdown::Write);
@@ -97,31 +101,34 @@ impl Wire {
     }
 }
 
+/// A parsed reply to a query, in the same form for every protocol.
 #[derive(Debug, Default)]
 pub(crate) struct Answer {
     pub records: Vec<Entry>,
-    /// Each line or status that says something is wrong or missing, as its code and text.
+    /// The code and text of each line or status that says something is wrong or missing.
     pub faults: Vec<(String, String)>,
-    /// CNRP statuses that only remark on the query.
+    /// The codes of the CNRP statuses that only remark on the query.
     pub notices: Vec<String>,
+    /// Whether the reply claims that nothing matches.
     pub says_no_match: bool,
+    /// The reply as it was received.
     pub raw: String,
 }
 
 impl Answer {
-    /// In the order received.
+    /// Returns this field of each record, in the order received.
     pub(crate) fn values(&self, field: &str) -> Vec<&str> {
         self.records.iter().map(|record| record.get(field).map_or("", String::as_str)).collect()
     }
 
-    /// Sorted, and joined by blanks.
+    /// Returns the records' aliases, sorted and joined by blanks.
     pub(crate) fn aliases(&self) -> String {
         let mut aliases = self.values("alias");
         aliases.sort_unstable();
         aliases.join(" ")
     }
 
-    /// The aliases of an answer that must have no fault.
+    /// Asserts that the answer has no fault, and returns its aliases.
     #[track_caller]
     pub(crate) fn complete(&self) -> String {
         assert!(
@@ -132,7 +139,7 @@ impl Answer {
         self.aliases()
     }
 
-    /// The text of the only fault, which must have this code.
+    /// Asserts that the answer has exactly one fault, with this code, and returns its text.
     #[track_caller]
     pub(crate) fn fault(&self, code: &str) -> &str {
         assert!(
@@ -145,6 +152,7 @@ impl Answer {
     }
 }
 
+/// Wraps a CNRP document in an HTTP request.
 pub(crate) fn post(document: &str) -> String {
     let length = document.len();
     format!(
@@ -152,7 +160,7 @@ pub(crate) fn post(document: &str) -> String {
     )
 }
 
-/// SQL may start with `compare ccso` and a line break.
+/// Frames a query for the protocol. SQL may start with `compare ccso` and a line break.
 pub(crate) fn request(protocol: Protocol, query: &str) -> String {
     match (protocol, query.strip_prefix("compare ccso\n")) {
         (Protocol::Snqp, Some(sql)) => format!("compare ccso\r\nquery\r\n{sql};\r\n.\r\n"),
@@ -162,6 +170,7 @@ pub(crate) fn request(protocol: Protocol, query: &str) -> String {
     }
 }
 
+/// Builds a request for everyone who has this word in their name.
 pub(crate) fn name_request(protocol: Protocol, word: &str) -> String {
     let sql = format!("compare ccso\nselect * from People where Name = \"{word}\"");
     request(protocol, protocol.of([&sql, word, &format!("<commonname>{word}</commonname>")]))
@@ -173,13 +182,16 @@ pub(crate) fn read_answer(protocol: Protocol, reply: &str) -> Answer {
     answer
 }
 
-fn add_value(record: &mut Entry, last: &mut String, name: &str, value: &str) {
+/// Adds one `name: value` line to a record. An empty name continues the previous field.
+fn add_value(record: &mut Entry, last_field: &mut String, name: &str, value: &str) {
     let value = value.strip_prefix(' ').unwrap_or(value);
     if name.trim().is_empty() {
-        record.get_mut(last).unwrap().extend(["\n", value]);
+        let continued = record.get_mut(last_field).unwrap();
+        continued.push('\n');
+        continued.push_str(value);
     } else {
-        *last = name.trim().to_lowercase();
-        record.insert(last.clone(), value.to_owned());
+        *last_field = name.trim().to_lowercase();
+        record.insert(last_field.clone(), value.to_owned());
     }
 }
 
@@ -191,7 +203,8 @@ fn read_snqp(reply: &str, answer: &mut Answer) {
             ("351", _) => {
                 let block: Vec<&str> = lines.by_ref().take_while(|line| *line != ".").collect();
                 for tuple in block.split(|line| line.is_empty()) {
-                    let (mut record, mut last) = (Entry::new(), String::new());
+                    let mut record = Entry::new();
+                    let mut last = String::new();
                     for (name, value) in tuple.iter().map(|line| line.split_once(':').unwrap()) {
                         add_value(&mut record, &mut last, name, value);
                     }
@@ -200,7 +213,8 @@ fn read_snqp(reply: &str, answer: &mut Answer) {
             }
             ("250", _) => {
                 answer.says_no_match = answer.records.is_empty() && answer.faults.is_empty();
-                return assert_eq!(lines.next(), None);
+                assert_eq!(lines.next(), None);
+                return;
             }
             (code, text) => answer.faults.push((code.to_owned(), text.to_owned())),
         }
@@ -220,7 +234,8 @@ fn read_ccso(reply: &str, answer: &mut Answer) {
         if answer.faults.is_empty() && code != "501" {
             answer.faults.push((code.to_owned(), text.to_owned()));
         }
-        return assert_eq!(lines.next(), None);
+        assert_eq!(lines.next(), None);
+        return;
     }
     answer.records = vec![Entry::new(); text.split(' ').nth(2).unwrap().parse().unwrap()];
     let mut last = String::new();
@@ -240,8 +255,8 @@ fn read_ccso(reply: &str, answer: &mut Answer) {
     assert_eq!(lines.collect::<Vec<_>>(), [("200", "Ok.")]);
 }
 
-/// Keeps a document that the gateway wrote, where CI will validate it against the DTD.
-pub(crate) fn keep_document(document: &str) {
+/// Saves a document that the gateway wrote, so that CI can validate it against the DTD.
+pub(crate) fn save_document(document: &str) {
     if let Ok(folder) = std::env::var("NOMENGATE_CNRP_DOCUMENTS") {
         let mut hasher = DefaultHasher::new();
         document.hash(&mut hasher);
@@ -249,13 +264,13 @@ pub(crate) fn keep_document(document: &str) {
     }
 }
 
-/// The body of a successful HTTP response.
+/// Returns the body of an HTTP response, which must be a success with the right length.
 #[track_caller]
 pub(crate) fn cnrp_document(reply: &str) -> &str {
     let (head, body) = reply.split_once("\r\n\r\n").unwrap();
     assert!(head.starts_with("HTTP/1.1 200 "), "{reply}");
     assert!(head.contains(&format!("Content-Length: {}", body.len())), "{reply}");
-    keep_document(body);
+    save_document(body);
     body
 }
 
@@ -278,7 +293,8 @@ fn read_cnrp(reply: &str, answer: &mut Answer) {
                         "property" => child.attribute("name")?.trim_start_matches("x-"),
                         _ => return None,
                     };
-                    Some((name.to_owned(), text(child))).filter(|(_, value)| !value.is_empty())
+                    let value = text(child);
+                    if value.is_empty() { None } else { Some((name.to_owned(), value)) }
                 });
                 let mut record: Entry = fields.collect();
                 if record["www"] == record["source"] {

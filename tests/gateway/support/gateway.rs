@@ -1,4 +1,4 @@
-//! Runs the binary.
+//! Runs the real binary in a temporary folder, as a server or for a single command.
 
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
 
-use super::{Answer, PEOPLE, Protocol, Wire, client, people, wait_until};
+use super::{Answer, PEOPLE, Protocol, RawClient, client, people, wait_until};
 
+/// The configuration of an admin listener and a listener for each [`Protocol`], all on free ports.
 pub(crate) const LISTENERS: &str = r#"
 [admin]
 listen = "127.0.0.1:0"
@@ -29,6 +30,7 @@ pub(crate) fn binary() -> Command {
     )
 }
 
+/// The exit status and the output of a command that has finished.
 pub(crate) struct Output {
     pub status: i32,
     pub stdout: String,
@@ -36,6 +38,7 @@ pub(crate) struct Output {
 }
 
 impl Output {
+    /// Runs the command to its end.
     pub(crate) fn of(command: &mut Command) -> Self {
         let output =
             command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
@@ -48,10 +51,12 @@ impl Output {
     }
 }
 
+/// Runs the binary with these arguments.
 pub(crate) fn nomengate(arguments: &[&str]) -> Output {
     Output::of(binary().args(arguments))
 }
 
+/// A temporary folder for a configuration and its files, which is removed on drop.
 pub(crate) struct Folder(tempfile::TempDir);
 
 impl Folder {
@@ -63,6 +68,7 @@ impl Folder {
         self.0.path().join(name)
     }
 
+    /// Adds a file.
     pub(crate) fn with(self, name: &str, content: impl AsRef<[u8]>) -> Self {
         std::fs::write(self.path(name), content).unwrap();
         self
@@ -76,6 +82,8 @@ impl Folder {
     }
 }
 
+/// A running gateway process. Dropping it kills the process, and fails the test if the gateway
+/// logged a panic.
 pub(crate) struct Gateway {
     pub process: Child,
     pub folder: Folder,
@@ -90,21 +98,23 @@ impl Gateway {
         Self::spawn(&mut command, folder)
     }
 
-    /// As [`Self::run`], after a line of shell that runs in the folder.
+    /// Like [`Self::run`], but first runs the shell command `setup` in the folder.
     pub(crate) fn run_after(setup: &str, folder: Folder) -> Self {
-        let (mut shell, script) =
-            (Command::new("sh"), format!("{setup}; exec \"$0\" run --config \"$1\""));
+        let mut shell = Command::new("sh");
+        let script = format!("{setup}; exec \"$0\" run --config \"$1\"");
         shell.current_dir(folder.path("")).args(["-c", &script]).arg(binary().get_program());
         Self::spawn(shell.arg(folder.path("gateway.toml")), folder)
     }
 
+    /// Starts the command, collects its log, and waits until it reports that it is ready.
     pub(crate) fn spawn(command: &mut Command, folder: Folder) -> Self {
         let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
-        let (stderr, log) = (process.stderr.take().unwrap(), Arc::new(Mutex::new(String::new())));
+        let stderr = process.stderr.take().unwrap();
+        let log = Arc::new(Mutex::new(String::new()));
         let mut gateway = Self { process, folder, log: Arc::clone(&log) };
         std::thread::spawn(move || {
             for line in BufReader::new(stderr).lines().map_while(Result::ok) {
-                log.lock().unwrap().extend([&line, "\n"]);
+                log.lock().unwrap().push_str(&(line + "\n"));
             }
         });
         wait_until("the gateway is ready", || {
@@ -114,22 +124,24 @@ impl Gateway {
         gateway
     }
 
-    /// A listener for each protocol, the relation People, and then `rest`.
+    /// Starts a gateway whose configuration is [`LISTENERS`], [`PEOPLE`] and then `rest`.
     pub(crate) fn start(rest: &str) -> Self {
         Self::run(Self::folder(&format!("{LISTENERS}{PEOPLE}{rest}")))
     }
 
-    /// Holds the configuration, and `people.json` with aliases that start with `file`.
+    /// Makes a folder with the configuration, and a `people.json` whose aliases start with `file`.
     pub(crate) fn folder(config: &str) -> Folder {
         let people = serde_json::to_string(&people("file")).unwrap();
         Folder::new().with("gateway.toml", config).with("people.json", people)
     }
 
-    /// Routes People to all the upstreams, each given by its name and its settings.
+    /// Starts a gateway that routes People to all the upstreams, each given as a name and its
+    /// configuration.
     pub(crate) fn over(upstreams: &[(&str, &str)]) -> Self {
         Self::start(&Self::routed(upstreams))
     }
 
+    /// Returns the configuration of these upstreams and of a route from People to all of them.
     pub(crate) fn routed(upstreams: &[(&str, &str)]) -> String {
         let tables: String =
             upstreams.iter().map(|(name, rest)| format!("[upstream.{name}]\n{rest}\n")).collect();
@@ -137,9 +149,10 @@ impl Gateway {
         format!("{tables}[[route]]\nrelation = \"People\"\nto = {names:?}\n")
     }
 
+    /// The name and configuration of an upstream that serves `people.json`.
     pub(crate) const FILE: (&str, &str) = ("file", "protocol = \"file\"\npath = \"people.json\"");
 
-    /// Serves `people.json` alone.
+    /// Starts a gateway that serves only `people.json`.
     pub(crate) fn origin() -> Self {
         Self::over(&[Self::FILE])
     }
@@ -148,9 +161,10 @@ impl Gateway {
         self.log.lock().unwrap().clone()
     }
 
-    /// Where the listener of this name was last bound.
+    /// Finds in the log where the listener of this name was last bound.
     pub(crate) fn address(&self, listener: impl std::fmt::Display) -> SocketAddr {
-        let (log, name) = (self.log(), format!("listener={listener} "));
+        let log = self.log();
+        let name = format!("listener={listener} ");
         let line = log.lines().rfind(|line| line.contains(" listening ") && line.contains(&name));
         line.unwrap_or_else(|| panic!("no {name}in {log}"))
             .rsplit_once("address=")
@@ -164,13 +178,13 @@ impl Gateway {
         Protocol::ALL.map(|protocol| (protocol, self.address(protocol)))
     }
 
-    /// The settings for using this gateway as an upstream of another.
+    /// Returns the configuration for using this gateway as an upstream of another.
     pub(crate) fn upstream(&self, protocol: Protocol) -> String {
         format!("protocol = \"{protocol}\"\nservers = [\"{}\"]\n", self.address(protocol))
     }
 
-    pub(crate) fn connect(&self, listener: impl std::fmt::Display) -> Wire {
-        Wire::connect(self.address(listener))
+    pub(crate) fn connect(&self, listener: impl std::fmt::Display) -> RawClient {
+        RawClient::connect(self.address(listener))
     }
 
     /// Sends the bytes, shuts the sending side, and returns all that comes back.
@@ -182,12 +196,13 @@ impl Gateway {
         self.connect(listener).finish(request)
     }
 
-    /// SQL, the arguments of a Ph query, or the children of a CNRP `<query>`.
+    /// Runs one query, which is SQL, the arguments of a Ph query, or the children of a CNRP
+    /// `<query>`.
     pub(crate) fn ask(&self, protocol: Protocol, query: &str) -> Answer {
         client::read_answer(protocol, &self.exchange(protocol, client::request(protocol, query)))
     }
 
-    /// Everyone with this word in their name.
+    /// Searches for everyone who has this word in their name.
     pub(crate) fn find(&self, protocol: Protocol, word: &str) -> Answer {
         client::read_answer(
             protocol,

@@ -1,12 +1,18 @@
-//! A plain matcher for the doubles and the reference, sharing nothing with the product's.
+//! A simple wildcard matcher for the doubles and for the reference scan. It shares no code with the
+//! product's.
 
+/// The characters that separate words.
 pub(crate) const SEPARATORS: [char; 6] = [' ', '\t', '\n', ',', ';', ':'];
 
+/// One element of a wildcard pattern.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Piece {
+pub(crate) enum Token {
     Char(char),
+    /// Matches any one character.
     One,
+    /// Matches any run of characters, including an empty one.
     Any,
+    /// Matches one of these characters.
     Set(Vec<char>),
 }
 
@@ -14,24 +20,26 @@ pub(crate) fn words(text: &str) -> Vec<&str> {
     text.split(SEPARATORS).filter(|word| !word.is_empty()).collect()
 }
 
-pub(crate) fn starred(text: &str) -> Vec<Piece> {
-    text.chars().map(|c| if c == '*' { Piece::Any } else { Piece::Char(c) }).collect()
+/// Parses a pattern whose only wildcard is `*`.
+pub(crate) fn star_pattern(text: &str) -> Vec<Token> {
+    text.chars().map(|c| if c == '*' { Token::Any } else { Token::Char(c) }).collect()
 }
 
-/// The wildcards of the original qi, which has no `+` and no escape.
-pub(crate) fn qi_pattern(text: &str) -> Vec<Piece> {
+/// Parses a pattern with the wildcards of the original qi, which has no `+` and no escape.
+pub(crate) fn qi_pattern(text: &str) -> Vec<Token> {
     let mut chars = text.chars();
     std::iter::from_fn(|| {
         Some(match chars.next()? {
-            '*' => Piece::Any,
-            '?' => Piece::One,
-            '[' => Piece::Set(chars.by_ref().take_while(|c| *c != ']').collect()),
-            c => Piece::Char(c),
+            '*' => Token::Any,
+            '?' => Token::One,
+            '[' => Token::Set(chars.by_ref().take_while(|c| *c != ']').collect()),
+            c => Token::Char(c),
         })
     })
     .collect()
 }
 
+/// Which letters are compared without regard to case.
 #[derive(Clone, Copy)]
 pub(crate) enum Case {
     Ascii,
@@ -46,30 +54,34 @@ impl Case {
         }
     }
 
-    pub(crate) fn whole(self, pattern: &[Piece], text: &str) -> bool {
-        let Some((piece, rest)) = pattern.split_first() else { return text.is_empty() };
+    /// Returns whether the pattern matches the whole text.
+    pub(crate) fn whole(self, pattern: &[Token], text: &str) -> bool {
+        let Some((token, rest)) = pattern.split_first() else { return text.is_empty() };
         let mut chars = text.chars();
         let first = chars.next();
-        match piece {
-            Piece::Any => {
+        match token {
+            Token::Any => {
                 self.whole(rest, text) || (first.is_some() && self.whole(pattern, chars.as_str()))
             }
-            Piece::One => first.is_some() && self.whole(rest, chars.as_str()),
-            Piece::Char(own) => {
-                first.is_some_and(|c| self.same(*own, c)) && self.whole(rest, chars.as_str())
+            Token::One => first.is_some() && self.whole(rest, chars.as_str()),
+            Token::Char(expected) => {
+                first.is_some_and(|c| self.same(*expected, c)) && self.whole(rest, chars.as_str())
             }
-            Piece::Set(set) => {
-                first.is_some_and(|c| set.iter().any(|own| self.same(*own, c)))
+            Token::Set(set) => {
+                first.is_some_and(|c| set.iter().any(|expected| self.same(*expected, c)))
                     && self.whole(rest, chars.as_str())
             }
         }
     }
 
-    pub(crate) fn by_words(self, pattern: &[Piece], text: &str) -> bool {
+    /// Returns whether each word of the pattern matches some word of the text.
+    pub(crate) fn by_words(self, pattern: &[Token], text: &str) -> bool {
         let wanted =
-            pattern.split(|piece| matches!(piece, Piece::Char(c) if SEPARATORS.contains(c)));
+            pattern.split(|token| matches!(token, Token::Char(c) if SEPARATORS.contains(c)));
         let wanted: Vec<_> = wanted.filter(|word| !word.is_empty()).collect();
         !wanted.is_empty()
-            && wanted.iter().all(|w| words(text).iter().any(|word| self.whole(w, word)))
+            && wanted
+                .iter()
+                .all(|word_pattern| words(text).iter().any(|word| self.whole(word_pattern, word)))
     }
 }

@@ -4,10 +4,12 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use super::{Protocol, Wire, client, wait_until};
+use super::{Protocol, RawClient, client, wait_until};
 
-const LONGEST: Duration = Duration::from_secs(90);
+/// The clients stop after this long even if the test has not told them to.
+const MAX_DURATION: Duration = Duration::from_secs(90);
 
+/// Sets a stop flag when dropped, so that scoped threads end even if the test panics.
 pub(crate) struct StopOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for StopOnDrop<'_> {
@@ -26,42 +28,48 @@ pub(crate) fn under_load(
     load(listeners, &[true, false], expected, event)
 }
 
-/// `keeping` has an entry for each client of a listener: whether it keeps its connection.
+/// Like [`under_load`], with one client on each listener for each element of `keep_alive`. The
+/// element says whether that client reuses its connection.
 pub(crate) fn load(
     listeners: &[(Protocol, SocketAddr)],
-    keeping: &[bool],
+    keep_alive: &[bool],
     expected: &str,
     event: impl FnOnce(),
 ) -> usize {
-    let (stop, done, end) =
-        (&AtomicBool::new(false), &AtomicUsize::new(0), Instant::now() + LONGEST);
+    let stop = &AtomicBool::new(false);
+    let answered = &AtomicUsize::new(0);
+    let deadline = Instant::now() + MAX_DURATION;
     std::thread::scope(|scope| {
-        let clients =
-            listeners.iter().flat_map(|listener| keeping.iter().map(|keeps| (*listener, *keeps)));
+        let clients = listeners.iter().flat_map(|listener| {
+            keep_alive.iter().map(|keeps_connection| (*listener, *keeps_connection))
+        });
         for ((protocol, address), keeps_connection) in clients {
             scope.spawn(move || {
                 let mut kept = None;
-                while !stop.load(Ordering::Relaxed) && Instant::now() < end {
-                    let mut wire = kept.take().unwrap_or_else(|| Wire::connect(address));
+                while !stop.load(Ordering::Relaxed) && Instant::now() < deadline {
+                    let mut conn = kept.take().unwrap_or_else(|| RawClient::connect(address));
                     let answer =
-                        wire.send(client::name_request(protocol, "thorne")).answer(protocol);
+                        conn.send(client::name_request(protocol, "thorne")).answer(protocol);
                     assert_eq!(answer.complete(), expected);
-                    kept = (keeps_connection && !answer.raw.contains("Connection: close"))
-                        .then_some(wire);
-                    done.fetch_add(1, Ordering::Relaxed);
-                    // Paced, so that the other tests get their share of the processor.
+                    if keeps_connection && !answer.raw.contains("Connection: close") {
+                        kept = Some(conn);
+                    } else {
+                        drop(conn);
+                    }
+                    answered.fetch_add(1, Ordering::Relaxed);
+                    // The sleep leaves the other tests their share of the processor.
                     std::thread::sleep(Duration::from_millis(1));
                 }
             });
         }
         let _stop = StopOnDrop(stop);
-        let some_more = || {
-            let goal = done.load(Ordering::Relaxed) + 300;
-            wait_until("more queries are answered", || done.load(Ordering::Relaxed) > goal);
+        let wait_for_more_queries = || {
+            let goal = answered.load(Ordering::Relaxed) + 300;
+            wait_until("more queries are answered", || answered.load(Ordering::Relaxed) > goal);
         };
-        some_more();
+        wait_for_more_queries();
         event();
-        some_more();
+        wait_for_more_queries();
     });
-    done.load(Ordering::Relaxed)
+    answered.load(Ordering::Relaxed)
 }

@@ -12,19 +12,20 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 pub(crate) use admin::{http, metric_sum};
-pub(crate) use client::{Answer, Protocol, Wire};
+pub(crate) use client::{Answer, Protocol, RawClient};
 pub(crate) use gateway::{Folder, Gateway, LISTENERS, Output, binary, nomengate};
 
-/// Only ever reached by a test that is failing.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
+/// How long a test waits for anything. Only a failing test reaches it.
+pub(crate) const TEST_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// Field names in lower case, and their values.
+/// One directory entry, as a map from lower-case field names to values.
 pub(crate) type Entry = BTreeMap<String, String>;
 
 pub(crate) fn entry(fields: &[(&str, &str)]) -> Entry {
     fields.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
 }
 
+/// The configuration of the relation that most tests query.
 pub(crate) const PEOPLE: &str = r#"
 [relation.People]
 attributes = ["Alias", "Name", "Email", "Department", "Notes", "Www"]
@@ -32,10 +33,10 @@ key = "Alias"
 uri = "Www"
 "#;
 
-/// Text that looks like the framing of each protocol.
+/// A value that contains the framing of each protocol, and so needs escaping in all of them.
 pub(crate) const AWKWARD: &str = "said \"hi\": a\\b\n.\n200:Ok.\n\n250 </results> & é";
 
-/// Three people called Varga and one who is not, with aliases that start with `site`.
+/// Returns three people called Varga and one called Thorne, with aliases that start with `site`.
 pub(crate) fn people(site: &str) -> Vec<Entry> {
     let person = |number: usize, fields: &[(&str, &str)]| {
         let mut person = entry(fields);
@@ -71,21 +72,22 @@ pub(crate) fn people(site: &str) -> Vec<Entry> {
     ]
 }
 
+/// Polls the condition until it holds, and fails the test after [`TEST_TIMEOUT`].
 #[track_caller]
 pub(crate) fn wait_until(what: &str, condition: impl FnMut() -> bool) {
-    wait_within(PATIENCE, what, condition);
+    wait_within(TEST_TIMEOUT, what, condition);
 }
 
-/// For what needs elections in a cluster.
+/// Like [`wait_until`], with enough time for a cluster to elect a leader.
 #[cfg(feature = "real-programs")]
 #[track_caller]
 pub(crate) fn wait_long_until(what: &str, condition: impl FnMut() -> bool) {
-    wait_within(4 * PATIENCE, what, condition);
+    wait_within(4 * TEST_TIMEOUT, what, condition);
 }
 
 #[track_caller]
-fn wait_within(patience: Duration, what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + patience;
+fn wait_within(timeout: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + timeout;
     while !condition() {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));

@@ -1,4 +1,4 @@
-//! An SMQP client written from the draft, and the settings of a broker.
+//! An SMQP client written from the draft, and the configuration of brokers to test it against.
 
 use std::io::{BufRead, Read};
 use std::net::SocketAddr;
@@ -6,26 +6,28 @@ use std::sync::LazyLock;
 
 use argon2::password_hash::PasswordHasher;
 
-use super::{Gateway, Wire};
+use super::{Gateway, RawClient};
 
 pub(crate) const SMQP: &str = "smqp";
 pub(crate) const SMQP_LISTENER: &str =
     "[[listener]]\nprotocol = \"smqp\"\nlisten = \"127.0.0.1:0\"\n";
 pub(crate) const PASSWORD: &str = "open sesame";
 
-/// As cheap as argon2 allows.
+/// The hash of [`PASSWORD`], with the cheapest parameters that argon2 allows.
 pub(crate) static HASH: LazyLock<String> = LazyLock::new(|| {
     let hasher = argon2::Argon2::from(argon2::Params::new(8, 1, 1, None).unwrap());
     hasher.hash_password(PASSWORD.as_bytes()).unwrap().to_string()
 });
 
+/// The configuration line that gives a broker the embedded store.
 pub(crate) const EMBEDDED: &str = "path = \"broker.db\"";
 
-/// An upstream where ann and bob may do anything, and which has these topics.
+/// Returns the configuration of a broker that has these topics, and where ann and bob may do
+/// anything.
 pub(crate) fn broker(name: &str, topics: &str, rest: &str) -> String {
-    let account = |own| {
+    let account = |user| {
         format!(
-            "accounts.{own} = {{ password_hash = \"{}\", publish = \"/*\", subscribe = \"/*\", manage = \"/*\" }}\n",
+            "accounts.{user} = {{ password_hash = \"{}\", publish = \"/*\", subscribe = \"/*\", manage = \"/*\" }}\n",
             *HASH
         )
     };
@@ -41,20 +43,21 @@ pub(crate) fn route(topic: &str, to: &str) -> String {
     format!("[[route]]\ntopic = \"{topic}\"\nto = [\"{to}\"]\n")
 }
 
+/// Returns the configuration of an upstream of remote SMQP servers.
 pub(crate) fn remote(name: &str, servers: &[SocketAddr], rest: &str) -> String {
     let servers: Vec<String> = servers.iter().map(SocketAddr::to_string).collect();
     format!("[upstream.{name}]\nprotocol = \"smqp\"\nservers = {servers:?}\n{rest}\n")
 }
 
 impl Gateway {
-    /// An SMQP listener, and then `rest`.
+    /// Starts a gateway whose configuration is an admin listener, an SMQP listener and then `rest`.
     pub(crate) fn smqp(rest: &str) -> Self {
         Self::run(Self::folder(&format!(
             "[admin]\nlisten = \"127.0.0.1:0\"\n{SMQP_LISTENER}{rest}"
         )))
     }
 
-    /// Serves one broker.
+    /// Starts a gateway that routes all topics to one built-in broker.
     pub(crate) fn broker(topics: &str, rest: &str) -> Self {
         Self::smqp(&(broker("local", topics, rest) + &route("/*", "local")))
     }
@@ -64,12 +67,15 @@ impl Gateway {
     }
 }
 
-pub(crate) struct Session(pub Wire);
+/// An SMQP client connection.
+pub(crate) struct Session(pub RawClient);
 
-/// A notification's lines up to its first data, and the data of each part.
+/// A message that the server delivered.
 #[derive(Debug)]
 pub(crate) struct Notification {
+    /// The lines of the notification other than its data.
     pub head: String,
+    /// The data of each part.
     pub parts: Vec<Vec<u8>>,
 }
 
@@ -86,6 +92,7 @@ impl Notification {
     }
 }
 
+/// Builds a PUB MESSAGE command with one part.
 pub(crate) fn publication(
     topic: &str,
     cmuid: &str,
@@ -101,9 +108,9 @@ pub(crate) fn publication(
 
 impl Session {
     pub(crate) fn connect(address: SocketAddr) -> Self {
-        let mut wire = Wire::connect(address);
-        assert!(wire.until("").starts_with("SMQP/1.0 Ready. "));
-        Self(wire)
+        let mut conn = RawClient::connect(address);
+        assert!(conn.until("").starts_with("SMQP/1.0 Ready. "));
+        Self(conn)
     }
 
     #[track_caller]
@@ -118,19 +125,21 @@ impl Session {
         session
     }
 
-    /// Up to the blank line, with `|` between its lines.
+    /// Reads a reply up to its blank line, and joins its lines with `|`.
     #[track_caller]
     pub(crate) fn reply(&mut self) -> String {
         self.0.until("\r\n").trim_end().replace("\r\n", "|")
     }
 
+    /// Sends a command and reads its reply.
     #[track_caller]
     pub(crate) fn ask(&mut self, command: &str) -> String {
         self.0.send(format!("{command}\r\n\r\n"));
         self.reply()
     }
 
-    /// Each line of the script is a command, ` => `, and its reply. A final `…` stands for any text.
+    /// Runs a script in which each line is a command, ` => `, and the expected reply. A final `…`
+    /// stands for any text.
     #[track_caller]
     pub(crate) fn play(&mut self, script: &str) {
         for (command, expected) in script.lines().filter_map(|line| line.trim().split_once(" => "))
@@ -145,7 +154,7 @@ impl Session {
         }
     }
 
-    /// Returns the Smuid.
+    /// Publishes a message and returns its Smuid.
     #[track_caller]
     pub(crate) fn publish(&mut self, topic: &str, headers: &str, text: &str) -> String {
         let cmuid = format!("c{}", fastrand::u64(..));
@@ -157,34 +166,35 @@ impl Session {
             .to_owned()
     }
 
+    /// Reads a notification. Returns `None` if the connection ends or something else arrives.
     pub(crate) fn try_notification(&mut self) -> Option<Notification> {
-        let (reader, mut found) =
-            (&mut self.0.0, Notification { head: String::new(), parts: Vec::new() });
+        let reader = &mut self.0.0;
+        let mut notification = Notification { head: String::new(), parts: Vec::new() };
         let mut length = None;
         loop {
             let mut line = String::new();
-            reader.read_line(&mut line).ok().filter(|_| line.ends_with("\r\n"))?;
-            length = line
-                .strip_prefix("Content-Length: ")
-                .map(|own| own.trim().parse::<usize>().unwrap())
-                .or(length);
+            if reader.read_line(&mut line).is_err() || !line.ends_with("\r\n") {
+                return None;
+            }
+            if let Some(value) = line.strip_prefix("Content-Length: ") {
+                length = Some(value.trim().parse::<usize>().unwrap());
+            }
             match (line.as_str(), length) {
                 ("\r\n", Some(count)) => {
                     let mut data = vec![0; count + 2];
                     reader.read_exact(&mut data).ok()?;
                     assert_eq!(data.split_off(count), b"\r\n");
-                    found.parts.push(data);
+                    notification.parts.push(data);
                     length = None;
                 }
                 (".\r\n", _) => {
-                    return reader
-                        .read_line(&mut line)
-                        .ok()
-                        .filter(|_| line == ".\r\n\r\n")
-                        .map(|_| found);
+                    reader.read_line(&mut line).ok()?;
+                    return if line == ".\r\n\r\n" { Some(notification) } else { None };
                 }
-                _ if found.head.is_empty() && !line.starts_with("NOTIFY MESSAGE ") => return None,
-                _ => found.head += &line,
+                _ if notification.head.is_empty() && !line.starts_with("NOTIFY MESSAGE ") => {
+                    return None;
+                }
+                _ => notification.head += &line,
             }
         }
     }
@@ -194,7 +204,7 @@ impl Session {
         self.try_notification().expect("a message")
     }
 
-    /// The next message, after both phases of its acknowledgement.
+    /// Reads the next message and completes both phases of its acknowledgement.
     #[track_caller]
     pub(crate) fn receive(&mut self) -> Notification {
         let notification = self.notification();
@@ -202,7 +212,7 @@ impl Session {
         notification
     }
 
-    /// Nothing is waiting: a waiting notification would come before the second reply.
+    /// Asserts that no notification is waiting. One that was would arrive before the second reply.
     #[track_caller]
     pub(crate) fn assert_quiet(&mut self) {
         self.play("COUNT TOPIC / => 200-OK…\nCOUNT TOPIC / => 200-OK…");

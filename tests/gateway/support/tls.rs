@@ -7,41 +7,46 @@ use std::sync::Arc;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
-use super::{Folder, PATIENCE};
+use super::{Folder, TEST_TIMEOUT};
 
-pub(crate) struct Authority(CertifiedIssuer<'static, KeyPair>);
+/// A self-signed certificate authority.
+pub(crate) struct CertAuthority(CertifiedIssuer<'static, KeyPair>);
 
+/// A certificate and its key in PEM, and the certificate again in DER.
 pub(crate) struct Identity {
     pub cert: String,
     pub key: String,
     pub der: Vec<u8>,
 }
 
+/// A blocking TLS client connection.
 pub(crate) type TlsStream = StreamOwned<ClientConnection, TcpStream>;
 
-impl Authority {
-    /// Its own certificate is also valid for `name`, as one from `openssl req -x509` would be.
+impl CertAuthority {
+    /// Makes a CA whose certificate is also valid for the host `name`, as one from `openssl req
+    /// -x509` would be.
     pub(crate) fn new(name: &str) -> Self {
-        let mut settings = CertificateParams::new([name.to_owned()]).unwrap();
-        settings.distinguished_name.push(DnType::CommonName, name);
-        settings.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        Self(CertifiedIssuer::self_signed(settings, KeyPair::generate().unwrap()).unwrap())
+        let mut params = CertificateParams::new([name.to_owned()]).unwrap();
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
     pub(crate) fn pem(&self) -> String {
         self.0.pem()
     }
 
-    pub(crate) fn own_identity(&self) -> Identity {
+    /// Returns the CA's certificate and key.
+    pub(crate) fn ca_identity(&self) -> Identity {
         Identity { cert: self.pem(), key: self.0.key().serialize_pem(), der: self.0.der().to_vec() }
     }
 
-    /// Valid until the start of `year`.
+    /// Issues a certificate for `name` that is valid until the start of `year`.
     pub(crate) fn issue(&self, name: &str, year: i32) -> Identity {
-        let (mut settings, key) =
-            (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
-        settings.not_after = rcgen::date_time_ymd(year, 1, 1);
-        let certificate = settings.signed_by(&key, &self.0).unwrap();
+        let mut params = CertificateParams::new([name.to_owned()]).unwrap();
+        let key = KeyPair::generate().unwrap();
+        params.not_after = rcgen::date_time_ymd(year, 1, 1);
+        let certificate = params.signed_by(&key, &self.0).unwrap();
         Identity {
             cert: certificate.pem(),
             key: key.serialize_pem(),
@@ -49,6 +54,7 @@ impl Authority {
         }
     }
 
+    /// Completes a handshake as a client that trusts only this CA and expects the host `name`.
     pub(crate) fn connect(&self, address: SocketAddr, name: &str) -> io::Result<TlsStream> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
@@ -63,7 +69,7 @@ impl Authority {
         let connection =
             ClientConnection::new(Arc::new(config), name.to_owned().try_into().unwrap()).unwrap();
         let mut stream = StreamOwned::new(connection, TcpStream::connect(address)?);
-        stream.sock.set_read_timeout(Some(PATIENCE))?;
+        stream.sock.set_read_timeout(Some(TEST_TIMEOUT))?;
         stream.conn.complete_io(&mut stream.sock)?;
         Ok(stream)
     }

@@ -1,74 +1,105 @@
 //! Copies an embedded store into a new stream.
+//!
+//! The stream is marked as unfinished until every record has been read back, so no gateway uses a
+//! partial copy, and an interrupted copy can be run again.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::stream::{Outcome, Stream, description};
-use crate::broker::entry::{Entry, MessageEntry};
-use crate::broker::store::{Change, embedded};
+use super::stream::{Stream, new_description};
+use crate::broker::store::embedded;
+use crate::broker::store::error::{FileError, JetStreamError};
+use crate::broker::store::record::{Change, StoreRecord};
 use crate::config;
 
-/// No gateway opens a stream that is described so.
-const UNFINISHED: &str = "nomengate broker, being copied";
-const CHUNK: usize = 1024;
+/// No gateway opens a stream that has this description.
+const UNFINISHED_DESCRIPTION: &str = "nomengate broker, being copied";
+/// Progress is reported once for this many records.
+const CHUNK_SIZE: usize = 1024;
 
-/// A message keeps its id, which was its place in the old store.
-fn with_id((sequence, change): (u64, Change)) -> Change {
-    match change.value.as_deref().and_then(Entry::decode) {
-        Some(Entry::Message(own)) => {
-            Entry::Message(MessageEntry { smuid: own.smuid.or(Some(sequence)), ..own })
-                .put(change.key)
+/// Why a store could not be copied.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum CopyError {
+    /// The embedded store could not be read.
+    #[error(
+        "cannot read {}: {error}\n  hint: give the `path` of a broker that no gateway has open",
+        path.display()
+    )]
+    Read { path: PathBuf, error: FileError },
+    /// The stream exists, and is not an unfinished copy.
+    #[error(
+        "the stream {stream} exists already\n  hint: copy before any gateway uses it, or set another `stream`"
+    )]
+    StreamExists { stream: String },
+    /// A message that was read back is not the one that was written.
+    #[error(
+        "message {sequence} of the stream differs from the store\n  hint: delete the stream, and copy again"
+    )]
+    Mismatch { sequence: u64 },
+    /// The stream ended before all records had been read back.
+    #[error("{count} entries did not arrive\n  hint: copy again")]
+    Missing { count: usize },
+    /// A request to JetStream failed.
+    #[error(transparent)]
+    JetStream(#[from] JetStreamError),
+}
+
+/// Writes a message's id into its record, since the id was its sequence number in the old store.
+/// Other records are returned as they are.
+fn pin_smuid(sequence: u64, change: Change) -> Change {
+    match change.value.as_deref().and_then(StoreRecord::decode) {
+        Some(StoreRecord::Message(mut record)) => {
+            record.smuid = record.smuid.or(Some(sequence));
+            StoreRecord::Message(record).put(change.key)
         }
         _ => change,
     }
 }
 
-/// `progress` is told what is being done, how many entries are through, and of how many. Returns their number.
-pub(crate) async fn copy(
-    from: &Path,
-    to: &config::JetStream,
+/// Copies the embedded store at `path`, verifies the copy, and returns the number of records.
+///
+/// `progress` is called with the name of the stage, the number of records done, and their total.
+pub(crate) async fn copy_to_jetstream(
+    path: &Path,
+    config: &config::JetStream,
     progress: impl Fn(&str, usize, usize),
-) -> Outcome<usize> {
-    let unreadable = |error: String| {
-        format!(
-            "cannot read {}: {error}\n  hint: give the `path` of a broker that no gateway has open",
-            from.display()
-        )
-    };
-    let (last, entries) =
-        embedded::read_file(from).map_err(|error| unreadable(error.to_string()))?;
-    let changes: Vec<Change> = entries.into_iter().map(with_id).collect();
-    let stream = Stream::connect(to).await?;
+) -> Result<usize, CopyError> {
+    let contents = embedded::read_file(path)
+        .map_err(|error| CopyError::Read { path: path.to_owned(), error })?;
+    let changes: Vec<Change> = contents
+        .records
+        .into_iter()
+        .map(|(sequence, change)| pin_smuid(sequence, change))
+        .collect();
+
+    let stream = Stream::connect(config).await?;
     match stream.info().await? {
-        None => _ = stream.configure("CREATE", UNFINISHED).await?,
-        Some(info) if info["config"]["description"] == UNFINISHED => {}
-        Some(_) => {
-            return Err(format!(
-                "the stream {} exists already\n  hint: copy before any gateway uses it, or set another `stream`",
-                to.stream
-            ));
-        }
+        None => _ = stream.configure("CREATE", UNFINISHED_DESCRIPTION).await?,
+        Some(info) if info["config"]["description"] == UNFINISHED_DESCRIPTION => {}
+        Some(_) => return Err(CopyError::StreamExists { stream: config.stream.clone() }),
     }
-    for (number, chunk) in changes.chunks(CHUNK).enumerate() {
+    for (index, chunk) in changes.chunks(CHUNK_SIZE).enumerate() {
         stream.write(chunk).await?;
-        progress("copied", number * CHUNK + chunk.len(), changes.len());
+        progress("copied", index * CHUNK_SIZE + chunk.len(), changes.len());
     }
+
     let mut expected = changes.iter();
-    let (end, mut reader) = (stream.write(&[]).await?, stream.read_after(0).await?);
+    let end_sequence = stream.write_heartbeat().await?;
+    let mut reader = stream.read_after(0).await?;
     while let (sequence, change) = reader.next().await?
-        && sequence < end
+        && sequence < end_sequence
     {
-        if change.is_some_and(|own| expected.next() != Some(&own)) {
-            return Err(format!(
-                "message {sequence} of the stream differs from the store\n  hint: delete the stream, and copy again"
-            ));
+        if let Some(change) = change
+            && expected.next() != Some(&change)
+        {
+            return Err(CopyError::Mismatch { sequence });
         }
-        expected
-            .len()
-            .is_multiple_of(CHUNK)
-            .then(|| progress("verified", changes.len() - expected.len(), changes.len()));
+        if expected.len().is_multiple_of(CHUNK_SIZE) {
+            progress("verified", changes.len() - expected.len(), changes.len());
+        }
     }
     if expected.len() > 0 {
-        return Err(format!("{} entries did not arrive\n  hint: copy again", expected.len()));
+        return Err(CopyError::Missing { count: expected.len() });
     }
-    stream.configure("UPDATE", &description(last)).await.map(|_| changes.len())
+    stream.configure("UPDATE", &new_description(contents.last_sequence)).await?;
+    Ok(changes.len())
 }

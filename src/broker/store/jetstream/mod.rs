@@ -1,102 +1,121 @@
-//! A store on NATS JetStream. Every gateway on it reads the same stream, so all have the same mirror.
+//! A store on NATS JetStream.
+//!
+//! Every gateway on it reads the same stream in the same order, so all have the same mirror. A
+//! gateway applies even the changes that it made itself only when it reads them back.
 
 mod copy;
 mod stream;
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
-pub(crate) use copy::copy;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::{FutureExt, StreamExt};
 use jiff::Timestamp;
-use stream::{Outcome, PATIENCE, Stream};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Change, Fed, Feed, Store};
+pub(crate) use self::copy::copy_to_jetstream;
+use self::stream::{REQUEST_TIMEOUT, Stream};
+use super::error::{JetStreamError, StoreError};
+use super::interface::{EventSink, Store, StoreEvent};
+use super::record::Change;
 use crate::config;
 use crate::sync::lock;
 
-/// Each beat shows that there is a quorum, and that the mirror has all that was written before it.
-const BEAT: Duration = Duration::from_millis(500);
-/// A deletion stays in the stream for this long. A gateway that was away for half of it reads everything again.
-const DELETION_SECONDS: i64 = 600;
+/// A heartbeat that is written and read back shows that there is a quorum, and that the mirror has
+/// all that was written before it.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+/// A tombstone, the empty message that deletes a key, stays in the stream for this long.
+const TOMBSTONE_TTL_SECS: i64 = 600;
+/// A gateway that has been behind for longer may miss a tombstone, so it reads everything again.
+const MAX_LAG_SECS: i64 = TOMBSTONE_TTL_SECS / 2;
+const MAX_CONCURRENT_ERASES: usize = 256;
 
-pub(crate) struct JetStream {
+/// The broker's handle on the background task that follows the stream.
+pub(super) struct JetStreamStore {
     shared: Arc<Shared>,
     closed: CancellationToken,
 }
 
+/// The state that the handle and the background task share.
 struct Shared {
+    /// The latest connection, once there has been one.
     stream: ArcSwapOption<Stream>,
-    feed: Feed,
-    /// The last sequence number that the broker has been fed.
-    fed: watch::Sender<u64>,
-    /// The time and the sequence number of each deletion that is still in the stream.
-    deletions: Mutex<VecDeque<(i64, u64)>>,
+    sink: EventSink,
+    /// The sequence number up to which the sink has had the stream's changes.
+    applied_seq: watch::Sender<u64>,
+    /// The time and the sequence number of each tombstone that is still in the stream.
+    tombstones: Mutex<VecDeque<(i64, u64)>>,
 }
 
-fn now() -> i64 {
+/// What the background task keeps across connections, to tell whether it can resume reading.
+struct SyncState {
+    /// The description of the stream that the mirror was read from, which holds the stream's id.
+    description: String,
+    /// When the mirror was last reset or known to be up to date, in seconds since 1970.
+    synced_at: i64,
+}
+
+fn now_secs() -> i64 {
     Timestamp::now().as_second()
 }
 
-impl JetStream {
-    pub(crate) fn open(settings: config::JetStream, feed: Feed) -> Self {
+impl JetStreamStore {
+    /// Spawns the background task, which connects to NATS.
+    pub(super) fn open(config: config::JetStream, sink: EventSink) -> Self {
         let shared = Arc::new(Shared {
             stream: ArcSwapOption::empty(),
-            feed,
-            fed: watch::Sender::new(0),
-            deletions: Mutex::default(),
+            sink,
+            applied_seq: watch::Sender::new(0),
+            tombstones: Mutex::default(),
         });
-        let (closed, own) = (CancellationToken::new(), Arc::clone(&shared));
-        tokio::spawn(
-            closed.clone().run_until_cancelled_owned(async move { own.run(&settings).await }),
-        );
+        let closed = CancellationToken::new();
+        let task_shared = Arc::clone(&shared);
+        let task = async move { task_shared.run(&config).await };
+        tokio::spawn(closed.clone().run_until_cancelled_owned(task));
         Self { shared, closed }
     }
 }
 
-impl Drop for JetStream {
+impl Drop for JetStreamStore {
     fn drop(&mut self) {
         self.close();
     }
 }
 
-impl Store for JetStream {
-    fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Outcome<()>> {
+impl Store for JetStreamStore {
+    fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {
         Box::pin(async move {
-            let stream = self
-                .shared
-                .stream
-                .load_full()
-                .filter(|_| !self.closed.is_cancelled())
-                .ok_or("the store is closed")?;
-            let written = stream
+            let stream = self.shared.stream.load_full().ok_or(StoreError::Closed)?;
+            if self.closed.is_cancelled() {
+                return Err(StoreError::Closed);
+            }
+            let sequence = stream
                 .write(&changes)
                 .await
-                .map_err(|error| format!("{error}. The outcome is unknown"))?;
-            self.shared.await_fed(written).await
+                .map_err(|error| StoreError::JetStreamWrite(Arc::new(error)))?;
+            Ok(self.shared.wait_until_applied(sequence).await?)
         })
     }
 
-    /// Dropped if the connection is behind, as such a message may be.
-    fn flash(&self, entry: Bytes) {
-        self.shared
-            .stream
-            .load_full()
-            .and_then(|stream| stream.client.publish(stream.flash_subject(), entry).now_or_never());
+    /// Drops the record if the connection is behind, which a message without a guarantee allows.
+    fn broadcast(&self, record: Bytes) {
+        if let Some(stream) = self.shared.stream.load_full() {
+            _ = stream.client.publish(stream.broadcast_subject(), record).now_or_never();
+        }
     }
 
-    fn largest_entry(&self) -> usize {
-        self.shared
-            .stream
-            .load_full()
-            .map_or(usize::MAX, |stream| stream.client.server_info().max_payload)
+    fn max_record_size(&self) -> usize {
+        match self.shared.stream.load_full() {
+            Some(stream) => stream.client.server_info().max_payload,
+            None => usize::MAX,
+        }
     }
 
     fn close(&self) {
@@ -105,119 +124,150 @@ impl Store for JetStream {
 }
 
 impl Shared {
-    fn deletions(&self) -> MutexGuard<'_, VecDeque<(i64, u64)>> {
-        lock(&self.deletions)
+    fn tombstones(&self) -> MutexGuard<'_, VecDeque<(i64, u64)>> {
+        lock(&self.tombstones)
     }
 
-    async fn await_fed(&self, sequence: u64) -> Outcome<()> {
-        let mut fed = self.fed.subscribe();
-        timeout(PATIENCE, fed.wait_for(|fed| *fed >= sequence))
-            .await
-            .map(drop)
-            .map_err(|_| "this gateway is still catching up with JetStream".to_owned())
+    async fn wait_until_applied(&self, sequence: u64) -> Result<(), JetStreamError> {
+        let mut applied_seq = self.applied_seq.subscribe();
+        match timeout(REQUEST_TIMEOUT, applied_seq.wait_for(|applied| *applied >= sequence)).await {
+            Ok(_) => Ok(()),
+            Err(_) => Err(JetStreamError::CatchingUp),
+        }
     }
 
-    async fn run(&self, settings: &config::JetStream) {
-        let (mut known, mut in_step_at) = (String::new(), now());
+    /// Connects to NATS, and connects again whenever the client gives up.
+    async fn run(&self, config: &config::JetStream) {
+        let mut sync = SyncState { description: String::new(), synced_at: now_secs() };
         loop {
-            // Made anew each time, so that renewed credentials and certificates are taken up.
-            let error = match Stream::connect(settings).await.map(Arc::new) {
+            // The client is made anew each time, to pick up renewed credentials and certificates.
+            let error = match Stream::connect(config).await.map(Arc::new) {
                 Ok(stream) => {
                     self.stream.store(Some(Arc::clone(&stream)));
-                    self.serve(&stream, &mut known, &mut in_step_at).await;
-                    "the connection to NATS is lost".to_owned()
+                    self.run_connection(&stream, &mut sync).await;
+                    JetStreamError::ConnectionLost
                 }
                 Err(error) => error,
             };
-            (self.feed)(Fed::Outage(error));
-            sleep(BEAT).await;
+            (self.sink)(StoreEvent::Unavailable(error.into()));
+            sleep(HEARTBEAT_INTERVAL).await;
         }
     }
 
-    /// Ends when the client has given up reconnecting, which ends its subscriptions.
-    async fn serve(&self, stream: &Stream, known: &mut String, in_step_at: &mut i64) {
+    /// Does the background work on one client. It returns when the client has given up
+    /// reconnecting, which ends the subscription to broadcasts.
+    async fn run_connection(&self, stream: &Stream, sync: &mut SyncState) {
         let following = async {
             loop {
-                let Err(error) = self.follow(stream, known, in_step_at).await;
-                (self.feed)(Fed::Outage(error.clone()));
-                _ = stream.make_room(&error).await;
-                sleep(BEAT / 5).await;
+                let Err(error) = self.follow(stream, sync).await;
+                let is_storage_full = error.is_storage_full();
+                (self.sink)(StoreEvent::Unavailable(error.into()));
+                if is_storage_full {
+                    _ = stream.purge_expired().await;
+                }
+                sleep(HEARTBEAT_INTERVAL / 5).await;
             }
-        };
-        let flashes = async {
-            let mut all = stream.client.subscribe(stream.flash_subject()).await.ok()?;
-            while let Some(message) = all.next().await {
-                (self.feed)(Fed::Flash(message.payload));
-            }
-            Some(())
         };
         tokio::select! {
-            _ = flashes => {}
+            () = self.receive_broadcasts(stream) => {}
             () = following => {}
-            () = self.erase_deletions(stream) => {}
+            () = self.erase_tombstones(stream) => {}
         }
     }
 
-    /// Ends when the stream cannot be written or read.
+    async fn receive_broadcasts(&self, stream: &Stream) {
+        let Ok(mut subscriber) = stream.client.subscribe(stream.broadcast_subject()).await else {
+            return;
+        };
+        while let Some(message) = subscriber.next().await {
+            (self.sink)(StoreEvent::Transient(message.payload));
+        }
+    }
+
+    /// Sends the stream's changes to the sink and writes heartbeats, until the stream cannot be
+    /// written or read. It resumes where the mirror is if it can, and otherwise resets the mirror.
     async fn follow(
         &self,
         stream: &Stream,
-        known: &mut String,
-        in_step_at: &mut i64,
-    ) -> Outcome<std::convert::Infallible> {
-        let ((description, offset), fed) = (stream.open().await?, *self.fed.borrow());
+        sync: &mut SyncState,
+    ) -> Result<Infallible, JetStreamError> {
+        let (description, offset) = stream.open().await?;
+        let applied_seq = *self.applied_seq.borrow();
         // A stream that has gone backwards was restored from a backup.
-        if stream.write(&[]).await? <= fed
-            || *known != description
-            || now() - *in_step_at > DELETION_SECONDS / 2
+        let was_restored = stream.write_heartbeat().await? <= applied_seq;
+        if was_restored
+            || sync.description != description
+            || now_secs() - sync.synced_at > MAX_LAG_SECS
         {
-            self.fed.send_replace(0);
-            self.deletions().clear();
-            (self.feed)(Fed::Reset);
-            (*known, *in_step_at) = (description, now());
+            self.applied_seq.send_replace(0);
+            self.tombstones().clear();
+            (self.sink)(StoreEvent::Reset);
+            sync.description = description;
+            sync.synced_at = now_secs();
         }
-        let start = *self.fed.borrow();
-        let mut reader = stream.read_after(start).await?;
+        let resume_after = *self.applied_seq.borrow();
+        let mut reader = stream.read_after(resume_after).await?;
         let reading = async {
             loop {
                 let (sequence, change) = reader.next().await?;
                 if let Some(change) = change {
-                    self.deletions().extend(change.value.is_none().then(|| (now(), sequence)));
-                    (self.feed)(Fed::Changes(vec![(sequence + offset, change)]));
+                    if change.value.is_none() {
+                        self.tombstones().push_back((now_secs(), sequence));
+                    }
+                    (self.sink)(StoreEvent::Changes(vec![(sequence + offset, change)]));
                 }
-                self.fed.send_replace(sequence);
-            }
-        };
-        let beating = async {
-            loop {
-                let (began, caught_up) = (now(), self.await_fed(stream.write(&[]).await?).await);
-                if began - *in_step_at > DELETION_SECONDS / 2 {
-                    return Err("this gateway has been out of step for too long".to_owned());
-                }
-                *in_step_at = if caught_up.is_ok() { began } else { *in_step_at };
-                (self.feed)(caught_up.map_or_else(Fed::Outage, |()| Fed::Ready));
-                sleep(BEAT).await;
+                self.applied_seq.send_replace(sequence);
             }
         };
         tokio::select! {
-            failed = reading => failed,
-            failed = beating => failed,
+            result = reading => result,
+            result = self.send_heartbeats(stream, sync) => result,
         }
     }
 
-    async fn erase_deletions(&self, stream: &Stream) {
+    /// Writes heartbeats, and reports the store as ready whenever one is read back in time.
+    async fn send_heartbeats(
+        &self,
+        stream: &Stream,
+        sync: &mut SyncState,
+    ) -> Result<Infallible, JetStreamError> {
         loop {
-            let old: Vec<(i64, u64)> = std::iter::from_fn(|| {
-                self.deletions().pop_front_if(|(at, _)| now() - *at > DELETION_SECONDS)
-            })
-            .take(256)
-            .collect();
-            if join_all(old.into_iter().map(|(_, sequence)| stream.erase(sequence)))
-                .await
-                .is_empty()
-            {
-                sleep(10 * BEAT).await;
+            let sent_at = now_secs();
+            let sequence = stream.write_heartbeat().await?;
+            let caught_up = self.wait_until_applied(sequence).await;
+            if sent_at - sync.synced_at > MAX_LAG_SECS {
+                return Err(JetStreamError::OutOfSync);
+            }
+            match caught_up {
+                Ok(()) => {
+                    sync.synced_at = sent_at;
+                    (self.sink)(StoreEvent::Ready);
+                }
+                Err(error) => (self.sink)(StoreEvent::Unavailable(error.into())),
+            }
+            sleep(HEARTBEAT_INTERVAL).await;
+        }
+    }
+
+    /// Erases each tombstone from the stream once its time is up. It never returns.
+    async fn erase_tombstones(&self, stream: &Stream) {
+        loop {
+            let expired: Vec<u64> = std::iter::from_fn(|| self.pop_expired_tombstone())
+                .take(MAX_CONCURRENT_ERASES)
+                .collect();
+            if expired.is_empty() {
+                sleep(10 * HEARTBEAT_INTERVAL).await;
+            } else {
+                join_all(expired.into_iter().map(|sequence| stream.erase(sequence))).await;
             }
         }
+    }
+
+    /// Returns the sequence number of the oldest tombstone, if its time is up.
+    fn pop_expired_tombstone(&self) -> Option<u64> {
+        let (_, sequence) = self
+            .tombstones()
+            .pop_front_if(|(read_at, _)| now_secs() - *read_at > TOMBSTONE_TTL_SECS)?;
+        Some(sequence)
     }
 }

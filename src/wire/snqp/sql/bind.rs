@@ -1,50 +1,69 @@
-//! From a parsed `select` to the IR.
+//! Binds a parsed `select` to a relation, which turns it into a [`Query`].
 
 use std::sync::Arc;
 
-use super::{Column, Condition, Select, SqlError, parse_block};
-use crate::ir::{
-    Arrangement, Attribute, Comparison, Predicate, Protocol, Query, Relation, SortKey,
-};
+use super::{Column, Condition, Name, Select, SqlError, parse_block};
+use crate::ir::{Attribute, Comparison, Paging, Predicate, Protocol, Query, Relation, SortKey};
 
-/// Reports every unknown name, not only the first. `comparison` is what `=` means.
+/// Resolves a statement's names and builds its query. `comparison` is what `=` means.
+///
+/// Every unknown name is reported, not only the first.
 pub(crate) fn bind(
     select: Select,
     relations: &[Arc<Relation>],
     comparison: Comparison,
 ) -> Result<Query, Vec<SqlError>> {
-    let named = relations.iter().find(|own| own.name.eq_ignore_ascii_case(&select.relation.text));
-    let Some(relation) = named else {
-        let message = format!("Unknown relation, \"{}\"", select.relation.text);
-        let mut errors = vec![SqlError::semantic(message, select.relation.at)];
+    let relation =
+        relations.iter().find(|relation| relation.name.eq_ignore_ascii_case(&select.relation.text));
+    let Some(relation) = relation else {
+        let mut errors = vec![unknown_relation(&select.relation)];
         errors.extend(select.columns.iter().map(unknown_attribute));
-        select.condition.iter().for_each(|condition| unknown_attributes(condition, &mut errors));
+        if let Some(condition) = &select.condition {
+            report_all_attributes(condition, &mut errors);
+        }
         return Err(errors);
     };
     let alias = select.alias.as_ref().map_or("", |alias| &alias.text);
     let mut binder = Binder { relation, alias, comparison, errors: Vec::new() };
-    let projection: Vec<Attribute> = select.columns.iter().map(|c| binder.attribute(c)).collect();
-    let predicate = select.condition.map_or(Predicate::Always(true), |c| binder.predicate(c));
-    let order = select.order.iter().map(|(column, descending)| SortKey {
+    let projection: Vec<Attribute> =
+        select.columns.iter().map(|column| binder.attribute(column)).collect();
+    let predicate = match select.condition {
+        Some(condition) => binder.predicate(condition),
+        None => Predicate::Always(true),
+    };
+    let sort_keys = select.order.iter().map(|(column, descending)| SortKey {
         attribute: binder.attribute(column),
         descending: *descending,
     });
     let mut query = Query::new(relation, predicate, Protocol::Snqp);
-    query.arrangement = Arrangement {
-        repeatable: select.limit.is_some() || select.offset > 0,
+    query.paging = Paging {
+        stable_order: select.limit.is_some() || select.offset > 0,
         preferences: Vec::new(),
-        order: order.collect(),
+        sort_keys: sort_keys.collect(),
         distinct: select.distinct,
-        skip: select.offset,
+        offset: select.offset,
         limit: select.limit,
     };
     if !projection.is_empty() {
         query.projection.clear();
         for attribute in projection {
-            query.projection.extend((!query.projection.contains(&attribute)).then_some(attribute));
+            if !query.projection.contains(&attribute) {
+                query.projection.push(attribute);
+            }
         }
     }
     if binder.errors.is_empty() { Ok(query) } else { Err(binder.errors) }
+}
+
+/// The reason why a text could not be turned into exactly one query.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SingleQueryError {
+    /// The text has no statement, or more than one.
+    #[error("Give exactly one query")]
+    NotOneStatement,
+    /// The statement has these errors, which are displayed one to a line.
+    #[error("{}", .0.iter().map(SqlError::to_string).collect::<Vec<_>>().join("\n"))]
+    Invalid(Vec<SqlError>),
 }
 
 /// Parses and binds text that must be exactly one query.
@@ -52,33 +71,41 @@ pub(crate) fn single_query(
     sql: &str,
     relations: &[Arc<Relation>],
     comparison: Comparison,
-) -> Result<Query, String> {
-    let [statement] = <[_; 1]>::try_from(parse_block(sql)).map_err(|_| "Give exactly one query")?;
-    let bound = statement
-        .map_err(|error| vec![error])
-        .and_then(|select| bind(select, relations, comparison));
-    bound.map_err(|errors| errors.iter().map(SqlError::to_string).collect::<Vec<_>>().join("\n"))
+) -> Result<Query, SingleQueryError> {
+    let Ok([statement]) = <[_; 1]>::try_from(parse_block(sql)) else {
+        return Err(SingleQueryError::NotOneStatement);
+    };
+    let select = statement.map_err(|error| SingleQueryError::Invalid(vec![error]))?;
+    bind(select, relations, comparison).map_err(SingleQueryError::Invalid)
+}
+
+fn unknown_relation(name: &Name) -> SqlError {
+    SqlError::semantic(format!("Unknown relation, \"{}\"", name.text), name.position)
 }
 
 fn unknown_attribute(Column { name, .. }: &Column) -> SqlError {
     SqlError::semantic(
         format!("Attribute \"{}\" not found in any relation used", name.text),
-        name.at,
+        name.position,
     )
 }
 
-fn unknown_attributes(condition: &Condition, errors: &mut Vec<SqlError>) {
+/// Reports every attribute in the condition as unknown, for a statement whose relation is unknown.
+fn report_all_attributes(condition: &Condition, errors: &mut Vec<SqlError>) {
     match condition {
         Condition::Equals(column, _) | Condition::Like(column, _) => {
             errors.push(unknown_attribute(column))
         }
-        Condition::Not(inner) => unknown_attributes(inner, errors),
+        Condition::Not(inner) => report_all_attributes(inner, errors),
         Condition::And(parts) | Condition::Or(parts) => {
-            parts.iter().for_each(|part| unknown_attributes(part, errors))
+            for part in parts {
+                report_all_attributes(part, errors);
+            }
         }
     }
 }
 
+/// Resolves the names in one statement against its relation, collecting errors as it goes.
 struct Binder<'a> {
     relation: &'a Relation,
     alias: &'a str,
@@ -87,32 +114,31 @@ struct Binder<'a> {
 }
 
 impl Binder<'_> {
-    /// For an unknown name, notes the error and returns a stand-in.
-    fn attribute(&mut self, column @ Column { qualifier, name }: &Column) -> Attribute {
-        let is_ours = |name: &str| {
-            [self.alias, &self.relation.name].iter().any(|own| own.eq_ignore_ascii_case(name))
-        };
-        if let Some(other) = qualifier.as_ref().filter(|qualifier| !is_ours(&qualifier.text)) {
-            self.errors.push(SqlError::semantic(
-                format!("Unknown relation, \"{}\"", other.text),
-                other.at,
-            ));
+    /// Resolves a column. For an unknown name, it records the error and returns a placeholder.
+    fn attribute(&mut self, column: &Column) -> Attribute {
+        if let Some(qualifier) = &column.qualifier
+            && !qualifier.text.eq_ignore_ascii_case(self.alias)
+            && !qualifier.text.eq_ignore_ascii_case(&self.relation.name)
+        {
+            self.errors.push(unknown_relation(qualifier));
         }
-        self.relation.find(&name.text).unwrap_or_else(|| {
+        let Some(attribute) = self.relation.find(&column.name.text) else {
             self.errors.push(unknown_attribute(column));
-            self.relation.source()
-        })
+            return self.relation.source();
+        };
+        attribute
     }
 
     fn predicate(&mut self, condition: Condition) -> Predicate {
         let relation = self.relation;
-        // Collected first, since a predicate stops reading its parts once it is decided.
-        let mut each = |parts: Vec<Condition>| {
-            parts.into_iter().map(|p| self.predicate(p)).collect::<Vec<_>>()
+        // The parts are collected first, because `all` and `any` stop reading once the result is
+        // decided, and errors in the later parts would be missed.
+        let mut bind_parts = |parts: Vec<Condition>| {
+            parts.into_iter().map(|part| self.predicate(part)).collect::<Vec<_>>()
         };
         match condition {
-            Condition::And(parts) => Predicate::all(each(parts)),
-            Condition::Or(parts) => Predicate::any(each(parts)),
+            Condition::And(parts) => Predicate::all(bind_parts(parts)),
+            Condition::Or(parts) => Predicate::any(bind_parts(parts)),
             Condition::Not(inner) => self.predicate(*inner).negated(),
             Condition::Equals(column, value) => {
                 relation.compare(self.attribute(&column), self.comparison, value)

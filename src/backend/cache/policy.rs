@@ -1,0 +1,147 @@
+//! One upstream's use of the shared cache: freshness, coalescing of misses, and stale answers.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use tokio::time::{Instant, timeout_at};
+
+use crate::config::CacheConfig;
+use crate::ir::Query;
+use crate::telemetry::{CacheMetrics, CacheResult};
+use crate::upstream::{Cache, CacheEntry, Cluster, Request, UpstreamError, UpstreamErrorKind};
+
+/// A wait for a shared request lasts this much past the deadline, so that the request can report
+/// its timeout with the bytes that it has received.
+const DEADLINE_GRACE: Duration = Duration::from_millis(50);
+
+/// This is one upstream's cache configuration, with its handle on the shared store.
+pub(crate) struct UpstreamCache {
+    store: Arc<Cache>,
+    cluster: Arc<Cluster>,
+    pub config: CacheConfig,
+    pub metrics: CacheMetrics,
+    has_wildcards: AtomicBool,
+}
+
+/// This is a request for records, as the cache needs to know it.
+pub(crate) struct CacheRequest<'a> {
+    pub query: &'a Query,
+    /// The reply is stored under this request, which is the same for every client.
+    pub key: &'a Request,
+    /// This is sent on a miss. It also has the query's t-bound and Via chain.
+    pub wire_request: &'a Request,
+    /// This reports whether a reply is free of faults, and so may be stored.
+    pub is_complete: fn(&[u8]) -> bool,
+    pub deadline: Instant,
+}
+
+/// This is a reply that came from or through the cache.
+pub(crate) struct CacheResponse {
+    pub entry: CacheEntry,
+    /// The entry is past its TTL, and stands in for an upstream that failed in this way.
+    pub stale_because: Option<UpstreamErrorKind>,
+}
+
+fn meets_t_bound(entry: &CacheEntry, query: &Query) -> bool {
+    query.fresher_than.is_none_or(|bound| entry.sent_timestamp > bound)
+}
+
+impl UpstreamCache {
+    pub(crate) fn new(store: &Arc<Cache>, config: CacheConfig, cluster: &Arc<Cluster>) -> Self {
+        Self {
+            store: Arc::clone(store),
+            cluster: Arc::clone(cluster),
+            config,
+            metrics: CacheMetrics::new(&cluster.name),
+            has_wildcards: AtomicBool::new(false),
+        }
+    }
+
+    /// Reports whether a request with a wildcard was ever stored. If none was, it cannot pay to
+    /// look for the reply to a prefix.
+    pub(crate) fn has_wildcards(&self) -> bool {
+        self.has_wildcards.load(Ordering::Relaxed)
+    }
+
+    /// Returns the stored reply, however old it is.
+    pub(super) fn get(&self, key: &Request) -> Option<CacheEntry> {
+        self.store.get(&self.cluster.generation, key)
+    }
+
+    /// Returns the stored reply if it is fresh enough for the query.
+    pub(crate) fn get_fresh(&self, key: &Request, query: &Query) -> Option<CacheEntry> {
+        self.get(key).filter(|entry| {
+            meets_t_bound(entry, query) && entry.sent_at.elapsed() < self.config.ttl
+        })
+    }
+
+    fn get_stale(&self, key: &Request, query: &Query) -> Option<CacheEntry> {
+        if self.config.stale.is_zero() {
+            return None;
+        }
+        let max_age = self.config.ttl + self.config.stale;
+        self.get(key)
+            .filter(|entry| meets_t_bound(entry, query) && entry.sent_at.elapsed() < max_age)
+    }
+
+    /// Returns a fresh reply, from the upstream if need be. If that is down, a stale one may do.
+    pub(crate) async fn get_or_fetch(
+        self: &Arc<Self>,
+        request: &CacheRequest<'_>,
+    ) -> Result<CacheResponse, UpstreamError> {
+        if let Some(entry) = self.get_fresh(request.key, request.query) {
+            self.metrics.record(CacheResult::Hit);
+            return Ok(CacheResponse { entry, stale_because: None });
+        }
+        let (result, joined) = self.fetch(request).await;
+        if let Err(error) = &result
+            && !matches!(error.kind, UpstreamErrorKind::TooLarge(_))
+            && let Some(entry) = self.get_stale(request.key, request.query)
+        {
+            self.metrics.record(CacheResult::Stale);
+            return Ok(CacheResponse { entry, stale_because: Some(error.kind.clone()) });
+        }
+        self.metrics.record(if joined { CacheResult::Joined } else { CacheResult::Miss });
+        Ok(CacheResponse { entry: result?, stale_because: None })
+    }
+
+    /// Asks the upstream and stores a complete reply. The flag says that the same request was
+    /// already in flight, and that this call waited for it.
+    async fn fetch(
+        self: &Arc<Self>,
+        request: &CacheRequest<'_>,
+    ) -> (Result<CacheEntry, UpstreamError>, bool) {
+        let key = self.cluster.generation.key(request.key);
+        let fetch = {
+            let cache = Arc::clone(self);
+            let key = key.clone();
+            let wire_request = Request { may_spool: false, ..request.wire_request.clone() };
+            let deadline = request.deadline;
+            let is_complete = request.is_complete;
+            async move {
+                let asked = Instant::now();
+                let asked_at = Timestamp::now();
+                let reply = cache.cluster.call(&wire_request, deadline).await?;
+                let entry = CacheEntry { reply, sent_at: asked, sent_timestamp: asked_at };
+                if is_complete(&entry.reply) {
+                    if wire_request.bytes.contains(&b'*') {
+                        cache.has_wildcards.store(true, Ordering::Relaxed);
+                    }
+                    cache.store.store(key, &entry);
+                }
+                Ok(entry)
+            }
+        };
+        // A request in flight is older than any t-bound of now. And two gateways that route to
+        // each other must not each wait for the other's request.
+        if request.query.fresher_than.is_some() || request.query.via.len() > 1 {
+            return (fetch.await, false);
+        }
+        match timeout_at(request.deadline + DEADLINE_GRACE, self.store.coalesce(key, fetch)).await {
+            Ok(outcome) => outcome,
+            Err(_) => (Err(UpstreamErrorKind::TimedOut.into()), true),
+        }
+    }
+}

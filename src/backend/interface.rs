@@ -1,0 +1,81 @@
+//! The traits through which the router uses a backend, whatever its protocol.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+
+use super::mapping::{RecordSender, SchemaReport};
+use crate::ir::{Answer, Centroid, Fault, LoginStep, Predicate, Query, Write, WriteReply};
+
+/// A backend answers queries on one relation from one upstream.
+pub(crate) trait Backend: Send + Sync {
+    /// Finds the records that match `predicate`, which is what remains of the query's predicate
+    /// once the mapping's constants are filled in. It returns by the deadline.
+    fn search<'a>(
+        &'a self,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Answer>;
+
+    /// Works like [`Self::search`], but may send batches of records through `sender` before it
+    /// returns the rest. The deadline does not cover the wait for room in the channel.
+    fn search_streaming<'a>(
+        &'a self,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+        _sender: &'a RecordSender,
+    ) -> BoxFuture<'a, Answer> {
+        self.search(query, predicate, deadline)
+    }
+
+    /// Contacts the upstream and reports which attributes it can supply.
+    fn probe(&self, deadline: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>>;
+
+    /// Returns the requests that a search would send. An empty list means that no record can match.
+    fn explain<'a>(
+        &'a self,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Result<Vec<String>, Fault>>;
+
+    /// Returns the centroid of a backend that holds its records in memory.
+    fn centroid(&self) -> Option<Centroid> {
+        None
+    }
+
+    /// Reports whether clients can log in to the upstream.
+    fn has_accounts(&self) -> bool {
+        false
+    }
+
+    /// Opens a connection for one client's login. It gives `None` if the upstream has no accounts.
+    fn open_session(
+        self: Arc<Self>,
+        _deadline: Instant,
+    ) -> BoxFuture<'static, Option<Result<Box<dyn AuthSession>, Fault>>> {
+        Box::pin(async { None })
+    }
+}
+
+/// A session is one client's dedicated connection to an upstream. Dropping it logs the client out.
+pub(crate) trait AuthSession: Send + Sync {
+    fn is_open(&self) -> bool;
+
+    /// Relays one step of a login and returns the server's reply.
+    fn login<'a>(&'a self, step: &'a LoginStep) -> BoxFuture<'a, WriteReply>;
+
+    /// Sends a write at most once. If its outcome is unknown, the reply says so.
+    fn write<'a>(&'a self, write: &'a Write) -> BoxFuture<'a, WriteReply>;
+
+    /// Works like [`Backend::search`], but with the login's privileges and without the cache.
+    fn search<'a>(
+        &'a self,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Answer>;
+}

@@ -1,0 +1,165 @@
+//! Turns an upstream's centroid, which lists its fields, into one that lists a relation's attributes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::configured::UpstreamMapping;
+use super::schema::{Field, ResolvedMapping, Schema, find_field};
+use crate::backend::{cnrp, ldap};
+use crate::config::Remote;
+use crate::ir::text::{is_word_separator, normalize};
+use crate::ir::{Attribute, Centroid, Protocol, WordList};
+use crate::wire::whois::cip::CentroidChanges;
+
+/// A CIP report cannot be applied.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ReportError {
+    #[error("it is compressed")]
+    Compressed,
+    /// A full report does not describe the upstream's template.
+    #[error("it has no template {0}")]
+    NoTemplate(String),
+    /// The operation is unknown, or it is incremental and no full report came before it.
+    #[error("its operation {0} has no full centroid to start from")]
+    NoBase(String),
+    /// The report's words are not whole words of the records.
+    #[error("it is split at letters or digits")]
+    SplitsWords,
+}
+
+/// The builder accumulates the CIP reports on one template. It keeps values as they came, so that
+/// a DELETE removes only the values that it names.
+#[derive(Default)]
+pub(crate) struct CentroidBuilder {
+    /// The keys are field names in lower case. `None` stands for any value.
+    fields: BTreeMap<String, Option<BTreeSet<String>>>,
+    /// The reports list every field, so a field that is not listed has no values.
+    lists_all_fields: bool,
+    /// The reports may split words at other characters than the gateway does.
+    foreign_tokenizer: bool,
+    has_full_report: bool,
+}
+
+impl CentroidBuilder {
+    /// Applies the template of this name, or the report's only one if `may_take_any` is set.
+    /// After an error the builder must not be used.
+    pub(crate) fn apply(
+        &mut self,
+        report: &CentroidChanges,
+        template_name: &str,
+        may_take_any: bool,
+    ) -> Result<(), ReportError> {
+        let operation = report.headers.get("Operation").unwrap_or("FULL").to_ascii_uppercase();
+        let compression = report.headers.get("Compression-type").unwrap_or("none");
+        if !compression.eq_ignore_ascii_case("none") {
+            return Err(ReportError::Compressed);
+        }
+        let is_wanted = |names: &[String]| {
+            names.iter().any(|name| name.eq_ignore_ascii_case(template_name))
+                || (may_take_any && report.templates.len() == 1)
+        };
+        let templates: Vec<_> =
+            report.templates.iter().filter(|template| is_wanted(&template.names)).collect();
+        match operation.as_str() {
+            "FULL" if templates.is_empty() => {
+                return Err(ReportError::NoTemplate(template_name.to_owned()));
+            }
+            "FULL" => {
+                *self = Self { has_full_report: true, lists_all_fields: true, ..Self::default() }
+            }
+            "ADD" | "DELETE" if self.has_full_report => {}
+            _ => return Err(ReportError::NoBase(operation)),
+        }
+        let delimiters = report.headers.get("Token").unwrap_or("");
+        if delimiters.contains(char::is_alphanumeric) {
+            return Err(ReportError::SplitsWords);
+        }
+        self.foreign_tokenizer |= !delimiters.chars().all(is_word_separator)
+            || report.headers.get("Tokenization-type").is_none();
+        self.lists_all_fields &= templates.iter().all(|template| !template.any_field);
+        for field in templates.iter().flat_map(|template| &template.fields) {
+            let names: BTreeSet<_> = field.names.iter().map(|name| name.to_lowercase()).collect();
+            for name in names {
+                // A field that was left to Any-field may have other values than the added ones.
+                let starts_empty = self.lists_all_fields || operation == "FULL";
+                let known = self.fields.entry(name).or_insert(starts_empty.then(BTreeSet::new));
+                let Some(reported) = &field.values else {
+                    if operation != "DELETE" {
+                        *known = None;
+                    }
+                    continue;
+                };
+                let Some(known) = known else { continue };
+                for (value, _) in reported {
+                    if operation == "DELETE" {
+                        known.remove(value);
+                    } else {
+                        known.insert(value.clone());
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Builds the centroid. Where there is any doubt, an attribute may have any word.
+    pub(crate) fn build(&self, mapping: &UpstreamMapping, config: &Remote) -> Centroid {
+        let relation = &mapping.relation;
+        let default_field = |attribute| match config.protocol {
+            Protocol::Cnrp => cnrp::default_field(relation, attribute),
+            Protocol::Ldap => ldap::default_field(relation.name_of(attribute)),
+            _ => relation.name_of(attribute).to_owned(),
+        };
+        let fields = self.fields.keys().map(|name| Field::public(name)).collect();
+        let schema = Schema::with_names(mapping, fields, default_field, |name| name);
+        let attributes = relation
+            .declared()
+            .map(|attribute| self.words(attribute, &schema, mapping, config.protocol))
+            .collect();
+        Centroid { attributes, foreign_tokenizer: self.foreign_tokenizer }
+    }
+
+    /// Returns the words of one attribute, or `None` if it may have any.
+    fn words(
+        &self,
+        attribute: Attribute,
+        schema: &Schema,
+        mapping: &UpstreamMapping,
+        protocol: Protocol,
+    ) -> Option<Arc<WordList>> {
+        // In the other protocols a field has several names, so a missing name proves nothing.
+        let has_unique_names =
+            matches!(protocol, Protocol::Ccso | Protocol::Snqp | Protocol::Whois);
+        let is_key = Some(attribute) == mapping.relation.key;
+        let mut fields = match schema.resolved(attribute) {
+            ResolvedMapping::Constant(value) => {
+                return Some(WordList::from_texts([&*normalize(value)].into_iter()));
+            }
+            ResolvedMapping::Absent if self.lists_all_fields && has_unique_names && !is_key => {
+                Vec::new()
+            }
+            ResolvedMapping::Absent | ResolvedMapping::Broken(_) => return None,
+            ResolvedMapping::Join(_, separator)
+                if separator.is_empty() || !separator.chars().all(is_word_separator) =>
+            {
+                return None;
+            }
+            resolved => resolved.fields().to_vec(),
+        };
+        // qi looks for a name among the nicknames too.
+        let has_name = fields.iter().any(|field| schema.fields[*field].name == "name");
+        if protocol == Protocol::Ccso && has_name {
+            match find_field(&schema.fields, "nickname") {
+                Some(nickname) => fields.push(nickname),
+                None if self.lists_all_fields => {}
+                None => return None,
+            }
+        }
+        let mut texts = Vec::new();
+        for field in fields {
+            let values = self.fields.get(&schema.fields[field].name)?.as_ref()?;
+            texts.extend(values.iter().map(|value| normalize(value)));
+        }
+        Some(WordList::from_texts(texts.iter().map(|text| &**text)))
+    }
+}

@@ -1,0 +1,104 @@
+//! Sends one query's requests to an upstream: on a client's connection, through the cache, or
+//! straight to the cluster.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use jiff::Timestamp;
+use tokio::time::Instant;
+
+use crate::backend::cache::{CacheRequest, UpstreamCache};
+use crate::backend::mapping::{RecordSender, UpstreamMapping};
+use crate::ir::{Fault, FaultKind, Query};
+use crate::upstream::{Body, CacheEntry, Chunk, Chunks, Cluster, PinnedConnection, Request};
+
+/// The context says where one query's requests go, and by when they must be answered.
+#[derive(Clone, Copy)]
+pub(crate) struct FetchCtx<'a> {
+    pub cluster: &'a Arc<Cluster>,
+    pub mapping: &'a UpstreamMapping,
+    pub deadline: Instant,
+    pub cache: Option<&'a Arc<UpstreamCache>>,
+    /// This is a logged-in client's dedicated connection. Nothing read from it is cached.
+    pub pinned: Option<&'a PinnedConnection>,
+    /// This is set for a client that takes a long answer in batches.
+    pub sender: Option<&'a RecordSender>,
+}
+
+/// A response is as much of a reply as has arrived.
+#[derive(Default)]
+pub(crate) struct Response {
+    pub body: Body,
+    /// This says why the body may be incomplete or out of date.
+    pub fault: Option<Fault>,
+    /// This is when a reply that went through the cache was requested.
+    pub as_of: Option<Timestamp>,
+    /// The query has a t-bound, and the server has not refused it yet.
+    pub has_t_bound: bool,
+}
+
+impl From<CacheEntry> for Response {
+    fn from(entry: CacheEntry) -> Self {
+        Self { body: entry.reply.into(), as_of: Some(entry.sent_timestamp), ..Self::default() }
+    }
+}
+
+impl FetchCtx<'_> {
+    /// Makes a fault that names this upstream.
+    pub(crate) fn fault(&self, kind: FaultKind, error: &str) -> Fault {
+        Fault::new(kind, error, &self.mapping.upstream_id)
+    }
+
+    /// Sends a request that is not for records, and returns its whole reply. It is never cached.
+    pub(crate) async fn call(&self, request: &Request) -> Result<Bytes, Fault> {
+        Box::pin(self.cluster.call(request, self.deadline))
+            .await
+            .map_err(|error| error.to_fault(&self.mapping.upstream_id))
+    }
+
+    /// Sends a request for records. `key` is the same request without its hop metadata.
+    pub(super) async fn send(
+        &self,
+        query: &Query,
+        key: &Request,
+        wire_request: &Request,
+        is_complete: fn(&[u8]) -> bool,
+    ) -> Response {
+        // The rarer paths are boxed, because every query pays to copy the largest future.
+        let result = if let Some(pinned) = self.pinned {
+            Box::pin(pinned.call(wire_request, self.deadline)).await
+        } else if let Some(cache) = self.cache {
+            let request =
+                CacheRequest { query, key, wire_request, is_complete, deadline: self.deadline };
+            match Box::pin(cache.get_or_fetch(&request)).await {
+                Ok(cached) => {
+                    let fault = cached.stale_because.map(|kind| {
+                        let age = cached.entry.sent_at.elapsed().as_secs();
+                        let error = format!("Stale answer, {age} s old: {kind}");
+                        self.fault(FaultKind::Unavailable, &error)
+                    });
+                    return Response { fault, ..cached.entry.into() };
+                }
+                Err(error) => Err(error),
+            }
+        } else {
+            self.cluster.call_spooled(wire_request, self.deadline).await
+        };
+        match result {
+            Ok(body) => Response { body, ..Response::default() },
+            Err(error) => {
+                let fault = Some(error.to_fault(&self.mapping.upstream_id));
+                Response { body: error.partial_body, fault, ..Response::default() }
+            }
+        }
+    }
+
+    /// Reads the next chunk of a body. One that cannot be read ends the body and sets `fault`.
+    pub(crate) fn next_chunk(&self, chunks: &mut Chunks, fault: &mut Option<Fault>) -> Chunk {
+        chunks.next().unwrap_or_else(|error| {
+            let error = format!("Cannot read the spooled reply ({error})");
+            *fault = Some(self.fault(FaultKind::Error, &error));
+            Chunk { bytes: Bytes::new(), is_last: true }
+        })
+    }
+}

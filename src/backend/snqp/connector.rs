@@ -1,0 +1,69 @@
+//! How the upstream layer opens and checks SNQP connections.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+
+use super::status_text;
+use crate::config::{Address, PoolConfig};
+use crate::net::Stream;
+use crate::upstream::{
+    Connection, Connector, LineConnection, Request, UpstreamError, UpstreamErrorKind,
+};
+use crate::wire::Charset;
+use crate::wire::snqp::{Reply, ReplyFramer};
+
+/// This connector opens SNQP connections and checks their health.
+pub(crate) struct SnqpConnector;
+
+/// Checks that a reply ends with this code.
+fn expect(reply: &[u8], code: u16) -> Result<(), UpstreamErrorKind> {
+    match Reply::parse(reply, Charset::Auto).statuses.last() {
+        Some(status) if status.code == code => Ok(()),
+        Some(status) if status.code / 100 == 4 => Err(UpstreamErrorKind::Busy(status_text(status))),
+        other => Err(UpstreamErrorKind::Rejected(other.map(status_text).unwrap_or_default())),
+    }
+}
+
+impl Connector for SnqpConnector {
+    fn name(&self) -> &str {
+        "snqp"
+    }
+
+    fn open<'a>(
+        &'a self,
+        stream: Stream,
+        _: &'a Address,
+        config: &'a PoolConfig,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Result<Arc<dyn Connection>, UpstreamError>> {
+        Box::pin(async move {
+            let (connection, greeting) =
+                LineConnection::with_greeting(stream, ReplyFramer::default(), config, deadline)
+                    .await?;
+            expect(&greeting, 220)?;
+            Ok(Arc::new(connection) as _)
+        })
+    }
+
+    fn retryable_error(&self, reply: &[u8]) -> Option<String> {
+        let last_line = reply.trim_ascii_end().rsplit(|byte| *byte == b'\n').next()?;
+        if !last_line.starts_with(b"4") {
+            return None;
+        }
+        let parsed = Reply::parse(reply, Charset::Auto);
+        if !parsed.tuples.is_empty() {
+            return None;
+        }
+        parsed.statuses.last().map(status_text)
+    }
+
+    fn probe(&self) -> Request {
+        Request::new("relations\r\n")
+    }
+
+    fn check_probe(&self, reply: &[u8]) -> Result<(), UpstreamErrorKind> {
+        expect(reply, 211)
+    }
+}

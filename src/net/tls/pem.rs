@@ -1,0 +1,93 @@
+//! Loads certificates and keys from PEM files.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+
+use rustls::RootCertStore;
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+use x509_parser::prelude::{FromDer, X509Certificate};
+
+use crate::config::{Diagnostic, KeyPair};
+
+/// Returns the aws-lc provider that every TLS configuration shares.
+pub(crate) fn crypto_provider() -> Arc<CryptoProvider> {
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+        LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
+    Arc::clone(&PROVIDER)
+}
+
+/// The earliest time at which any certificate in a file expires.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct CertExpiry {
+    pub file: PathBuf,
+    pub unix_time: i64,
+}
+
+/// Returns the first and the last second in which a certificate is valid, as Unix times.
+pub(crate) fn validity(certificate: &CertificateDer<'_>) -> Option<(i64, i64)> {
+    let (_, parsed) = X509Certificate::from_der(certificate).ok()?;
+    Some((parsed.validity().not_before.timestamp(), parsed.validity().not_after.timestamp()))
+}
+
+/// Returns the diagnostic for a file that cannot be used for TLS.
+pub(crate) fn pem_error(file: &Path, error: impl Display) -> Diagnostic {
+    Diagnostic::new(file, None, format!("cannot use this file for TLS: {error}"))
+        .hint("certificates and keys are PEM files, keys have no password, and paths start from the configuration")
+}
+
+/// Loads PEM files, and records when the certificates in each expire.
+#[derive(Default)]
+pub(crate) struct PemLoader {
+    pub expiries: Vec<CertExpiry>,
+}
+
+impl PemLoader {
+    /// Loads every certificate in a file. It is an error if there is none.
+    pub(crate) fn certificates(
+        &mut self,
+        file: &Path,
+    ) -> Result<Vec<CertificateDer<'static>>, Diagnostic> {
+        let certificates = CertificateDer::pem_file_iter(file)
+            .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+            .map_err(|error| pem_error(file, error))?;
+        let unix_time = certificates
+            .iter()
+            .filter_map(validity)
+            .map(|(_, not_after)| not_after)
+            .min()
+            .ok_or_else(|| pem_error(file, "it holds no certificate"))?;
+        self.expiries.push(CertExpiry { file: file.to_owned(), unix_time });
+        Ok(certificates)
+    }
+
+    /// Loads a certificate chain and its private key, and checks that they belong together.
+    pub(crate) fn key_pair(&mut self, pair: &KeyPair) -> Result<Arc<CertifiedKey>, Diagnostic> {
+        let chain = self.certificates(&pair.cert)?;
+        let key =
+            PrivateKeyDer::from_pem_file(&pair.key).map_err(|error| pem_error(&pair.key, error))?;
+        CertifiedKey::from_der(chain, key, &crypto_provider()).map(Arc::new).map_err(|error| {
+            match error {
+                rustls::Error::InconsistentKeys(_) => {
+                    let message = format!(
+                        "this key does not match the certificate in {}",
+                        pair.cert.display()
+                    );
+                    Diagnostic::new(&pair.key, None, message)
+                        .hint("the server's own certificate goes first in its file")
+                }
+                rustls::Error::InvalidCertificate(_) => pem_error(&pair.cert, error),
+                _ => pem_error(&pair.key, error),
+            }
+        })
+    }
+}
+
+pub(crate) fn root_store(certificates: &[CertificateDer<'static>]) -> Arc<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates.iter().cloned());
+    Arc::new(roots)
+}

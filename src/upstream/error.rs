@@ -1,0 +1,82 @@
+//! The errors of a request that got no whole reply.
+//!
+//! The kind of an error decides whether the request is retried, how it counts towards the server's
+//! health, and which fault the client sees.
+
+use std::io;
+use std::sync::Arc;
+
+use super::Body;
+use crate::ir::{Fault, FaultKind, UpstreamId};
+
+/// The reason why a request got no whole reply.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum UpstreamErrorKind {
+    /// No connection was made, so the request was not sent.
+    #[error("{0}")]
+    Connect(String),
+    /// The gateway's own pool had no room, so the request was not sent.
+    #[error("{0}")]
+    PoolExhausted(&'static str),
+    /// The deadline passed before the reply was complete.
+    #[error("Timed out")]
+    TimedOut,
+    /// The connection closed before the reply was complete.
+    #[error("Connection closed before the answer was complete")]
+    Closed,
+    /// The server said that it cannot serve now. Another server may be able to.
+    #[error("{0}")]
+    Busy(String),
+    /// The server wants the request in another form, which the next connection will use.
+    #[error("The request was not acceptable")]
+    Renegotiated,
+    /// The server sent this line, which is not valid in its protocol.
+    #[error("Unexpected reply \"{0}\"")]
+    Protocol(String),
+    /// The server answered with an error.
+    #[error("{0}")]
+    Rejected(String),
+    /// The reply is longer than this limit.
+    #[error("The answer is larger than max_answer ({0} bytes)")]
+    TooLarge(usize),
+}
+
+impl UpstreamErrorKind {
+    /// Describes a failure to connect, without the operating system's error number.
+    pub(crate) fn connect(error: &io::Error) -> Self {
+        let text = error.to_string();
+        Self::Connect(text.split(" (os error").next().unwrap_or(&text).to_owned())
+    }
+}
+
+/// A failed request, with as much of its reply as arrived.
+#[derive(Clone, Debug)]
+pub(crate) struct UpstreamError {
+    pub kind: UpstreamErrorKind,
+    /// The start of the reply, which may hold whole records.
+    pub partial_body: Body,
+}
+
+impl From<UpstreamErrorKind> for UpstreamError {
+    fn from(kind: UpstreamErrorKind) -> Self {
+        Self { kind, partial_body: Body::default() }
+    }
+}
+
+impl UpstreamError {
+    /// Returns the fault that tells a client about this error.
+    pub(crate) fn to_fault(&self, upstream_id: &Arc<UpstreamId>) -> Fault {
+        let fault_kind = match self.kind {
+            UpstreamErrorKind::Connect(_)
+            | UpstreamErrorKind::PoolExhausted(_)
+            | UpstreamErrorKind::TimedOut
+            | UpstreamErrorKind::Closed => FaultKind::Unavailable,
+            UpstreamErrorKind::Busy(_) => FaultKind::Busy,
+            UpstreamErrorKind::Renegotiated
+            | UpstreamErrorKind::Protocol(_)
+            | UpstreamErrorKind::Rejected(_)
+            | UpstreamErrorKind::TooLarge(_) => FaultKind::Error,
+        };
+        Fault::new(fault_kind, &self.kind.to_string(), upstream_id)
+    }
+}

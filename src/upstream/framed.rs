@@ -1,0 +1,286 @@
+//! Writes requests to a stream that carries a line protocol, and splits what comes back into their
+//! replies, in order.
+//!
+//! The connection closes after anything unexpected, since there is then no telling which request
+//! the next reply belongs to.
+
+use std::collections::VecDeque;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::AsyncWrite;
+use tokio_util::io::poll_read_buf;
+
+use super::body::{CHUNK_SIZE, Spool};
+use super::{Body, CallResult, Request, UpstreamError, UpstreamErrorKind};
+use crate::ir::text::one_line;
+use crate::net::Stream;
+use crate::telemetry::log::LogLimiter;
+use crate::wire::{Frame, Framer};
+
+/// The size of the read buffer at the start of a reply.
+const INITIAL_READ_SIZE: usize = 4096;
+/// An empty read buffer with less room than this is replaced.
+const MIN_READ_SIZE: usize = INITIAL_READ_SIZE / 4;
+/// The room reserved for each further read of a reply that did not arrive at once.
+const CONTINUED_READ_SIZE: usize = 4 * INITIAL_READ_SIZE;
+/// The read buffer is released after a reply that is longer than this.
+const MAX_RETAINED_BUFFER: usize = 16 * INITIAL_READ_SIZE;
+
+/// A stream with its buffers, and the requests whose replies it is waiting for.
+pub(super) struct Framed {
+    /// This is `None` once the connection has closed.
+    stream: Option<Stream>,
+    framer: Box<dyn Framer>,
+    max_answer: usize,
+    /// The bytes that are yet to be written, and the requests that are yet to be answered.
+    pending: Batch,
+    needs_flush: bool,
+    /// The start of the reply that is being read, if it is long. `input` has the rest.
+    spool: Option<Spool>,
+    input: BytesMut,
+    /// The length of the whole lines at the start of `input` that the framer has seen.
+    framed_len: usize,
+    /// The length of the start of `input` that has been searched for a line end.
+    scanned_len: usize,
+}
+
+/// A sequence of requests: their bytes, and the reply that each one expects.
+#[derive(Default)]
+pub(super) struct Batch {
+    output: BytesMut,
+    expected: VecDeque<ExpectedReply>,
+}
+
+impl Batch {
+    pub(super) fn add(&mut self, request: &Request) {
+        self.output.extend_from_slice(&request.bytes);
+        self.expected.push_back(ExpectedReply {
+            replies_left: request.expected_replies,
+            may_spool: request.may_spool,
+        });
+    }
+}
+
+/// Says how to read the reply to one request.
+struct ExpectedReply {
+    /// The number of the protocol's replies still to come. They are returned as one body.
+    replies_left: usize,
+    may_spool: bool,
+}
+
+impl Framed {
+    pub(super) fn new(stream: Stream, framer: Box<dyn Framer>, max_answer: usize) -> Self {
+        Self {
+            stream: Some(stream),
+            framer,
+            max_answer,
+            pending: Batch::default(),
+            needs_flush: false,
+            spool: None,
+            input: BytesMut::new(),
+            framed_len: 0,
+            scanned_len: 0,
+        }
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.stream.is_none()
+    }
+
+    /// Returns true if no request is waiting for its reply.
+    pub(super) fn is_idle(&self) -> bool {
+        self.pending.expected.is_empty()
+    }
+
+    /// Buffers a request. The next call of [`Self::poll_reply`] writes it.
+    pub(super) fn send(&mut self, request: &Request) {
+        self.pending.add(request);
+        self.needs_flush = true;
+    }
+
+    /// Buffers every request in `batch`, and leaves it empty.
+    pub(super) fn send_all(&mut self, batch: &mut Batch) {
+        self.needs_flush |= !batch.expected.is_empty();
+        self.pending.expected.append(&mut batch.expected);
+        self.pending.output.extend_from_slice(&batch.output);
+        batch.output.clear();
+    }
+
+    /// Writes the buffered requests and polls for the next reply. If no reply is expected, it is
+    /// ready only when the connection closes.
+    pub(super) fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<CallResult> {
+        // A write error is ignored: what the server wrote before it closed is still worth reading.
+        if self.needs_flush && self.poll_flush(cx).is_ready() {
+            self.pending.output.clear();
+            self.needs_flush = false;
+        }
+        loop {
+            let progress = match self.decode_reply() {
+                Ok(Some(reply)) => return Poll::Ready(Ok(reply)),
+                Ok(None) => ready!(self.poll_fill(cx)),
+                Err(kind) => Err(kind),
+            };
+            if let Err(kind) = progress {
+                return Poll::Ready(Err(self.close(kind)));
+            }
+        }
+    }
+
+    /// Closes the connection, and returns an error that holds what has arrived of the next reply.
+    pub(super) fn close(&mut self, kind: UpstreamErrorKind) -> UpstreamError {
+        self.stream = None;
+        self.pending.expected.clear();
+        let partial_body = self.take_body(self.input.len().min(self.max_input_len()));
+        self.input = BytesMut::new();
+        UpstreamError { kind, partial_body }
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut stream = Pin::new(self.stream.as_mut().ok_or(io::ErrorKind::NotConnected)?);
+        while !self.pending.output.is_empty() {
+            match ready!(stream.as_mut().poll_write(cx, &self.pending.output))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written if written == self.pending.output.len() => self.pending.output.clear(),
+                written => self.pending.output.advance(written),
+            }
+        }
+        stream.poll_flush(cx)
+    }
+
+    /// Reads more bytes into `input`.
+    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), UpstreamErrorKind>> {
+        if self.framed_len >= CHUNK_SIZE {
+            self.spill();
+        }
+        let stream = Pin::new(self.stream.as_mut().ok_or(UpstreamErrorKind::Closed)?);
+        if !self.input.is_empty() {
+            self.input.reserve(CONTINUED_READ_SIZE);
+        } else if !self.input.try_reclaim(INITIAL_READ_SIZE)
+            && self.input.capacity() < MIN_READ_SIZE
+        {
+            self.input.reserve(INITIAL_READ_SIZE);
+        }
+        Poll::Ready(match ready!(poll_read_buf(stream, cx, &mut self.input)) {
+            // TLS 1.3 rejects a client's certificate only after the handshake.
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                Err(UpstreamErrorKind::Connect(format!("TLS failed ({error})")))
+            }
+            Ok(0) | Err(_) => Err(UpstreamErrorKind::Closed),
+            Ok(_) => Ok(()),
+        })
+    }
+
+    /// Moves the whole lines in `input` to the spool, if the request allows that. After an error,
+    /// those lines and the rest of the reply stay in memory.
+    fn spill(&mut self) {
+        static LOG_LIMITER: LogLimiter = LogLimiter::new();
+        let Some(expected) = self.pending.expected.front_mut() else { return };
+        if !expected.may_spool {
+            return;
+        }
+        match append_to_spool(&mut self.spool, &self.input[..self.framed_len]) {
+            Ok(()) => {
+                self.input.advance(self.framed_len);
+                self.scanned_len -= self.framed_len;
+                self.framed_len = 0;
+            }
+            Err(error) => {
+                expected.may_spool = false;
+                if LOG_LIMITER.allows() {
+                    let folder = std::env::temp_dir();
+                    tracing::warn!(
+                        ?folder,
+                        %error,
+                        "cannot spool a long reply; keeping it in memory"
+                    );
+                }
+            }
+        }
+    }
+
+    /// Returns how much of `input` the current reply may take up without exceeding `max_answer`.
+    fn max_input_len(&self) -> usize {
+        self.max_answer - self.spool.as_ref().map_or(0, Spool::len)
+    }
+
+    /// Shows the new lines to the framer, and returns the next reply if all of it has arrived.
+    fn decode_reply(&mut self) -> Result<Option<Body>, UpstreamErrorKind> {
+        let max_len = self.max_input_len();
+        let Some(expected) = self.pending.expected.front_mut() else {
+            self.discard_blank_input()?;
+            return Ok(None);
+        };
+        let scan_start = self.scanned_len;
+        let mut last_frame = Frame::More;
+        for newline in memchr::memchr_iter(b'\n', &self.input[scan_start..]) {
+            let line_start = self.framed_len;
+            let line = &self.input[line_start..=scan_start + newline];
+            self.framed_len += line.len();
+            if self.framed_len > max_len {
+                return Err(UpstreamErrorKind::TooLarge(self.max_answer));
+            }
+            match self.framer.frame(line.trim_ascii_end()) {
+                Frame::More => {}
+                Frame::End if expected.replies_left > 1 => expected.replies_left -= 1,
+                Frame::Invalid => {
+                    let text = one_line(&String::from_utf8_lossy(line));
+                    // What follows may be other callers' replies.
+                    self.input.truncate(line_start);
+                    return Err(UpstreamErrorKind::Protocol(text));
+                }
+                end => {
+                    last_frame = end;
+                    break;
+                }
+            }
+        }
+        if last_frame == Frame::More {
+            self.scanned_len = self.input.len();
+            if self.scanned_len > max_len {
+                return Err(UpstreamErrorKind::TooLarge(self.max_answer));
+            }
+            return Ok(None);
+        }
+        let reply = self.take_body(self.framed_len);
+        self.pending.expected.pop_front();
+        if last_frame == Frame::EndAndClose
+            || (self.is_idle() && self.discard_blank_input().is_err())
+        {
+            self.close(UpstreamErrorKind::Closed);
+        }
+        Ok(Some(reply))
+    }
+
+    /// Discards input that no request asked for, so that it cannot become the start of the next
+    /// reply. Anything but white space is an error.
+    fn discard_blank_input(&mut self) -> Result<(), UpstreamErrorKind> {
+        let is_blank = self.input.trim_ascii().is_empty();
+        self.input.clear();
+        if is_blank { Ok(()) } else { Err(UpstreamErrorKind::Closed) }
+    }
+
+    /// Takes the spool and the first `length` bytes of `input` as one body.
+    fn take_body(&mut self, length: usize) -> Body {
+        let tail = self.input.split_to(length).freeze();
+        let spool = self.spool.take().map(Arc::new);
+        self.framed_len = 0;
+        self.scanned_len = 0;
+        if spool.is_some() || tail.len() > MAX_RETAINED_BUFFER {
+            // An idle connection would otherwise keep the large buffer.
+            self.input = BytesMut::from(&self.input[..]);
+        }
+        Body { spool, tail }
+    }
+}
+
+/// Appends to the spool, after creating it if there is none yet.
+fn append_to_spool(spool: &mut Option<Spool>, bytes: &[u8]) -> io::Result<()> {
+    match spool {
+        Some(spool) => spool.append(bytes),
+        None => spool.insert(Spool::new()?).append(bytes),
+    }
+}

@@ -1,0 +1,130 @@
+//! A cluster's background tasks: DNS lookups, health checks, and closing old connections.
+//!
+//! The tasks hold the cluster weakly, and end when a reload replaces it. Each returns an `Option`
+//! only so that `?` can end it once the cluster is gone.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep, sleep_until};
+
+use super::Cluster;
+use super::server::Server;
+use crate::config::HealthCheckConfig;
+use crate::sync::lock;
+
+const MIN_REAP_INTERVAL: Duration = Duration::from_millis(10);
+const MAX_REAP_INTERVAL: Duration = Duration::from_secs(5);
+
+impl Cluster {
+    /// Starts the background tasks of a cluster that is going into service. A second call does
+    /// nothing.
+    pub(crate) fn start(self: &Arc<Self>) {
+        self.start_resolving();
+        self.maintenance_started.call_once(|| {
+            self.spawn(reap_loop(Arc::downgrade(self)));
+            match self.config.health {
+                Some(config) => self.spawn(health_check_loop(Arc::downgrade(self), config)),
+                None => {
+                    for server in self.servers.load().iter() {
+                        lock(&server.health).reset_checks();
+                    }
+                }
+            }
+        });
+    }
+
+    /// Starts a DNS task for each server that is configured by name. A second call does nothing.
+    pub(super) fn start_resolving(self: &Arc<Self>) {
+        self.dns_started.call_once(|| {
+            for (index, server_config) in self.config.servers.iter().enumerate() {
+                if server_config.ip.is_none() {
+                    self.spawn(dns_loop(Arc::downgrade(self), index));
+                }
+            }
+        });
+    }
+
+    fn spawn(&self, task: impl Future<Output = Option<()>> + Send + 'static) {
+        tokio::spawn(self.cancel_tasks.clone().run_until_cancelled_owned(task));
+    }
+}
+
+/// Resolves the configured server at `index`, and again whenever the result expires.
+async fn dns_loop(cluster: Weak<Cluster>, index: usize) -> Option<()> {
+    let resolver = Arc::clone(&cluster.upgrade()?.resolver);
+    let server_config = cluster.upgrade()?.config.servers[index].clone();
+    loop {
+        let known = cluster.upgrade()?.known_endpoints(index);
+        let resolved = resolver.resolve(&server_config, &known).await;
+        let cluster = cluster.upgrade()?;
+        if resolved.error.is_some() {
+            cluster.metrics.dns_failures.increment(1);
+        }
+        if cluster.record_lookup(index, &resolved) {
+            let upstream = cluster.name.as_str();
+            let host = server_config.address.host.as_str();
+            let addresses = resolved.endpoints.len();
+            match &resolved.error {
+                None => tracing::info!(upstream, host, addresses, "name resolved"),
+                Some(error) => tracing::warn!(
+                    upstream,
+                    host,
+                    addresses,
+                    error = error.to_string(),
+                    "lookup failed; keeping any known addresses"
+                ),
+            }
+        }
+        drop(cluster);
+        sleep_until(resolved.expires_at).await;
+    }
+}
+
+/// Closes the old and idle connections of every server at intervals.
+async fn reap_loop(cluster: Weak<Cluster>) -> Option<()> {
+    let config = cluster.upgrade()?.config.pool;
+    let reap_interval =
+        (config.idle_timeout.min(config.lifetime) / 4).clamp(MIN_REAP_INTERVAL, MAX_REAP_INTERVAL);
+    loop {
+        sleep(reap_interval).await;
+        for server in cluster.upgrade()?.servers.load().iter() {
+            server.pool.reap(Instant::now());
+        }
+    }
+}
+
+/// Checks all the servers at intervals, starting once their names have been resolved.
+async fn health_check_loop(cluster: Weak<Cluster>, config: HealthCheckConfig) -> Option<()> {
+    let upstream = cluster.upgrade()?.name.clone();
+    let mut resolved = cluster.upgrade()?.resolved.subscribe();
+    resolved.wait_for(|resolved| *resolved).await.ok()?;
+    let mut ticks = interval(config.interval);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        ticks.tick().await;
+        let servers = cluster.upgrade()?.servers.load_full();
+        join_all(servers.iter().map(|server| check_server(&upstream, server, &config))).await;
+    }
+}
+
+async fn check_server(upstream: &str, server: &Server, config: &HealthCheckConfig) {
+    // If every connection is busy, real requests are testing the server already.
+    let Some(checkout) = server.pool.try_acquire_idle() else { return };
+    let connector = &server.pool.dialer().connector;
+    let result = match checkout.call(&connector.probe(), Instant::now() + config.timeout).await {
+        Ok(reply) => connector.check_probe(&reply.tail),
+        Err(error) => Err(error.kind),
+    };
+    let error = result.err().map(|kind| kind.to_string());
+    let changed = lock(&server.health).record_check(error.clone(), config);
+    if changed {
+        match error {
+            Some(error) => {
+                tracing::warn!(upstream, server = %server.endpoint.socket, error, "server is down")
+            }
+            None => tracing::info!(upstream, server = %server.endpoint.socket, "server is up"),
+        }
+    }
+}
