@@ -1,7 +1,9 @@
 //! The traits through which the router uses a backend, whatever its protocol.
 
+use std::any::Any;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
@@ -9,7 +11,7 @@ use super::mapping::{RecordSender, SchemaReport};
 use crate::ir::{Answer, Centroid, Fault, LoginStep, Predicate, Query, Write, WriteReply};
 
 /// A backend answers queries on one relation from one upstream.
-pub(crate) trait Backend: Send + Sync {
+pub(crate) trait Backend: Any + Send + Sync {
     /// Finds the records that match `predicate`, which is what remains of the query's predicate
     /// once the mapping's constants are filled in. It returns by the deadline.
     fn search<'a>(
@@ -71,6 +73,16 @@ pub(crate) trait AuthSession: Send + Sync {
     /// Sends a write at most once. If its outcome is unknown, the reply says so.
     fn write<'a>(&'a self, write: &'a Write) -> BoxFuture<'a, WriteReply>;
 
+    /// Sends a client's own line that sets options, and returns the reply as it came. The error is
+    /// the reply for the client if the connection fails.
+    fn relay_option(&self, line: Vec<u8>) -> BoxFuture<'_, Result<Bytes, WriteReply>>;
+
+    /// Does the same for a line that writes, which is sent at most once.
+    fn relay_write(&self, line: Vec<u8>) -> BoxFuture<'_, Result<Bytes, WriteReply>>;
+
+    /// Sends a client's own query line.
+    fn relay_search(&self, line: Vec<u8>, deadline: Instant) -> BoxFuture<'_, Relayed>;
+
     /// Works like [`Backend::search`], but with the login's privileges and without the cache.
     fn search<'a>(
         &'a self,
@@ -78,4 +90,17 @@ pub(crate) trait AuthSession: Send + Sync {
         predicate: &'a Predicate,
         deadline: Instant,
     ) -> BoxFuture<'a, Answer>;
+}
+
+/// This is a server's reply to a relayed query.
+#[derive(Default)]
+pub(crate) struct Relayed {
+    /// This is as much of the reply as arrived.
+    pub reply: Bytes,
+    /// The reply starts with this many whole entries.
+    pub entry_count: usize,
+    /// These describe the reply's errors, and any failure to get it.
+    pub faults: Vec<Fault>,
+    /// The reply is whole and current, so a client can be given it in place of the faults.
+    pub is_verdict: bool,
 }

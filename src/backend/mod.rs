@@ -21,8 +21,9 @@ pub(crate) mod whois;
 use std::sync::Arc;
 
 use cache::UpstreamCache;
+pub(crate) use ccso::{FieldAccess, MAX_WORD_BYTES, Relay, ServerField};
 pub(crate) use file::{FileBackend, dump_words};
-pub(crate) use interface::{AuthSession, Backend};
+pub(crate) use interface::{AuthSession, Backend, Relayed};
 pub(crate) use mapping::{
     CentroidBuilder, RecordSender, ReportError, SchemaReport, UpstreamMapping,
 };

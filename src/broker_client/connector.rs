@@ -26,7 +26,7 @@ pub(super) fn check_greeting(line: &str) -> Result<(), UpstreamErrorKind> {
     };
     let (_version, status) = rest.split_once(' ').unwrap_or_default();
     if status.trim_start().starts_with("not available") {
-        return Err(UpstreamErrorKind::Busy("Not available".to_owned()));
+        return Err(UpstreamErrorKind::busy("Not available".to_owned()));
     }
     Ok(())
 }

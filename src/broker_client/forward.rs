@@ -110,7 +110,7 @@ async fn send(
     };
     let reply = client.call(command, peer.deadline()).await.map_err(|kind| peer.fault(kind))?;
     if reply.code >= 500 || matches!(reply.code, 408 | 414) {
-        return Err(peer.fault(UpstreamErrorKind::Busy(reply.to_string())));
+        return Err(peer.fault(UpstreamErrorKind::busy(reply.to_string())));
     }
     if !reply.is_ok() {
         tracing::warn!(

@@ -26,7 +26,10 @@ const RELATION: &str = "People";
 const CNRP_CORE: [(&str, &str); 3] =
     [("commonname", "Name"), ("id", "Alias"), ("resourceuri", "Www")];
 
-const LISTENERS: &str = r#"[admin]                           # the status page and /metrics
+/// Writes the admin endpoint and the listeners. `present_as` is a line for the CCSO one, or empty.
+fn listeners(present_as: &str) -> String {
+    format!(
+        r#"[admin]                           # the status page and /metrics
 listen = "127.0.0.1:9105"
 
 # These are reachable from this machine only. To serve others, listen on "[::]:PORT".
@@ -37,11 +40,13 @@ listen = "127.0.0.1:4224"
 [[listener]]
 protocol = "ccso"
 listen = "127.0.0.1:1105"
-
+{present_as}
 [[listener]]
 protocol = "cnrp"
 listen = "127.0.0.1:1096"
-"#;
+"#
+    )
+}
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: nomengate init ccso://ph.example.edu > gateway.toml")]
@@ -199,8 +204,14 @@ fn render_config(servers: &[ProbedServer]) -> String {
             roles += &format!("{role} = \"{attribute}\"\n");
         }
     }
+    let listeners = match servers {
+        [only] if only.remote.protocol == Protocol::Ccso => listeners(
+            "present_as = \"ccso\"               # Ph clients get this upstream's own replies\n",
+        ),
+        _ => listeners(""),
+    };
     format!(
-        "{LISTENERS}\n# Only these attributes leave the gateway. Remove any that should not.\n\
+        "{listeners}\n# Only these attributes leave the gateway. Remove any that should not.\n\
          [relation.{RELATION}]\nattributes = {}\n{roles}{upstreams}\n[[route]]\nrelation = \"{RELATION}\"\nto = {}\n",
         Value::from(attributes),
         Value::from(names),

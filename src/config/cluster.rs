@@ -145,6 +145,10 @@ impl Cluster {
 /// Reads the keys of a cluster from the table of an upstream or a broker link.
 pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Cluster {
     let mut cluster = Cluster::new(read_servers(table, protocol));
+    // qi's process for a connection goes on answering from the database that it first opened.
+    if protocol == Protocol::Ccso {
+        cluster.pool.lifetime = Duration::from_secs(1);
+    }
     // An SMQP session has a dedicated connection, so there is nothing to pool, retry or hedge.
     if protocol == Protocol::Smqp {
         cluster.pool.connections = 16_384;

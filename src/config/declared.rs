@@ -13,6 +13,7 @@ pub(super) struct DeclaredUpstreams<'a> {
     pub with_topics: Vec<&'a str>,
     /// The upstreams that are remote SMQP servers.
     pub remote_smqp: Vec<&'a str>,
+    pub ccso: Vec<&'a str>,
 }
 
 impl<'a> DeclaredUpstreams<'a> {
@@ -27,6 +28,8 @@ impl<'a> DeclaredUpstreams<'a> {
                 declared.remote_smqp.push(name);
             } else if protocol.eq_ignore_ascii_case("broker") {
                 declared.with_topics.push(name);
+            } else if protocol.eq_ignore_ascii_case("ccso") {
+                declared.ccso.push(name);
             }
         }
         declared

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use jiff::tz::TimeZone;
 
 use super::cip::{self, CipConfig};
+use super::declared::DeclaredUpstreams;
 use super::reader::{Item, Table, is_name};
 use super::relation;
 use super::smqp::{self, SmqpConfig};
@@ -33,6 +34,8 @@ pub(crate) struct Listener {
     pub max_records: usize,
     /// CCSO: the keys and values that the `siteinfo` command returns.
     pub siteinfo: Vec<(String, String)>,
+    /// CCSO: the upstream whose own replies the listener gives.
+    pub present_as: Option<String>,
     /// CCSO: whether to refuse logins and writes.
     pub read_only: bool,
     /// SNQP: the time zone of t-bounds.
@@ -112,11 +115,11 @@ fn read_rate(item: &Item<'_>) -> Option<Rate> {
     })
 }
 
-/// Reads every listener. An SMQP listener may redirect its clients to one of `smqp_upstreams`.
+/// Reads every listener.
 pub(super) fn read_all(
     root: &mut Table<'_>,
     relations: &[Arc<Relation>],
-    smqp_upstreams: &[&str],
+    declared: &DeclaredUpstreams<'_>,
 ) -> Vec<Listener> {
     let items = root.list("listener");
     if items.is_empty() {
@@ -126,7 +129,7 @@ pub(super) fn read_all(
     let mut listeners: Vec<Listener> = Vec::new();
     for item in items {
         let Some(table) = item.table() else { continue };
-        let Some(listener) = read(table, relations, smqp_upstreams) else { continue };
+        let Some(listener) = read(table, relations, declared) else { continue };
         let address = listener.listen;
         if address.port() != 0
             && let Some(previous) = listeners.iter().find(|previous| previous.listen == address)
@@ -142,7 +145,7 @@ pub(super) fn read_all(
 fn read(
     mut table: Table<'_>,
     relations: &[Arc<Relation>],
-    smqp_upstreams: &[&str],
+    declared: &DeclaredUpstreams<'_>,
 ) -> Option<Listener> {
     // The other keys are read even without a valid protocol, so that their mistakes are reported.
     let protocol = read_protocol(&mut table);
@@ -159,6 +162,7 @@ fn read(
     let max_records = table.count("max_records", 1..=100_000_000, 100_000);
 
     let mut siteinfo_entries = Vec::new();
+    let mut present_as = None;
     let mut read_only = false;
     let mut time_zone = None;
     let mut smqp = SmqpConfig::default();
@@ -166,12 +170,15 @@ fn read(
     match protocol {
         Some(Protocol::Ccso) => {
             siteinfo_entries = table.section("siteinfo").entries();
+            present_as = table
+                .get("present_as")
+                .and_then(|item| item.reference("CCSO upstream", &declared.ccso));
             read_only = table.flag("read_only", false);
         }
         Some(Protocol::Snqp) => {
             time_zone = table.get("time_zone").and_then(|item| read_time_zone(&item));
         }
-        Some(Protocol::Smqp) => smqp = smqp::read_listener(&mut table, smqp_upstreams),
+        Some(Protocol::Smqp) => smqp = smqp::read_listener(&mut table, &declared.remote_smqp),
         Some(Protocol::Whois) => cip = cip::read_listener(&mut table, relations),
         Some(Protocol::Cnrp | Protocol::Ldap) | None => {}
     }
@@ -190,6 +197,7 @@ fn read(
         read_timeout,
         max_records,
         siteinfo,
+        present_as,
         read_only,
         time_zone: time_zone.unwrap_or_else(TimeZone::system),
         smqp,

@@ -67,7 +67,7 @@ impl Config {
 
         let upstream_entries = root.section("upstream").entries();
         let declared = DeclaredUpstreams::new(&upstream_entries);
-        let listeners = listener::read_all(&mut root, &relations, &declared.remote_smqp);
+        let listeners = listener::read_all(&mut root, &relations, &declared);
         let has_smqp = listeners.iter().any(|listener| listener.protocol == Protocol::Smqp);
         if relations.is_empty() && !has_smqp {
             root.report(

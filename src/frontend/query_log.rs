@@ -9,7 +9,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::ListenerSnapshot;
-use crate::ir::Query;
+use crate::backend::Relayed;
+use crate::ir::{Fault, Query};
 use crate::router::{QueryResult, TooManyRecordsError};
 use crate::telemetry::{QueryStatus, log};
 
@@ -65,8 +66,21 @@ impl<'a> QueryLog<'a> {
         if !result.referrals.is_empty() {
             fields.missing.push("referral".to_owned());
         }
-        for fault in &result.faults {
-            fields.missing.push(format!("{} {}", fault.kind.name(), fault.upstream.location));
+        self.record_faults(&result.faults);
+    }
+
+    /// Adds the reply of an upstream that was sent the client's own request.
+    pub(crate) fn record_relayed(&mut self, relayed: &Relayed) {
+        self.fields.records += relayed.entry_count;
+        if relayed.faults.is_empty() {
+            self.fields.upstreams_ok += 1;
+        }
+        self.record_faults(&relayed.faults);
+    }
+
+    fn record_faults(&mut self, faults: &[Fault]) {
+        for fault in faults {
+            self.fields.missing.push(format!("{} {}", fault.kind.name(), fault.upstream.location));
         }
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use smallvec::SmallVec;
 
-use super::{Attribute, Fault, Predicate, Record, Referral, Relation, Term};
+use super::{Attribute, Fault, Predicate, Record, Referral, Relation, Term, UpstreamId};
 
 /// A protocol that a listener or an upstream speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -65,6 +65,11 @@ pub(crate) struct Query {
     /// This is the protocol that the client spoke. An upstream that speaks the same one has the
     /// final say on what matches. With `None`, the gateway always decides.
     pub client_protocol: Option<Protocol>,
+    /// The client wrote in Latin-1. This matters for an upstream whose character set is not known.
+    pub latin1: bool,
+    /// This upstream has been sent the client's own request as well. Its answer to this query has
+    /// only the records that the gateway finds besides.
+    pub relayed_to: Option<Arc<UpstreamId>>,
     pub paging: Paging,
     /// This is the t-bound: nothing cached at or before this time may be used.
     pub fresher_than: Option<Timestamp>,
@@ -117,6 +122,8 @@ impl Query {
             relation: Arc::clone(relation),
             predicate,
             client_protocol: Some(client_protocol),
+            latin1: false,
+            relayed_to: None,
             paging: Paging::default(),
             fresher_than: None,
             external: false,

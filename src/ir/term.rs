@@ -26,6 +26,9 @@ pub(crate) struct Term {
     /// Each of these patterns matches some word of every value that the term matches, so they can
     /// be looked up in a word index.
     pub words: SmallVec<[Pattern; 1]>,
+    /// This is the value as the client typed it, for an upstream of the client's own protocol. It
+    /// is kept only where that upstream may read it differently from `pattern`.
+    pub typed: Option<Box<str>>,
 }
 
 impl Term {
@@ -35,7 +38,7 @@ impl Term {
             Comparison::Words | Comparison::Like => pattern.words().collect(),
             Comparison::Source => SmallVec::new(),
         };
-        Self { attribute, comparison, pattern, words }
+        Self { attribute, comparison, pattern, words, typed: None }
     }
 
     /// Returns whether a value satisfies the term. An empty value is absent, and never matches.

@@ -32,6 +32,17 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(4096)
 }
 
+impl Stream {
+    /// Sends the TCP acknowledgement that the kernel would otherwise delay by up to 40 ms.
+    pub(crate) fn acknowledge_now(&self) {
+        let socket = match self {
+            Self::Plain(socket) => socket,
+            Self::Tls(stream) => stream.get_ref().0,
+        };
+        _ = socket.set_quickack(true);
+    }
+}
+
 impl AsyncRead for Stream {
     fn poll_read(
         self: Pin<&mut Self>,

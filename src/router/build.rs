@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::{BoundUpstream, CentroidCell, Centroids, Route, Router, Shared};
 use crate::backend::smqp::TopicBackend;
-use crate::backend::{self, Backend, FileBackend, UpstreamMapping};
+use crate::backend::{self, Backend, FileBackend, Relay, UpstreamMapping};
 use crate::broker::Broker;
 use crate::broker_client::{BrokerUpstream, Location};
 use crate::config::{
@@ -131,10 +131,32 @@ impl<'a> Builder<'a> {
                 if !routes.any(|route| route.to.contains(name) && route.relation == *relation) {
                     continue;
                 }
-                match self.bind(upstream_config, relation, upstreams.len()) {
+                let is_presented = config
+                    .listeners
+                    .iter()
+                    .any(|listener| listener.present_as.as_ref() == Some(name));
+                match self.bind(upstream_config, relation, upstreams.len(), is_presented) {
                     Ok(upstream) => upstreams.push(upstream),
                     Err(diagnostic) => diagnostics.push(diagnostic),
                 }
+            }
+        }
+        for listener in &config.listeners {
+            if let Some(name) = &listener.present_as
+                && let Some(relation) = &listener.relation
+                && !config
+                    .routes
+                    .iter()
+                    .any(|route| route.relation == *relation && route.to.contains(name))
+            {
+                let message = format!(
+                    "this listener presents itself as `{name}`, but no route of {} leads there",
+                    relation.name
+                );
+                diagnostics.push(
+                    Diagnostic::new(&config.path, Some(listener.line), message)
+                        .hint("add it to a route's `to`"),
+                );
             }
         }
         if !diagnostics.is_empty() {
@@ -151,6 +173,7 @@ impl<'a> Builder<'a> {
         config: &config::Upstream,
         relation: &Arc<Relation>,
         position: usize,
+        is_presented: bool,
     ) -> Result<Arc<BoundUpstream>, Diagnostic> {
         let mapping = Arc::new(UpstreamMapping::new(config, relation));
         let previous = self
@@ -214,7 +237,14 @@ impl<'a> Builder<'a> {
             _ => previous.map(|previous| Arc::clone(&previous.centroid_cell)).unwrap_or_default(),
         };
 
+        let mut relay = None;
+        if is_presented {
+            let presented =
+                self.previous.and_then(|router| router.presented(&config.name, relation));
+            relay = Relay::new(&backend, presented.map(|presented| presented.relay)).map(Arc::new);
+        }
         let upstream = Arc::new(BoundUpstream {
+            relay,
             config: config.clone(),
             mapping,
             backend,

@@ -10,6 +10,7 @@ mod login;
 mod paging;
 mod plan;
 mod referrals;
+mod relay;
 mod search;
 mod shared;
 
@@ -21,13 +22,14 @@ use centroids::{CentroidCell, Centroids};
 pub(crate) use centroids::{ExportSpec, Poller, Tagging};
 pub(crate) use login::Login;
 pub(crate) use plan::{ClientInfo, Plan};
+pub(crate) use relay::{Presented, RelayedQuery};
 pub(crate) use search::{QueryResult, TooManyRecordsError, Validators};
 use shared::Shared;
 
-use crate::backend::{Backend, UpstreamMapping};
+use crate::backend::{Backend, Relay, UpstreamMapping};
 use crate::broker_client::BrokerUpstream;
 use crate::config::{self, Diagnostic, FileStamp};
-use crate::ir::{Relation, UpstreamId};
+use crate::ir::{Protocol, Relation, UpstreamId};
 use crate::telemetry::UpstreamMetrics;
 use crate::upstream::Cluster;
 
@@ -64,6 +66,8 @@ pub(crate) struct BoundUpstream {
     pub backend: Arc<dyn Backend>,
     /// The upstream's servers. A data file and the built-in broker have none.
     pub cluster: Option<Arc<Cluster>>,
+    /// This is set if some listener presents itself as this upstream.
+    relay: Option<Arc<Relay>>,
     /// Its index in the router's list of upstreams, which is also its bit in the centroid index.
     position: usize,
     centroid_cell: Arc<CentroidCell>,
@@ -82,6 +86,14 @@ pub(crate) struct Route {
 }
 
 impl BoundUpstream {
+    /// Returns the protocol of an upstream that is reached over the network.
+    fn protocol(&self) -> Option<Protocol> {
+        match &self.config.kind {
+            config::UpstreamKind::Remote(remote) => Some(remote.protocol),
+            _ => None,
+        }
+    }
+
     /// Returns the upstream's dataset URI, which is its location unless one is configured.
     pub(crate) fn dataset(&self) -> &str {
         self.mapping.dataset.as_ref().unwrap_or(&self.mapping.upstream_id.location)
@@ -110,6 +122,13 @@ impl Router {
         }
         for cluster in &self.shared.clusters {
             cluster.start();
+            // An operator who has replaced a database reloads in order to see it at once.
+            cluster.retire_snapshots();
+        }
+        for upstream in &self.upstreams {
+            if let Some(relay) = &upstream.relay {
+                relay.start(upstream.config.timeout);
+            }
         }
         for upstream in &self.broker_upstreams {
             upstream.start();

@@ -175,6 +175,15 @@ impl Cluster {
         endpoints
     }
 
+    /// Stops using the pooled connections, if they may hold a snapshot of data that has changed.
+    pub(crate) fn retire_snapshots(&self) {
+        if self.dialer.connector.holds_snapshots() {
+            for server in self.servers.load().iter() {
+                server.pool.retire_all();
+            }
+        }
+    }
+
     /// Returns each server's socket address and URL path.
     pub(crate) fn addrs(&self) -> Vec<(SocketAddr, String)> {
         self.servers

@@ -78,6 +78,18 @@ pub(crate) trait Connector: Send + Sync {
     /// Returns the server's message if the reply only says that it cannot serve now.
     fn retryable_error(&self, reply: &[u8]) -> Option<String>;
 
+    /// Returns true if the server runs a process for each connection, which may keep part of the
+    /// data as it first saw it, and which may exit at a limit in the middle of its work.
+    fn holds_snapshots(&self) -> bool {
+        false
+    }
+
+    /// Returns true if a connection that was opened before the data changed could have given this
+    /// reply wrongly. The request is then sent once more, on a new connection.
+    fn may_be_outdated(&self, _request: &Request, _reply: &[u8]) -> bool {
+        false
+    }
+
     /// Returns a cheap request for a health check.
     fn probe(&self) -> Request;
 

@@ -6,6 +6,8 @@
 use std::io;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::Body;
 use crate::ir::{Fault, FaultKind, UpstreamId};
 
@@ -24,9 +26,10 @@ pub(crate) enum UpstreamErrorKind {
     /// The connection closed before the reply was complete.
     #[error("Connection closed before the answer was complete")]
     Closed,
-    /// The server said that it cannot serve now. Another server may be able to.
-    #[error("{0}")]
-    Busy(String),
+    /// The server said that it cannot serve now. Another server may be able to. `reply` has its
+    /// words as they came, if they were the reply to the request itself.
+    #[error("{message}")]
+    Busy { message: String, reply: Bytes },
     /// The server wants the request in another form, which the next connection will use.
     #[error("The request was not acceptable")]
     Renegotiated,
@@ -42,6 +45,10 @@ pub(crate) enum UpstreamErrorKind {
 }
 
 impl UpstreamErrorKind {
+    pub(crate) fn busy(message: String) -> Self {
+        Self::Busy { message, reply: Bytes::new() }
+    }
+
     /// Describes a failure to connect, without the operating system's error number.
     pub(crate) fn connect(error: &io::Error) -> Self {
         let text = error.to_string();
@@ -71,7 +78,7 @@ impl UpstreamError {
             | UpstreamErrorKind::PoolExhausted(_)
             | UpstreamErrorKind::TimedOut
             | UpstreamErrorKind::Closed => FaultKind::Unavailable,
-            UpstreamErrorKind::Busy(_) => FaultKind::Busy,
+            UpstreamErrorKind::Busy { .. } => FaultKind::Busy,
             UpstreamErrorKind::Renegotiated
             | UpstreamErrorKind::Protocol(_)
             | UpstreamErrorKind::Rejected(_)

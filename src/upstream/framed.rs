@@ -46,6 +46,10 @@ pub(super) struct Framed {
     framed_len: usize,
     /// The length of the start of `input` that has been searched for a line end.
     scanned_len: usize,
+    /// This reply is whole, but it is returned only if the line after it is not a goodbye.
+    unconfirmed: Option<Body>,
+    /// Bytes have been read since the last write, which would have acknowledged them.
+    owes_acknowledgement: bool,
 }
 
 /// A sequence of requests: their bytes, and the reply that each one expects.
@@ -61,6 +65,7 @@ impl Batch {
         self.expected.push_back(ExpectedReply {
             replies_left: request.expected_replies,
             may_spool: request.may_spool,
+            is_ping: false,
         });
     }
 }
@@ -70,6 +75,16 @@ struct ExpectedReply {
     /// The number of the protocol's replies still to come. They are returned as one body.
     replies_left: usize,
     may_spool: bool,
+    /// No caller waits for this reply, so it is dropped.
+    is_ping: bool,
+}
+
+/// The outcome of one attempt to decode the input.
+enum Decoded {
+    Reply(Body),
+    /// Some input was consumed that no caller gets yet, and there may be more to decode.
+    Progress,
+    NeedsInput,
 }
 
 impl Framed {
@@ -84,6 +99,8 @@ impl Framed {
             input: BytesMut::new(),
             framed_len: 0,
             scanned_len: 0,
+            unconfirmed: None,
+            owes_acknowledgement: false,
         }
     }
 
@@ -91,13 +108,14 @@ impl Framed {
         self.stream.is_none()
     }
 
-    /// Returns true if no request is waiting for its reply.
+    /// Returns true if no caller's request is waiting for its reply.
     pub(super) fn is_idle(&self) -> bool {
-        self.pending.expected.is_empty()
+        self.unconfirmed.is_none() && self.pending.expected.iter().all(|expected| expected.is_ping)
     }
 
     /// Buffers a request. The next call of [`Self::poll_reply`] writes it.
     pub(super) fn send(&mut self, request: &Request) {
+        self.framer.record_sent(&request.bytes);
         self.pending.add(request);
         self.needs_flush = true;
     }
@@ -105,6 +123,7 @@ impl Framed {
     /// Buffers every request in `batch`, and leaves it empty.
     pub(super) fn send_all(&mut self, batch: &mut Batch) {
         self.needs_flush |= !batch.expected.is_empty();
+        self.framer.record_sent(&batch.output);
         self.pending.expected.append(&mut batch.expected);
         self.pending.output.extend_from_slice(&batch.output);
         batch.output.clear();
@@ -113,15 +132,17 @@ impl Framed {
     /// Writes the buffered requests and polls for the next reply. If no reply is expected, it is
     /// ready only when the connection closes.
     pub(super) fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<CallResult> {
-        // A write error is ignored: what the server wrote before it closed is still worth reading.
-        if self.needs_flush && self.poll_flush(cx).is_ready() {
-            self.pending.output.clear();
-            self.needs_flush = false;
-        }
         loop {
-            let progress = match self.decode_reply() {
-                Ok(Some(reply)) => return Poll::Ready(Ok(reply)),
-                Ok(None) => ready!(self.poll_fill(cx)),
+            // A write error is ignored: what the server wrote before it closed is still worth reading.
+            if self.needs_flush && self.poll_flush(cx).is_ready() {
+                self.pending.output.clear();
+                self.needs_flush = false;
+                self.owes_acknowledgement = false;
+            }
+            let progress = match self.decode() {
+                Ok(Decoded::Reply(reply)) => return Poll::Ready(Ok(reply)),
+                Ok(Decoded::Progress) => Ok(()),
+                Ok(Decoded::NeedsInput) => ready!(self.poll_fill(cx)),
                 Err(kind) => Err(kind),
             };
             if let Err(kind) = progress {
@@ -134,6 +155,9 @@ impl Framed {
     pub(super) fn close(&mut self, kind: UpstreamErrorKind) -> UpstreamError {
         self.stream = None;
         self.pending.expected.clear();
+        if self.unconfirmed.take().is_some() {
+            self.input.clear();
+        }
         let partial_body = self.take_body(self.input.len().min(self.max_input_len()));
         self.input = BytesMut::new();
         UpstreamError { kind, partial_body }
@@ -156,7 +180,7 @@ impl Framed {
         if self.framed_len >= CHUNK_SIZE {
             self.spill();
         }
-        let stream = Pin::new(self.stream.as_mut().ok_or(UpstreamErrorKind::Closed)?);
+        let stream = self.stream.as_mut().ok_or(UpstreamErrorKind::Closed)?;
         if !self.input.is_empty() {
             self.input.reserve(CONTINUED_READ_SIZE);
         } else if !self.input.try_reclaim(INITIAL_READ_SIZE)
@@ -164,7 +188,16 @@ impl Framed {
         {
             self.input.reserve(INITIAL_READ_SIZE);
         }
-        Poll::Ready(match ready!(poll_read_buf(stream, cx, &mut self.input)) {
+        let Poll::Ready(result) = poll_read_buf(Pin::new(&mut *stream), cx, &mut self.input) else {
+            // qi leaves Nagle's algorithm on, so it sends no more until its last bytes are acknowledged.
+            if self.owes_acknowledgement && !self.pending.expected.is_empty() {
+                stream.acknowledge_now();
+                self.owes_acknowledgement = false;
+            }
+            return Poll::Pending;
+        };
+        self.owes_acknowledgement = true;
+        Poll::Ready(match result {
             // TLS 1.3 rejects a client's certificate only after the handshake.
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                 Err(UpstreamErrorKind::Connect(format!("TLS failed ({error})")))
@@ -208,11 +241,14 @@ impl Framed {
     }
 
     /// Shows the new lines to the framer, and returns the next reply if all of it has arrived.
-    fn decode_reply(&mut self) -> Result<Option<Body>, UpstreamErrorKind> {
+    fn decode(&mut self) -> Result<Decoded, UpstreamErrorKind> {
+        if self.unconfirmed.is_some() {
+            return self.confirm();
+        }
         let max_len = self.max_input_len();
         let Some(expected) = self.pending.expected.front_mut() else {
             self.discard_blank_input()?;
-            return Ok(None);
+            return Ok(Decoded::NeedsInput);
         };
         let scan_start = self.scanned_len;
         let mut last_frame = Frame::More;
@@ -225,7 +261,14 @@ impl Framed {
             }
             match self.framer.frame(line.trim_ascii_end()) {
                 Frame::More => {}
-                Frame::End if expected.replies_left > 1 => expected.replies_left -= 1,
+                Frame::End | Frame::EndUnlessGoodbyeFollows if expected.replies_left > 1 => {
+                    expected.replies_left -= 1
+                }
+                Frame::Goodbye => {
+                    self.input.clear();
+                    self.spool = None;
+                    return Err(UpstreamErrorKind::Closed);
+                }
                 Frame::Invalid => {
                     let text = one_line(&String::from_utf8_lossy(line));
                     // What follows may be other callers' replies.
@@ -243,16 +286,43 @@ impl Framed {
             if self.scanned_len > max_len {
                 return Err(UpstreamErrorKind::TooLarge(self.max_answer));
             }
-            return Ok(None);
+            return Ok(Decoded::NeedsInput);
         }
         let reply = self.take_body(self.framed_len);
-        self.pending.expected.pop_front();
-        if last_frame == Frame::EndAndClose
-            || (self.is_idle() && self.discard_blank_input().is_err())
-        {
+        let is_ping = self.pending.expected.pop_front().is_some_and(|expected| expected.is_ping);
+        let is_last = self.pending.expected.is_empty();
+        if last_frame == Frame::EndUnlessGoodbyeFollows && !is_ping {
+            self.unconfirmed = Some(reply);
+            if is_last {
+                self.send_ping();
+            }
+            return Ok(Decoded::Progress);
+        }
+        if last_frame == Frame::EndAndClose || (is_last && self.discard_blank_input().is_err()) {
             self.close(UpstreamErrorKind::Closed);
         }
-        Ok(Some(reply))
+        Ok(if is_ping { Decoded::Progress } else { Decoded::Reply(reply) })
+    }
+
+    fn send_ping(&mut self) {
+        self.send(&Request::new(self.framer.ping()));
+        if let Some(expected) = self.pending.expected.back_mut() {
+            expected.is_ping = true;
+        }
+    }
+
+    /// Returns the unconfirmed reply once a line has followed it that is not a goodbye.
+    fn confirm(&mut self) -> Result<Decoded, UpstreamErrorKind> {
+        match memchr::memchr(b'\n', &self.input) {
+            None if self.input.len() > self.max_answer => {
+                Err(UpstreamErrorKind::TooLarge(self.max_answer))
+            }
+            None => Ok(Decoded::NeedsInput),
+            Some(end) if self.framer.is_goodbye(self.input[..end].trim_ascii_end()) => {
+                Err(UpstreamErrorKind::Closed)
+            }
+            Some(_) => Ok(self.unconfirmed.take().map_or(Decoded::Progress, Decoded::Reply)),
+        }
     }
 
     /// Discards input that no request asked for, so that it cannot become the start of the next

@@ -90,7 +90,7 @@ impl HttpConnection {
                 current.fetch_max(offered + 1, Ordering::Relaxed);
                 return Err(UpstreamErrorKind::Renegotiated);
             }
-            429 | 502..=504 => return Err(UpstreamErrorKind::Busy(status_text())),
+            429 | 502..=504 => return Err(UpstreamErrorKind::busy(status_text())),
             _ => return Err(UpstreamErrorKind::Rejected(status_text())),
         }
         let mut body = response.into_body();

@@ -28,6 +28,9 @@ pub(crate) struct Pool {
     sessions: AtomicUsize,
     /// Slots are never removed, so a checkout can refer to one by its index.
     slots: Mutex<Vec<Slot>>,
+    /// This counts the calls of [`Self::retire_all`], so that one also covers a connection that is
+    /// being opened.
+    retirements: AtomicUsize,
 }
 
 /// Holds at most one connection, and counts the checkouts that share it.
@@ -87,6 +90,7 @@ impl Pool {
             waiting: AtomicUsize::new(0),
             sessions: AtomicUsize::new(0),
             slots: Mutex::default(),
+            retirements: AtomicUsize::new(0),
         }
     }
 
@@ -179,6 +183,15 @@ impl Pool {
         Some(Checkout { pool: self, slot_index, in_use: None, _permit: permit })
     }
 
+    /// Gives no further request to any connection that is open now.
+    pub(crate) fn retire_all(&self) {
+        let mut slots = lock(&self.slots);
+        self.retirements.fetch_add(1, Ordering::Relaxed);
+        for slot in slots.iter_mut() {
+            slot.connection = None;
+        }
+    }
+
     /// Drops the connections that have closed, are too old, or have been idle for too long.
     pub(crate) fn reap(&self, now: Instant) {
         let config = &self.dialer.pool_config;
@@ -198,9 +211,14 @@ impl Pool {
 
 impl Checkout<'_> {
     /// Sends a request that is safe to send twice. It is sent again on another connection if a
-    /// reused one turns out to be stale, or if the server asks for it in another form.
+    /// reused one closes or may be out of date, or if the server asks for it in another form.
     pub(crate) async fn call(mut self, request: &Request, deadline: Instant) -> CallResult {
-        let mut retried_stale = false;
+        let dialer = &self.pool.dialer;
+        let connector = &dialer.connector;
+        // A process that exits takes all its pipelined requests with it, and so may the next one.
+        let mut resends_left =
+            if connector.holds_snapshots() { dialer.pool_config.pipeline } else { 1 };
+        let mut is_recheck = false;
         loop {
             let (connection, reused) = match self.live_connection() {
                 Some(connection) => (connection, true),
@@ -209,9 +227,19 @@ impl Checkout<'_> {
             let result = self.in_use.insert(connection).call(request, deadline).await;
             let error = match result {
                 Ok(reply) => match self.retryable_error(&reply) {
-                    Some(message) => UpstreamErrorKind::Busy(message).into(),
+                    Some(message) => UpstreamErrorKind::Busy { message, reply: reply.tail }.into(),
                     None => {
+                        let may_be_outdated = connector.may_be_outdated(request, &reply.tail);
+                        if may_be_outdated && reused && !is_recheck {
+                            self.retire_connection();
+                            is_recheck = true;
+                            continue;
+                        }
                         self.in_use = None;
+                        // The new connection disagrees with the old one, so the data has changed.
+                        if is_recheck && !may_be_outdated {
+                            self.pool.retire_all();
+                        }
                         return Ok(reply);
                     }
                 },
@@ -222,12 +250,13 @@ impl Checkout<'_> {
                 continue;
             }
             // A server may close an idle connection just as it is reused.
-            let is_stale =
-                reused && error.kind == UpstreamErrorKind::Closed && error.partial_body.len() == 0;
-            if !is_stale || retried_stale {
+            let is_stale = reused
+                && error.kind == UpstreamErrorKind::Closed
+                && (error.partial_body.len() == 0 || connector.holds_snapshots());
+            if !is_stale || resends_left == 0 {
                 return Err(error);
             }
-            retried_stale = true;
+            resends_left -= 1;
         }
     }
 
@@ -261,10 +290,13 @@ impl Checkout<'_> {
             return Ok((connection, true));
         }
         let pool = self.pool;
+        let retirements = pool.retirements.load(Ordering::Relaxed);
         let connection = pool.dialer.open(&pool.address, pool.socket, deadline).await?;
         self.with_slot(|slot| {
-            slot.connection = Some(Arc::clone(&connection));
-            slot.opened_at = Instant::now();
+            if pool.retirements.load(Ordering::Relaxed) == retirements {
+                slot.connection = Some(Arc::clone(&connection));
+                slot.opened_at = Instant::now();
+            }
         });
         Ok((connection, false))
     }

@@ -37,6 +37,27 @@ impl Cluster {
         self.call_spooled(request, deadline).await.map(|reply| reply.tail)
     }
 
+    /// Does the same as [`Self::call`], but first asks the primary server if that is up.
+    pub(crate) async fn call_primary(
+        self: &Arc<Self>,
+        request: &Request,
+        deadline: Instant,
+    ) -> Result<Bytes, UpstreamError> {
+        let servers = self.servers.load_full();
+        if servers.len() > 1
+            && let Some(endpoint) = self.primary_endpoints().first()
+            && let Some(primary) = servers.iter().find(|server| server.is_at(endpoint))
+            && primary.is_up(Instant::now())
+        {
+            match send(self, primary, request, deadline).await {
+                Ok(reply) => return Ok(reply.tail),
+                Err(error) if Instant::now() >= deadline => return Err(error),
+                Err(_) => {}
+            }
+        }
+        self.call(request, deadline).await
+    }
+
     /// Sends a request that is safe to send more than once. An error holds the longest partial
     /// reply that any server gave.
     pub(crate) async fn call_spooled(
@@ -108,7 +129,7 @@ impl Cluster {
         // clients.
         let error = match kind {
             UpstreamErrorKind::Protocol(_) => "Unexpected reply".to_owned(),
-            UpstreamErrorKind::Busy(_) => "Said to try later".to_owned(),
+            UpstreamErrorKind::Busy { .. } => "Said to try later".to_owned(),
             _ => kind.to_string(),
         };
         // A server that replies may be failing only one client's query, so it is not ejected if
@@ -117,7 +138,7 @@ impl Cluster {
         let replied = matches!(
             kind,
             UpstreamErrorKind::Protocol(_)
-                | UpstreamErrorKind::Busy(_)
+                | UpstreamErrorKind::Busy { .. }
                 | UpstreamErrorKind::Rejected(_)
         );
         let may_eject = !replied || self.has_other_server_up(server, now);
@@ -184,7 +205,7 @@ impl<'a> Attempts<'a> {
                 self.next_server()?
             }
             // The server may have been shutting down, with its successor already listening.
-            UpstreamErrorKind::Busy(_) if self.servers.len() == 1 && self.retries_used == 0 => {
+            UpstreamErrorKind::Busy { .. } if self.servers.len() == 1 && self.retries_used == 0 => {
                 self.tried.clear();
                 self.next_server_within_budget()?
             }

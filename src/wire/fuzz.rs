@@ -62,8 +62,8 @@ pub(crate) fn snqp(bytes: &[u8]) {
 /// Checks the CCSO command parser and reply codec.
 pub(crate) fn ccso(bytes: &[u8]) {
     use super::ccso::{
-        Command, Reply, ReplyFramer, ReplyWriter, complete_entries_len, parse_fields,
-        parse_search_term, quote_value, write_pattern,
+        Command, QiCommand, Reply, ReplyFramer, ReplyWriter, complete_entries_len, parse_fields,
+        parse_search_term, quote_value, split_replies,
     };
     let text = Charset::Auto.decode(bytes);
     let relation = relation();
@@ -77,11 +77,16 @@ pub(crate) fn ccso(bytes: &[u8]) {
             );
             predicate.for_each_term(&mut |term| {
                 term.matches(&text);
-                write_pattern(&term.pattern, Charset::Auto, true, &mut String::new());
             });
         }
     }
-    run_framer(ReplyFramer, bytes);
+    if let Ok(command) = QiCommand::parse(bytes) {
+        let line = command.to_line();
+        assert_eq!(lines(&line).count(), 1);
+        assert_eq!(QiCommand::parse(&line).map(|again| again.to_line()), Ok(line));
+    }
+    assert_eq!(split_replies(bytes).collect::<Vec<_>>().concat(), bytes);
+    run_framer(ReplyFramer::default(), bytes);
     parse_fields(bytes, Charset::Auto);
 
     let whole = Reply::parse(bytes, Charset::Auto);

@@ -112,6 +112,11 @@ pub(crate) enum Frame {
     /// This line ends the reply, but what the server sends next cannot be known, so the connection
     /// must be closed.
     EndAndClose,
+    /// This line ends a reply that may be a copy of the previous one. It is a copy if the next line
+    /// is a goodbye, and otherwise it is the real reply.
+    EndUnlessGoodbyeFollows,
+    /// The server is ending the connection, and what has arrived of this reply is worthless.
+    Goodbye,
     /// The line is not valid in this protocol.
     Invalid,
 }
@@ -120,6 +125,20 @@ pub(crate) enum Frame {
 pub(crate) trait Framer: Send {
     /// Classifies the next line, which is given without its ending.
     fn frame(&mut self, line: &[u8]) -> Frame;
+
+    /// Tells the framer of whole requests, in the order in which they are sent.
+    fn record_sent(&mut self, _requests: &[u8]) {}
+
+    /// Reports whether [`Self::frame`] would call the line a [`Frame::Goodbye`].
+    fn is_goodbye(&self, _line: &[u8]) -> bool {
+        false
+    }
+
+    /// Returns a harmless request, which draws the next line after
+    /// [`Frame::EndUnlessGoodbyeFollows`] if no other request is waiting.
+    fn ping(&self) -> &'static str {
+        ""
+    }
 }
 
 #[cfg(test)]

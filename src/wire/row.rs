@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use crate::ir::text::names_equal;
 
 /// The fields of one record, under the upstream's own names and in the order that they arrived.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Row<'a> {
     fields: Vec<(Cow<'a, str>, Cow<'a, str>)>,
     /// This is the index of the field that was most recently added to.

@@ -1,6 +1,6 @@
 //! Each command example of the CCSO specifications, on invented data: the same codes, in the same order.
 
-use crate::doubles::qi_accounts::encrypted;
+use crate::doubles::qi::encrypted;
 use crate::doubles::{Double, latin1};
 use crate::support::Protocol::Ccso;
 use crate::support::{Entry, Gateway, LISTENERS, entry, people};
@@ -73,7 +73,7 @@ fn logins() {
             (&format!("login far4\nanswer {}", encrypted("sesame")), "301 200"),
             ("login far4\nanswer wrong", "301 500"),
             ("login far4\nclear sesame\nlogout", "301 200 200"),
-            ("xlogin 256 far4\nclear sesame", "301 200"),
+            ("xlogin 256 far4\nclear sesame", "529 500"),
             ("login far4\nquery nobody", "301 -523 501"),
             ("clear sesame", "500"),
         ],

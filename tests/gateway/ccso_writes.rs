@@ -1,7 +1,7 @@
 //! Logins and writes: where they go, and what never leaks from them.
 
 use crate::ccso_examples::{shape, with_hero};
-use crate::doubles::qi_accounts::CHALLENGE;
+use crate::doubles::qi::CHALLENGE;
 use crate::doubles::{Behavior, ClosedPort, Double, latin1};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{
@@ -139,7 +139,7 @@ fn what_cannot_be_said_exactly_is_refused_and_names_come_back_as_ours() {
     assert_eq!(double.searches(), [""; 0]);
     assert_contains(
         &log_in(&gateway, "hero", "cape").finish("set addonly\nchange alias=far1 make mail=x\n"),
-        "-521:mail:",
+        "-521:Field has a value.",
     );
     log_in(&gateway, "hero", "cape").finish("change béla make notes=Émile\n");
     assert_eq!(gateway.find(Snqp, "béla").values("notes"), ["Émile"]);

@@ -22,6 +22,7 @@ mod long_answers;
 mod operations;
 #[cfg(feature = "real-programs")]
 mod programs;
+mod qi;
 mod referrals;
 mod repeats;
 mod routing;

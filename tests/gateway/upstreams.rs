@@ -214,5 +214,6 @@ fn an_entry_that_hides_a_field_which_must_be_tested_is_not_dropped_in_silence() 
         assert_eq!(answer.records.len(), 0);
     }
     assert_eq!(ask(" and Email = 'wt*' and Notes = 'none'").complete(), "");
-    assert_contains(gateway.ask(Ccso, "thorne email=wü").fault("515"), "hide their email");
+    // A Ph client's terms go as typed, so the server's verdict on them stands.
+    assert_eq!(gateway.ask(Ccso, "thorne email=wü").values("name"), ["Thorne"]);
 }

@@ -6,12 +6,15 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::{Ccso, write};
-use crate::backend::AuthSession;
-use crate::backend::remote::RemoteBackend;
+use super::dialect::Ccso;
+use super::{relay, write};
+use crate::backend::interface::{AuthSession, Relayed};
+use crate::backend::remote::{RemoteBackend, Response};
 use crate::ir::{Answer, LoginStep, Predicate, Query, Write, WriteReply};
-use crate::upstream::{Generation, PinnedConnection, Request, UpstreamError};
+use crate::upstream::{Cluster, PinnedConnection, Request, UpstreamError};
 use crate::wire::ccso::{coded_lines, quote_value};
+
+const OUTCOME_UNKNOWN: &str = "The outcome is unknown; look before you try again";
 
 /// This session relays one client's commands. The server keeps the login with the connection.
 struct CcsoSession {
@@ -26,12 +29,15 @@ pub(crate) fn open_session(
     Box::new(CcsoSession { backend, pinned })
 }
 
-/// This guard invalidates the cache when a write ends, even if its caller has gone by then.
-struct Invalidation<'a>(&'a Generation);
+/// This guard invalidates the cache and the pooled connections when a write ends, even if its
+/// caller has gone by then.
+struct Invalidation<'a>(&'a Cluster);
 
 impl Drop for Invalidation<'_> {
     fn drop(&mut self) {
-        self.0.advance();
+        // In the other order, an old process could answer a request of the new generation.
+        self.0.retire_snapshots();
+        self.0.generation.advance();
     }
 }
 
@@ -69,10 +75,11 @@ impl CcsoSession {
                 return Err(reply);
             }
         }
-        let _invalidation = Invalidation(&ctx.cluster.generation);
-        let unknown = "The outcome is unknown; look before you try again";
-        let reply =
-            self.call(&line).await.map_err(|error| self.error_reply(400, &error, unknown))?;
+        let _invalidation = Invalidation(ctx.cluster);
+        let reply = self
+            .call(&line)
+            .await
+            .map_err(|error| self.error_reply(400, &error, OUTCOME_UNKNOWN))?;
         Ok(write::unmap_fields(&schema.dialect, ctx.mapping, reply))
     }
 }
@@ -107,6 +114,33 @@ impl AuthSession for CcsoSession {
 
     fn write<'a>(&'a self, write: &'a Write) -> BoxFuture<'a, WriteReply> {
         Box::pin(async move { self.send_write(write).await.unwrap_or_else(|refusal| refusal) })
+    }
+
+    fn relay_option(&self, line: Vec<u8>) -> BoxFuture<'_, Result<Bytes, WriteReply>> {
+        Box::pin(async move {
+            match self.pinned.call(&Request::new(line), self.deadline()).await {
+                Ok(reply) => Ok(reply.tail),
+                Err(error) => Err(self.error_reply(475, &error, "Nothing was changed")),
+            }
+        })
+    }
+
+    fn relay_write(&self, line: Vec<u8>) -> BoxFuture<'_, Result<Bytes, WriteReply>> {
+        Box::pin(async move {
+            let _invalidation = Invalidation(&self.backend.cluster);
+            match self.pinned.call(&Request::new(line), self.deadline()).await {
+                Ok(reply) => Ok(reply.tail),
+                Err(error) => Err(self.error_reply(400, &error, OUTCOME_UNKNOWN)),
+            }
+        })
+    }
+
+    fn relay_search(&self, line: Vec<u8>, deadline: Instant) -> BoxFuture<'_, Relayed> {
+        Box::pin(async move {
+            let upstream_id = &self.backend.mapping.upstream_id;
+            let result = self.pinned.call(&Request::new(line), deadline).await;
+            relay::read_response(Response::new(result, upstream_id), upstream_id)
+        })
     }
 
     fn search<'a>(

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
+use super::faults::{is_temporary, status_text};
 use crate::config::{Address, PoolConfig};
 use crate::net::Stream;
 use crate::upstream::{
     Connection, Connector, LineConnection, Request, UpstreamError, UpstreamErrorKind,
 };
 use crate::wire::Charset;
-use crate::wire::ccso::{Reply, ReplyFramer};
+use crate::wire::ccso::{Reply, ReplyFramer, coded_lines, last_code};
 
 /// This connector opens CCSO connections and checks their health.
 pub(crate) struct CcsoConnector;
@@ -28,15 +29,36 @@ impl Connector for CcsoConnector {
         config: &'a PoolConfig,
         _: Instant,
     ) -> BoxFuture<'a, Result<Arc<dyn Connection>, UpstreamError>> {
-        Box::pin(async move { Ok(Arc::new(LineConnection::new(stream, ReplyFramer, config)) as _) })
+        Box::pin(async move {
+            Ok(Arc::new(LineConnection::new(stream, ReplyFramer::default(), config)) as _)
+        })
     }
 
     fn retryable_error(&self, reply: &[u8]) -> Option<String> {
-        if !reply.starts_with(b"4") {
+        if !is_temporary(last_code(reply)?) {
             return None;
         }
-        let end = Reply::parse(reply, Charset::Auto).final_status?;
-        Some(super::status_text(&end))
+        let parsed = Reply::parse(reply, Charset::Auto);
+        // A gateway names the upstreams that it could not reach, and the entries are worth having.
+        if !parsed.errors.is_empty() || !parsed.entries.is_empty() {
+            return None;
+        }
+        parsed.final_status.as_ref().map(status_text)
+    }
+
+    /// qi runs a process for each connection, which keeps the files that it first opened.
+    fn holds_snapshots(&self) -> bool {
+        true
+    }
+
+    /// qi reopens the list of words for each query, but not the files that the list points into.
+    /// After a rebuild, an old process therefore finds nothing for a key with a wildcard. A
+    /// request that starts with `id` is for a gateway, which has no such state.
+    fn may_be_outdated(&self, request: &Request, reply: &[u8]) -> bool {
+        last_code(reply) == Some(501)
+            && request.bytes.starts_with(b"query")
+            && memchr::memchr3(b'*', b'?', b'[', &request.bytes).is_some()
+            && coded_lines(reply).all(|(code, _)| code != 200)
     }
 
     fn probe(&self) -> Request {
@@ -47,7 +69,7 @@ impl Connector for CcsoConnector {
     fn check_probe(&self, reply: &[u8]) -> Result<(), UpstreamErrorKind> {
         match Reply::parse(reply, Charset::Auto).final_status {
             Some(end) if !matches!(end.code, 200..=299 | 514 | 598) => {
-                Err(UpstreamErrorKind::Rejected(super::status_text(&end)))
+                Err(UpstreamErrorKind::Rejected(status_text(&end)))
             }
             _ => Ok(()),
         }

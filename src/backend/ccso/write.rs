@@ -1,6 +1,6 @@
 //! Builds `add`, `change` and `delete`. Only names are translated; what cannot be said exactly is refused.
 
-use super::Ccso;
+use super::dialect::Ccso;
 use crate::backend::mapping::{ResolvedMapping, UpstreamMapping};
 use crate::ir::{Attribute, Selector, Write, WriteField, WriteKind, WriteReply, source};
 use crate::wire::Charset;

@@ -127,9 +127,9 @@ impl CentroidBuilder {
         mapping: &UpstreamMapping,
         protocol: Protocol,
     ) -> Option<Arc<WordList>> {
-        // In the other protocols a field has several names, so a missing name proves nothing.
-        let has_unique_names =
-            matches!(protocol, Protocol::Ccso | Protocol::Snqp | Protocol::Whois);
+        // A missing name proves nothing where a field has several names, nor in CCSO, where a
+        // field that can be searched but not read is in no export.
+        let has_unique_names = matches!(protocol, Protocol::Snqp | Protocol::Whois);
         let is_key = Some(attribute) == mapping.relation.key;
         let mut fields = match schema.resolved(attribute) {
             ResolvedMapping::Constant(value) => {
@@ -146,6 +146,11 @@ impl CentroidBuilder {
             }
             resolved => resolved.fields().to_vec(),
         };
+        // qi stores a code for the sound of a name, and converts what it is asked for.
+        let has_sound = fields.iter().any(|field| schema.fields[*field].name == "sound");
+        if protocol == Protocol::Ccso && has_sound {
+            return None;
+        }
         // qi looks for a name among the nicknames too.
         let has_name = fields.iter().any(|field| schema.fields[*field].name == "name");
         if protocol == Protocol::Ccso && has_name {

@@ -110,6 +110,13 @@ impl UpstreamMapping {
         let mut common = None;
         for allowed in self.constraints.get(term.attribute.index())? {
             let value = match allowed.as_literal() {
+                // A CCSO server also tries a Ph client's pattern on the whole value.
+                Some(literal) if term.typed.is_some() && !term.matches(&literal) => {
+                    if term.pattern.matches(&literal) {
+                        return None;
+                    }
+                    false
+                }
                 Some(literal) => term.matches(&literal),
                 None if term.comparison != Comparison::Whole => return None,
                 None if allowed.may_overlap(&term.pattern) => return None,

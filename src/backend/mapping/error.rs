@@ -29,6 +29,12 @@ pub(crate) enum UnsupportedError {
         .indexed_fields.join(", ")
     )]
     NoIndexKey { indexed_fields: Vec<String> },
+    /// A CCSO server was asked, but its index may lack the only words that could be looked up.
+    #[error(
+        "The server's index may miss some matches; add a whole word, or one that starts with two \
+         ASCII characters"
+    )]
+    UnsureIndexKey,
     /// A CNRP service needs an id, or as much of a name as `needed` says.
     #[error("{needed}, or an id, is needed")]
     NoName { needed: &'static str },

@@ -43,11 +43,13 @@ pub(crate) struct Prepared<R> {
     pub exact_terms: ExactTerms,
     /// The request was made from these. The cache uses them to look for a broader request.
     pub conditions: Conditions,
+    /// The request may miss records for this reason, so its answer carries a fault.
+    pub caveat: Option<UnsupportedError>,
 }
 
 impl<R> Prepared<R> {
     pub(crate) fn new(request: R, exact_terms: ExactTerms) -> Self {
-        Self { request, exact_terms, conditions: Conditions::new() }
+        Self { request, exact_terms, conditions: Conditions::new(), caveat: None }
     }
 }
 
@@ -213,6 +215,9 @@ impl<R> Planner<'_, R> {
         });
         let (mut first_error, candidates) = match (uncheckable_choice, single) {
             (Some(choice), _) => (None, choice..choice + 1),
+            (None, Ok(prepared)) if prepared.caveat.is_some() => {
+                return Ok(self.sure_split(tree, attempts_left).unwrap_or([prepared].into()));
+            }
             (None, Ok(prepared)) => return Ok([prepared].into()),
             (None, Err(error)) => (Some(error), 0..tree.choices.len()),
         };
@@ -230,6 +235,18 @@ impl<R> Planner<'_, R> {
             }
         }
         Err(first_error.unwrap_or(UnsupportedError::TooManyRequests))
+    }
+
+    /// Looks for a choice whose alternatives all give requests that cannot miss a record.
+    fn sure_split(&self, tree: &ConditionTree, attempts_left: &mut usize) -> Option<Requests<R>> {
+        for choice in 0..tree.choices.len() {
+            if let Ok(requests) = self.split_at(tree, choice, attempts_left)
+                && requests.iter().all(|prepared| prepared.caveat.is_none())
+            {
+                return Some(requests);
+            }
+        }
+        None
     }
 
     /// Plans each alternative of one choice together with the rest of the tree.

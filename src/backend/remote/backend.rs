@@ -29,7 +29,7 @@ pub(crate) type OpenSession<D> =
 /// This backend answers queries from an upstream whose protocol is the dialect `D`.
 pub(crate) struct RemoteBackend<D> {
     pub config: Remote,
-    cluster: Arc<Cluster>,
+    pub cluster: Arc<Cluster>,
     pub mapping: Arc<UpstreamMapping>,
     cache: Option<Arc<UpstreamCache>>,
     /// This is set for a protocol that has logins.
@@ -213,8 +213,9 @@ impl<D: Dialect> Backend for RemoteBackend<D> {
                 .map_err(|error| ctx.fault(FaultKind::Unsupported, &error.to_string()))?;
             let mut texts = Vec::new();
             for prepared in &plan.requests {
-                let bytes = &prepared.request.as_ref().bytes;
-                texts.push(self.config.charset.decode(bytes).into_owned());
+                // The lines of one request may be in different character sets.
+                let lines = prepared.request.as_ref().bytes.split_inclusive(|byte| *byte == b'\n');
+                texts.push(lines.map(|line| self.config.charset.decode(line)).collect());
             }
             Ok(texts)
         })

@@ -9,8 +9,11 @@ use tokio::time::Instant;
 
 use crate::backend::cache::{CacheRequest, UpstreamCache};
 use crate::backend::mapping::{RecordSender, UpstreamMapping};
-use crate::ir::{Fault, FaultKind, Query};
-use crate::upstream::{Body, CacheEntry, Chunk, Chunks, Cluster, PinnedConnection, Request};
+use crate::ir::{Fault, FaultKind, Query, UpstreamId};
+use crate::upstream::{
+    Body, CacheEntry, Chunk, Chunks, Cluster, PinnedConnection, Request, UpstreamError,
+    UpstreamErrorKind,
+};
 
 /// The context says where one query's requests go, and by when they must be answered.
 #[derive(Clone, Copy)]
@@ -31,10 +34,27 @@ pub(crate) struct Response {
     pub body: Body,
     /// This says why the body may be incomplete or out of date.
     pub fault: Option<Fault>,
+    /// This is the reply in which the last server said that it cannot serve now, if it did.
+    pub busy_reply: Bytes,
     /// This is when a reply that went through the cache was requested.
     pub as_of: Option<Timestamp>,
     /// The query has a t-bound, and the server has not refused it yet.
     pub has_t_bound: bool,
+}
+
+impl Response {
+    pub(crate) fn new(result: Result<Body, UpstreamError>, upstream_id: &Arc<UpstreamId>) -> Self {
+        let error = match result {
+            Ok(body) => return Self { body, ..Self::default() },
+            Err(error) => error,
+        };
+        let fault = Some(error.to_fault(upstream_id));
+        let busy_reply = match error.kind {
+            UpstreamErrorKind::Busy { reply, .. } => reply,
+            _ => Bytes::new(),
+        };
+        Self { body: error.partial_body, fault, busy_reply, ..Self::default() }
+    }
 }
 
 impl From<CacheEntry> for Response {
@@ -57,7 +77,7 @@ impl FetchCtx<'_> {
     }
 
     /// Sends a request for records. `key` is the same request without its hop metadata.
-    pub(super) async fn send(
+    pub(crate) async fn send(
         &self,
         query: &Query,
         key: &Request,
@@ -84,13 +104,7 @@ impl FetchCtx<'_> {
         } else {
             self.cluster.call_spooled(wire_request, self.deadline).await
         };
-        match result {
-            Ok(body) => Response { body, ..Response::default() },
-            Err(error) => {
-                let fault = Some(error.to_fault(&self.mapping.upstream_id));
-                Response { body: error.partial_body, fault, ..Response::default() }
-            }
-        }
+        Response::new(result, &self.mapping.upstream_id)
     }
 
     /// Reads the next chunk of a body. One that cannot be read ends the body and sets `fault`.

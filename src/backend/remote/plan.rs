@@ -152,6 +152,13 @@ impl<'a, D: Dialect> RemotePlan<'a, D> {
             match self.dialect.read_reply(&self.ctx, prepared, response, filter).await {
                 NextStep::Done(mut status) => {
                     status.record_data_time(as_of);
+                    if let Some(caveat) = &prepared.caveat
+                        && status.faults.is_empty()
+                    {
+                        status
+                            .faults
+                            .push(self.ctx.fault(FaultKind::Unsupported, &caveat.to_string()));
+                    }
                     return (status, cached_at);
                 }
                 NextStep::ResendWithoutTBound => has_t_bound = false,

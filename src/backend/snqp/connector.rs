@@ -21,7 +21,7 @@ pub(crate) struct SnqpConnector;
 fn expect(reply: &[u8], code: u16) -> Result<(), UpstreamErrorKind> {
     match Reply::parse(reply, Charset::Auto).statuses.last() {
         Some(status) if status.code == code => Ok(()),
-        Some(status) if status.code / 100 == 4 => Err(UpstreamErrorKind::Busy(status_text(status))),
+        Some(status) if status.code / 100 == 4 => Err(UpstreamErrorKind::busy(status_text(status))),
         other => Err(UpstreamErrorKind::Rejected(other.map(status_text).unwrap_or_default())),
     }
 }

@@ -28,7 +28,7 @@ fn expect(reply: &[u8], code: u16) -> Result<(), UpstreamErrorKind> {
     let reply = Reply::parse(reply, Charset::Auto);
     match reply.system_messages.last() {
         _ if reply.has_code(code) => Ok(()),
-        Some((code, text)) => Err(UpstreamErrorKind::Busy(format!("{text} ({code})"))),
+        Some((code, text)) => Err(UpstreamErrorKind::busy(format!("{text} ({code})"))),
         None => Err(UpstreamErrorKind::Protocol(reply.unexpected_line.unwrap_or_default())),
     }
 }

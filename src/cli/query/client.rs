@@ -91,7 +91,7 @@ pub(crate) fn requested_columns(protocol: Protocol, text: &str) -> Vec<String> {
         Protocol::Ccso => {
             let line = ph_line(text);
             let arguments = ph_arguments(&line).unwrap_or_default();
-            let named = ccso::QueryArguments::split(&arguments)
+            let named = ccso::QueryArguments::split(&arguments, |_| true)
                 .return_fields
                 .iter()
                 .filter(|argument| !argument.is_keyword("all"));

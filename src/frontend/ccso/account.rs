@@ -49,7 +49,11 @@ impl CcsoSession<'_> {
             AuthState::Anonymous => {}
             AuthState::Challenged(_) if !["answer", "clear", "email"].contains(&keyword) => {
                 self.auth = AuthState::Anonymous;
-                self.reply().status(-523, "Expecting answer or clear; login discarded.");
+                let expected = match snapshot.config.present_as {
+                    Some(_) => "answer, clear, or email",
+                    None => "answer or clear",
+                };
+                self.reply().status(-523, &format!("Expecting {expected}; login discarded."));
             }
             AuthState::Challenged(login) | AuthState::LoggedIn(login) if !is_valid(login) => {
                 self.auth = AuthState::Anonymous;

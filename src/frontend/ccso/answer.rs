@@ -4,8 +4,7 @@
 //! client loses step with any other order.
 
 use super::query::Column;
-use crate::ir::{FaultKind, Record};
-use crate::router::QueryResult;
+use crate::ir::{Fault, FaultKind, Record};
 use crate::wire::ccso::{FAULT_LABEL, ReplyWriter};
 
 fn fault_code(kind: FaultKind) -> i32 {
@@ -18,13 +17,13 @@ fn fault_code(kind: FaultKind) -> i32 {
 
 /// Writes the faults and the match count. If there are no records, it writes the final line in
 /// place of the count, and the reply is complete.
-pub(crate) fn write_head(reply: &mut ReplyWriter<'_>, result: &QueryResult) {
-    for fault in &result.faults {
+pub(crate) fn write_head(reply: &mut ReplyWriter<'_>, faults: &[Fault], record_count: usize) {
+    for fault in faults {
         reply.line(-fault_code(fault.kind), &format!("{FAULT_LABEL}{fault}"));
     }
-    if !result.records.is_empty() {
-        reply.match_count(result.records.len());
-    } else if let Some(code) = result.faults.iter().map(|fault| fault_code(fault.kind)).min() {
+    if record_count > 0 {
+        reply.match_count(record_count);
+    } else if let Some(code) = faults.iter().map(|fault| fault_code(fault.kind)).min() {
         reply.status(code, "The search is incomplete; some repositories did not answer it.");
     } else {
         reply.status(501, "No matches to your query.");

@@ -50,7 +50,10 @@ pub(crate) fn attribute_of(
     relation: &Relation,
     argument: &Argument,
 ) -> Result<Attribute, UnknownFieldError> {
-    let Some(field) = &argument.field else { return Ok(relation.common_name) };
+    let field = argument.field.as_deref().unwrap_or("");
+    if field.is_empty() {
+        return Ok(relation.common_name);
+    }
     match find(relation, field) {
         Some((_, attribute)) => Ok(attribute),
         None => Err(UnknownFieldError::new(field)),

@@ -5,6 +5,7 @@
 
 mod account;
 mod answer;
+mod drop_in;
 mod fields;
 mod help;
 mod options;
@@ -14,6 +15,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use account::AuthState;
+use drop_in::ServerOptions;
 use options::Options;
 
 use super::lines::LineConn;
@@ -29,6 +31,8 @@ struct CcsoSession<'a> {
     lines: LineConn,
     conn: &'a ConnInfo,
     options: Options,
+    /// These are used instead of `options` on a listener that presents itself as an upstream.
+    server_options: ServerOptions,
     auth: AuthState,
     /// The Via chain for the next query, if another gateway has sent one.
     via: Via,
@@ -42,6 +46,7 @@ pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<Clos
         lines: LineConn::new(stream, LineEndings::Lf),
         conn: &conn,
         options: Options::default(),
+        server_options: ServerOptions::default(),
         auth: AuthState::Anonymous,
         via: Via::new(),
         charset: Charset::Auto,
@@ -83,6 +88,13 @@ impl CcsoSession<'_> {
         let snapshot = self.conn.check_acl()?;
         let (text, charset) = self.options.decode(&line, snapshot.config.charset);
         self.charset = charset;
+        if let Some(name) = &snapshot.config.present_as
+            && let Some(relation) = &snapshot.config.relation
+            && let Some(presented) = snapshot.router.presented(name, relation)
+        {
+            return Box::pin(self.serve_as_upstream(&snapshot, relation, presented, line.clone()))
+                .await;
+        }
 
         let vary = self.cache_vary();
         let cache_key = vary.as_ref().map(|vary| CacheKey {
@@ -176,22 +188,25 @@ impl CcsoSession<'_> {
             "status" => reply.status(200, "Database ready."),
             "set" => self.options.set(&mut reply, arguments),
             "help" => help::help(&mut reply, arguments),
-            "id" => {
-                if let [Argument { field: Some(name), value, .. }] = &arguments[..]
-                    && name == VIA_NAME
-                {
-                    self.via = parse_via(value);
-                } else {
-                    let id: Vec<&str> = arguments.iter().map(|argument| &*argument.value).collect();
-                    tracing::debug!(client = %self.conn.peer, ?id, "client identified itself");
-                }
-                reply.status(200, "Thanks.");
-            }
+            "id" => self.identify(arguments),
             keyword => {
                 self.conn.record_invalid_request();
                 reply.status(598, &format!("{keyword}:Command not recognized."));
             }
         }
+    }
+
+    /// Answers `id`, by which another gateway also sends the Via chain of its next query.
+    fn identify(&mut self, arguments: &[Argument<'_>]) {
+        if let [Argument { field: Some(name), value, .. }] = arguments
+            && name == VIA_NAME
+        {
+            self.via = parse_via(value);
+        } else {
+            let id: Vec<&str> = arguments.iter().map(|argument| &*argument.value).collect();
+            tracing::debug!(client = %self.conn.peer, ?id, "client identified itself");
+        }
+        self.reply().status(200, "Thanks.");
     }
 
     /// Executes a query and writes its reply, which is stored under `cache_key` if it is cacheable.
@@ -217,7 +232,8 @@ impl CcsoSession<'_> {
                 return Ok(());
             }
         };
-        let query = Query { via, external: self.options.external, ..query };
+        let latin1 = self.charset == Charset::Latin1;
+        let query = Query { via, latin1, external: self.options.external, ..query };
         let (plan, mut query_log) = self.conn.plan(snapshot, query, self.options.no_log);
         if self.options.verbose {
             self.reply()
@@ -242,7 +258,7 @@ impl CcsoSession<'_> {
             }
         };
 
-        answer::write_head(&mut self.reply(), &result);
+        answer::write_head(&mut self.reply(), &result.faults, result.records.len());
         if !result.records.is_empty() {
             for (index, record) in result.records.iter().enumerate() {
                 answer::write_entry(&mut self.reply(), index + 1, record, &columns);

@@ -91,6 +91,11 @@ impl Options {
         }
     }
 
+    /// Sets an option that a presented upstream has, if the gateway knows it and its value.
+    pub(crate) fn set_if_valid(&mut self, name: &str, value: &str) {
+        _ = self.set_option(name, value);
+    }
+
     fn set_option(&mut self, name: &str, value: &str) -> Result<(), OptionError> {
         let switch = match value {
             "on" => Ok(true),

@@ -57,7 +57,9 @@ pub(crate) fn translate<'a>(
     if arguments.len() > MAX_ARGUMENTS {
         return Err(vec![QueryError::TooManyArguments]);
     }
-    let selection = QueryArguments::split(arguments);
+    let selection = QueryArguments::split(arguments, |name| {
+        name.eq_ignore_ascii_case("all") || fields::find(relation, name).is_some()
+    });
     let mut errors = Vec::new();
     let predicate = translate_terms(relation, selection.terms, &mut errors);
     let mut columns = Vec::with_capacity(selection.return_fields.len());
@@ -102,7 +104,8 @@ fn translate_terms(
         errors.push(QueryError::NoTerms);
     }
     let mut predicates = SmallVec::<[_; 4]>::new();
-    for term in terms {
+    let mut terms = terms.iter().peekable();
+    while let Some(mut term) = terms.next() {
         let attribute = match fields::attribute_of(relation, term) {
             Ok(attribute) => attribute,
             Err(error) => {
@@ -110,6 +113,13 @@ fn translate_terms(
                 continue;
             }
         };
+        // qi lets blanks follow the equals sign.
+        if term.value.is_empty()
+            && !term.quoted
+            && let Some(value) = terms.next_if(|next| next.field.is_none())
+        {
+            term = value;
+        }
         if text::words(&term.value).next().is_none() {
             let field = relation.lower_name_of(attribute).to_owned();
             errors.push(QueryError::NoWords { field });

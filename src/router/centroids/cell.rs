@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use tokio::sync::Notify;
 
 use crate::backend::{CentroidBuilder, UpstreamMapping};
-use crate::config::{CentroidSource, Diagnostic, Remote, UpstreamKind};
+use crate::config::{CentroidSource, Diagnostic, Remote};
 use crate::ir::{Centroid, Protocol, Query};
 use crate::router::{BoundUpstream, Router};
 use crate::wire::whois::cip::{CentroidChanges, parse_time};
@@ -149,9 +149,8 @@ impl BoundUpstream {
     /// Returns whether the upstream itself decides what matches this query. An SNQP or CNRP server
     /// does so for clients of its own protocol, and may match more than the words in its centroid.
     pub(super) fn matches_natively(&self, query: &Query) -> bool {
-        let UpstreamKind::Remote(remote) = &self.config.kind else { return false };
-        matches!(remote.protocol, Protocol::Snqp | Protocol::Cnrp)
-            && query.client_protocol == Some(remote.protocol)
+        matches!(self.protocol(), Some(Protocol::Snqp | Protocol::Cnrp))
+            && query.client_protocol == self.protocol()
     }
 
     /// Returns whether a DATA-CHANGED is from this upstream. It must come from the address of one

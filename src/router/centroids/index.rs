@@ -8,7 +8,10 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::cell::DatedCentroid;
-use crate::ir::{Attribute, Centroid, Pattern, Predicate, Query, Relation, WordIndex};
+use crate::ir::{
+    Attribute, Centroid, Comparison, Pattern, Predicate, Protocol, Query, Relation, Term, Token,
+    WordIndex,
+};
 use crate::router::BoundUpstream;
 
 /// A set of upstreams, with one bit for each position in the router's list.
@@ -37,6 +40,8 @@ pub(crate) struct Pruner<'a> {
     query: &'a Query,
     /// The indexed upstreams that may have a match.
     candidates: BitSet,
+    /// These are the candidates among CCSO upstreams, for a Ph client that uses wildcards.
+    ccso_candidates: Option<BitSet>,
     now_millis: i64,
 }
 
@@ -97,6 +102,21 @@ fn centroids_to_index(upstreams: &[Arc<BoundUpstream>]) -> Vec<Option<Arc<DatedC
     upstreams.iter().map(|upstream| upstream.centroid_cell.current.load_full()).collect()
 }
 
+/// Weakens a Ph client's terms to what a CCSO server may match. The server also tries a pattern on
+/// a whole value, and it matches bytes, so that `jose*` finds a decomposed `josé`.
+fn as_ccso_may_match(predicate: &Predicate) -> Predicate {
+    match predicate {
+        Predicate::And(operands) => Predicate::all(operands.iter().map(as_ccso_may_match)),
+        Predicate::Term(term) if term.pattern.as_literal().is_none() => {
+            let mut prefix: Vec<Token> = term.pattern.prefix().map(Token::Char).collect();
+            prefix.pop();
+            prefix.push(Token::Star);
+            Term::new(term.attribute, Comparison::Words, prefix.into_iter().collect()).into()
+        }
+        other => other.clone(),
+    }
+}
+
 impl Index {
     pub(super) fn new(upstreams: &[Arc<BoundUpstream>]) -> Self {
         let centroids = centroids_to_index(upstreams);
@@ -154,7 +174,16 @@ impl Index {
     pub(crate) fn pruner<'a>(&'a self, query: &'a Query) -> Option<Pruner<'a>> {
         let (_, attributes) =
             self.relations.iter().find(|(relation, _)| relation.name == query.relation.name)?;
+        let mut ccso_candidates = None;
+        if query.client_protocol == Some(Protocol::Ccso) {
+            let weakened = as_ccso_may_match(&query.predicate);
+            if weakened != query.predicate {
+                let all = || BitSet::new(self.centroids.len(), 0..self.centroids.len());
+                ccso_candidates = Some(self.candidates(&weakened, attributes).unwrap_or_else(all));
+            }
+        }
         Some(Pruner {
+            ccso_candidates,
             candidates: self.candidates(&query.predicate, attributes)?,
             index: self,
             query,
@@ -209,7 +238,11 @@ impl Pruner<'_> {
     /// in milliseconds since 1970.
     pub(crate) fn rules_out(&self, upstream: &BoundUpstream) -> Option<i64> {
         let centroid = self.index.centroids[upstream.position].as_ref()?;
-        if self.candidates.contains(upstream.position) {
+        let candidates = match &self.ccso_candidates {
+            Some(ccso_candidates) if upstream.protocol() == Some(Protocol::Ccso) => ccso_candidates,
+            _ => &self.candidates,
+        };
+        if candidates.contains(upstream.position) {
             return None;
         }
         let is_fresh = upstream.is_fresh(centroid, self.now_millis)

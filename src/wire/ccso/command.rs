@@ -139,8 +139,24 @@ pub(crate) struct QueryArguments<'a> {
 }
 
 impl<'a> QueryArguments<'a> {
-    pub(crate) fn split(arguments: &'a [Argument<'a>]) -> Self {
-        match arguments.iter().position(|argument| argument.is_keyword("return")) {
+    /// qi knows the keyword only in lower case, and takes `make` and `force` for it too. Those, and
+    /// `return` in another case, may also be names, so they count only if fields follow them.
+    pub(crate) fn split(arguments: &'a [Argument<'a>], is_field: impl Fn(&str) -> bool) -> Self {
+        let is_return = |argument: &Argument<'_>| argument.is_keyword("return");
+        let is_other_keyword = |index: &usize| {
+            let keyword = &arguments[*index];
+            let rest = &arguments[index + 1..];
+            let is_synonym = ["make", "force"]
+                .iter()
+                .any(|synonym| keyword.is_keyword(synonym) && keyword.value == *synonym);
+            (is_synonym || (is_return(keyword) && !rest.is_empty()))
+                && rest.iter().all(|argument| argument.field.is_none() && is_field(&argument.value))
+        };
+        let keyword = arguments
+            .iter()
+            .position(|argument| is_return(argument) && argument.value == "return")
+            .or_else(|| (1..arguments.len()).find(is_other_keyword));
+        match keyword {
             Some(index) => {
                 Self { terms: &arguments[..index], return_fields: &arguments[index + 1..] }
             }
@@ -179,7 +195,7 @@ mod tests {
     #[test]
     fn return_is_a_keyword_only_when_bare() {
         let command = Command::parse(r#"ph name=return "return" return alias"#).unwrap().unwrap();
-        let selection = QueryArguments::split(&command.arguments);
+        let selection = QueryArguments::split(&command.arguments, |_| true);
         assert_eq!((selection.terms.len(), selection.return_fields.len()), (2, 1));
     }
 

@@ -1,11 +1,11 @@
-//! Frames and parses replies, whose lines have the form `code:[index:][field:]text` (RFC 2378
+//! Parses replies, whose lines have the form `code:[index:][field:]text` (RFC 2378
 //! §2.2).
 //!
 //! A reply can be parsed in chunks, and one that is cut short never yields a partial entry.
 
 use std::borrow::Cow;
 
-use crate::wire::{Charset, Frame, Framer, Row, len_through_last_line, lines};
+use crate::wire::{Charset, Row, len_through_last_line, lines};
 
 /// Splits off a leading number and its colon.
 #[inline]
@@ -48,6 +48,25 @@ fn split_entry_index(code: i32, rest: &[u8]) -> Option<(i32, &[u8])> {
     }
 }
 
+/// This is a line of the form `code:index:name:text`, as entries, `fields` and `siteinfo` have.
+pub(crate) struct IndexedLine<'a> {
+    pub code: i32,
+    pub index: i32,
+    /// The name has no padding. It is empty on a line that continues a value.
+    pub name: &'a [u8],
+}
+
+impl<'a> IndexedLine<'a> {
+    pub(crate) fn parse(line: &'a [u8]) -> Option<Self> {
+        let (code, rest) = split_number(line)?;
+        // qi refuses an encrypted field with 506 where it would show it after a login.
+        let (index, rest) =
+            if code == -506 { split_number(rest)? } else { split_entry_index(code, rest)? };
+        let name = split_at_colon(rest).map_or(&[][..], |(name, _)| name.trim_ascii());
+        Some(Self { code, index, name })
+    }
+}
+
 /// Returns the length of the longest prefix of a reply in which every entry is known to be
 /// complete.
 pub(crate) fn complete_entries_len(reply: &[u8]) -> usize {
@@ -58,18 +77,27 @@ pub(crate) fn complete_entries_len(reply: &[u8]) -> usize {
     })
 }
 
-/// Finds the end of a reply, which is the first line with a code of 200 or more.
-pub(crate) struct ReplyFramer;
+/// Returns the code of a whole reply's last line.
+pub(crate) fn last_code(reply: &[u8]) -> Option<u32> {
+    let reply = reply.trim_ascii_end();
+    let start = memchr::memrchr(b'\n', reply).map_or(0, |newline| newline + 1);
+    split_number(&reply[start..])?.0.try_into().ok()
+}
 
-impl Framer for ReplyFramer {
-    fn frame(&mut self, line: &[u8]) -> Frame {
-        match split_number(line) {
-            Some((200..=699, _)) => Frame::End,
-            Some((-699..=-100 | 100..=199, _)) => Frame::More,
-            None if line.trim_ascii().is_empty() => Frame::More,
-            _ => Frame::Invalid,
+/// Splits the replies to several commands. The last may be unfinished.
+pub(crate) fn split_replies(mut replies: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let mut length = 0;
+        for line in replies.split_inclusive(|byte| *byte == b'\n') {
+            length += line.len();
+            if matches!(split_number(line), Some((200.., _))) {
+                break;
+            }
         }
-    }
+        let (reply, rest) = replies.split_at(length);
+        replies = rest;
+        if reply.is_empty() { None } else { Some(reply) }
+    })
 }
 
 /// The code and text of a line that is not part of an entry.

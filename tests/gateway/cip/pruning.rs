@@ -89,5 +89,5 @@ fn a_centroid_saved_as_utf16_reads_the_same() {
         [gateway.find(Ccso, "béla").complete(), gateway.find(Ccso, "bela").complete()],
         ["far2", ""]
     );
-    assert_eq!(double.searches().len(), 1);
+    assert!(double.searches().iter().all(|search| !search.contains("bela")));
 }

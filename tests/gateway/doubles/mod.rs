@@ -4,7 +4,6 @@
 pub(crate) mod cnrp;
 pub(crate) mod dns;
 pub(crate) mod qi;
-pub(crate) mod qi_accounts;
 pub(crate) mod snqp;
 pub(crate) mod whois;
 

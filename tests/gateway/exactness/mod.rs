@@ -8,9 +8,11 @@ use query::RandomQuery;
 
 use crate::cip::pruning::centroid_of;
 use crate::cip::{WHOIS, WHOIS_LISTENER, whois_upstream};
-use crate::doubles::{Double, cnrp, qi, snqp, whois};
+use crate::doubles::{Double, cnrp, latin1, qi, snqp, whois};
 use crate::support::smqp::{EMBEDDED, SMQP_LISTENER, broker, route};
-use crate::support::{Entry, Folder, Gateway, LISTENERS, Protocol, client, wait_until};
+use crate::support::{
+    Answer, Entry, Folder, Gateway, LISTENERS, Protocol, RawClient, client, wait_until,
+};
 
 const QUERY_COUNT: usize = 250;
 
@@ -45,14 +47,14 @@ pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, min_answer
     for (listener, by_smqp) in
         Protocol::ALL.map(|protocol| (protocol, false)).into_iter().chain([(Protocol::Snqp, true)])
     {
-        let by_nickname = listener == Protocol::Ccso && upstream.contains("\"ccso\"");
+        let is_qi = listener == Protocol::Ccso && upstream.contains("\"ccso\"");
         let mut answered = 0;
         for _ in 0..QUERY_COUNT {
             let query = std::iter::repeat_with(|| RandomQuery::random(rng, listener, entries))
                 .find(|query| !(by_smqp && query.compare_ccso))
                 .unwrap();
             let text = query.text(listener);
-            let mut expected = query.scan(entries, by_nickname);
+            let mut expected = query.scan(entries, is_qi);
             let answer = if by_smqp {
                 subscriber.publish("/directory", "", &text);
                 client::read_answer(listener, &subscriber.receive().text())
@@ -79,7 +81,8 @@ pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, min_answer
             assert!(
                 expected.is_empty()
                     || query.is_limited_to(answer.records.len())
-                    || !answer.faults.is_empty(),
+                    || !answer.faults.is_empty()
+                    || (is_qi && is_verdict_of_qi(upstream, &text, &answer)),
                 "{text}\nmissing: {expected:?}\nin:\n{}",
                 answer.raw
             );
@@ -100,6 +103,24 @@ pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, min_answer
                 .all(|result| gateway.metric("cache_lookups_total", &[result]) > 0.0)
         );
     }
+}
+
+/// A Ph client gets no fault for a query that qi answers, though qi's index misses some matches of
+/// a wildcard. Returns whether this is such a query, and qi itself finds no more than the gateway.
+fn is_verdict_of_qi(upstream: &str, text: &str, answer: &Answer) -> bool {
+    let (terms, _) = text.rsplit_once(" return ").unwrap_or((text, ""));
+    // The site is a constant, of which qi knows nothing.
+    let mut terms = terms.to_owned();
+    while let Some((before, rest)) = terms.split_once("site=\"") {
+        terms = format!("{before}{}", rest.split_once('"').unwrap().1);
+    }
+    let address = upstream.split('"').nth(3).unwrap().parse().unwrap();
+    let mut direct = RawClient::connect(address);
+    direct.send(latin1(&format!("query {terms} return alias\n")));
+    let direct = direct.answer(Protocol::Ccso);
+    terms.contains(['*', '?', '[', '+'])
+        && direct.faults.is_empty()
+        && direct.records.len() <= answer.records.len()
 }
 
 fn check_double(start: impl Fn(Vec<Entry>) -> Double, config: &str, min_answered_percent: usize) {

@@ -233,14 +233,13 @@ impl RandomQuery {
         }
     }
 
-    /// Returns the expected records, before any limit. Set `by_nickname` for a Ph client of a Ph
-    /// server, which also finds people by their nicknames.
-    pub(crate) fn scan(&self, entries: &[Entry], by_nickname: bool) -> Vec<Entry> {
+    /// Returns the expected records, before any limit. Set `is_qi` for a Ph client of qi, which
+    /// also finds people by their nicknames, and tries a pattern on a whole field too.
+    pub(crate) fn scan(&self, entries: &[Entry], is_qi: bool) -> Vec<Entry> {
         let mut found = Vec::new();
         for entry in entries {
             let mut record = data::record(entry);
-            let nickname = if by_nickname { entry.get("nickname") } else { None };
-            if self.condition.matches(&record, nickname) {
+            if self.condition.matches(&record, if is_qi { Some(entry) } else { None }) {
                 record.retain(|name, _| {
                     self.selected.is_empty() || self.selected.contains(&name.as_str())
                 });
@@ -281,16 +280,25 @@ impl RandomQuery {
 }
 
 impl Condition {
-    fn matches(&self, record: &Entry, nickname: Option<&String>) -> bool {
+    fn matches(&self, record: &Entry, qi_entry: Option<&Entry>) -> bool {
         match self {
-            Self::Not(inner) => !inner.matches(record, nickname),
-            Self::All(parts) => parts.iter().all(|part| part.matches(record, nickname)),
-            Self::Any(parts) => parts.iter().any(|part| part.matches(record, nickname)),
+            Self::Not(inner) => !inner.matches(record, qi_entry),
+            Self::All(parts) => parts.iter().all(|part| part.matches(record, qi_entry)),
+            Self::Any(parts) => parts.iter().any(|part| part.matches(record, qi_entry)),
             Self::Term(attribute, mode, pattern) => {
                 let compare = if *mode == MatchMode::Words { Case::by_words } else { Case::whole };
-                let nickname = if *attribute == "name" { nickname } else { None };
-                let values = [record.get(*attribute), nickname];
-                values.into_iter().flatten().any(|value| compare(Case::Unicode, pattern, value))
+                let nickname = match qi_entry {
+                    Some(entry) if *attribute == "name" && entry.contains_key("name") => {
+                        entry.get("nickname")
+                    }
+                    _ => None,
+                };
+                let qi_decides = qi_entry.is_some()
+                    && ["name", "email", "department", "title"].contains(attribute);
+                [record.get(*attribute), nickname].into_iter().flatten().any(|value| {
+                    compare(Case::Unicode, pattern, value)
+                        || (qi_decides && Case::whole(Case::Unicode, pattern, value))
+                })
             }
         }
     }

@@ -87,7 +87,9 @@ fn a_backup_is_used_only_while_no_other_server_is() {
     let gateway = over(Ccso, &[&backup, &doubles[1].address], "");
     assert_eq!(spread(&gateway, &doubles, 10), [0, 10]);
     doubles[1].set(Behavior::CutAt("200:Ok"));
-    assert_eq!(spread(&gateway, &doubles, 10), [10, 3]);
+    // The first query that is cut short is sent again, since its connection was a reused one.
+    let [backup, primary] = spread(&gateway, &doubles, 10);
+    assert!(backup == 10 && (3..=4).contains(&primary), "{backup} {primary}");
 }
 
 #[test]
@@ -156,7 +158,9 @@ fn a_thousand_failures_cause_retries_only_within_the_budget() {
         }
     }
     let sent: usize = doubles.iter().map(|double| double.searches().len()).sum();
-    assert!((1100..=1000 + 100 + 100).contains(&sent), "{sent}");
+    // A query is also sent again if it meets one of the few connections that a check left open.
+    let checked_connections = 12;
+    assert!((1100..=1000 + 100 + 100 + checked_connections).contains(&sent), "{sent}");
     assert!(gateway.metric("upstream_retries_total", &["denied"]) > 800.0);
 }
 

@@ -109,10 +109,10 @@ fn each_kubernetes_style_swap_applies() {
 
 #[test]
 fn an_ejected_server_stays_ejected_and_pools_survive() {
-    let doubles = replicas::<3>(Ccso);
-    doubles[0].set(Behavior::CutAt("200:Ok"));
+    let doubles = replicas::<3>(Snqp);
+    doubles[0].set(Behavior::CutAt("250 "));
     let gateway = over(
-        Ccso,
+        Snqp,
         &[&doubles[0].address, &doubles[1].address],
         "health = false\neject = { after = 1, time = \"1h\" }",
     );

@@ -18,7 +18,6 @@ fn the_double_answers_queries_as_the_original_did() {
         fields: fields.collect(),
         entries: serde_json::from_str(&read("people.json")).unwrap(),
     };
-    let unpadded = |text: &str| text.split(' ').collect::<String>();
     let blocks: Vec<&str> =
         transcript.split("\n\n").filter(|block| block.starts_with("C: query")).collect();
     assert!(blocks.len() > 50);
@@ -28,6 +27,6 @@ fn the_double_answers_queries_as_the_original_did() {
             .filter_map(|line| Some(line.strip_prefix("S: ")?.to_owned() + "\n"))
             .collect();
         let request = &block.lines().next().unwrap()[3..];
-        assert_eq!(unpadded(&qi.reply(request)), unpadded(&recorded), "{request}");
+        assert_eq!(qi.reply(request), recorded, "{request}");
     }
 }

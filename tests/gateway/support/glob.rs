@@ -25,20 +25,6 @@ pub(crate) fn star_pattern(text: &str) -> Vec<Token> {
     text.chars().map(|c| if c == '*' { Token::Any } else { Token::Char(c) }).collect()
 }
 
-/// Parses a pattern with the wildcards of the original qi, which has no `+` and no escape.
-pub(crate) fn qi_pattern(text: &str) -> Vec<Token> {
-    let mut chars = text.chars();
-    std::iter::from_fn(|| {
-        Some(match chars.next()? {
-            '*' => Token::Any,
-            '?' => Token::One,
-            '[' => Token::Set(chars.by_ref().take_while(|c| *c != ']').collect()),
-            c => Token::Char(c),
-        })
-    })
-    .collect()
-}
-
 /// Which letters are compared without regard to case.
 #[derive(Clone, Copy)]
 pub(crate) enum Case {

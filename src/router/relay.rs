@@ -1,0 +1,90 @@
+//! Sends a client's own request to the upstream that its listener stands in for, beside the
+//! ordinary sub-queries to the other upstreams of the route.
+
+use std::sync::Arc;
+
+use futures_util::future::join;
+use tokio::time::Instant;
+
+use super::{BoundUpstream, Login, Plan, QueryResult, Router, TooManyRecordsError};
+use crate::backend::{Relay, Relayed};
+use crate::ir::Relation;
+
+/// This is the upstream that a listener stands in for.
+#[derive(Clone, Copy)]
+pub(crate) struct Presented<'a> {
+    pub upstream: &'a Arc<BoundUpstream>,
+    pub relay: &'a Relay,
+}
+
+/// This is a request that is to reach the presented upstream as it is.
+pub(crate) struct RelayedQuery {
+    pub line: Vec<u8>,
+    /// The plan's query means the same, so the other upstreams can be asked too.
+    pub is_translated: bool,
+    /// The gateway may find records that the upstream does not, under other spellings.
+    pub has_other_spellings: bool,
+}
+
+impl Router {
+    /// Finds an upstream that some listener of this relation presents itself as.
+    pub(crate) fn presented(&self, name: &str, relation: &Relation) -> Option<Presented<'_>> {
+        let upstream = self.upstreams.iter().find(|upstream| {
+            upstream.config.name == name && upstream.mapping.relation.name == relation.name
+        })?;
+        Some(Presented { upstream, relay: upstream.relay.as_deref()? })
+    }
+}
+
+impl Presented<'_> {
+    /// Returns the deadline of a request that starts now.
+    pub(crate) fn deadline(&self) -> Instant {
+        Instant::now() + self.upstream.config.timeout
+    }
+
+    pub(crate) fn holds(&self, login: &Login) -> bool {
+        Arc::ptr_eq(&login.upstream.backend, &self.upstream.backend)
+    }
+}
+
+impl Plan {
+    /// Executes the plan, but sends `request` to the presented upstream. The first result is `None`
+    /// if the route does not lead there. The second has what the gateway finds besides.
+    pub(crate) async fn execute_with_relay(
+        mut self,
+        presented: Presented<'_>,
+        request: RelayedQuery,
+        max_records: usize,
+        login: Option<&Login>,
+    ) -> (Option<Relayed>, Result<QueryResult, TooManyRecordsError>) {
+        let upstream = presented.upstream;
+        let upstream_id = &upstream.mapping.upstream_id;
+        let is_asked =
+            self.sub_queries.iter().any(|sub_query| Arc::ptr_eq(&sub_query.upstream, upstream));
+        self.query.relayed_to = Some(Arc::clone(upstream_id));
+        self.sub_queries.retain(|sub_query| {
+            request.is_translated
+                && (request.has_other_spellings || !Arc::ptr_eq(&sub_query.upstream, upstream))
+        });
+        let relay = async {
+            if !is_asked {
+                return None;
+            }
+            let started = Instant::now();
+            let relayed = match login {
+                Some(login) if presented.holds(login) => {
+                    login.session.relay_search(request.line, presented.deadline()).await
+                }
+                _ => presented.relay.search(request.line, &self.query, presented.deadline()).await,
+            };
+            upstream.metrics.record_query(&relayed.faults, started.elapsed());
+            Some(relayed)
+        };
+        let (relayed, mut result) = join(relay, self.execute(max_records, login)).await;
+        if let Ok(result) = &mut result {
+            // The upstream's verdict on the client's own request stands.
+            result.faults.retain(|fault| fault.upstream != *upstream_id);
+        }
+        (relayed, result)
+    }
+}
