@@ -102,9 +102,9 @@ fn with_client_match(mut route: Value, client_match: &ClientMatch) -> Value {
 /// Lists each upstream once: first the directories, then those that hold topics.
 fn upstreams_json(router: &Router) -> Vec<Value> {
     let mut entries = Vec::new();
-    // An upstream is bound once for each relation that it serves, and those bindings are adjacent.
-    for bindings in router.upstreams.chunk_by(|a, b| a.config.name == b.config.name) {
-        let upstream = &bindings[0];
+    // An upstream has one `BoundUpstream` for each relation that it serves, and they are adjacent.
+    for bound in router.upstreams.chunk_by(|a, b| a.config.name == b.config.name) {
+        let upstream = &bound[0];
         if !upstream.config.holds_topics() {
             entries.push(upstream_json(&upstream.config, upstream.cluster.as_deref()));
         }

@@ -80,7 +80,7 @@ pub(crate) trait AuthSession: Send + Sync {
     /// Does the same for a line that writes, which is sent at most once.
     fn relay_write(&self, line: Vec<u8>) -> BoxFuture<'_, Result<Bytes, WriteReply>>;
 
-    /// Sends a client's own query line.
+    /// Sends a client's own query line, and returns the reply as it came.
     fn relay_search(&self, line: Vec<u8>, deadline: Instant) -> BoxFuture<'_, Relayed>;
 
     /// Works like [`Backend::search`], but with the login's privileges and without the cache.

@@ -160,8 +160,8 @@ impl Backend for TopicBackend {
                 }
             }
             let mut faults = listing_faults(&reply, &self.mapping.upstream_id);
-            for problem in &self.schema.report(&self.mapping).errors {
-                faults.push(Fault::new(FaultKind::Unsupported, problem, &self.mapping.upstream_id));
+            for error in &self.schema.report(&self.mapping).errors {
+                faults.push(Fault::new(FaultKind::Unsupported, error, &self.mapping.upstream_id));
             }
             Answer { records, faults, ..Answer::default() }
         })

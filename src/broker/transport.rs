@@ -21,7 +21,7 @@ use super::state::{
     Mailbox, StoredMessage, account_topic, is_link, link_account, next_notification,
 };
 use crate::wire::smqp::{
-    Command, Event, Notification, Reply, Transport, write_time, write_timeout,
+    Command, Event, Notification, Reply, Transport, format_time, format_timeout,
 };
 
 /// A session with a broker in this process. Clients use it as they would a connection to a remote
@@ -231,8 +231,8 @@ impl LocalTransport {
                 let message_timeout = self.broker.config.load().message_timeout;
                 Reply::listing([
                     format!("Topic: {}", account_topic(&account)),
-                    format!("Timeout: {}", write_timeout(message_timeout)),
-                    format!("Time: {}", write_time(Timestamp::now())),
+                    format!("Timeout: {}", format_timeout(message_timeout)),
+                    format!("Time: {}", format_time(Timestamp::now())),
                     format!("Guid: {}", self.guid),
                 ])
             }

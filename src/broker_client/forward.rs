@@ -24,7 +24,7 @@ pub(crate) async fn run(
     broker: Arc<Broker>,
     domain: String,
     link: BrokerLink,
-    peer: Arc<BrokerUpstream>,
+    upstream: Arc<BrokerUpstream>,
 ) {
     let mut backoff = INITIAL_BACKOFF;
     loop {
@@ -36,10 +36,10 @@ pub(crate) async fn run(
                 && link.topics.allows(&topic)
             {
                 let command = forwarded(topic, message, &domain);
-                if let Err(fault) = send(&command, &mut remote, &link, &peer).await {
+                if let Err(fault) = send(&command, &mut remote, &link, &upstream).await {
                     if backoff == INITIAL_BACKOFF {
                         tracing::warn!(
-                            link = peer.config.name,
+                            link = upstream.config.name,
                             %fault,
                             "cannot forward; messages wait"
                         );
@@ -50,7 +50,7 @@ pub(crate) async fn run(
             }
             backoff = INITIAL_BACKOFF;
             if notification.needs_ack() {
-                let result = local.call(&Command::Ack, peer.deadline()).await;
+                let result = local.call(&Command::Ack, upstream.deadline()).await;
                 if !result.is_ok_and(|reply| reply.code == 310) {
                     break;
                 }
@@ -96,25 +96,26 @@ async fn send(
     command: &Command,
     remote: &mut Option<BrokerClient>,
     link: &BrokerLink,
-    peer: &BrokerUpstream,
+    upstream: &BrokerUpstream,
 ) -> Result<(), Fault> {
     let client = match remote {
         Some(client) => client,
         None => {
-            let (client, _) = peer
+            let (client, _) = upstream
                 .log_in(&link.credentials, Ipv4Addr::UNSPECIFIED.into())
                 .await
-                .map_err(|error| peer.to_fault(error))?;
+                .map_err(|error| upstream.to_fault(error))?;
             remote.insert(client)
         }
     };
-    let reply = client.call(command, peer.deadline()).await.map_err(|kind| peer.fault(kind))?;
+    let reply =
+        client.call(command, upstream.deadline()).await.map_err(|kind| upstream.fault(kind))?;
     if reply.code >= 500 || matches!(reply.code, 408 | 414) {
-        return Err(peer.fault(UpstreamErrorKind::busy(reply.to_string())));
+        return Err(upstream.fault(UpstreamErrorKind::busy(reply.to_string())));
     }
     if !reply.is_ok() {
         tracing::warn!(
-            link = peer.config.name,
+            link = upstream.config.name,
             %command,
             %reply,
             "the linked broker refused a message"

@@ -101,15 +101,15 @@ impl BrokerUpstream {
     /// Opens a built-in broker's store, and forwards over its links until [`Self::stop`] is called.
     /// It does nothing for a remote upstream.
     pub(crate) fn start(&self) {
-        let Location::Local(broker, peers) = &self.location else { return };
+        let Location::Local(broker, link_upstreams) = &self.location else { return };
         let UpstreamKind::Broker(broker_config) = &self.config.kind else { return };
         broker.start(broker_config);
-        for (link, peer) in broker_config.links.iter().zip(peers) {
+        for (link, link_upstream) in broker_config.links.iter().zip(link_upstreams) {
             let forwarder = forward::run(
                 Arc::clone(broker),
                 broker_config.domain.clone(),
                 link.clone(),
-                Arc::clone(peer),
+                Arc::clone(link_upstream),
             );
             tokio::spawn(self.stopped.clone().run_until_cancelled_owned(forwarder));
         }

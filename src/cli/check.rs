@@ -69,8 +69,8 @@ async fn probe(router: &Router) -> io::Result<bool> {
             Ok(report) => {
                 all_ok = false;
                 let fields = report.fields.join(", ");
-                for problem in &report.errors {
-                    writeln!(io::stderr(), "{name}: {problem}\n  hint: its fields are {fields}")?;
+                for error in &report.errors {
+                    writeln!(io::stderr(), "{name}: {error}\n  hint: its fields are {fields}")?;
                 }
             }
         }

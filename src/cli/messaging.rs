@@ -12,7 +12,7 @@ use super::server_args::ServerArgs;
 use super::smqp_client::{ArgumentError, LoginArgs, parse_line, parse_word};
 use super::{CliResult, escape_controls};
 use crate::ir::Topic;
-use crate::wire::smqp::{Command, Message, Notification, Part, Publication, Resource, write_time};
+use crate::wire::smqp::{Command, Message, Notification, Part, Publication, Resource, format_time};
 
 const MAX_INPUT_BYTES: u64 = 1 << 30;
 
@@ -72,7 +72,7 @@ pub(crate) fn publish(arguments: &PublishArgs) -> CliResult {
     }
     let mut message =
         Message { parts: vec![Part::new(&arguments.media_type, data)], ..Message::default() };
-    message.headers.set("Created", write_time(jiff::Timestamp::now()));
+    message.headers.set("Created", format_time(jiff::Timestamp::now()));
     for (name, value) in &arguments.header {
         message.headers.set(name, value);
     }

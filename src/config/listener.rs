@@ -34,7 +34,7 @@ pub(crate) struct Listener {
     pub max_records: usize,
     /// CCSO: the keys and values that the `siteinfo` command returns.
     pub siteinfo: Vec<(String, String)>,
-    /// CCSO: the upstream whose own replies the listener gives.
+    /// CCSO: the upstream that the listener stands in for, and whose replies it passes on.
     pub present_as: Option<String>,
     /// CCSO: whether to refuse logins and writes.
     pub read_only: bool,
@@ -55,7 +55,7 @@ pub(crate) struct AccessConfig {
     allow: Vec<IpNet>,
     /// The networks that may not connect, even if `allow` lists them.
     deny: Vec<IpNet>,
-    /// The peers that start each connection with a PROXY protocol header.
+    /// The proxies that start each connection with a PROXY protocol header.
     proxies: Vec<IpNet>,
     pub max_connections: usize,
     pub max_connections_per_address: Option<usize>,

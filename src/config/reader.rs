@@ -87,7 +87,7 @@ impl<'a> Table<'a> {
         Some(Item { document: self.document, key, value: self.table?.get(key)? })
     }
 
-    /// As [`Self::get`], but reports a missing key with `example` as its suggested value.
+    /// Works like [`Self::get`], but reports a missing key with `example` as its suggested value.
     pub(super) fn require(&mut self, key: &'static str, example: &str) -> Option<Item<'a>> {
         let item = self.get(key);
         if item.is_none() {
@@ -105,7 +105,7 @@ impl<'a> Table<'a> {
         self.get(key).and_then(|item| item.table()).unwrap_or(empty)
     }
 
-    /// As [`Item::list`]. A missing key gives an empty list.
+    /// Works like [`Item::list`]. A missing key gives an empty list.
     pub(super) fn list(&mut self, key: &'static str) -> Vec<Item<'a>> {
         self.get(key).map(|item| item.list()).unwrap_or_default()
     }
@@ -272,7 +272,7 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// As [`Self::list`], but reports an empty list.
+    /// Works like [`Self::list`], but reports an empty list.
     pub(super) fn non_empty_list(&self) -> Vec<Self> {
         let list = self.list();
         if list.is_empty() {

@@ -67,7 +67,7 @@ pub(crate) enum NameMatching {
     Substring,
     /// The service finds names that have all its words.
     Words,
-    /// As `Words`, with `*` as a wildcard, and the same for properties.
+    /// The service matches both names and properties by words, with `*` as a wildcard.
     WildcardWords,
 }
 

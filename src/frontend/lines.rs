@@ -52,15 +52,15 @@ pub(crate) struct LineConn {
     /// Whether the first bytes have been checked for another protocol.
     is_sniffed: bool,
     timer: DeadlineTimer,
-    /// It is created by the first wait between requests, and reused by later ones.
+    /// The signal is created by the first wait between requests, and reused by later ones.
     drain_signal: Option<PollOnWake>,
 }
 
 impl LineConn {
-    pub(crate) fn new(stream: Stream, line_ends: LineEndings) -> Self {
+    pub(crate) fn new(stream: Stream, endings: LineEndings) -> Self {
         Self {
             stream,
-            splitter: LineSplitter::new(line_ends),
+            splitter: LineSplitter::new(endings),
             input: BytesMut::new(),
             peeked: None,
             at_eof: false,

@@ -47,10 +47,12 @@ impl Weighter<Box<[u8]>, Arc<Entry>> for ByteWeighter {
     }
 }
 
-/// Identifies a response in a snapshot's cache: the request, and all else that affects its response.
+/// Identifies a response in a snapshot's cache: the request, and all else that affects its
+/// response.
 pub(super) struct CacheKey<'a> {
     pub snapshot: &'a ListenerSnapshot,
-    /// Its IP address is part of the key only if some route depends on the client's address.
+    /// The client's IP address is part of the key only if some route depends on the client's
+    /// address.
     pub client: SocketAddr,
     /// The protocol's state that affects the response, like the headers named in HTTP's `Vary`.
     pub vary: &'a [u8],

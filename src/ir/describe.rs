@@ -13,16 +13,20 @@ impl Predicate {
             let value = if show_values { term.pattern.describe() } else { "?".to_owned() };
             format!("{} {operator} {value}", relation.name_of(term.attribute))
         };
-        let describe_part = |part: &Self| match part {
-            Self::And(_) | Self::Or(_) => format!("({})", part.describe(relation, show_values)),
-            _ => part.describe(relation, show_values),
+        let describe_operand = |operand: &Self| match operand {
+            Self::And(_) | Self::Or(_) => format!("({})", operand.describe(relation, show_values)),
+            _ => operand.describe(relation, show_values),
         };
         match self {
             Self::Always(value) => value.to_string(),
             Self::Term(term) => describe_term(term),
             Self::Not(term) => format!("not {}", describe_term(term)),
-            Self::And(parts) => parts.iter().map(describe_part).collect::<Vec<_>>().join(" and "),
-            Self::Or(parts) => parts.iter().map(describe_part).collect::<Vec<_>>().join(" or "),
+            Self::And(operands) => {
+                operands.iter().map(describe_operand).collect::<Vec<_>>().join(" and ")
+            }
+            Self::Or(operands) => {
+                operands.iter().map(describe_operand).collect::<Vec<_>>().join(" or ")
+            }
         }
     }
 }

@@ -63,31 +63,35 @@ pub(crate) struct Fault {
 }
 
 impl Fault {
-    pub(crate) fn new(kind: FaultKind, message: &str, upstream: &Arc<UpstreamId>) -> Self {
-        Self { kind, message: one_line(message), upstream: Arc::clone(upstream) }
+    pub(crate) fn new(kind: FaultKind, message: &str, upstream_id: &Arc<UpstreamId>) -> Self {
+        Self { kind, message: one_line(message), upstream: Arc::clone(upstream_id) }
     }
 
-    /// Parses a fault that an upstream reports about a repository behind it, in the form that
+    /// Parses a fault that an upstream reports about one of its own upstreams, in the form that
     /// `Display` writes. Returns `None` if the line names no location.
     pub(crate) fn parse_relayed(kind: FaultKind, line: &str) -> Option<Self> {
         for (index, preposition) in line.rmatch_indices(kind.preposition()) {
             let rest = &line[index + preposition.len()..];
             let (uri, description) = rest.split_once(' ').unwrap_or((rest, ""));
             if uri.contains("://") {
-                let upstream = UpstreamId {
+                let upstream_id = UpstreamId {
                     location: one_line(source::location(uri)),
                     description: one_line(description),
                 };
-                return Some(Self::new(kind, &line[..index], &Arc::new(upstream)));
+                return Some(Self::new(kind, &line[..index], &Arc::new(upstream_id)));
             }
         }
         None
     }
 
-    /// Does the same as [`Self::parse_relayed`], but attributes the fault to `upstream` itself if
-    /// the line names no location.
-    pub(crate) fn from_reply_line(kind: FaultKind, line: &str, upstream: &Arc<UpstreamId>) -> Self {
-        Self::parse_relayed(kind, line).unwrap_or_else(|| Self::new(kind, line, upstream))
+    /// Does the same as [`Self::parse_relayed`], but attributes the fault to `upstream_id` if the
+    /// line names no location.
+    pub(crate) fn from_reply_line(
+        kind: FaultKind,
+        line: &str,
+        upstream_id: &Arc<UpstreamId>,
+    ) -> Self {
+        Self::parse_relayed(kind, line).unwrap_or_else(|| Self::new(kind, line, upstream_id))
     }
 }
 

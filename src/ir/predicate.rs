@@ -26,23 +26,23 @@ impl From<Term> for Predicate {
 }
 
 impl Predicate {
-    /// Builds the conjunction of the parts, which is true if there are none.
-    pub(crate) fn all(parts: impl IntoIterator<Item = Self>) -> Self {
-        Self::join(parts, true)
+    /// Builds the conjunction of the operands, which is true if there are none.
+    pub(crate) fn all(operands: impl IntoIterator<Item = Self>) -> Self {
+        Self::join(operands, true)
     }
 
-    /// Builds the disjunction of the parts, which is false if there are none.
-    pub(crate) fn any(parts: impl IntoIterator<Item = Self>) -> Self {
-        Self::join(parts, false)
+    /// Builds the disjunction of the operands, which is false if there are none.
+    pub(crate) fn any(operands: impl IntoIterator<Item = Self>) -> Self {
+        Self::join(operands, false)
     }
 
-    /// Builds an AND or an OR, folding constants and flattening parts of the same kind.
+    /// Builds an AND or an OR, folding constants and flattening operands of the same kind.
     ///
-    /// It stops reading `parts` at the first constant that decides the result.
-    fn join(parts: impl IntoIterator<Item = Self>, conjunction: bool) -> Self {
+    /// It stops reading `inputs` at the first constant that decides the result.
+    fn join(inputs: impl IntoIterator<Item = Self>, conjunction: bool) -> Self {
         let mut operands = SmallVec::<[Self; 1]>::new();
-        for part in parts {
-            match part {
+        for operand in inputs {
+            match operand {
                 Self::Always(value) if value == conjunction => {}
                 Self::Always(value) => return Self::Always(value),
                 Self::And(inner) if conjunction => operands.extend(inner),
@@ -63,8 +63,8 @@ impl Predicate {
             Self::Always(value) => Self::Always(!value),
             Self::Term(term) => Self::Not(term),
             Self::Not(term) => Self::Term(term),
-            Self::And(parts) => Self::any(parts.into_iter().map(Self::negated)),
-            Self::Or(parts) => Self::all(parts.into_iter().map(Self::negated)),
+            Self::And(operands) => Self::any(operands.into_iter().map(Self::negated)),
+            Self::Or(operands) => Self::all(operands.into_iter().map(Self::negated)),
         }
     }
 
@@ -80,16 +80,16 @@ impl Predicate {
         &self,
         term_value: &impl Fn(&Arc<Term>) -> Option<bool>,
     ) -> Option<bool> {
-        let (parts, decisive) = match self {
+        let (operands, decisive) = match self {
             Self::Always(value) => return Some(*value),
             Self::Term(term) => return term_value(term),
             Self::Not(term) => return term_value(term).map(|value| !value),
-            Self::And(parts) => (parts, false),
-            Self::Or(parts) => (parts, true),
+            Self::And(operands) => (operands, false),
+            Self::Or(operands) => (operands, true),
         };
         let mut outcome = Some(!decisive);
-        for part in parts {
-            match part.eval_partial(term_value) {
+        for operand in operands {
+            match operand.eval_partial(term_value) {
                 Some(value) if value == decisive => return Some(decisive),
                 Some(_) => {}
                 None => outcome = None,
@@ -101,8 +101,12 @@ impl Predicate {
     /// Substitutes the terms whose value is known, and returns what remains to be tested.
     pub(crate) fn simplify(&self, term_value: &impl Fn(&Arc<Term>) -> Option<bool>) -> Self {
         match self {
-            Self::And(parts) => Self::all(parts.iter().map(|part| part.simplify(term_value))),
-            Self::Or(parts) => Self::any(parts.iter().map(|part| part.simplify(term_value))),
+            Self::And(operands) => {
+                Self::all(operands.iter().map(|operand| operand.simplify(term_value)))
+            }
+            Self::Or(operands) => {
+                Self::any(operands.iter().map(|operand| operand.simplify(term_value)))
+            }
             leaf => leaf.eval_partial(term_value).map_or_else(|| leaf.clone(), Self::Always),
         }
     }
@@ -112,8 +116,8 @@ impl Predicate {
         match self {
             Self::Always(_) | Self::Not(_) => false,
             Self::Term(term) => test(term),
-            Self::And(parts) => parts.iter().any(|part| part.requires(test)),
-            Self::Or(parts) => parts.iter().all(|part| part.requires(test)),
+            Self::And(operands) => operands.iter().any(|operand| operand.requires(test)),
+            Self::Or(operands) => operands.iter().all(|operand| operand.requires(test)),
         }
     }
 
@@ -122,9 +126,9 @@ impl Predicate {
         match self {
             Self::Always(_) => {}
             Self::Term(term) | Self::Not(term) => visit(term),
-            Self::And(parts) | Self::Or(parts) => {
-                for part in parts {
-                    part.for_each_term(visit);
+            Self::And(operands) | Self::Or(operands) => {
+                for operand in operands {
+                    operand.for_each_term(visit);
                 }
             }
         }

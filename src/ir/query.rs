@@ -68,7 +68,7 @@ pub(crate) struct Query {
     /// The client wrote in Latin-1. This matters for an upstream whose character set is not known.
     pub latin1: bool,
     /// This upstream has been sent the client's own request as well. Its answer to this query has
-    /// only the records that the gateway finds besides.
+    /// only the records that the client's request does not find.
     pub relayed_to: Option<Arc<UpstreamId>>,
     pub paging: Paging,
     /// This is the t-bound: nothing cached at or before this time may be used.

@@ -19,12 +19,12 @@ impl Referral {
     /// Builds the fault for a referral that is neither followed nor passed on to the client.
     ///
     /// `reason` is appended to the message as it is, so it must bring its own leading punctuation.
-    pub(crate) fn not_followed_fault(&self, reason: &str, upstream: &Arc<UpstreamId>) -> Fault {
+    pub(crate) fn not_followed_fault(&self, reason: &str, upstream_id: &Arc<UpstreamId>) -> Fault {
         let dataset = match &self.dataset {
             Some(dataset) => format!(" (dataset {dataset})"),
             None => String::new(),
         };
         let message = format!("Referral to {}{dataset} not followed{reason}", self.service);
-        Fault::new(FaultKind::Error, &message, upstream)
+        Fault::new(FaultKind::Error, &message, upstream_id)
     }
 }

@@ -5,7 +5,7 @@
 
 use futures_util::future::join_all;
 
-use super::{Relay, error_reply};
+use super::{SmqpRelay, error_reply};
 use crate::broker_client::BrokerError;
 use crate::config::{Credentials, Secret};
 use crate::ir::Topic;
@@ -48,7 +48,7 @@ fn credentials(command: &Command) -> Option<Credentials> {
     Some(Credentials { account: account.clone(), password: Secret::new(password) })
 }
 
-impl Relay {
+impl SmqpRelay {
     pub(crate) fn is_logged_in(&self) -> bool {
         matches!(self.auth_state, AuthState::LoggedIn | AuthState::ChangingPassword(_))
     }

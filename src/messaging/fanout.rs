@@ -7,7 +7,7 @@ use std::collections::HashSet;
 
 use futures_util::future::join_all;
 
-use super::{Relay, error_reply};
+use super::{SmqpRelay, error_reply};
 use crate::broker_client::BrokerError;
 use crate::ir::Topic;
 use crate::wire::smqp::{Command, Publication, Reply, Resource, TopicListing, partial_line};
@@ -83,7 +83,7 @@ impl Replies {
     }
 }
 
-impl Relay {
+impl SmqpRelay {
     /// Serves a command that names a topic, on the upstream or upstreams that own the topic.
     pub(super) async fn route(&mut self, command: Command, topic: &Topic) -> Reply {
         if !self.sessions.iter().all(|session| session.has_room_for(&command)) {

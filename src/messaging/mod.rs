@@ -33,7 +33,7 @@ const MAX_MESSAGE_SOURCES: usize = 1024;
 const ACK_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// One client's sessions with its upstreams, which the client sees as a single session.
-pub(crate) struct Relay {
+pub(crate) struct SmqpRelay {
     client_ip: IpAddr,
     /// The router that `routes` was built from. The reference is weak and is only compared, so that
     /// an idle session does not keep an old router alive.
@@ -90,7 +90,7 @@ fn error_reply(error: BrokerError) -> Reply {
     }
 }
 
-impl Relay {
+impl SmqpRelay {
     /// Creates a relay that has no routes until [`Self::reconfigure`] is called.
     pub(crate) fn new(client_ip: IpAddr) -> Self {
         Self {

@@ -17,7 +17,8 @@ use crate::ir::{Comparison, Fault, FaultKind, Pattern, Predicate, Query, Relatio
 const MAX_WORDS: usize = 512;
 /// The length of Via chain at which a query is no longer routed.
 const MAX_GATEWAYS: usize = 8;
-/// A Via entry that stands for a t-bound, which the protocol between two gateways may not carry.
+/// This Via entry asks the next gateway for fresh data. It stands in for the query's t-bound, which
+/// not every protocol can carry.
 const WANTS_FRESH: u64 = 0;
 
 /// What routes can match on about the client that sent a query.

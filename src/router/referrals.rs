@@ -118,7 +118,8 @@ impl ReferralChaser<'_> {
                 answer.current_through = oldest(answer.current_through, referred.current_through);
             }
         }
-        // A service that knows no datasets gives the same records for each, so duplicates go.
+        // A service that knows no datasets gives the same records for each, so duplicates are
+        // removed.
         Answer { records: union_records(records), validator: None, ..answer }
     }
 

@@ -113,8 +113,8 @@ impl Server {
         let certificates = snapshot.certificates();
         let config = snapshot.config;
         let router = snapshot.router;
-        for notice in &router.warnings {
-            tracing::warn!(notice = notice.to_string(), "configuration notice");
+        for warning in &router.warnings {
+            tracing::warn!(notice = warning.to_string(), "configuration notice");
         }
         router.start(&self.router);
 

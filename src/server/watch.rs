@@ -20,7 +20,8 @@ impl FileStamps {
     /// Loads a configuration, and records the fingerprint of every file that it depends on.
     pub(crate) fn load_config(path: &Path) -> (Result<Config, Diagnostics>, Self) {
         let mut stamps = BTreeMap::new();
-        // Stamped before it is read, so that a write during the read shows up as a change.
+        // The file is stamped before it is read, so that a write during the read shows up as a
+        // change.
         stamps.insert(path.to_owned(), FileStamp::of(path));
         let config = Config::load(path);
         if let Ok(config) = &config {

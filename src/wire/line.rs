@@ -134,7 +134,7 @@ pub(crate) trait Framer: Send {
         false
     }
 
-    /// Returns a harmless request, which draws the next line after
+    /// Returns a harmless request, which makes the server send the next line after
     /// [`Frame::EndUnlessGoodbyeFollows`] if no other request is waiting.
     fn ping(&self) -> &'static str {
         ""

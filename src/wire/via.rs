@@ -5,7 +5,8 @@
 
 use crate::ir::Via;
 
-/// This is more hops than any gateway accepts, so truncating a chain cannot hide a loop.
+/// A parsed chain is truncated to this many hops. No gateway accepts that many, so truncation
+/// cannot hide a loop.
 const MAX_PARSED_HOPS: usize = 32;
 
 /// A gateway identifies itself by putting this text in its reply to CCSO's `fields` command.

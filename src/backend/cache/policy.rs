@@ -25,7 +25,7 @@ pub(crate) struct UpstreamCache {
     has_wildcards: AtomicBool,
 }
 
-/// This is a request for records, as the cache needs to know it.
+/// A cache request is a request for records, with its key and the test for storing its reply.
 pub(crate) struct CacheRequest<'a> {
     pub query: &'a Query,
     /// The reply is stored under this request, which is the same for every client.
@@ -37,7 +37,7 @@ pub(crate) struct CacheRequest<'a> {
     pub deadline: Instant,
 }
 
-/// This is a reply that came from or through the cache.
+/// A cache response is a reply that was found in the cache or was fetched after a miss.
 pub(crate) struct CacheResponse {
     pub entry: CacheEntry,
     /// The entry is past its TTL, and stands in for an upstream that failed in this way.
@@ -59,8 +59,8 @@ impl UpstreamCache {
         }
     }
 
-    /// Reports whether a request with a wildcard was ever stored. If none was, it cannot pay to
-    /// look for the reply to a prefix.
+    /// Reports whether a request with a wildcard was ever stored. If none was, looking up prefix
+    /// searches would only waste time.
     pub(crate) fn has_wildcards(&self) -> bool {
         self.has_wildcards.load(Ordering::Relaxed)
     }
@@ -86,7 +86,8 @@ impl UpstreamCache {
             .filter(|entry| meets_t_bound(entry, query) && entry.sent_at.elapsed() < max_age)
     }
 
-    /// Returns a fresh reply, from the upstream if need be. If that is down, a stale one may do.
+    /// Returns a fresh reply, which it fetches on a miss. If the fetch fails, it returns a stale
+    /// reply where the configuration allows one.
     pub(crate) async fn get_or_fetch(
         self: &Arc<Self>,
         request: &CacheRequest<'_>,
@@ -121,10 +122,10 @@ impl UpstreamCache {
             let deadline = request.deadline;
             let is_complete = request.is_complete;
             async move {
-                let asked = Instant::now();
-                let asked_at = Timestamp::now();
+                let sent_at = Instant::now();
+                let sent_timestamp = Timestamp::now();
                 let reply = cache.cluster.call(&wire_request, deadline).await?;
-                let entry = CacheEntry { reply, sent_at: asked, sent_timestamp: asked_at };
+                let entry = CacheEntry { reply, sent_at, sent_timestamp };
                 if is_complete(&entry.reply) {
                     if wire_request.bytes.contains(&b'*') {
                         cache.has_wildcards.store(true, Ordering::Relaxed);
@@ -134,8 +135,8 @@ impl UpstreamCache {
                 Ok(entry)
             }
         };
-        // A request in flight is older than any t-bound of now. And two gateways that route to
-        // each other must not each wait for the other's request.
+        // These two kinds of query do not join a request in flight. It may have been sent before
+        // the t-bound, and two gateways that route to each other would each wait for the other.
         if request.query.fresher_than.is_some() || request.query.via.len() > 1 {
             return (fetch.await, false);
         }

@@ -14,7 +14,7 @@ use crate::upstream::Request;
 pub(crate) struct ReplyValidator {
     pub cache: Arc<UpstreamCache>,
     pub key: Request,
-    /// This time tells the reply from a later one to the same request.
+    /// The time at which the request was sent distinguishes its reply from a later one.
     pub sent_at: Instant,
     pub schema_expires_at: Instant,
     pub is_schema_stale: Arc<AtomicBool>,

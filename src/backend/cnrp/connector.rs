@@ -41,7 +41,8 @@ impl Connector for CnrpConnector {
         })
     }
 
-    /// These codes are about one server (appendix B.4). 4.2.1 is about all, so it is not retried.
+    /// Retries the status codes that concern only one server (appendix B.4). Code 4.2.1 concerns
+    /// the whole service, so it is not retried.
     fn retryable_error(&self, reply: &[u8]) -> Option<String> {
         // Most replies are long or have no such code, and need not be parsed twice.
         if reply.len() >= 4096 || memchr::memmem::find(reply, b".2.").is_none() {

@@ -33,9 +33,11 @@ pub(crate) struct Cnrp {
     /// The service declares no query properties. The registered ones stand in, and are sent only
     /// for a CNRP client.
     is_minimal: bool,
+    /// The service matches names in this way, as configured or as it describes itself.
     matching: NameMatching,
     plain_ids: bool,
     dataset: Option<String>,
+    /// The service describes datasets, so a reply may hold resources from several.
     has_datasets: bool,
 }
 
@@ -134,16 +136,16 @@ impl Dialect for Cnrp {
             faults.push(fault);
         }
         if !self.retain_dataset(&mut results, request.is_by_id) {
-            let error = "The service does not say which dataset a resource is in";
-            faults.push(ctx.fault(FaultKind::Unsupported, error));
+            let message = "The service does not say which dataset a resource is in";
+            faults.push(ctx.fault(FaultKind::Unsupported, message));
         }
         if results.descriptors.is_empty() && results.referrals.is_empty() && faults.is_empty() {
             if let Some(fallback) = &request.fallback {
                 return NextStep::Fallback(fallback);
             }
             if request.miss_inconclusive {
-                let error = "No id is written just so; any other search needs a name";
-                faults.push(ctx.fault(FaultKind::Unsupported, error));
+                let message = "No id is written just so; any other search needs a name";
+                faults.push(ctx.fault(FaultKind::Unsupported, message));
             }
         }
         // 3.1.1 says that some property was ignored, but not which.
@@ -170,16 +172,17 @@ impl Cnrp {
         let is_ignored = |status: &Status| matches!(status.code.as_str(), "3.1.3" | "3.1.4");
         let was_honoured =
             !self.has_datasets || !(is_by_id || results.statuses.iter().any(is_ignored));
-        let is_sure = was_honoured
+        let all_are_known = was_honoured
             || results.descriptors.iter().all(|descriptor| descriptor.dataset.is_some());
         results.descriptors.retain(|descriptor| {
             descriptor.dataset.as_ref().map_or(was_honoured, |dataset| dataset == wanted)
         });
-        is_sure
+        all_are_known
     }
 }
 
-/// A property keeps its prefix only where it would otherwise be taken for a core field.
+/// Returns a property's field name. It keeps its `x-` prefix only where it would otherwise be taken
+/// for a core field.
 fn field_name(property: &str) -> &str {
     let bare = cnrp::strip_property_prefix(property);
     if CORE_FIELDS[..3].iter().any(|core| core.eq_ignore_ascii_case(bare)) {
@@ -262,23 +265,24 @@ pub(crate) fn row<'a>(descriptor: &'a ResourceDescriptor, fields: &'a [Field]) -
 
 /// Returns a fault for everything in a reply that says its descriptors may not be all the matches.
 pub(crate) fn result_faults(results: &Results, upstream_id: &Arc<UpstreamId>) -> Vec<Fault> {
-    let fault = |status @ Status { code, text }: &Status| {
-        let kind = match code.as_str() {
-            "3.1.1" | "3.1.2" | "3.1.3" | "3.1.4" => return None,
-            _ if code.starts_with("1.") || code.starts_with("2.") => return None,
+    let mut faults = Vec::new();
+    for status in &results.statuses {
+        let kind = match status.code.as_str() {
+            "3.1.1" | "3.1.2" | "3.1.3" | "3.1.4" => continue,
+            code if code.starts_with("1.") || code.starts_with("2.") => continue,
             "3.1.0" => FaultKind::Unsupported,
             "3.2.1" => FaultKind::Unavailable,
             "4.0.0" | "4.2.1" | "4.2.2" => FaultKind::Busy,
             _ => FaultKind::Error,
         };
-        Some(
-            Fault::parse_relayed(kind, text)
-                .unwrap_or_else(|| Fault::new(kind, &status_text(status), upstream_id)),
-        )
-    };
-    let errors = results.error.iter().map(|error| format!("Unreadable reply ({error})"));
-    let errors = errors.map(|error| Fault::new(FaultKind::Error, &error, upstream_id));
-    results.statuses.iter().filter_map(fault).chain(errors).collect()
+        let relayed = Fault::parse_relayed(kind, &status.text);
+        faults.push(relayed.unwrap_or_else(|| Fault::new(kind, &status_text(status), upstream_id)));
+    }
+    if let Some(error) = &results.error {
+        let message = format!("Unreadable reply ({error})");
+        faults.push(Fault::new(FaultKind::Error, &message, upstream_id));
+    }
+    faults
 }
 
 fn status_text(status: &Status) -> String {

@@ -16,7 +16,8 @@ pub(crate) struct CnrpRequest {
     pub document: Request,
     /// This asks for the same id in lower case after a miss, since ids may be case-sensitive.
     pub fallback: Option<Box<Prepared<CnrpRequest>>>,
-    /// Finding nothing proves nothing: an id in another case, or with more words, could match.
+    /// An empty reply does not prove that there is no match, because an id in another case, or with
+    /// more words, could match.
     pub miss_inconclusive: bool,
     /// The service decides these terms even if it ignores the properties.
     pub exact_name_terms: ExactTerms,
@@ -32,6 +33,8 @@ impl AsRef<Request> for CnrpRequest {
     }
 }
 
+/// Writes a query that finds every record that meets the conditions. It asks by name if it can, and
+/// otherwise by id.
 pub(crate) fn prepare(
     cnrp: &Cnrp,
     projection: &Projection<'_>,
@@ -70,11 +73,11 @@ pub(crate) fn prepare(
         {
             let caseless = id.to_lowercase() == id.to_uppercase()
                 && condition.term.comparison == Comparison::Whole;
-            let is_sure = wildcards
+            let miss_is_conclusive = wildcards
                 || cnrp.plain_ids
                 || caseless
                 || projection.query.client_protocol == Some(Protocol::Cnrp);
-            return Ok(by_id(id, !is_sure));
+            return Ok(by_id(id, !miss_is_conclusive));
         }
         _ if wildcards && !conditions.is_empty() => "*".to_owned(),
         _ => return Err(missing_name(cnrp.matching)),
@@ -86,13 +89,13 @@ pub(crate) fn prepare(
     let mut relies_on_properties = false;
     for (field, declared) in &cnrp.query_properties {
         let readable = cnrp.schema.fields[*field].readable;
-        if let Some(hints) = hints_for(cnrp, projection, *field) {
-            relies_on_properties |= !readable || hints.iter().any(|hint| hint.is_typed());
-            for CnrpProperty { value_type: kind, term, .. } in hints {
+        if let Some(client_properties) = client_properties_for(cnrp, projection, *field) {
+            relies_on_properties |=
+                !readable || client_properties.iter().any(|property| property.is_typed());
+            for CnrpProperty { value_type, term, .. } in client_properties {
                 let value = term.as_ref().map_or("*".to_owned(), |term| term.pattern.to_glob());
-                let kind = kind.clone();
-                properties
-                    .push(Property { value_type: kind, ..Property::new(&declared.name, &value) });
+                let value_type = value_type.clone();
+                properties.push(Property { value_type, ..Property::new(&declared.name, &value) });
                 if let Some(term) = term {
                     exact_terms.push(Arc::clone(term));
                 }
@@ -144,25 +147,25 @@ pub(crate) fn prepare(
 }
 
 /// Returns the properties that a CNRP client gave for a field, if all can be sent as they are.
-fn hints_for<'a>(
+fn client_properties_for<'a>(
     cnrp: &Cnrp,
     projection: &Projection<'a>,
     field: usize,
 ) -> Option<Vec<&'a CnrpProperty>> {
-    let is_on_field = |hint: &&CnrpProperty| {
-        *cnrp.schema.resolved(hint.attribute) == ResolvedMapping::Field(field)
+    let is_on_field = |property: &&CnrpProperty| {
+        *cnrp.schema.resolved(property.attribute) == ResolvedMapping::Field(field)
     };
-    let hints: Vec<&CnrpProperty> =
+    let client_properties: Vec<&CnrpProperty> =
         projection.query.cnrp_properties.iter().filter(is_on_field).collect();
-    let attribute = hints.first()?.attribute;
+    let attribute = client_properties.first()?.attribute;
     let can_be_sent = |term: &Arc<Term>| {
         cnrp.matching == NameMatching::WildcardWords || term.pattern.as_literal().is_some()
     };
-    // The service would take those of two attributes for alternatives.
-    let is_sendable = |hint: &&CnrpProperty| {
-        hint.attribute == attribute && hint.term.as_ref().is_none_or(can_be_sent)
+    // If two attributes map to this field, the service would read their values as alternatives.
+    let is_sendable = |property: &&CnrpProperty| {
+        property.attribute == attribute && property.term.as_ref().is_none_or(can_be_sent)
     };
-    if hints.iter().all(is_sendable) { Some(hints) } else { None }
+    if client_properties.iter().all(is_sendable) { Some(client_properties) } else { None }
 }
 
 fn dataset(cnrp: &Cnrp, projection: &Projection<'_>) -> Option<Property> {
@@ -194,6 +197,7 @@ impl CnrpRequest {
     }
 }
 
+/// Makes a query by id, which falls back to the id in lower case if that differs.
 fn by_id(id: String, miss_inconclusive: bool) -> Prepared<CnrpRequest> {
     let prepare = |id, fallback| {
         let request = CnrpRequest::new(&cnrp::Request::Id(id));
@@ -206,13 +210,14 @@ fn by_id(id: String, miss_inconclusive: bool) -> Prepared<CnrpRequest> {
     prepare(id, Some(Box::new(prepare(lower_case, None))))
 }
 
-/// Returns a text for which a service that matches in this way finds all that the conditions do.
+/// Returns a search value that finds every record that meets the conditions, given how the service
+/// matches. Returns `None` if there is no such value.
 fn superset_value(matching: NameMatching, conditions: &[&Condition]) -> Option<String> {
     let terms = || conditions.iter().map(|condition| &condition.term);
     let words = || terms().flat_map(|term| &term.words);
     let fits_in_xml =
         |text: &String| !text.chars().any(|c| c.is_control() && !matches!(c, '\n' | '\t'));
-    let joined = |words: Vec<String>| (!words.is_empty()).then(|| words.join(" "));
+    let joined = |words: Vec<String>| if words.is_empty() { None } else { Some(words.join(" ")) };
     let whole = terms().filter(|term| term.comparison == Comparison::Whole);
     match matching {
         NameMatching::Exact => whole.filter_map(|term| term.pattern.as_literal()).find(fits_in_xml),

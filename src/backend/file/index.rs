@@ -57,14 +57,14 @@ impl Index {
                 Some(vec![rarest(self.key?, &key_value.words().collect::<Vec<_>>())?])
             }
             Predicate::Term(term) => Some(vec![rarest(term.attribute, &term.words)?]),
-            Predicate::And(parts) => {
-                let conjuncts = parts.iter().filter_map(|part| self.posting_lists(part));
+            Predicate::And(operands) => {
+                let conjuncts = operands.iter().filter_map(|operand| self.posting_lists(operand));
                 conjuncts.min_by_key(|lists| lists.iter().map(|list| list.len()).sum::<usize>())
             }
-            Predicate::Or(parts) => Some(
-                parts
+            Predicate::Or(operands) => Some(
+                operands
                     .iter()
-                    .map(|part| self.posting_lists(part))
+                    .map(|operand| self.posting_lists(operand))
                     .collect::<Option<Vec<_>>>()?
                     .concat(),
             ),

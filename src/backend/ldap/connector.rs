@@ -39,14 +39,16 @@ pub(crate) struct LdapSearch {
     pub scope: String,
     pub filter: String,
     pub attributes: Vec<String>,
-    /// This keeps what one identity may see from being cached for another.
+    /// The bind DN is part of the cache key, so that one identity never gets the results of
+    /// another.
     pub bound_as: String,
 }
 
 /// This is one message of a search's response. A reply has one on each line.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum LdapItem {
-    /// An entry has its DN, and each attribute with its values. Values that are not text are left out.
+    /// An entry has its DN, and each attribute with its values. Values that are not text are left
+    /// out.
     Entry(String, Vec<(String, Vec<String>)>),
     /// A referral has URLs that all lead to the same data.
     Referral(Vec<String>),
@@ -61,7 +63,7 @@ pub(crate) struct LdapConnector {
 }
 
 /// This is a bound connection. Its tasks drive ldap3 and validate what the server sends.
-struct LdapConn {
+struct LdapConnection {
     ldap: ldap3::Ldap,
     tasks: AbortOnDropHandle<()>,
     ber_error: Arc<OnceLock<BerError>>,
@@ -84,16 +86,17 @@ impl LdapItem {
         serde_json::from_slice(reply.trim_ascii_end().rsplit(|byte| *byte == b'\n').next()?).ok()
     }
 
+    /// Converts an entry or a referral from BER. Returns `None` if it is malformed.
     pub(super) fn read(tag: StructureTag) -> Option<Self> {
         let text = |tag: StructureTag| String::from_utf8(tag.expect_primitive()?).ok();
         let is_referral = tag.id == 19;
-        let mut parts = tag.expect_constructed()?.into_iter();
+        let mut children = tag.expect_constructed()?.into_iter();
         if is_referral {
-            return parts.map(text).collect::<Option<_>>().map(Self::Referral);
+            return children.map(text).collect::<Option<_>>().map(Self::Referral);
         }
-        let dn = text(parts.next()?)?;
+        let dn = text(children.next()?)?;
         let mut values = Vec::new();
-        for attribute in parts.next()?.expect_constructed()? {
+        for attribute in children.next()?.expect_constructed()? {
             let [name, all] = <[_; 2]>::try_from(attribute.expect_constructed()?).ok()?;
             values.push((
                 text(name)?,
@@ -131,17 +134,15 @@ fn next_page(result: &LdapResult) -> Result<Vec<u8>, UpstreamErrorKind> {
         return Ok(Vec::new());
     };
     let cookie = || {
-        Some(
-            validate::elements(validate::elements(control.val.as_ref()?)?.first()?.1)?
-                .get(1)?
-                .1
-                .to_vec(),
-        )
+        // The control's value is a sequence of an estimated size and the cookie.
+        let (_, sequence) = *validate::elements(control.val.as_ref()?)?.first()?;
+        let (_, cookie) = *validate::elements(sequence)?.get(1)?;
+        Some(cookie.to_vec())
     };
     cookie().ok_or_else(|| UpstreamErrorKind::Protocol("a paging control".to_owned()))
 }
 
-impl LdapConn {
+impl LdapConnection {
     async fn search(
         &self,
         search: &LdapSearch,
@@ -201,7 +202,7 @@ impl LdapConn {
     }
 }
 
-impl Connection for LdapConn {
+impl Connection for LdapConnection {
     fn call<'a>(&'a self, request: &'a Request, deadline: Instant) -> BoxFuture<'a, CallResult> {
         Box::pin(async move {
             let search = serde_json::from_slice(&request.bytes)
@@ -235,7 +236,11 @@ impl LdapConnector {
     }
 
     /// Binds over a socket pair, so that the validator can stand between ldap3 and the server.
-    async fn bind(&self, stream: Stream, max_answer: usize) -> Result<LdapConn, UpstreamErrorKind> {
+    async fn bind(
+        &self,
+        stream: Stream,
+        max_answer: usize,
+    ) -> Result<LdapConnection, UpstreamErrorKind> {
         let (ours, theirs) = UnixStream::pair()
             .and_then(|(ours, theirs)| Ok((ours, theirs.into_std()?)))
             .map_err(|error| UpstreamErrorKind::connect(&error))?;
@@ -271,7 +276,7 @@ impl LdapConnector {
                 status_text(result.rc, &result.text)
             )));
         }
-        Ok(LdapConn {
+        Ok(LdapConnection {
             ldap,
             tasks,
             ber_error,
@@ -281,7 +286,8 @@ impl LdapConnector {
     }
 }
 
-/// Requests StartTLS. It reads no byte past the response, so that no plaintext passes for protected.
+/// Requests StartTLS. It reads no byte past the response, so that bytes sent before the TLS
+/// handshake cannot be mistaken for encrypted ones.
 async fn start_tls(stream: &mut TcpStream) -> Option<()> {
     stream.write_all(START_TLS).await.ok()?;
     let mut response = Vec::new();
@@ -294,8 +300,13 @@ async fn start_tls(stream: &mut TcpStream) -> Option<()> {
         }
         response.push(byte);
     }
-    let (_, operation) = *validate::elements(validate::elements(&response)?.first()?.1)?.get(1)?;
-    (validate::elements(operation)?.first()? == &(0x0a, &[0][..])).then_some(())
+    let (_, message) = *validate::elements(&response)?.first()?;
+    let (_, operation) = *validate::elements(message)?.get(1)?;
+    // The operation starts with its result code, an ENUMERATED in which 0 is success.
+    match validate::elements(operation)?.first()? {
+        (0x0a, [0]) => Some(()),
+        _ => None,
+    }
 }
 
 impl Connector for LdapConnector {

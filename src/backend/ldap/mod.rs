@@ -21,9 +21,11 @@ use crate::wire::Row;
 
 const DN: &str = "dn";
 const REFERRAL: u32 = 10;
-/// These are success, and the results that say an entry is not there or not for us to read.
+/// These result codes are final answers to a read of the schema: success, a referral, no such
+/// entry, or a refusal to show it.
 const CONCLUSIVE_CODES: [u32; 6] = [0, REFERRAL, 32, 48, 50, 53];
-/// The usual names of these attributes mean something else in LDAP, or nothing.
+/// Each of these attributes is read from the LDAP attribute beside it by default, because its own
+/// name has another meaning in LDAP, or none.
 const DEFAULT_FIELDS: [(&str, &str); 5] = [
     ("name", "cn"),
     ("alias", "uid"),
@@ -63,6 +65,7 @@ fn search(
         .request()
 }
 
+/// Makes a request for one attribute of the entry at `dn`.
 fn read_entry(config: &config::Ldap, dn: &str, filter: &str, attribute: &str) -> Request {
     search(config, dn, "base", filter.to_owned(), vec![attribute.to_owned()])
 }
@@ -85,25 +88,26 @@ fn referral(urls: &[String]) -> Referral {
 }
 
 /// Returns a fault for the first sign that a reply is incomplete.
-fn faults(reply: &[u8], upstream_id: &Arc<UpstreamId>) -> Vec<Fault> {
-    let fault = |item| match item {
-        LdapItem::Done(0 | REFERRAL, _) => None,
-        LdapItem::Done(code, text) => Some(status_text(code, &text)),
-        // Active Directory sends long lists of values in parts.
-        LdapItem::Entry(_, values) => values
-            .iter()
-            .find(|(name, _)| name.contains(";range="))
-            .map(|(name, _)| format!("Only some values were sent: {name}")),
-        LdapItem::Referral(_) => None,
-    };
-    LdapItem::all(reply)
-        .find_map(fault)
-        .map(|error| Fault::new(FaultKind::Error, &error, upstream_id))
-        .into_iter()
-        .collect()
+fn first_fault(reply: &[u8], upstream_id: &Arc<UpstreamId>) -> Option<Fault> {
+    for item in LdapItem::all(reply) {
+        let message = match item {
+            LdapItem::Done(0 | REFERRAL, _) | LdapItem::Referral(_) => continue,
+            LdapItem::Done(code, text) => status_text(code, &text),
+            // Active Directory sends a long list of values one range at a time.
+            LdapItem::Entry(_, attributes) => {
+                match attributes.iter().find(|(name, _)| name.contains(";range=")) {
+                    Some((name, _)) => format!("Only some values were sent: {name}"),
+                    None => continue,
+                }
+            }
+        };
+        return Some(Fault::new(FaultKind::Error, &message, upstream_id));
+    }
+    None
 }
 
-/// Servers fold case by tables of different ages, and agree only on the plainest letters.
+/// Returns whether every server folds the case of `c` as the gateway does. Servers use different
+/// versions of the Unicode tables, which agree only on the basic letters.
 fn is_folded_alike(c: char) -> bool {
     let is_plain = matches!(c, ' '..='~' | 'À'..='ž' | 'Ѐ'..='џ' | 'Α'..='Ω' | 'α'..='ω')
         && !"ßİıΣσς".contains(c);
@@ -175,10 +179,11 @@ impl Dialect for Ldap {
                     LdapItem::Entry(_, attributes) => {
                         values.extend(attributes.into_iter().flat_map(|(_, values)| values))
                     }
-                    // A passing error must not be taken for a server that hides its schema.
+                    // A temporary error must not be taken for a server that hides its schema.
                     LdapItem::Done(code, text) if !CONCLUSIVE_CODES.contains(&code) => {
-                        let error = format!("Cannot read the schema: {}", status_text(code, &text));
-                        return Err(ctx.fault(FaultKind::Error, &error));
+                        let message =
+                            format!("Cannot read the schema: {}", status_text(code, &text));
+                        return Err(ctx.fault(FaultKind::Error, &message));
                     }
                     _ => {}
                 }
@@ -259,7 +264,7 @@ impl Dialect for Ldap {
     }
 
     fn is_complete(reply: &[u8]) -> bool {
-        faults(reply, &Arc::default()).is_empty()
+        first_fault(reply, &Arc::default()).is_none()
     }
 
     async fn read_reply<'a>(
@@ -270,7 +275,10 @@ impl Dialect for Ldap {
         filter: &mut RowFilter<'_>,
     ) -> NextStep<'a, Request> {
         let reply = response.body.tail;
-        let mut faults = faults(&reply, &ctx.mapping.upstream_id);
+        let mut faults = Vec::new();
+        if let Some(fault) = first_fault(&reply, &ctx.mapping.upstream_id) {
+            faults.push(fault);
+        }
         if let Some(fault) = response.fault {
             faults.push(fault);
         }
@@ -284,10 +292,10 @@ impl Dialect for Ldap {
                         let is_known = self.add_values(&mut row, name, values);
                         if !is_known && self.has_guesses && !name.contains(';') && faults.is_empty()
                         {
-                            let error = format!(
+                            let message = format!(
                                 "The server answers with {name}; use that name in the mapping"
                             );
-                            faults.push(ctx.fault(FaultKind::Unsupported, &error));
+                            faults.push(ctx.fault(FaultKind::Unsupported, &message));
                         }
                     }
                     filter.add(&row, &[]);
@@ -306,15 +314,15 @@ impl Dialect for Ldap {
 /// Checks that ldap3 and the connector can read whatever the validator passes.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn check(bytes: &[u8]) {
-    let mut admitted = &bytes[..validate::valid_prefix(bytes, 1 << 20).0];
-    while !admitted.is_empty() {
-        let (rest, message) = ldap3::asn1::parse_tag(admitted).expect("a whole message");
+    let mut valid = &bytes[..validate::valid_prefix(bytes, 1 << 20).0];
+    while !valid.is_empty() {
+        let (rest, message) = ldap3::asn1::parse_tag(valid).expect("a whole message");
         let operation = message.expect_constructed().expect("a sequence").swap_remove(1);
         match operation.id {
             1 | 5 => _ = ldap3::LdapResult::from(ldap3::asn1::Tag::StructureTag(operation)),
             _ => _ = LdapItem::read(operation),
         }
-        admitted = rest;
+        valid = rest;
     }
     let lines: Vec<String> = String::from_utf8_lossy(bytes).lines().map(Into::into).collect();
     _ = (AttributeTypes::new(&lines).find("cn"), referral(&lines));

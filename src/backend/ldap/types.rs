@@ -1,4 +1,5 @@
-//! Attribute types (RFC 4512 §4.1.2). A filter that a type has no rule for matches nothing, with no error.
+//! Attribute types (RFC 4512 §4.1.2). If a type has no matching rule for a filter, the server finds
+//! nothing and reports no error.
 
 use crate::ir::text::names_equal_loosely;
 
@@ -18,7 +19,7 @@ const STANDARD: [&str; 9] = [
 /// This is an attribute type's names and matching rules.
 #[derive(Clone, Default)]
 pub(crate) struct AttributeType {
-    /// The first is the one that the server answers with.
+    /// The first name is the one that the server answers with.
     pub names: Vec<String>,
     parent: Option<String>,
     equality: Option<String>,
@@ -74,13 +75,14 @@ impl AttributeTypes {
         let assumed = STANDARD.map(|names| {
             format!("NAME {names} EQUALITY caseIgnoreMatch SUBSTR caseIgnoreSubstringsMatch")
         });
-        let all = if descriptions.is_empty() { &assumed } else { descriptions }
+        let is_published = !descriptions.is_empty();
+        let descriptions = if is_published { descriptions } else { &assumed };
+        let all = descriptions
             .iter()
-            .map(|description| AttributeType::parse(description));
-        Self {
-            all: all.filter(|attribute_type| !attribute_type.names.is_empty()).collect(),
-            is_published: !descriptions.is_empty(),
-        }
+            .map(|description| AttributeType::parse(description))
+            .filter(|attribute_type| !attribute_type.names.is_empty())
+            .collect();
+        Self { all, is_published }
     }
 
     fn named(&self, name: &str) -> Option<&AttributeType> {

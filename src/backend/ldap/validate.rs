@@ -75,6 +75,7 @@ fn is_text(&(tag, content): &Element<'_>) -> bool {
     tag == OCTETS && str::from_utf8(content).is_ok()
 }
 
+/// Checks that the content is an LDAPResult: a code, two texts and any referrals.
 fn is_result(content: &[u8]) -> Option<bool> {
     let all = elements(content)?;
     let [(0x0a, [_] | [_, _]), matched, text, rest @ ..] = &all[..] else { return None };
@@ -84,10 +85,11 @@ fn is_result(content: &[u8]) -> Option<bool> {
     Some(is_text(matched) && is_text(text) && rest.iter().all(is_referral))
 }
 
+/// Checks that the element is a control: a name, with an optional criticality and value.
 fn is_control(&(tag, content): &Element<'_>) -> bool {
-    let parts = elements(content).unwrap_or_default();
+    let children = elements(content).unwrap_or_default();
     tag == SEQUENCE
-        && match &parts[..] {
+        && match &children[..] {
             [name] | [name, (1, [_]) | (OCTETS, _)] | [name, (1, [_]), (OCTETS, _)] => {
                 is_text(name)
             }
@@ -99,8 +101,8 @@ fn is_control(&(tag, content): &Element<'_>) -> bool {
 /// The first request is the bind, and all others are searches.
 fn is_expected(message: &[u8]) -> Option<bool> {
     let [(SEQUENCE, content)] = elements(message)?[..] else { return None };
-    let parts = elements(content)?;
-    let (id, operation, controls) = match parts[..] {
+    let children = elements(content)?;
+    let (id, operation, controls) = match children[..] {
         [(2, id), operation] => (id, operation, Vec::new()),
         [(2, id), operation, (0xa0, controls)] => (id, operation, elements(controls)?),
         _ => return None,
@@ -120,27 +122,27 @@ fn is_expected(message: &[u8]) -> Option<bool> {
 /// Returns the length of the messages at the start that may be passed on, and why the next may not.
 /// No message may end past `max_length`.
 pub(crate) fn valid_prefix(input: &[u8], max_length: usize) -> (usize, Option<BerError>) {
-    let mut whole = 0;
+    let mut valid_len = 0;
     loop {
-        let end = match lengths(&input[whole..]) {
-            Some(Some((header, length))) => whole + header + length,
-            Some(None) => return (whole, None),
-            None => return (whole, Some(BerError::Malformed)),
+        let end = match lengths(&input[valid_len..]) {
+            Some(Some((header, length))) => valid_len + header + length,
+            Some(None) => return (valid_len, None),
+            None => return (valid_len, Some(BerError::Malformed)),
         };
-        match input.get(whole..end) {
-            _ if end > max_length => return (whole, Some(BerError::TooLarge)),
-            None => return (whole, None),
-            Some(message) if is_expected(message) == Some(true) => whole = end,
+        match input.get(valid_len..end) {
+            _ if end > max_length => return (valid_len, Some(BerError::TooLarge)),
+            None => return (valid_len, None),
+            Some(message) if is_expected(message) == Some(true) => valid_len = end,
             // RFC 4511 §4.4.1: the server is closing.
-            Some(message) if is_notice(message) == Some(true) => {
-                return (whole, Some(BerError::Closing));
+            Some(message) if is_disconnection_notice(message) == Some(true) => {
+                return (valid_len, Some(BerError::Closing));
             }
-            Some(_) => return (whole, Some(BerError::Malformed)),
+            Some(_) => return (valid_len, Some(BerError::Malformed)),
         }
     }
 }
 
-fn is_notice(message: &[u8]) -> Option<bool> {
+fn is_disconnection_notice(message: &[u8]) -> Option<bool> {
     Some(matches!(elements(elements(message)?.first()?.1)?[..], [(2, [0]), (0x78, _), ..]))
 }
 
@@ -170,9 +172,10 @@ pub(crate) async fn relay(
     let replies = async {
         let mut input = BytesMut::new();
         loop {
-            let (whole, error) = valid_prefix(&input, max_bytes - passed.load(Ordering::Relaxed));
-            passed.fetch_add(whole, Ordering::Relaxed);
-            to_client.write_all(&input.split_to(whole)).await.ok()?;
+            let (valid_len, error) =
+                valid_prefix(&input, max_bytes - passed.load(Ordering::Relaxed));
+            passed.fetch_add(valid_len, Ordering::Relaxed);
+            to_client.write_all(&input.split_to(valid_len)).await.ok()?;
             if let Some(error) = error {
                 return ber_error.set(error).ok();
             }

@@ -1,4 +1,5 @@
-//! Turns an upstream's centroid, which lists its fields, into one that lists a relation's attributes.
+//! Turns an upstream's centroid, which lists its fields, into one that lists a relation's
+//! attributes.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -127,8 +128,9 @@ impl CentroidBuilder {
         mapping: &UpstreamMapping,
         protocol: Protocol,
     ) -> Option<Arc<WordList>> {
-        // A missing name proves nothing where a field has several names, nor in CCSO, where a
-        // field that can be searched but not read is in no export.
+        // A field that the reports do not list may still have words. In some protocols it may be
+        // listed under another name, and a CCSO export lacks the fields that can be searched but
+        // not read.
         let has_unique_names = matches!(protocol, Protocol::Snqp | Protocol::Whois);
         let is_key = Some(attribute) == mapping.relation.key;
         let mut fields = match schema.resolved(attribute) {

@@ -174,7 +174,7 @@ impl<R> Planner<'_, R> {
                     tree = tree.and(self.leaf(*field, word_term(word), false));
                 }
             }
-            // Only then is each word of the joined value a word of one of the fields.
+            // Only with such a separator is each word of the joined value a word of one field.
             ResolvedMapping::Join(fields, separator)
                 if !separator.is_empty() && separator.chars().all(is_word_separator) =>
             {
@@ -216,7 +216,9 @@ impl<R> Planner<'_, R> {
         let (mut first_error, candidates) = match (uncheckable_choice, single) {
             (Some(choice), _) => (None, choice..choice + 1),
             (None, Ok(prepared)) if prepared.caveat.is_some() => {
-                return Ok(self.sure_split(tree, attempts_left).unwrap_or([prepared].into()));
+                return Ok(self
+                    .split_without_caveat(tree, attempts_left)
+                    .unwrap_or([prepared].into()));
             }
             (None, Ok(prepared)) => return Ok([prepared].into()),
             (None, Err(error)) => (Some(error), 0..tree.choices.len()),
@@ -238,7 +240,11 @@ impl<R> Planner<'_, R> {
     }
 
     /// Looks for a choice whose alternatives all give requests that cannot miss a record.
-    fn sure_split(&self, tree: &ConditionTree, attempts_left: &mut usize) -> Option<Requests<R>> {
+    fn split_without_caveat(
+        &self,
+        tree: &ConditionTree,
+        attempts_left: &mut usize,
+    ) -> Option<Requests<R>> {
         for choice in 0..tree.choices.len() {
             if let Ok(requests) = self.split_at(tree, choice, attempts_left)
                 && requests.iter().all(|prepared| prepared.caveat.is_none())

@@ -76,7 +76,7 @@ pub(crate) fn find_field(fields: &[Field], name: &str) -> Option<usize> {
 }
 
 impl Schema {
-    /// An attribute with no mapping takes the field of its own name.
+    /// Resolves every mapping. An attribute with no mapping takes the field of its own name.
     pub(crate) fn new(mapping: &UpstreamMapping, fields: Vec<Field>) -> Self {
         Self::with_names(
             mapping,

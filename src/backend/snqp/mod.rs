@@ -36,6 +36,7 @@ pub(crate) struct Snqp {
     charset: Charset,
     /// The server is assumed to take t-bounds until it refuses one.
     takes_t_bounds: AtomicBool,
+    /// The server is another nomengate, so it is sent the Via chain.
     is_gateway: bool,
 }
 
@@ -155,7 +156,8 @@ impl Dialect for Snqp {
     }
 }
 
-/// A minimal server may refuse an argument to `compare`, or ignore it and name its only type.
+/// Finds out which comparison types the server offers. A minimal server may refuse an argument to
+/// `compare`, or ignore it and name its only type.
 async fn discover_comparisons(ctx: &FetchCtx<'_>) -> Result<Comparisons, Fault> {
     let compare = async |command: &'static str| {
         let bytes = ctx.call(&Request::new(command)).await?;
@@ -182,19 +184,23 @@ async fn discover_comparisons(ctx: &FetchCtx<'_>) -> Result<Comparisons, Fault> 
 
 /// Returns a fault for everything in a reply that says its tuples may not be all the matches.
 pub(crate) fn reply_faults(reply: &Reply<'_>, upstream_id: &Arc<UpstreamId>) -> Vec<Fault> {
-    let fault = |status: &Status<'_>| match status.code {
-        653 => Some(Fault::from_reply_line(FaultKind::Unavailable, &status.text, upstream_id)),
-        660 => Some(Fault::from_reply_line(FaultKind::Error, &status.text, upstream_id)),
-        761 => Some(Fault::from_reply_line(FaultKind::Unsupported, &status.text, upstream_id)),
-        221 | 251 | 400..=499 => {
-            Some(Fault::new(FaultKind::Busy, &status_text(status), upstream_id))
-        }
-        500.. => Some(Fault::new(FaultKind::Error, &status_text(status), upstream_id)),
-        _ => None,
-    };
-    let stray = reply.unexpected_line.iter().map(|line| format!("Unexpected line \"{line}\""));
-    let stray = stray.map(|error| Fault::new(FaultKind::Error, &error, upstream_id));
-    reply.statuses.iter().filter_map(fault).chain(stray).collect()
+    let mut faults = Vec::new();
+    for status in &reply.statuses {
+        let fault = match status.code {
+            653 => Fault::from_reply_line(FaultKind::Unavailable, &status.text, upstream_id),
+            660 => Fault::from_reply_line(FaultKind::Error, &status.text, upstream_id),
+            761 => Fault::from_reply_line(FaultKind::Unsupported, &status.text, upstream_id),
+            221 | 251 | 400..=499 => Fault::new(FaultKind::Busy, &status_text(status), upstream_id),
+            500.. => Fault::new(FaultKind::Error, &status_text(status), upstream_id),
+            _ => continue,
+        };
+        faults.push(fault);
+    }
+    if let Some(line) = &reply.unexpected_line {
+        let message = format!("Unexpected line \"{line}\"");
+        faults.push(Fault::new(FaultKind::Error, &message, upstream_id));
+    }
+    faults
 }
 
 fn status_text(status: &Status<'_>) -> String {

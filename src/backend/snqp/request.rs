@@ -23,6 +23,8 @@ impl AsRef<Request> for SelectRequest {
     }
 }
 
+/// Writes a `select` that finds every record that meets the conditions. A `select` has one
+/// comparison type, so terms of the other type are widened.
 pub(crate) fn prepare(
     snqp: &Snqp,
     projection: &Projection<'_>,
@@ -53,8 +55,8 @@ pub(crate) fn prepare(
             && projection.query.client_protocol == Some(Protocol::Snqp)
             && is_whole != by_words;
         for pattern in patterns {
-            let (value, faithful) = constant(pattern, snqp.charset, !is_whole && !by_words);
-            exact &= faithful && value != "*";
+            let (value, is_unchanged) = constant(pattern, snqp.charset, !is_whole && !by_words);
+            exact &= is_unchanged && value != "*";
             if value != "*" {
                 equalities.push((*field, value));
             }
@@ -82,19 +84,24 @@ pub(crate) fn full_scan(snqp: &Snqp) -> SelectRequest {
     SelectRequest { block: select(snqp, false, &[]), without_wildcards: None }
 }
 
-/// Writes the pattern with `*` for all that a server cannot be trusted to match, and says whether it
-/// still means the same. `anywhere` makes it match within a longer value.
+/// Writes the pattern with `*` for all that a server cannot be trusted to match, and says whether
+/// it still means the same. `anywhere` makes it match within a longer value.
 fn constant(pattern: &Pattern, charset: Charset, anywhere: bool) -> (String, bool) {
     let sendable = |token: &Token| match token {
         Token::Char(c) => *c != '*' && (charset.is_searchable(*c) || matches!(c, '\n' | '\t')),
         other => *other == Token::Star,
     };
-    let ends = anywhere.then_some(Token::Star);
-    let middle = pattern
-        .tokens()
-        .iter()
-        .map(|token| if sendable(token) { token.clone() } else { Token::Star });
-    let widened: Pattern = ends.clone().into_iter().chain(middle).chain(ends).collect();
+    let mut tokens = Vec::with_capacity(pattern.tokens().len() + 2);
+    if anywhere {
+        tokens.push(Token::Star);
+    }
+    for token in pattern.tokens() {
+        tokens.push(if sendable(token) { token.clone() } else { Token::Star });
+    }
+    if anywhere {
+        tokens.push(Token::Star);
+    }
+    let widened: Pattern = tokens.into_iter().collect();
     (widened.to_glob(), widened == *pattern)
 }
 

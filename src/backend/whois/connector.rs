@@ -18,7 +18,7 @@ use crate::wire::whois::{Reply, ReplyFramer};
 pub(crate) struct WhoisConnector;
 
 /// A WHOIS++ connection lasts only as long as every request says `hold`.
-struct WhoisConn {
+struct WhoisConnection {
     inner: LineConnection,
     is_closing: AtomicBool,
 }
@@ -33,14 +33,15 @@ fn expect(reply: &[u8], code: u16) -> Result<(), UpstreamErrorKind> {
     }
 }
 
-impl Connection for WhoisConn {
+impl Connection for WhoisConnection {
     fn call<'a>(&'a self, request: &'a Request, deadline: Instant) -> BoxFuture<'a, CallResult> {
         let keep_alive =
             request.bytes.ends_with(b":hold\r\n") || request.bytes.ends_with(b";hold\r\n");
         self.is_closing.fetch_or(!keep_alive, Ordering::Relaxed);
         Box::pin(async move {
             let reply = self.inner.call(request, deadline).await?;
-            // A goodbye instead of a reply is an idle timeout that crossed the request.
+            // A 203 in place of a reply means that the server closed the idle connection just as
+            // the request was sent.
             if reply.tail.trim_ascii_start().starts_with(b"% 203") {
                 return Err(UpstreamErrorKind::Closed.into());
             }
@@ -70,7 +71,7 @@ impl Connector for WhoisConnector {
                 LineConnection::with_greeting(stream, ReplyFramer::default(), config, deadline)
                     .await?;
             expect(&greeting, 220)?;
-            Ok(Arc::new(WhoisConn { inner, is_closing: false.into() }) as _)
+            Ok(Arc::new(WhoisConnection { inner, is_closing: false.into() }) as _)
         })
     }
 

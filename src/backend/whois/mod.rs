@@ -17,7 +17,8 @@ use crate::wire::whois::{Block, Reply, escape};
 use crate::wire::{Charset, VIA_NAME, format_via};
 
 const HANDLE: &str = "handle";
-/// As the name of an attribute, each would be taken for a specifier.
+/// A field with one of these names cannot be searched, because the server would read the name as a
+/// keyword.
 const SPECIFIERS: [&str; 7] = [HANDLE, "value", "template", "search-all", "and", "or", "not"];
 
 /// This is the dialect of one template on one WHOIS++ server.
@@ -25,16 +26,18 @@ pub(crate) struct Whois {
     schema: Schema,
     template: String,
     charset: Charset,
+    /// The server supports `search=substring`.
     has_substrings: bool,
     plain_words: bool,
     /// Every search ends with these global constraints, which start with a colon.
     constraints: String,
+    /// The server is another nomengate, so it is sent the Via chain.
     is_gateway: bool,
 }
 
 impl Whois {
-    /// Writes a search term that finds every value with this word, if there is one.
-    /// WHOIS++ splits words only at blanks, so one of ours may lie inside one of theirs.
+    /// Writes a search term that finds every value with this word, if there is one. WHOIS++ splits
+    /// words only at blanks, so one of the gateway's words may lie inside one of the server's.
     fn term(&self, word: &Pattern, starts_a_word: bool) -> Option<String> {
         let is_sendable = |c: char| self.charset.is_searchable(c) && !c.is_whitespace();
         // A gateway splits words as we do, and routes by them.
@@ -79,7 +82,10 @@ impl Dialect for Whois {
         let template = config.template(&ctx.mapping.relation).to_owned();
         let call = async |line: String| {
             let reply = Reply::parse(&ctx.call(&Request::new(line)).await?, config.charset);
-            reply_faults(&reply, &ctx.mapping.upstream_id).pop().map_or(Ok(reply.blocks), Err)
+            match reply_faults(&reply, &ctx.mapping.upstream_id).pop() {
+                Some(fault) => Err(fault),
+                None => Ok(reply.blocks),
+            }
         };
         let shown = call(format!("show {}\r\n", escape(&template))).await?;
         let supported = call("constraints\r\n".to_owned()).await?;

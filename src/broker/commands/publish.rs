@@ -16,7 +16,7 @@ use crate::broker::store::record::{
 };
 use crate::config;
 use crate::wire::smqp::{
-    Headers, Message, Publication, Reply, parse_time, parse_timeout, write_time,
+    Headers, Message, Publication, Reply, format_time, parse_time, parse_timeout,
 };
 
 /// These two limits leave room for the headers that brokers add, within what a gateway reads.
@@ -72,7 +72,7 @@ pub(super) fn new_record(
 ) -> MessageRecord {
     let now = Timestamp::now();
     if message.headers.get("created").is_none() {
-        message.headers.set("Created", write_time(now));
+        message.headers.set("Created", format_time(now));
     }
     let timeout = message
         .headers

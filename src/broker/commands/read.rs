@@ -6,7 +6,7 @@ use crate::broker::reply::CommandResult;
 use crate::broker::state::{AccountView, StoredMessage, case_fold};
 use crate::broker::store::record::{Id, ROOT};
 use crate::ir::Topic;
-use crate::wire::smqp::{IdRanges, Message, Reply, Resource, TopicListing, write_keywords};
+use crate::wire::smqp::{IdRanges, Message, Reply, Resource, TopicListing, format_keywords};
 
 /// The limit on the messages that one GET returns. The first does not count, so any can be fetched.
 const MAX_REPLY_BYTES: usize = 16 << 20;
@@ -84,7 +84,7 @@ impl AccountView<'_> {
 
     pub(super) fn get_keywords(&self, topic: &Topic) -> CommandResult {
         let keywords = self.topic_listing(self.find(topic)?, true).keywords;
-        let line = if keywords.is_empty() { None } else { Some(write_keywords(&keywords)) };
+        let line = if keywords.is_empty() { None } else { Some(format_keywords(&keywords)) };
         Ok(Reply::listing(line))
     }
 

@@ -8,14 +8,14 @@ use super::broker::Broker;
 use super::housekeeping;
 use crate::broker::store::{self, StoreError, StoreEvent};
 use crate::config;
-use crate::wire::smqp::{Notification, write_timeout};
+use crate::wire::smqp::{Notification, format_timeout};
 
 impl Broker {
     /// Switches to this configuration. The first call also opens the store and starts housekeeping.
     pub(crate) fn start(self: &Arc<Self>, config: &config::Broker) {
         let previous = self.config.swap(Arc::new(config.clone()));
         if previous.message_timeout != config.message_timeout {
-            let timeout = write_timeout(config.message_timeout);
+            let timeout = format_timeout(config.message_timeout);
             let notification = Notification::other(format!("SERVER TIMEOUT {timeout}"), None);
             for mailbox in self.state().mailboxes.values_mut() {
                 if mailbox.watches_timeout {

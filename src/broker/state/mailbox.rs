@@ -90,7 +90,8 @@ impl Mailbox {
         self.push_transient(Transient::Notification(notification, Some(topic)));
     }
 
-    /// The newest item is always kept, even if it is over the limit on bytes by itself.
+    /// Queues an item, and drops the oldest ones if a limit is exceeded. The newest item is always
+    /// kept, even if it is over the limit on bytes by itself.
     fn push_transient(&mut self, transient: Transient) {
         self.transient_bytes += transient.size();
         self.transients.push_back(transient);

@@ -14,7 +14,7 @@ use crate::broker::store::record::{
 };
 use crate::config;
 use crate::ir::Topic;
-use crate::wire::smqp::{Notification, Resource, write_keywords};
+use crate::wire::smqp::{Notification, Resource, format_keywords};
 
 /// A duplicate can seem this much older than the first message, since gateways' clocks differ.
 const MAX_CLOCK_SKEW_MS: i64 = 60_000;
@@ -374,7 +374,7 @@ impl State {
             (None, Some(_)) => self.notify(Resource::Topic, id, |_| ("ACTION", "ADDED".to_owned())),
             (Some(old), Some(new)) if old.keywords != new.keywords => {
                 self.notify(Resource::Topic, id, |_| {
-                    ("ACTION", format!("KEYWORDS ({})", write_keywords(&new.keywords)))
+                    ("ACTION", format!("KEYWORDS ({})", format_keywords(&new.keywords)))
                 });
             }
             _ => {}

@@ -17,7 +17,8 @@ use crate::wire::smqp::Reply;
 const ACCOUNTS: &str = "accounts";
 pub(super) const TRASH: &str = "trash";
 
-/// This also ends a walk up a cycle, which two gateways that rename at once could make.
+/// A walk up the tree visits at most this many ancestors. That also ends a cycle, which two
+/// gateways that rename topics at once could make.
 const MAX_DEPTH: usize = 64;
 
 /// The stored topics, indexed by parent and by the target of their link.

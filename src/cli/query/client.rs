@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Listing;
+use super::ServerAnswer;
 use crate::backend;
 use crate::ir::text::one_line;
 use crate::ir::{Fault, Protocol, Referral, UpstreamId, source};
@@ -68,14 +68,16 @@ pub(crate) fn build_request(protocol: Protocol, text: &str) -> Result<Request, Q
         Protocol::Smqp | Protocol::Ldap => return Err(QueryError::LoginRequired(protocol)),
         Protocol::Whois => Request::new(format!("{}\r\n", text.replace(['\r', '\n'], " "))),
         Protocol::Ccso => {
-            let line = ph_line(text);
-            ph_arguments(&line)?;
+            let line = ccso_query_line(text);
+            ccso_arguments(&line)?;
             Request::new(line + "\r\n")
         }
         Protocol::Cnrp if let Some((_, request)) = cnrp::parse_go_uri(text) => {
             Request::new(request.to_document())
         }
-        Protocol::Cnrp => Request::new(cnrp_request(&ph_arguments(&ph_line(text))?).to_document()),
+        Protocol::Cnrp => {
+            Request::new(cnrp_request(&ccso_arguments(&ccso_query_line(text))?).to_document())
+        }
     })
 }
 
@@ -89,8 +91,8 @@ pub(crate) fn requested_columns(protocol: Protocol, text: &str) -> Vec<String> {
             _ => Vec::new(),
         },
         Protocol::Ccso => {
-            let line = ph_line(text);
-            let arguments = ph_arguments(&line).unwrap_or_default();
+            let line = ccso_query_line(text);
+            let arguments = ccso_arguments(&line).unwrap_or_default();
             let named = ccso::QueryArguments::split(&arguments, |_| true)
                 .return_fields
                 .iter()
@@ -102,14 +104,14 @@ pub(crate) fn requested_columns(protocol: Protocol, text: &str) -> Vec<String> {
 }
 
 /// Makes a one-line CCSO `query` command, whether or not the text starts with that keyword.
-fn ph_line(text: &str) -> String {
+fn ccso_query_line(text: &str) -> String {
     let text = text.trim().replace(['\r', '\n'], " ");
     format!("query {}", text.strip_prefix("query ").unwrap_or(&text))
 }
 
 /// Parses the arguments of a CCSO command. An unclosed quote is caught here, because qi gives no
 /// reply at all to one.
-fn ph_arguments(line: &str) -> Result<Vec<ccso::Argument<'_>>, QueryError> {
+fn ccso_arguments(line: &str) -> Result<Vec<ccso::Argument<'_>>, QueryError> {
     let command = ccso::Command::parse(line).map_err(|_| QueryError::UnclosedQuote)?;
     Ok(command.map(|command| command.arguments).unwrap_or_default())
 }
@@ -136,41 +138,41 @@ pub(crate) fn parse_reply(
     request: &Request,
     result: Result<Bytes, UpstreamError>,
     server_id: &Arc<UpstreamId>,
-) -> Listing {
+) -> ServerAnswer {
     let (bytes, transport_fault) = match result {
         Ok(bytes) => (bytes, None),
         Err(error) => (error.partial_body.tail.clone(), Some(error.to_fault(server_id))),
     };
     let is_truncated = transport_fault.is_some();
-    let mut listing = Listing::default();
+    let mut answer = ServerAnswer::default();
     match protocol {
         Protocol::Smqp | Protocol::Ldap => {}
         Protocol::Whois => {
             let reply = whois::Reply::parse(&bytes, Charset::Auto);
             if !is_truncated || !reply.system_messages.is_empty() {
-                listing.faults = backend::whois::reply_faults(&reply, server_id);
+                answer.faults = backend::whois::reply_faults(&reply, server_id);
             }
             for block in &reply.blocks {
                 if let Some(referral) = block.referral() {
-                    listing.faults.push(referral_fault(&referral));
+                    answer.faults.push(referral_fault(&referral));
                 } else if block.has_format("HANDLE") {
-                    listing
+                    answer
                         .records
                         .push(vec![("handle".to_owned(), block.heading_word(3).to_owned())]);
                 } else {
-                    listing.records.push(to_record(&block.row));
+                    answer.records.push(to_record(&block.row));
                 }
             }
         }
         Protocol::Snqp => {
             let reply = snqp::Reply::parse(&bytes, Charset::Auto);
-            listing.records = reply.tuples.iter().map(to_record).collect();
-            listing.faults = backend::snqp::reply_faults(&reply, server_id);
+            answer.records = reply.tuples.iter().map(to_record).collect();
+            answer.faults = backend::snqp::reply_faults(&reply, server_id);
         }
         Protocol::Ccso => {
             let reply = ccso::Reply::parse(&bytes, Charset::Auto);
-            listing.records = reply.entries.iter().map(to_record).collect();
-            listing.faults = backend::ccso::reply_faults(&reply, server_id);
+            answer.records = reply.entries.iter().map(to_record).collect();
+            answer.faults = backend::ccso::reply_faults(&reply, server_id);
         }
         Protocol::Cnrp => {
             let mut results = cnrp::Results::parse(&bytes);
@@ -178,7 +180,7 @@ pub(crate) fn parse_reply(
             if is_truncated {
                 results.error = None;
             }
-            listing.records = if request.bytes == cnrp::Request::Service.to_document() {
+            answer.records = if request.bytes == cnrp::Request::Service.to_document() {
                 results.services.iter().map(service_record).collect()
             } else {
                 results
@@ -187,19 +189,19 @@ pub(crate) fn parse_reply(
                     .map(|descriptor| to_record(&backend::cnrp::row(descriptor, &[])))
                     .collect()
             };
-            listing.faults = backend::cnrp::result_faults(&results, server_id);
-            listing.faults.extend(results.referrals.iter().map(referral_fault));
+            answer.faults = backend::cnrp::result_faults(&results, server_id);
+            answer.faults.extend(results.referrals.iter().map(referral_fault));
             for status in &results.statuses {
                 if matches!(status.code.as_str(), "3.1.1" | "3.1.2" | "3.1.3" | "3.1.4") {
-                    listing.warnings.push(one_line(&format!("{} {}", status.code, status.text)));
+                    answer.warnings.push(one_line(&format!("{} {}", status.code, status.text)));
                 }
             }
         }
     }
     if let Some(fault) = transport_fault {
-        listing.faults.push(fault);
+        answer.faults.push(fault);
     }
-    listing
+    answer
 }
 
 fn to_record(row: &Row<'_>) -> Vec<(String, String)> {

@@ -46,7 +46,7 @@ pub(crate) struct Arguments {
 
 /// A server's answer, in the server's own field names.
 #[derive(Default)]
-struct Listing {
+struct ServerAnswer {
     /// The fields that were asked for by name. They are shown even if no record has them.
     columns: Vec<String>,
     records: Vec<Vec<(String, String)>>,
@@ -61,22 +61,22 @@ pub(crate) fn query(arguments: &Arguments) -> CliResult {
     let remote = arguments.server.remote(&url)?;
     let server_id =
         Arc::new(UpstreamId { location: remote.location(), description: String::new() });
-    let listing = block_on(Some(1), async {
+    let answer = block_on(Some(1), async {
         match remote.protocol {
             Protocol::Smqp => find_topics(arguments, remote, &text, &server_id).await,
             _ => find_records(arguments, &remote, &text, &server_id).await,
         }
     })??;
     // The query has failed if the server itself has a fault and no record arrived.
-    let failed = listing.records.is_empty()
-        && listing.faults.iter().any(|fault| fault.upstream == server_id);
+    let failed =
+        answer.records.is_empty() && answer.faults.iter().any(|fault| fault.upstream == server_id);
     if !failed {
-        output::write(&mut io::BufWriter::new(io::stdout().lock()), arguments.format, &listing)?;
+        output::write(&mut io::BufWriter::new(io::stdout().lock()), arguments.format, &answer)?;
     }
-    for warning in &listing.warnings {
+    for warning in &answer.warnings {
         writeln!(io::stderr(), "{warning}")?;
     }
-    for fault in &listing.faults {
+    for fault in &answer.faults {
         if failed && fault.upstream == server_id {
             writeln!(io::stderr(), "{}: {}", server_id.location, fault.message)?;
         } else {
@@ -85,7 +85,7 @@ pub(crate) fn query(arguments: &Arguments) -> CliResult {
     }
     if failed {
         Ok(ExitCode::FAILURE)
-    } else if listing.faults.is_empty() {
+    } else if answer.faults.is_empty() {
         Ok(ExitCode::SUCCESS)
     } else {
         Ok(ExitCode::from(PARTIAL))
@@ -98,13 +98,13 @@ async fn find_records(
     remote: &Remote,
     text: &str,
     server_id: &Arc<UpstreamId>,
-) -> CliResult<Listing> {
+) -> CliResult<ServerAnswer> {
     let protocol = remote.protocol;
     let request = client::build_request(protocol, text)?;
     let cluster = server_args::cluster(remote)?;
     let result = cluster.call(&request, Instant::now() + arguments.server.timeout).await;
     let columns = client::requested_columns(protocol, text);
-    Ok(Listing { columns, ..client::parse_reply(protocol, &request, result, server_id) })
+    Ok(ServerAnswer { columns, ..client::parse_reply(protocol, &request, result, server_id) })
 }
 
 /// Searches an SMQP server for topics. The first word of `text` is a topic, and the rest are
@@ -114,7 +114,7 @@ async fn find_topics(
     remote: Remote,
     text: &str,
     server_id: &Arc<UpstreamId>,
-) -> CliResult<Listing> {
+) -> CliResult<ServerAnswer> {
     let mut words = text.split_whitespace();
     let topic = Topic::parse(words.next().unwrap_or(""))?;
     let command = Command::Find(topic, words.map(str::to_owned).collect());
@@ -126,9 +126,9 @@ async fn find_topics(
             .filter(|(_, value)| !value.is_empty());
         Some(fields.map(|(name, value)| (name.to_owned(), value)).collect())
     });
-    Ok(Listing {
+    Ok(ServerAnswer {
         records: records.collect(),
         faults: listing_faults(&reply, server_id),
-        ..Listing::default()
+        ..ServerAnswer::default()
     })
 }

@@ -9,7 +9,7 @@ use std::io::{self, Write};
 use serde_json::{Map, Value, json};
 use unicode_width::UnicodeWidthStr;
 
-use super::Listing;
+use super::ServerAnswer;
 use crate::cli::escape_controls;
 use crate::wire::snqp::ReplyWriter;
 
@@ -20,12 +20,12 @@ pub(crate) enum Format {
     Csv,
 }
 
-/// Writes the listing in the chosen format, and flushes `out`.
-pub(super) fn write(out: &mut impl Write, format: Format, listing: &Listing) -> io::Result<()> {
+/// Writes the answer in the chosen format, and flushes `out`.
+pub(super) fn write(out: &mut impl Write, format: Format, answer: &ServerAnswer) -> io::Result<()> {
     match format {
-        Format::Table => write_table(out, listing)?,
-        Format::Json => write_json(out, listing)?,
-        Format::Csv => write_csv(out, listing)?,
+        Format::Table => write_table(out, answer)?,
+        Format::Json => write_json(out, answer)?,
+        Format::Csv => write_csv(out, answer)?,
     }
     out.flush()
 }
@@ -33,17 +33,17 @@ pub(super) fn write(out: &mut impl Write, format: Format, listing: &Listing) -> 
 /// Returns the names of the columns: those that were asked for, spelled as the server spells them,
 /// and every other field that a record has. Such a field goes after the one that precedes it in
 /// the first record that has it.
-fn header(listing: &Listing) -> Vec<&str> {
+fn header(answer: &ServerAnswer) -> Vec<&str> {
     let mut header: Vec<&str> = Vec::new();
     let mut seen = HashSet::new();
-    for column in &listing.columns {
-        let mut names = listing.records.iter().flatten().map(|(name, _)| name);
+    for column in &answer.columns {
+        let mut names = answer.records.iter().flatten().map(|(name, _)| name);
         let name = names.find(|name| name.eq_ignore_ascii_case(column)).unwrap_or(column);
         if seen.insert(name) {
             header.push(name);
         }
     }
-    for record in &listing.records {
+    for record in &answer.records {
         let mut previous_field = None;
         for (name, _) in record {
             if seen.insert(name) {
@@ -58,10 +58,10 @@ fn header(listing: &Listing) -> Vec<&str> {
 }
 
 /// Returns the header, followed by one row for each record.
-fn grid(listing: &Listing) -> Vec<Vec<&str>> {
-    let header = header(listing);
+fn grid(answer: &ServerAnswer) -> Vec<Vec<&str>> {
+    let header = header(answer);
     let mut rows = vec![header.clone()];
-    for record in &listing.records {
+    for record in &answer.records {
         let value_of = |column: &&str| {
             record.iter().find(|(name, _)| name == column).map_or("", |(_, value)| value.as_str())
         };
@@ -71,15 +71,15 @@ fn grid(listing: &Listing) -> Vec<Vec<&str>> {
 }
 
 /// Writes aligned columns. A value of several lines makes its row that many lines high.
-fn write_table(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
-    if listing.records.is_empty() {
-        let complete = listing.faults.is_empty();
+fn write_table(out: &mut impl Write, answer: &ServerAnswer) -> io::Result<()> {
+    if answer.records.is_empty() {
+        let complete = answer.faults.is_empty();
         return writeln!(out, "{}", if complete { "No matches." } else { "No records received." });
     }
     let cell =
         |value: &str| value.split('\n').map(|line| escape_controls(line, &[])).collect::<Vec<_>>();
     let mut rows: Vec<Vec<_>> =
-        grid(listing).into_iter().map(|row| row.into_iter().map(cell).collect()).collect();
+        grid(answer).into_iter().map(|row| row.into_iter().map(cell).collect()).collect();
     let width =
         |column: usize| rows.iter().flat_map(|row| &row[column]).map(|line| line.width()).max();
     let widths: Vec<usize> = (0..rows[0].len()).map(|column| width(column).unwrap_or(0)).collect();
@@ -98,14 +98,14 @@ fn write_table(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
     Ok(())
 }
 
-fn write_json(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
-    let records = listing.records.iter().map(|record| {
+fn write_json(out: &mut impl Write, answer: &ServerAnswer) -> io::Result<()> {
+    let records = answer.records.iter().map(|record| {
         record
             .iter()
             .map(|(name, value)| (name.clone(), Value::from(value.as_str())))
             .collect::<Map<_, _>>()
     });
-    let faults = listing.faults.iter().map(|fault| {
+    let faults = answer.faults.iter().map(|fault| {
         json!({
             "code": ReplyWriter::fault_code(fault.kind),
             "error": fault.message,
@@ -114,14 +114,14 @@ fn write_json(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
         })
     });
     let document = json!({
-        "complete": listing.faults.is_empty(),
+        "complete": answer.faults.is_empty(),
         "records": records.collect::<Vec<_>>(),
         "faults": faults.collect::<Vec<_>>(),
     });
     writeln!(out, "{document:#}")
 }
 
-fn write_csv(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
+fn write_csv(out: &mut impl Write, answer: &ServerAnswer) -> io::Result<()> {
     // A spreadsheet would run these as formulas; the apostrophe marks them as text.
     let escape_formula = |value: &&str| {
         if value.trim_start().starts_with(['=', '+', '-', '@']) {
@@ -132,7 +132,7 @@ fn write_csv(out: &mut impl Write, listing: &Listing) -> io::Result<()> {
     };
     // Quoting everything keeps a semicolon from starting a cell where that is the separator.
     let mut csv = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(out);
-    for row in grid(listing).iter().filter(|row| !row.is_empty()) {
+    for row in grid(answer).iter().filter(|row| !row.is_empty()) {
         csv.write_record(row.iter().map(escape_formula))?;
     }
     csv.flush()

@@ -43,7 +43,7 @@ pub(crate) fn by_name<'a>(
     // This stays `None` unless a dataset is named. An empty list matches no record.
     let mut datasets: Option<Vec<Predicate>> = None;
     let mut conditions: Vec<(Attribute, Vec<Predicate>)> = Vec::new();
-    for Property { name, value_type: kind, value } in properties {
+    for Property { name, value_type, value } in properties {
         let ignored = |reason| Warning::IgnoredProperty { name, reason };
         if name.eq_ignore_ascii_case("range") {
             match parse_range(value) {
@@ -75,7 +75,7 @@ pub(crate) fn by_name<'a>(
             Predicate::Term(term) => Some(Arc::clone(term)),
             _ => None,
         };
-        cnrp_properties.push(CnrpProperty { attribute, value_type: kind.clone(), term });
+        cnrp_properties.push(CnrpProperty { attribute, value_type: value_type.clone(), term });
         // Repeats of one property are alternatives (§4.2.1.1).
         match conditions.iter_mut().find(|(seen, _)| *seen == attribute) {
             Some((_, alternatives)) => alternatives.push(predicate),

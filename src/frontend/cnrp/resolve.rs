@@ -125,8 +125,8 @@ async fn respond(
 }
 
 /// Stops a query from being matched by each upstream's native rules, because another gateway relies
-/// on the matching that this one declares. Attributes with a typed property are the exception, since
-/// only the upstream can match those.
+/// on the matching that this one declares. Attributes with a typed property are the exception,
+/// since only the upstream can match those.
 fn use_declared_matching(query: &mut Query) {
     query.client_protocol = None;
     let typed_attributes: Vec<Attribute> = query
@@ -160,16 +160,10 @@ fn write_upstream_services<'a>(
         .map(|upstream| (&upstream.mapping.upstream_id, Some(upstream.dataset())));
     let with_faults = result.faults.iter().map(|fault| (&fault.upstream, None));
     let mut locations = Vec::new();
-    for (upstream, dataset) in with_records.chain(with_faults) {
-        if !locations.contains(&upstream.location.as_str()) {
-            locations.push(upstream.location.as_str());
-            writer.service(
-                locations.len(),
-                &upstream.location,
-                dataset,
-                &[],
-                &upstream.description,
-            );
+    for (id, dataset) in with_records.chain(with_faults) {
+        if !locations.contains(&id.location.as_str()) {
+            locations.push(id.location.as_str());
+            writer.service(locations.len(), &id.location, dataset, &[], &id.description);
         }
     }
     locations

@@ -17,7 +17,7 @@ const SHORT_BODY_TIMEOUT: Duration = Duration::from_secs(1);
 /// A connection that commands arrive on: the one that the client opened, or the one that the
 /// listener opened for SET NOTIFY PORT.
 pub(crate) struct ClientConn {
-    pub io: LineConn,
+    pub lines: LineConn,
     pub decoder: Decoder,
     /// When the first byte of an unfinished command arrived.
     command_started_at: Option<Instant>,
@@ -26,7 +26,7 @@ pub(crate) struct ClientConn {
 impl ClientConn {
     pub(crate) fn new(stream: Stream, snapshot: &ListenerSnapshot) -> Self {
         Self {
-            io: LineConn::new(stream, LineEndings::Lf),
+            lines: LineConn::new(stream, LineEndings::Lf),
             decoder: Decoder::new(snapshot.config.smqp.max_message),
             command_started_at: None,
         }
@@ -34,8 +34,8 @@ impl ClientConn {
 
     /// Buffers a reply and the blank line that follows it.
     pub(crate) fn write_reply(&mut self, reply: &Reply) {
-        reply.write(&mut self.io.output);
-        self.io.output.extend_from_slice(b"\r\n");
+        reply.write(&mut self.lines.output);
+        self.lines.output.extend_from_slice(b"\r\n");
     }
 
     /// Returns the next command, or the error reply for an invalid one. It flushes buffered output
@@ -45,8 +45,8 @@ impl ClientConn {
         conn: &ConnInfo,
     ) -> Result<Result<Command, Reply>, CloseReason> {
         loop {
-            self.io.sniff(conn)?;
-            match self.decoder.decode_command(&mut self.io.input) {
+            self.lines.sniff(conn)?;
+            match self.decoder.decode_command(&mut self.lines.input) {
                 Ok(Some(command)) => {
                     self.command_started_at = None;
                     return Ok(command);
@@ -57,22 +57,24 @@ impl ClientConn {
                     return Err(CloseReason::TooLong(conn.snapshot().config.smqp.max_message));
                 }
             }
-            self.io.flush(conn).await?;
+            self.lines.flush(conn).await?;
 
-            let is_body_short = self.decoder.seems_short_of_length(&self.io.input);
-            let is_between_commands = self.io.input.is_empty() && !self.decoder.is_skipping();
-            let filled = if self.io.at_eof {
+            let is_body_short = self.decoder.seems_short_of_length(&self.lines.input);
+            let is_between_commands = self.lines.input.is_empty() && !self.decoder.is_skipping();
+            let filled = if self.lines.at_eof {
                 Err(CloseReason::Closed)
             } else if is_between_commands {
                 self.command_started_at = None;
-                self.io.fill().await
+                self.lines.fill().await
             } else {
                 let started_at = *self.command_started_at.get_or_insert_with(Instant::now);
                 let mut deadline = started_at + conn.read_timeout();
                 if is_body_short {
                     deadline = deadline.min(Instant::now() + SHORT_BODY_TIMEOUT);
                 }
-                timeout_at(deadline, self.io.fill()).await.unwrap_or(Err(CloseReason::ReadTimeout))
+                timeout_at(deadline, self.lines.fill())
+                    .await
+                    .unwrap_or(Err(CloseReason::ReadTimeout))
             };
             if is_body_short && filled.is_err() {
                 // Closing makes sure that the rest of a slow body is never read as commands.

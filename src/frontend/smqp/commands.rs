@@ -52,11 +52,11 @@ impl SmqpSession<'_> {
         client_conn.decoder.opaque = matches!(event, Event::Line(_));
         match &event {
             Event::Line(challenge) => {
-                client_conn.io.output.extend_from_slice(challenge.as_bytes());
-                client_conn.io.output.extend_from_slice(b"\r\n");
+                client_conn.lines.output.extend_from_slice(challenge.as_bytes());
+                client_conn.lines.output.extend_from_slice(b"\r\n");
             }
             // No blank line follows a reply that starts an authentication exchange.
-            Event::Reply(reply) if starts_auth => reply.write(&mut client_conn.io.output),
+            Event::Reply(reply) if starts_auth => reply.write(&mut client_conn.lines.output),
             Event::Reply(reply) if has_reply => client_conn.write_reply(reply),
             _ => {}
         }

@@ -15,7 +15,7 @@ use crate::ir::{
 use crate::router::QueryResult;
 use crate::wire::Charset;
 use crate::wire::smqp::{
-    Command, Event, Message, Part, Publication, Reply, TopicListing, partial_line, write_time,
+    Command, Event, Message, Part, Publication, Reply, TopicListing, format_time, partial_line,
 };
 use crate::wire::snqp::{ReplyWriter, sql};
 
@@ -61,7 +61,7 @@ fn parse_query(message: &Message, snapshot: &ListenerSnapshot) -> Result<Query, 
 }
 
 /// Formats a result as an SNQP reply, because that format can say which upstreams are missing.
-fn write_answer(result: &QueryResult, query: &Query) -> Vec<u8> {
+fn format_answer(result: &QueryResult, query: &Query) -> Vec<u8> {
     let mut out = Vec::new();
     let mut writer = ReplyWriter { out: &mut out, charset: Charset::Auto };
     if !result.records.is_empty() {
@@ -155,7 +155,7 @@ impl SmqpSession<'_> {
         };
         let result = Self::run_query(self.conn, query.clone(), snapshot).await?;
         let mut message = Message {
-            parts: vec![Part::new("text/plain; charset=utf-8", write_answer(&result, &query))],
+            parts: vec![Part::new("text/plain; charset=utf-8", format_answer(&result, &query))],
             ..Message::default()
         };
         message.headers.set("Timeout", ANSWER_TIMEOUT);
@@ -164,7 +164,7 @@ impl SmqpSession<'_> {
                 message.headers.set(name, value);
             }
         }
-        message.headers.set("Created", write_time(jiff::Timestamp::now()));
+        message.headers.set("Created", format_time(jiff::Timestamp::now()));
         message.headers.set(IN_REPLY_TO_HEADER, request.cmuid.clone());
         message.headers.set("X-Complete", if result.faults.is_empty() { "yes" } else { "no" });
         let answer = Publication { is_reply: false, topic, message, ..request };

@@ -1,7 +1,7 @@
 //! The SMQP frontend, which runs one client's session.
 //!
 //! A session does one thing at a time: it serves a command or delivers a notification. Commands go
-//! first. Most of them are passed to the [`Relay`], which talks to the brokers.
+//! first. Most of them are passed to the [`SmqpRelay`], which talks to the brokers.
 
 mod client_conn;
 mod commands;
@@ -14,7 +14,7 @@ use client_conn::ClientConn;
 use tokio::time::{Instant, sleep_until};
 
 use super::{CloseReason, ConnInfo};
-use crate::messaging::Relay;
+use crate::messaging::SmqpRelay;
 use crate::net::Stream;
 use crate::sync::PollOnWake;
 use crate::wire::smqp::{Notification, Reply, greeting};
@@ -26,7 +26,7 @@ struct SmqpSession<'a> {
     main_conn: ClientConn,
     /// The connection that notifications go to after SET NOTIFY PORT. It accepts commands too.
     notify_conn: Option<Box<ClientConn>>,
-    relay: Relay,
+    relay: SmqpRelay,
 }
 
 /// Serves a connection until it closes. If there is a `rejection`, the client gets only a
@@ -38,22 +38,21 @@ pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<Clos
         Some(reason) => reason.to_string(),
         None => format!("nomengate at {}", snapshot.router.name),
     };
-    main_conn.io.output.extend_from_slice(greeting(rejection.is_none(), &banner).as_bytes());
+    main_conn.lines.output.extend_from_slice(greeting(rejection.is_none(), &banner).as_bytes());
     drop(snapshot);
     if rejection.is_none() {
         let mut session = SmqpSession {
             conn: &conn,
             main_conn,
             notify_conn: None,
-            relay: Relay::new(conn.peer.ip()),
+            relay: SmqpRelay::new(conn.peer.ip()),
         };
         let reason = conn.run_until_aborted(pin!(session.run())).await;
         main_conn = session.main_conn;
         match reason {
             CloseReason::Quit | CloseReason::Closed | CloseReason::TooLong(_) => {}
-            CloseReason::Draining => {
-                Notification::other("SERVER BYE".to_owned(), None).write(&mut main_conn.io.output)
-            }
+            CloseReason::Draining => Notification::other("SERVER BYE".to_owned(), None)
+                .write(&mut main_conn.lines.output),
             CloseReason::IdleTimeout | CloseReason::ReadTimeout => {
                 main_conn.write_reply(&Reply::new(408, &format!("Request timeout: {reason}")))
             }
@@ -62,7 +61,7 @@ pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<Clos
             }
         }
     }
-    main_conn.io.close(&conn).await;
+    main_conn.lines.close(&conn).await;
 }
 
 impl SmqpSession<'_> {
@@ -115,7 +114,7 @@ impl SmqpSession<'_> {
             notification = next_notification => {
                 conn.check_acl()?;
                 let client_conn = self.notify_conn.as_deref_mut().unwrap_or(&mut self.main_conn);
-                notification.ok_or(CloseReason::Draining)?.write(&mut client_conn.io.output);
+                notification.ok_or(CloseReason::Draining)?.write(&mut client_conn.lines.output);
                 return self.flush(false).await;
             }
             () = shutdown => return Err(CloseReason::Draining),
@@ -130,14 +129,14 @@ impl SmqpSession<'_> {
     /// `only_if_large` lets small replies on the main connection wait for the next read.
     async fn flush(&mut self, only_if_large: bool) -> Result<(), CloseReason> {
         if let Some(notify_conn) = &mut self.notify_conn
-            && notify_conn.io.flush(self.conn).await.is_err()
+            && notify_conn.lines.flush(self.conn).await.is_err()
         {
             self.notify_conn = None;
         }
         if only_if_large {
-            self.main_conn.io.flush_if_large(self.conn).await
+            self.main_conn.lines.flush_if_large(self.conn).await
         } else {
-            self.main_conn.io.flush(self.conn).await
+            self.main_conn.lines.flush(self.conn).await
         }
     }
 }

@@ -85,7 +85,7 @@ impl SnqpSession<'_> {
     fn write_basic_advice(&mut self, advisor: &Advisor<'_>, relation: &Relation) {
         let upstreams: Vec<String> = advisor
             .upstream_ids()
-            .map(|upstream| format!("{}/* {}", upstream.location, upstream.description))
+            .map(|id| format!("{}/* {}", id.location, id.description))
             .collect();
         let heading = format!("The query will contact {} data repositories", upstreams.len());
         self.write_list(354, &heading, "data repositories", upstreams);

@@ -152,7 +152,8 @@ pub(super) async fn build_reports(
 /// Returns templates that list whole values in place of words. The tokenization ATTRIBUTES lists
 /// each value once, and RECORDS lists it once for each record.
 ///
-/// Returns `None` for any other tokenization, or unless all the records can be read from data files.
+/// Returns `None` for any other tokenization, or unless all the records can be read from data
+/// files.
 async fn whole_value_templates(
     snapshot: &ListenerSnapshot,
     spec: &ExportSpec,
@@ -188,7 +189,8 @@ async fn whole_value_templates(
     Some(templates)
 }
 
-/// Lists an attribute's values in the records, with no tags. If `distinct` is set, it skips repeats.
+/// Lists an attribute's values in the records, with no tags. If `distinct` is set, it skips
+/// repeats.
 fn whole_value_field(
     relation: &Relation,
     attribute: Attribute,

@@ -54,8 +54,8 @@ fn write_status(lines: &mut LineConn, code: u16, text: &str) {
     lines.output.extend_from_slice(writer.0.as_bytes());
 }
 
-/// Puts a body between the 200 and 226 lines of a successful reply. If `is_utf8` is set and the body
-/// is not plain ASCII, a 600 line announces its character set.
+/// Puts a body between the 200 and 226 lines of a successful reply. If `is_utf8` is set and the
+/// body is not plain ASCII, a 600 line announces its character set.
 fn wrap_ok(body: &[u8], is_utf8: bool) -> Vec<u8> {
     let charset = if is_utf8 && !body.is_ascii() { &b"% 600 UTF-8\r\n"[..] } else { b"" };
     [b"% 200 Command okay\r\n", charset, body, b"% 226 Transaction complete\r\n"].concat()
@@ -66,8 +66,9 @@ fn input_encoding(label: &str) -> Option<&'static Encoding> {
     Encoding::for_label(label.as_bytes()).filter(|encoding| encoding.is_ascii_compatible())
 }
 
-/// Decodes a request line in the character set that its `incharset` constraint names. The constraint
-/// reads the same in every supported set, so a first decoding by guesswork is enough to find it.
+/// Decodes a request line in the character set that its `incharset` constraint names. The
+/// constraint reads the same in every supported set, so a first decoding by guesswork is enough to
+/// find it.
 fn decode(line: &[u8]) -> String {
     let text = Charset::Auto.decode(line);
     if let Ok((_, constraints)) = Request::parse(&text)

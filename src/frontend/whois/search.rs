@@ -47,13 +47,14 @@ fn bind(
 
 /// Returns the pattern for a term's text, with the wildcards that its search method implies.
 fn search_pattern(text: &str, method: &str) -> Pattern {
-    let (prefix, suffix) = match method {
-        "exact" => (None, None),
-        "substring" => (Some(Token::Star), Some(Token::Star)),
-        _ => (None, Some(Token::Star)),
-    };
-    let literal = Pattern::literal(text);
-    prefix.into_iter().chain(literal.tokens().iter().cloned()).chain(suffix).collect()
+    let mut tokens = Pattern::literal(text).tokens().to_vec();
+    if method == "substring" {
+        tokens.insert(0, Token::Star);
+    }
+    if method != "exact" {
+        tokens.push(Token::Star);
+    }
+    tokens.into_iter().collect()
 }
 
 /// Translates one term. Its specifier is either a WHOIS++ keyword or an attribute's name.

@@ -25,7 +25,7 @@ const INVALIDATED: i64 = i64::MIN;
 /// A centroid with the time at which it was last known to be accurate.
 pub(crate) struct DatedCentroid {
     pub centroid: Centroid,
-    /// That time, in milliseconds since 1970.
+    /// The centroid was accurate at this time, in milliseconds since 1970.
     as_of: AtomicI64,
 }
 
@@ -39,7 +39,8 @@ pub(crate) struct CentroidCell {
     pub(super) handle: ArcSwapOption<String>,
     /// Wakes the polling task when the upstream sends DATA-CHANGED.
     pub(super) data_changed: Notify,
-    /// Counts those messages, so that the result of a poll that overlapped one is not trusted.
+    /// Counts the DATA-CHANGED messages, so that the result of a poll that overlapped one is not
+    /// trusted.
     pub(super) change_count: AtomicI64,
 }
 

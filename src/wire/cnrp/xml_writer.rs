@@ -62,8 +62,8 @@ impl XmlWriter {
         self.close(name);
     }
 
-    /// Writes a tag whose one attribute is an id made of a letter and a number, as in `<service
-    /// id="s1">`. `end` closes the tag.
+    /// Writes a tag whose one attribute is an id made of a letter and a number, as in
+    /// `<service id="s1">`. `end` closes the tag.
     #[inline(always)]
     pub(crate) fn tag_with_id(
         &mut self,

@@ -5,7 +5,7 @@
 use std::fmt;
 use std::io::Write;
 
-use super::{Command, Resource, TopicListing, write_keywords, write_time};
+use super::{Command, Resource, TopicListing, format_keywords, format_time};
 use crate::ir::Topic;
 
 impl Command {
@@ -16,7 +16,7 @@ impl Command {
             Self::Opaque(line) => write!(out, "{line}\r\n"),
             Self::SetProfile { value, .. } => write!(out, "{self} {value}\r\n\r\n"),
             Self::Find(_, keywords) if !keywords.is_empty() => {
-                write!(out, "{self} {}\r\n\r\n", write_keywords(keywords))
+                write!(out, "{self} {}\r\n\r\n", format_keywords(keywords))
             }
             Self::Login { .. } | Self::SetPassword { .. } | Self::Publish(_) => {
                 write!(out, "{self}\r\n")
@@ -58,7 +58,7 @@ impl fmt::Display for Command {
             Self::RemoveMessages(topic, ids) => write!(f, "REMOVE MESSAGE {topic} {ids}"),
             Self::Rename(old, new) => write!(f, "SET TOPIC NAME {old} {new}"),
             Self::SetKeywords(topic, keywords) => {
-                write!(f, "SET TOPIC KEYWORD {topic} ({})", write_keywords(keywords))
+                write!(f, "SET TOPIC KEYWORD {topic} ({})", format_keywords(keywords))
             }
             Self::SetPassword { method } => write!(f, "SET LOGIN PASSWORD {method}"),
             Self::SetProfile { field, .. } => write!(f, "SET LOGIN {field}"),
@@ -73,7 +73,7 @@ impl fmt::Display for Command {
             }
             Self::Subscribe(resource, topic, None) => write!(f, "SUB {} {topic}", resource.name()),
             Self::Subscribe(resource, topic, Some(since)) => {
-                write!(f, "SUB {} {topic} {}", resource.name(), write_time(*since))
+                write!(f, "SUB {} {topic} {}", resource.name(), format_time(*since))
             }
             Self::WatchTimeout(true) => f.write_str("SUB SERVER TIMEOUT"),
             Self::WatchTimeout(false) => f.write_str("UNSUB SERVER TIMEOUT"),

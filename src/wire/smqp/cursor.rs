@@ -8,7 +8,8 @@ use super::{Headers, Message, Part, Reply};
 use crate::wire::Charset;
 
 const MAX_LINE_BYTES: usize = 16 << 10;
-/// This is more than a broker accepts from a publisher, because brokers add headers.
+/// This limit on headers is higher than what a broker accepts from a publisher, because brokers add
+/// headers.
 const MAX_HEADERS: usize = 96;
 const MAX_PARTS: usize = 64;
 /// Any of these headers ends the headers of the message and starts its first part.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::keywords::canonical_keyword;
 use super::values::parse_keywords;
-use super::{Headers, Message, write_keywords};
+use super::{Headers, Message, format_keywords};
 use crate::ir::text::one_line;
 use crate::ir::{Fault, Topic, TopicError};
 use crate::wire::snqp::ReplyWriter;
@@ -192,7 +192,7 @@ impl fmt::Display for TopicListing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.topic)?;
         if !self.keywords.is_empty() {
-            write!(f, " ({})", write_keywords(&self.keywords))?;
+            write!(f, " ({})", format_keywords(&self.keywords))?;
         }
         if let Some(link) = &self.link {
             write!(f, " > {link}")?;

@@ -89,8 +89,8 @@ impl Message {
         self.headers.get("depth").is_some_and(|depth| depth.parse() != Ok(0))
     }
 
-    /// Returns whether the message must be acknowledged, which it must unless it has `Guarantee:
-    /// no`.
+    /// Returns whether the message must be acknowledged, which it must unless it has
+    /// `Guarantee: no`.
     pub(crate) fn is_guaranteed(&self) -> bool {
         self.headers.flag("guarantee") != Some(false)
     }

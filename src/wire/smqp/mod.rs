@@ -20,5 +20,5 @@ pub(crate) use event::{Event, Notification, Reply, TopicListing, greeting, parti
 pub(crate) use message::{Headers, Message, Part};
 pub(crate) use transport::Transport;
 pub(crate) use values::{
-    IdRanges, parse_time, parse_timeout, write_keywords, write_time, write_timeout,
+    IdRanges, format_keywords, format_time, format_timeout, parse_time, parse_timeout,
 };

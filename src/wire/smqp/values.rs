@@ -27,7 +27,7 @@ fn parse_fraction(digits: &str) -> Option<Duration> {
 }
 
 /// Formats a time to a hundredth of a second.
-pub(crate) fn write_time(time: Timestamp) -> String {
+pub(crate) fn format_time(time: Timestamp) -> String {
     format!("{}{:02}Z", time.strftime("D%Y%m%dT%H%M%S"), time.subsec_millisecond() / 10)
 }
 
@@ -52,7 +52,7 @@ pub(crate) fn parse_timeout(text: &str) -> Option<Option<Duration>> {
 }
 
 /// Formats a timeout as `days:hh:mm:ss`.
-pub(crate) fn write_timeout(timeout: Duration) -> String {
+pub(crate) fn format_timeout(timeout: Duration) -> String {
     let seconds = timeout.as_secs();
     format!(
         "{:02}:{:02}:{:02}:{:02}",
@@ -94,7 +94,7 @@ pub(crate) fn parse_keywords(text: &str) -> Vec<String> {
 }
 
 /// Formats an escaped, comma-separated list on one line, without parentheses.
-pub(crate) fn write_keywords<T: AsRef<str>>(keywords: &[T]) -> String {
+pub(crate) fn format_keywords<T: AsRef<str>>(keywords: &[T]) -> String {
     let mut list = String::new();
     for (index, keyword) in keywords.iter().enumerate() {
         if index > 0 {
@@ -178,7 +178,7 @@ mod tests {
         ] {
             assert_eq!(parse_time(text), format!("2026-08-15T08:34:12{expected}Z").parse().ok());
         }
-        assert_eq!(write_time(parse_time("D20260815T08341205Z").unwrap()), "D20260815T08341205Z");
+        assert_eq!(format_time(parse_time("D20260815T08341205Z").unwrap()), "D20260815T08341205Z");
         assert_eq!(
             [
                 parse_time("D20261315T083412Z"),
@@ -206,7 +206,7 @@ mod tests {
     #[test]
     fn keywords_and_ids_survive_the_round_trip() {
         let keywords = ["BIG BLUE", "a,b (c) > \\"];
-        assert_eq!(parse_keywords(&format!("({})", write_keywords(&keywords))), keywords);
+        assert_eq!(parse_keywords(&format!("({})", format_keywords(&keywords))), keywords);
         assert_eq!(
             IdRanges::from_sorted([1, 2, 3, 7, 9, 10].into_iter()),
             IdRanges::parse("1-3,host/7,9-10").unwrap()

@@ -1,5 +1,5 @@
-//! Frames and parses replies, which consist of system messages (`% 200 ...`) and blocks (from `#
-//! FULL ...` to `# END`).
+//! Frames and parses replies, which consist of system messages (`% 200 ...`) and blocks (from
+//! `# FULL ...` to `# END`).
 //!
 //! A reply that is cut short never yields a partial block.
 
@@ -38,7 +38,7 @@ impl Framer for ReplyFramer {
             _ if self.accepted => Frame::More,
             Some((220, ..)) => Frame::End,
             Some((201 | 227 | 400..600, ..)) => Frame::EndAndClose,
-            // ROADS answers a poll with no system message at joined.
+            // ROADS answers a poll with no system message at all.
             None if line.eq_ignore_ascii_case(b"# END CENTROID-CHANGES") => Frame::EndAndClose,
             None if line.first().is_some_and(u8::is_ascii_digit) => Frame::Invalid,
             _ => Frame::More,

@@ -97,9 +97,9 @@ fn report_all_attributes(condition: &Condition, errors: &mut Vec<SqlError>) {
             errors.push(unknown_attribute(column))
         }
         Condition::Not(inner) => report_all_attributes(inner, errors),
-        Condition::And(parts) | Condition::Or(parts) => {
-            for part in parts {
-                report_all_attributes(part, errors);
+        Condition::And(operands) | Condition::Or(operands) => {
+            for operand in operands {
+                report_all_attributes(operand, errors);
             }
         }
     }
@@ -131,14 +131,14 @@ impl Binder<'_> {
 
     fn predicate(&mut self, condition: Condition) -> Predicate {
         let relation = self.relation;
-        // The parts are collected first, because `all` and `any` stop reading once the result is
-        // decided, and errors in the later parts would be missed.
-        let mut bind_parts = |parts: Vec<Condition>| {
-            parts.into_iter().map(|part| self.predicate(part)).collect::<Vec<_>>()
+        // The operands are collected first, because `all` and `any` stop reading once the result is
+        // decided, and errors in the later ones would be missed.
+        let mut bind_operands = |operands: Vec<Condition>| {
+            operands.into_iter().map(|operand| self.predicate(operand)).collect::<Vec<_>>()
         };
         match condition {
-            Condition::And(parts) => Predicate::all(bind_parts(parts)),
-            Condition::Or(parts) => Predicate::any(bind_parts(parts)),
+            Condition::And(operands) => Predicate::all(bind_operands(operands)),
+            Condition::Or(operands) => Predicate::any(bind_operands(operands)),
             Condition::Not(inner) => self.predicate(*inner).negated(),
             Condition::Equals(column, value) => {
                 relation.compare(self.attribute(&column), self.comparison, value)
