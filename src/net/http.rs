@@ -39,9 +39,6 @@ pub(crate) async fn read_body(
             if buffer.len() + data.len() > max_bytes {
                 return Err(BodyError::TooLarge);
             }
-            if buffer.is_empty() && body.is_end_stream() {
-                return Ok(data);
-            }
             buffer.extend_from_slice(&data);
         }
         Ok(buffer.into())

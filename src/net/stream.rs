@@ -5,13 +5,9 @@ use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_rustls::TlsStream;
-
-/// A vectored write of up to this many bytes is copied into one buffer.
-const MAX_COALESCED_WRITE: usize = 2048;
 
 /// A connection to a client or a server. With TLS, written bytes are sure to be sent only after a
 /// flush.
@@ -81,16 +77,6 @@ impl AsyncWrite for Stream {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         match self.get_mut() {
-            // The kernel takes longer to gather a few small slices than it takes to copy them.
-            Self::Plain(stream)
-                if slices.iter().map(|slice| slice.len()).sum::<usize>() <= MAX_COALESCED_WRITE =>
-            {
-                let mut joined = SmallVec::<[u8; MAX_COALESCED_WRITE]>::new();
-                for slice in slices {
-                    joined.extend_from_slice(slice);
-                }
-                Pin::new(stream).poll_write(cx, &joined)
-            }
             Self::Plain(stream) => Pin::new(stream).poll_write_vectored(cx, slices),
             Self::Tls(stream) => Pin::new(stream).poll_write_vectored(cx, slices),
         }

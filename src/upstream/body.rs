@@ -101,9 +101,6 @@ impl Chunks {
     pub(crate) fn next(&mut self) -> io::Result<Chunk> {
         let start = self.offset;
         let length = self.body.len();
-        if length <= CHUNK_SIZE && self.body.spool.is_none() {
-            return Ok(Chunk { bytes: std::mem::take(&mut self.body.tail), is_last: true });
-        }
         let mut size = CHUNK_SIZE;
         loop {
             let end = length.min(start + size);

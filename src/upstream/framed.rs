@@ -23,8 +23,6 @@ use crate::wire::{Frame, Framer};
 
 /// The size of the read buffer at the start of a reply.
 const INITIAL_READ_SIZE: usize = 4096;
-/// An empty read buffer with less room than this is replaced.
-const MIN_READ_SIZE: usize = INITIAL_READ_SIZE / 4;
 /// The room reserved for each further read of a reply that did not arrive at once.
 const CONTINUED_READ_SIZE: usize = 4 * INITIAL_READ_SIZE;
 /// The read buffer is released after a reply that is longer than this.
@@ -168,7 +166,6 @@ impl Framed {
         while !self.pending.output.is_empty() {
             match ready!(stream.as_mut().poll_write(cx, &self.pending.output))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written if written == self.pending.output.len() => self.pending.output.clear(),
                 written => self.pending.output.advance(written),
             }
         }
@@ -181,13 +178,11 @@ impl Framed {
             self.spill();
         }
         let stream = self.stream.as_mut().ok_or(UpstreamErrorKind::Closed)?;
-        if !self.input.is_empty() {
-            self.input.reserve(CONTINUED_READ_SIZE);
-        } else if !self.input.try_reclaim(INITIAL_READ_SIZE)
-            && self.input.capacity() < MIN_READ_SIZE
-        {
-            self.input.reserve(INITIAL_READ_SIZE);
-        }
+        self.input.reserve(if self.input.is_empty() {
+            INITIAL_READ_SIZE
+        } else {
+            CONTINUED_READ_SIZE
+        });
         let Poll::Ready(result) = poll_read_buf(Pin::new(&mut *stream), cx, &mut self.input) else {
             // qi leaves Nagle's algorithm on, so it sends no more until its last bytes are acknowledged.
             if self.owes_acknowledgement && !self.pending.expected.is_empty() {
