@@ -102,5 +102,5 @@ pub(crate) struct Relayed {
     /// These describe the reply's errors, and any failure to get it.
     pub faults: Vec<Fault>,
     /// The reply is whole and current, so a client can be given it in place of the faults.
-    pub is_verdict: bool,
+    pub is_final: bool,
 }

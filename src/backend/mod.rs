@@ -4,7 +4,7 @@
 //! comes back. Where it cannot be sure, its answer carries a fault.
 //!
 //! `mapping` relates attributes to an upstream's fields, `cache` decides when a stored reply may
-//! be used, and `remote` runs a query against a server. Each other folder is one protocol.
+//! be used, and `remote` runs a query against a server. Each other module is one protocol.
 
 mod cache;
 pub(crate) mod ccso;

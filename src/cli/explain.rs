@@ -88,7 +88,7 @@ async fn print_plan(
         plan.query.relation.name,
         plan.query.predicate.describe(&plan.query.relation, true)
     )?;
-    if let Some(fault) = &plan.refusal {
+    if let Some(fault) = &plan.route_fault {
         writeln!(out, "refused: {}", fault.message)?;
     }
     if let Some(index) = plan.route {

@@ -80,7 +80,11 @@ impl<'a> QueryLog<'a> {
 
     fn record_faults(&mut self, faults: &[Fault]) {
         for fault in faults {
-            self.fields.missing.push(format!("{} {}", fault.kind.name(), fault.upstream.location));
+            self.fields.missing.push(format!(
+                "{} {}",
+                fault.kind.name(),
+                fault.upstream_id.location
+            ));
         }
     }
 

@@ -59,12 +59,12 @@ pub(crate) struct Fault {
     pub kind: FaultKind,
     /// The message is always one line.
     pub message: String,
-    pub upstream: Arc<UpstreamId>,
+    pub upstream_id: Arc<UpstreamId>,
 }
 
 impl Fault {
     pub(crate) fn new(kind: FaultKind, message: &str, upstream_id: &Arc<UpstreamId>) -> Self {
-        Self { kind, message: one_line(message), upstream: Arc::clone(upstream_id) }
+        Self { kind, message: one_line(message), upstream_id: Arc::clone(upstream_id) }
     }
 
     /// Parses a fault that an upstream reports about one of its own upstreams, in the form that
@@ -98,7 +98,7 @@ impl Fault {
 /// Uses the wording of RFC 2259 §3.9. The location can be pasted into a condition on `Source`.
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let UpstreamId { location, description } = &*self.upstream;
+        let UpstreamId { location, description } = &*self.upstream_id;
         write!(f, "{}{}{location}/*", self.message, self.kind.preposition())?;
         if description.is_empty() { Ok(()) } else { write!(f, " {description}") }
     }

@@ -168,7 +168,7 @@ pub(crate) struct Answer {
     pub referrals: Vec<Referral>,
     pub order: RecordOrder,
     /// If the data is older than the query, this is the time up to which it is current.
-    pub current_through: Option<Timestamp>,
+    pub as_of: Option<Timestamp>,
     /// This is set when the answer was built entirely from the cache.
     pub validator: Option<Box<dyn Validator>>,
 }

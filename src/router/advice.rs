@@ -48,7 +48,7 @@ impl Advisor<'_> {
 
     /// Returns why the query cannot be routed, if it cannot.
     pub(crate) fn refusal(&self) -> Option<&Fault> {
-        self.plan.refusal.as_ref()
+        self.plan.route_fault.as_ref()
     }
 
     /// Returns the values that would rule out an upstream or lead to another route.
@@ -89,7 +89,7 @@ impl Advisor<'_> {
     pub(crate) async fn values(&self, attribute: Attribute) -> Values {
         let query = &self.plan.query;
         let mut values = BTreeSet::new();
-        let mut complete = self.plan.refusal.is_none();
+        let mut complete = self.plan.route_fault.is_none();
         for sub_query in &self.plan.sub_queries {
             let is_local = sub_query.upstream.cluster.is_none();
             if is_local && attribute != query.relation.source() {

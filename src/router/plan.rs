@@ -39,7 +39,7 @@ pub(crate) struct Plan {
     /// The date of the oldest centroid that has ruled an upstream out.
     pub(super) pruned_as_of: Option<Timestamp>,
     /// Why no upstream can be asked, which is not the same as finding nothing.
-    pub refusal: Option<Fault>,
+    pub route_fault: Option<Fault>,
 }
 
 /// The part of a query that goes to one upstream.
@@ -129,7 +129,7 @@ impl Router {
         Plan {
             sub_queries,
             route: Some(route_index),
-            refusal: None,
+            route_fault: None,
             pruned_as_of: oldest_millis.and_then(|millis| Timestamp::from_millisecond(millis).ok()),
             query,
         }
@@ -218,7 +218,7 @@ impl Plan {
             sub_queries: SmallVec::new(),
             route: None,
             pruned_as_of: None,
-            refusal: Some(fault),
+            route_fault: Some(fault),
         }
     }
 }

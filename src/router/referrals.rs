@@ -115,7 +115,7 @@ impl ReferralChaser<'_> {
                 records.push(referred.records);
                 answer.faults.append(&mut referred.faults);
                 answer.referrals.append(&mut referred.referrals);
-                answer.current_through = oldest(answer.current_through, referred.current_through);
+                answer.as_of = oldest(answer.as_of, referred.as_of);
             }
         }
         // A service that knows no datasets gives the same records for each, so duplicates are
@@ -189,7 +189,7 @@ impl ReferralChaser<'_> {
         };
         let query = Query { dataset: referral.dataset.clone(), ..self.query.clone() };
         let mut answer = backend.search(&query, self.predicate, self.deadline).await;
-        for fault in answer.faults.iter_mut().filter(|fault| fault.upstream == *upstream_id) {
+        for fault in answer.faults.iter_mut().filter(|fault| fault.upstream_id == *upstream_id) {
             let message = format!("{} at the referral to {}", fault.message, referral.service);
             *fault = Fault::new(fault.kind, &message, upstream_id);
         }

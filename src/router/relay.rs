@@ -42,7 +42,7 @@ impl Presented<'_> {
         Instant::now() + self.upstream.config.timeout
     }
 
-    pub(crate) fn holds(&self, login: &Login) -> bool {
+    pub(crate) fn is_upstream_of(&self, login: &Login) -> bool {
         Arc::ptr_eq(&login.upstream.backend, &self.upstream.backend)
     }
 }
@@ -72,7 +72,7 @@ impl Plan {
             }
             let started = Instant::now();
             let relayed = match login {
-                Some(login) if presented.holds(login) => {
+                Some(login) if presented.is_upstream_of(login) => {
                     login.session.relay_search(request.line, presented.deadline()).await
                 }
                 _ => presented.relay.search(request.line, &self.query, presented.deadline()).await,
@@ -82,8 +82,8 @@ impl Plan {
         };
         let (relayed, mut result) = join(relay, self.execute(max_records, login)).await;
         if let Ok(result) = &mut result {
-            // The upstream's verdict on the client's own request stands.
-            result.faults.retain(|fault| fault.upstream != *upstream_id);
+            // Only the reply to the client's own request can make a fault for this upstream.
+            result.faults.retain(|fault| fault.upstream_id != *upstream_id);
         }
         (relayed, result)
     }

@@ -31,7 +31,7 @@ pub(crate) struct QueryResult {
     /// The referrals for the client to follow. It is empty unless the client accepts referrals.
     pub referrals: Vec<Referral>,
     /// The date of the oldest data used, if any of it is older than the query.
-    pub current_through: Option<Timestamp>,
+    pub as_of: Option<Timestamp>,
     /// The upstreams that had matches.
     pub sources: SmallVec<[Arc<BoundUpstream>; 2]>,
     /// How many upstreams answered with no fault.
@@ -76,7 +76,7 @@ impl QueryResult {
             self.sources.push(Arc::clone(upstream));
         }
         self.referrals.append(&mut answer.referrals);
-        self.current_through = oldest(self.current_through, answer.current_through);
+        self.as_of = oldest(self.as_of, answer.as_of);
         if answer.faults.is_empty() {
             self.upstreams_ok += 1;
         }
@@ -148,8 +148,8 @@ impl Plan {
     /// Returns the result as it stands before any upstream has answered.
     fn empty_result(&self) -> QueryResult {
         QueryResult {
-            faults: self.refusal.iter().cloned().collect(),
-            current_through: self.pruned_as_of,
+            faults: self.route_fault.iter().cloned().collect(),
+            as_of: self.pruned_as_of,
             ..QueryResult::default()
         }
     }
@@ -212,8 +212,7 @@ impl Plan {
         let run = |sub_query: SubQuery| {
             let sender = sender.clone();
             let query = Arc::clone(&query);
-            let mut part =
-                QueryResult { current_through: self.pruned_as_of, ..QueryResult::default() };
+            let mut part = QueryResult { as_of: self.pruned_as_of, ..QueryResult::default() };
             async move {
                 part.add(&sub_query.upstream, sub_query.run(&query, None, Some(&sender)).await);
                 Ok(part)

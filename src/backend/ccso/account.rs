@@ -113,7 +113,9 @@ impl AuthSession for CcsoSession {
     }
 
     fn write<'a>(&'a self, write: &'a Write) -> BoxFuture<'a, WriteReply> {
-        Box::pin(async move { self.send_write(write).await.unwrap_or_else(|refusal| refusal) })
+        Box::pin(
+            async move { self.send_write(write).await.unwrap_or_else(|error_reply| error_reply) },
+        )
     }
 
     fn relay_option(&self, line: Vec<u8>) -> BoxFuture<'_, Result<Bytes, WriteReply>> {

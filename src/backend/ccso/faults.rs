@@ -23,7 +23,9 @@ pub(crate) fn reply_faults(reply: &Reply<'_>, upstream_id: &Arc<UpstreamId>) -> 
     let error = reply.final_status.iter().filter(|end| end.code >= 300 && end.code != 501);
     let statuses = reply.errors.iter().chain(error.filter(|_| reply.errors.is_empty()));
     let mut faults: Vec<Fault> = statuses.map(|status| fault(status, upstream_id)).collect();
-    faults.dedup_by(|later, first| later.upstream == first.upstream && later.kind == first.kind);
+    faults.dedup_by(|later, first| {
+        later.upstream_id == first.upstream_id && later.kind == first.kind
+    });
     let received = reply.entry_count();
     let ended = reply.final_status.is_some();
     if let Some(announced) =

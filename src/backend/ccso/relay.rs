@@ -54,16 +54,16 @@ pub(super) fn read_response(response: Response, upstream_id: &Arc<UpstreamId>) -
     let parsed = Reply::parse(&reply, Charset::Auto);
     let entry_count = parsed.entry_count();
     let mut faults = reply_faults(&parsed, upstream_id);
-    let mut is_verdict = true;
+    let mut is_final = true;
     if let Some(fault) = response.fault {
         faults.push(fault);
         // Clients take 555 for a permanent error, so only a 4xx reply is passed on.
-        is_verdict = entry_count == 0 && matches!(last_code(&response.busy_reply), Some(400..=499));
-        if is_verdict {
+        is_final = entry_count == 0 && matches!(last_code(&response.busy_reply), Some(400..=499));
+        if is_final {
             reply = last_reply(&response.busy_reply);
         }
     }
-    Relayed { reply, entry_count, faults, is_verdict }
+    Relayed { reply, entry_count, faults, is_final }
 }
 
 /// A gateway is sent another command ahead of the query, and its reply is left out.

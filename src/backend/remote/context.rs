@@ -65,8 +65,8 @@ impl From<CacheEntry> for Response {
 
 impl FetchCtx<'_> {
     /// Makes a fault that names this upstream.
-    pub(crate) fn fault(&self, kind: FaultKind, error: &str) -> Fault {
-        Fault::new(kind, error, &self.mapping.upstream_id)
+    pub(crate) fn fault(&self, kind: FaultKind, message: &str) -> Fault {
+        Fault::new(kind, message, &self.mapping.upstream_id)
     }
 
     /// Sends a request that is not for records, and returns its whole reply. It is never cached.

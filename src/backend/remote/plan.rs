@@ -105,8 +105,7 @@ impl<'a, D: Dialect> RemotePlan<'a, D> {
         answer.referrals = status.referrals;
         answer.order = if status.ranked { RecordOrder::Ranked } else { RecordOrder::Arbitrary };
         // SNQP states times in whole seconds.
-        answer.current_through =
-            status.as_of.and_then(|time| Timestamp::from_second(time.as_second()).ok());
+        answer.as_of = status.as_of.and_then(|time| Timestamp::from_second(time.as_second()).ok());
         run_status
     }
 

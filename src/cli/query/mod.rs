@@ -68,8 +68,8 @@ pub(crate) fn query(arguments: &Arguments) -> CliResult {
         }
     })??;
     // The query has failed if the server itself has a fault and no record arrived.
-    let failed =
-        answer.records.is_empty() && answer.faults.iter().any(|fault| fault.upstream == server_id);
+    let failed = answer.records.is_empty()
+        && answer.faults.iter().any(|fault| fault.upstream_id == server_id);
     if !failed {
         output::write(&mut io::BufWriter::new(io::stdout().lock()), arguments.format, &answer)?;
     }
@@ -77,7 +77,7 @@ pub(crate) fn query(arguments: &Arguments) -> CliResult {
         writeln!(io::stderr(), "{warning}")?;
     }
     for fault in &answer.faults {
-        if failed && fault.upstream == server_id {
+        if failed && fault.upstream_id == server_id {
             writeln!(io::stderr(), "{}: {}", server_id.location, fault.message)?;
         } else {
             writeln!(io::stderr(), "{} {fault}", ReplyWriter::fault_code(fault.kind))?;

@@ -109,8 +109,8 @@ fn write_json(out: &mut impl Write, answer: &ServerAnswer) -> io::Result<()> {
         json!({
             "code": ReplyWriter::fault_code(fault.kind),
             "error": fault.message,
-            "location": fault.upstream.location,
-            "description": fault.upstream.description,
+            "location": fault.upstream_id.location,
+            "description": fault.upstream_id.description,
         })
     });
     let document = json!({

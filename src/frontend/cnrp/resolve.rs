@@ -158,7 +158,7 @@ fn write_upstream_services<'a>(
         .sources
         .iter()
         .map(|upstream| (&upstream.mapping.upstream_id, Some(upstream.dataset())));
-    let with_faults = result.faults.iter().map(|fault| (&fault.upstream, None));
+    let with_faults = result.faults.iter().map(|fault| (&fault.upstream_id, None));
     let mut locations = Vec::new();
     for (id, dataset) in with_records.chain(with_faults) {
         if !locations.contains(&id.location.as_str()) {
@@ -194,7 +194,7 @@ fn write_result(
             FaultKind::Busy | FaultKind::Error => "3.2.0",
             FaultKind::Unsupported => "3.1.0",
         };
-        writer.status(code, Some(service_number(&fault.upstream.location)), &fault.to_string());
+        writer.status(code, Some(service_number(&fault.upstream_id.location)), &fault.to_string());
     }
     let is_complete = result.faults.is_empty()
         && result.referrals.is_empty()

@@ -211,7 +211,7 @@ impl SnqpSession<'_> {
                     self.reply().status(557, &format!("Will not list more than {max} responses"))
                 }
                 Ok(result) => {
-                    if let Some(time) = result.current_through {
+                    if let Some(time) = result.as_of {
                         oldest = oldest.min(time);
                     }
                     if let Some(cancel) = self.write_result(&result, &relation, &projection).await?

@@ -109,14 +109,10 @@ pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, min_answer
 /// a wildcard. Returns whether this is such a query, and qi itself finds no more than the gateway.
 fn is_verdict_of_qi(upstream: &str, text: &str, answer: &Answer) -> bool {
     let (terms, _) = text.rsplit_once(" return ").unwrap_or((text, ""));
-    // The site is a constant, of which qi knows nothing.
-    let mut terms = terms.to_owned();
-    while let Some((before, rest)) = terms.split_once("site=\"") {
-        terms = format!("{before}{}", rest.split_once('"').unwrap().1);
-    }
     let address = upstream.split('"').nth(3).unwrap().parse().unwrap();
     let mut direct = RawClient::connect(address);
-    direct.send(latin1(&format!("query {terms} return alias\n")));
+    let query = format!("query {terms} return alias\n");
+    direct.send(if upstream.contains("latin1") { latin1(&query) } else { query.into_bytes() });
     let direct = direct.answer(Protocol::Ccso);
     terms.contains(['*', '?', '[', '+'])
         && direct.faults.is_empty()

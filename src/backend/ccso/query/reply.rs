@@ -96,7 +96,7 @@ impl Reader<'_, '_> {
                     }
                 }
             }
-            // The server's verdict on the client's own terms stands, whatever other lines get.
+            // Only the reply to the client's own terms can make a fault, whatever other lines get.
             if request.first_line == FirstLine::Chosen {
                 self.add_faults(reply);
             } else if line == 0 {

@@ -37,7 +37,7 @@ pub(crate) struct QueryRequest {
 pub(super) enum FirstLine {
     /// The gateway chose it, like all the others.
     Chosen,
-    /// It has the client's terms. Its verdict stands, and the other lines can only add entries.
+    /// It has the client's terms. Its reply is final, and the other lines can only add entries.
     Typed,
     /// It is as `Typed`, but the client already has its entries.
     AlreadyRelayed,
@@ -224,6 +224,11 @@ impl<'a> Builder<'a> {
     /// the same, or if the client could not have sent these terms to the server.
     fn typed_line(&self) -> Option<TypedLine> {
         if !self.is_ph_client || self.is_simple() {
+            return None;
+        }
+        let mut term_count = 0;
+        self.projection.query.predicate.for_each_term(&mut |_| term_count += 1);
+        if term_count != self.conditions.len() {
             return None;
         }
         let mut line = Vec::new();

@@ -15,7 +15,7 @@ impl CcsoSession<'_> {
             return self.reply().status(599, "The line has no ending; nothing was done.");
         }
         let keyword = request.keyword.as_str();
-        if let Some((code, text)) = self.local_refusal(request) {
+        if let Some((code, text)) = self.local_error(request) {
             if matches!(self.auth, AuthState::Challenged(_)) {
                 self.auth = AuthState::Anonymous;
             }
@@ -54,7 +54,7 @@ impl CcsoSession<'_> {
     }
 
     /// Returns qi's reply to a command that is refused in the client's present state.
-    fn local_refusal(&self, request: &Request<'_>) -> Option<(i32, String)> {
+    fn local_error(&self, request: &Request<'_>) -> Option<(i32, String)> {
         let keyword = request.keyword.as_str();
         let arguments = request.command.arguments.as_slice();
         let is_challenged = matches!(self.auth, AuthState::Challenged(_));

@@ -150,7 +150,7 @@ impl CcsoSession<'_> {
         let mut relayed_count = 0;
         if let Some(relayed) = &answer.relayed {
             let is_alone = others.records.is_empty() && others.faults.is_empty();
-            if is_alone && relayed.is_verdict {
+            if is_alone && relayed.is_final {
                 answer.write_relayed(relayed, false, &mut self.lines.output);
                 return Ok(());
             }

@@ -116,7 +116,7 @@ impl CcsoSession<'_> {
     /// Returns the client's login, if it is at the presented upstream.
     fn login_at(&self, presented: Presented<'_>) -> Option<&Login> {
         match &self.auth {
-            AuthState::LoggedIn(login) if presented.holds(login) => Some(login),
+            AuthState::LoggedIn(login) if presented.is_upstream_of(login) => Some(login),
             _ => None,
         }
     }

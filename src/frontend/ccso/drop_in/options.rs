@@ -54,12 +54,12 @@ impl ServerOptions {
 impl CcsoSession<'_> {
     pub(super) async fn set_server_options(&mut self, request: &Request<'_>) {
         // With no argument, `set` changes nothing and lists each option with its default.
-        let listing = match request.describe(b"set\r\n").await {
-            Ok(listing) => listing,
+        let reply = match request.describe(b"set\r\n").await {
+            Ok(reply) => reply,
             Err(fault) => return self.write_unavailable(&fault),
         };
         let mut defaults = Vec::new();
-        for (code, text) in coded_lines(&listing) {
+        for (code, text) in coded_lines(&reply) {
             if code == -200
                 && let Some((name, value)) = String::from_utf8_lossy(text).split_once(':')
             {
