@@ -123,7 +123,7 @@ impl Router {
         for cluster in &self.shared.clusters {
             cluster.start();
             // An operator who has replaced a database reloads in order to see it at once.
-            cluster.retire_snapshots();
+            cluster.retire_processes();
         }
         for upstream in &self.upstreams {
             if let Some(relay) = &upstream.relay {

@@ -81,6 +81,10 @@ impl Plan {
             Some(relayed)
         };
         let (relayed, mut result) = join(relay, self.execute(max_records, login)).await;
+        let relayed_count = relayed.as_ref().map_or(0, |relayed| relayed.entry_count);
+        if result.as_ref().is_ok_and(|result| relayed_count + result.records.len() > max_records) {
+            return (None, Err(TooManyRecordsError(max_records)));
+        }
         if let Ok(result) = &mut result {
             // Only the reply to the client's own request can make a fault for this upstream.
             result.faults.retain(|fault| fault.upstream_id != *upstream_id);

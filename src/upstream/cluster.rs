@@ -175,9 +175,9 @@ impl Cluster {
         endpoints
     }
 
-    /// Stops using the pooled connections, if they may hold a snapshot of data that has changed.
-    pub(crate) fn retire_snapshots(&self) {
-        if self.dialer.connector.holds_snapshots() {
+    /// Stops using the pooled connections, if each is a process that may keep data which has changed.
+    pub(crate) fn retire_processes(&self) {
+        if self.dialer.connector.has_process_per_connection() {
             for server in self.servers.load().iter() {
                 server.pool.retire_all();
             }

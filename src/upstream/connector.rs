@@ -80,7 +80,7 @@ pub(crate) trait Connector: Send + Sync {
 
     /// Returns true if the server runs a process for each connection, which may keep part of the
     /// data as it first saw it, and which may exit at a limit in the middle of its work.
-    fn holds_snapshots(&self) -> bool {
+    fn has_process_per_connection(&self) -> bool {
         false
     }
 

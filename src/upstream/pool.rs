@@ -213,50 +213,65 @@ impl Checkout<'_> {
     /// Sends a request that is safe to send twice. It is sent again on another connection if a
     /// reused one closes or may be out of date, or if the server asks for it in another form.
     pub(crate) async fn call(mut self, request: &Request, deadline: Instant) -> CallResult {
-        let dialer = &self.pool.dialer;
-        let connector = &dialer.connector;
-        // A process that exits takes all its pipelined requests with it, and so may the next one.
-        let mut resends_left =
-            if connector.holds_snapshots() { dialer.pool_config.pipeline } else { 1 };
-        let mut is_recheck = false;
+        let connector = &self.pool.dialer.connector;
+        let (mut reply, reused) = self.exchange(request, deadline).await?;
+        if reused && connector.may_be_outdated(request, &reply.tail) {
+            self.retire_connection();
+            (reply, _) = Box::pin(self.exchange(request, deadline)).await?;
+            // If the new connection disagrees with the old one, the data has changed.
+            if !connector.may_be_outdated(request, &reply.tail) {
+                self.pool.retire_all();
+            }
+        }
+        self.in_use = None;
+        Ok(reply)
+    }
+
+    /// Returns a reply, and whether its connection had been used before. That connection is left
+    /// in `in_use`.
+    async fn exchange(
+        &mut self,
+        request: &Request,
+        deadline: Instant,
+    ) -> Result<(Body, bool), UpstreamError> {
+        let mut closes = 0;
         loop {
             let (connection, reused) = match self.live_connection() {
                 Some(connection) => (connection, true),
                 None => Box::pin(self.connect(deadline)).await?,
             };
-            let result = self.in_use.insert(connection).call(request, deadline).await;
-            let error = match result {
+            let error = match self.in_use.insert(connection).call(request, deadline).await {
                 Ok(reply) => match self.retryable_error(&reply) {
                     Some(message) => UpstreamErrorKind::Busy { message, reply: reply.tail }.into(),
-                    None => {
-                        let may_be_outdated = connector.may_be_outdated(request, &reply.tail);
-                        if may_be_outdated && reused && !is_recheck {
-                            self.retire_connection();
-                            is_recheck = true;
-                            continue;
-                        }
-                        self.in_use = None;
-                        // The new connection disagrees with the old one, so the data has changed.
-                        if is_recheck && !may_be_outdated {
-                            self.pool.retire_all();
-                        }
-                        return Ok(reply);
-                    }
+                    None => return Ok((reply, reused)),
                 },
                 Err(error) => error,
             };
             self.retire_connection();
-            if error.kind == UpstreamErrorKind::Renegotiated {
-                continue;
+            match error.kind {
+                UpstreamErrorKind::Renegotiated => {}
+                UpstreamErrorKind::Closed if closes < self.max_resends(reused, &error) => {
+                    closes += 1
+                }
+                _ => return Err(error),
             }
+        }
+    }
+
+    /// Returns how often a request may be sent again, given how its last connection closed.
+    fn max_resends(&self, reused: bool, error: &UpstreamError) -> usize {
+        let dialer = &self.pool.dialer;
+        let pipeline = dialer.pool_config.pipeline;
+        if !dialer.connector.has_process_per_connection() {
             // A server may close an idle connection just as it is reused.
-            let is_stale = reused
-                && error.kind == UpstreamErrorKind::Closed
-                && (error.partial_body.len() == 0 || connector.holds_snapshots());
-            if !is_stale || resends_left == 0 {
-                return Err(error);
-            }
-            resends_left -= 1;
+            return usize::from(reused && error.partial_body.len() == 0);
+        }
+        // A process that exits takes all its pipelined requests with it, and so may the next one.
+        // Even the request that opened a pipelined connection may have been sent behind another.
+        match (reused, pipeline) {
+            (true, _) => pipeline,
+            (false, 1) => 0,
+            (false, _) => 2,
         }
     }
 

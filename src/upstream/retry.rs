@@ -49,10 +49,16 @@ impl Cluster {
             && let Some(primary) = servers.iter().find(|server| server.is_at(endpoint))
             && primary.is_up(Instant::now())
         {
-            match send(self, primary, request, deadline).await {
-                Ok(reply) => return Ok(reply.tail),
-                Err(error) if Instant::now() >= deadline => return Err(error),
-                Err(_) => {}
+            // The other half of the time is for a replica, in case the primary hangs.
+            let now = Instant::now();
+            let primary_deadline = now + deadline.saturating_duration_since(now) / 2;
+            if let Ok(reply) = send(self, primary, request, primary_deadline).await {
+                return Ok(reply.tail);
+            }
+            let mut attempts = Attempts::new(self, &servers, request, deadline);
+            attempts.tried.push(primary);
+            if let Some(replica) = attempts.next_server() {
+                return Ok(send(self, replica, request, deadline).await?.tail);
             }
         }
         self.call(request, deadline).await

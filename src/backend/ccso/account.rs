@@ -36,7 +36,7 @@ struct Invalidation<'a>(&'a Cluster);
 impl Drop for Invalidation<'_> {
     fn drop(&mut self) {
         // In the other order, an old process could answer a request of the new generation.
-        self.0.retire_snapshots();
+        self.0.retire_processes();
         self.0.generation.advance();
     }
 }

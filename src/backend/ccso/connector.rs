@@ -6,13 +6,14 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::faults::{is_temporary, status_text};
+use super::query::may_use_wildcard_key;
 use crate::config::{Address, PoolConfig};
 use crate::net::Stream;
 use crate::upstream::{
     Connection, Connector, LineConnection, Request, UpstreamError, UpstreamErrorKind,
 };
-use crate::wire::Charset;
 use crate::wire::ccso::{Reply, ReplyFramer, coded_lines, last_code};
+use crate::wire::{Charset, lines};
 
 /// This connector opens CCSO connections and checks their health.
 pub(crate) struct CcsoConnector;
@@ -47,7 +48,7 @@ impl Connector for CcsoConnector {
     }
 
     /// qi runs a process for each connection, which keeps the files that it first opened.
-    fn holds_snapshots(&self) -> bool {
+    fn has_process_per_connection(&self) -> bool {
         true
     }
 
@@ -56,8 +57,8 @@ impl Connector for CcsoConnector {
     /// request that starts with `id` is for a gateway, which has no such state.
     fn may_be_outdated(&self, request: &Request, reply: &[u8]) -> bool {
         last_code(reply) == Some(501)
-            && request.bytes.starts_with(b"query")
-            && memchr::memchr3(b'*', b'?', b'[', &request.bytes).is_some()
+            && !request.bytes.starts_with(b"id ")
+            && lines(&request.bytes).any(may_use_wildcard_key)
             && coded_lines(reply).all(|(code, _)| code != 200)
     }
 

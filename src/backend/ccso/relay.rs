@@ -25,9 +25,11 @@ use crate::wire::ccso::{Reply, last_code, split_replies};
 
 /// These replies are fetched at the start, so that they are known if the server then goes down.
 const PREFETCHED: [&[u8]; 4] = [b"fields\r\n", b"siteinfo\r\n", b"status\r\n", b"set\r\n"];
-/// At most this many replies are remembered besides those, each of at most this size.
+/// At most this many replies are remembered, and no other of more than this size.
 const MAX_REMEMBERED: usize = 256;
 const MAX_REMEMBERED_BYTES: usize = 64 << 10;
+/// These commands are not charged to a listener's `rate`, so this bounds the load that they cause.
+const MAX_REFRESHES_PER_SECOND: usize = 100;
 /// A client waits this long for a reply that is remembered.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(1);
 /// After a failure, remembered replies are served for this long without asking.
@@ -46,6 +48,43 @@ pub(crate) struct Relay {
 struct Memory {
     replies: HashMap<Vec<u8>, Bytes>,
     failed_at: Option<Instant>,
+    /// This is the start of the current second, and the number of refreshes in it.
+    refreshes: Option<(Instant, usize)>,
+}
+
+impl Memory {
+    /// Counts a request for a remembered reply, and says whether it may go to the server.
+    fn may_refresh(&mut self, now: Instant) -> bool {
+        if self.failed_at.is_some_and(|failed_at| now < failed_at + RETRY_BACKOFF) {
+            return false;
+        }
+        self.refreshes.take_if(|(started_at, _)| now >= *started_at + Duration::from_secs(1));
+        let (_, count) = self.refreshes.get_or_insert((now, 0));
+        *count += 1;
+        *count <= MAX_REFRESHES_PER_SECOND
+    }
+
+    fn remember(&mut self, line: &[u8], reply: &[u8]) {
+        let is_success = matches!(last_code(reply), Some(200..=299));
+        let is_known = self.replies.contains_key(line);
+        let is_worth_keeping = if PREFETCHED.contains(&line) {
+            // A server that lacks the command has no better reply than its error.
+            is_success || !is_known
+        } else {
+            is_success && reply.len() <= MAX_REMEMBERED_BYTES
+        };
+        if !is_worth_keeping {
+            return;
+        }
+        if !is_known
+            && self.replies.len() >= MAX_REMEMBERED
+            && let Some(evicted) =
+                self.replies.keys().find(|key| !PREFETCHED.contains(&key.as_slice())).cloned()
+        {
+            self.replies.remove(&evicted);
+        }
+        self.replies.insert(line.to_vec(), Bytes::copy_from_slice(reply));
+    }
 }
 
 /// Reads the response to a relayed query.
@@ -114,10 +153,10 @@ impl Relay {
         mut deadline: Instant,
     ) -> Result<Bytes, Fault> {
         let remembered = {
-            let memory = lock(&self.memory);
+            let mut memory = lock(&self.memory);
             let remembered = memory.replies.get(line).cloned();
             if let Some(reply) = &remembered
-                && memory.failed_at.is_some_and(|failed_at| failed_at.elapsed() < RETRY_BACKOFF)
+                && !memory.may_refresh(Instant::now())
             {
                 return Ok(reply.clone());
             }
@@ -132,12 +171,7 @@ impl Relay {
         let mut memory = lock(&self.memory);
         match result {
             Ok(reply) => {
-                let has_room = remembered.is_some() || memory.replies.len() < MAX_REMEMBERED;
-                let is_worth_keeping = reply.len() <= MAX_REMEMBERED_BYTES
-                    && matches!(last_code(&reply), Some(200..=299));
-                if PREFETCHED.contains(&line) || (has_room && is_worth_keeping) {
-                    memory.replies.insert(line.to_vec(), Bytes::copy_from_slice(&reply));
-                }
+                memory.remember(line, &reply);
                 Ok(reply)
             }
             Err(error) => {

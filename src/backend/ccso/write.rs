@@ -4,7 +4,7 @@ use super::dialect::Ccso;
 use crate::backend::mapping::{ResolvedMapping, UpstreamMapping};
 use crate::ir::{Attribute, Selector, Write, WriteField, WriteKind, WriteReply, source};
 use crate::wire::Charset;
-use crate::wire::ccso::{parse_search_term, quote_value};
+use crate::wire::ccso::{is_sendable, parse_search_term, quote_value};
 
 /// Returns the `set` commands that go before a write.
 pub(crate) fn options(write: &Write) -> impl Iterator<Item = String> {
@@ -70,7 +70,13 @@ pub(crate) fn line(
         if ccso.charset == Charset::Auto && write.latin1 { Charset::Latin1 } else { ccso.charset };
     let mut bytes = Vec::new();
     charset.encode(&text, &mut bytes);
-    if charset.decode(&bytes) != text || text.contains(char::is_control) {
+    let mut texts = write
+        .selection
+        .iter()
+        .map(|selector| &selector.value)
+        .chain(write.values.iter().map(|(_, value)| value));
+    let has_unsendable = texts.any(|text| !is_sendable(&charset.encode_owned(text.clone())));
+    if has_unsendable || charset.decode(&bytes) != text || text.contains(char::is_control) {
         return Err(WriteReply::new(512, "A value has a character that the server cannot store."));
     }
     Ok(bytes)

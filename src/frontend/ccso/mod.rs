@@ -31,7 +31,7 @@ struct CcsoSession<'a> {
     lines: LineConn,
     conn: &'a ConnInfo,
     options: Options,
-    /// These are used instead of `options` on a listener that presents itself as an upstream.
+    /// These are the options of the upstream that the listener presents itself as, if it does.
     server_options: ServerOptions,
     auth: AuthState,
     /// The Via chain for the next query, if another gateway has sent one.
@@ -189,11 +189,13 @@ impl CcsoSession<'_> {
             "set" => self.options.set(&mut reply, arguments),
             "help" => help::help(&mut reply, arguments),
             "id" => self.identify(arguments),
-            keyword => {
-                self.conn.record_invalid_request();
-                reply.status(598, &format!("{keyword}:Command not recognized."));
-            }
+            keyword => self.reject_keyword(keyword),
         }
+    }
+
+    fn reject_keyword(&mut self, keyword: &str) {
+        self.conn.record_invalid_request();
+        self.reply().status(598, &format!("{keyword}:Command not recognized."));
     }
 
     /// Answers `id`, by which another gateway also sends the Via chain of its next query.

@@ -64,6 +64,11 @@ impl<'a> Command<'a> {
     }
 }
 
+/// Reports whether a line that the gateway has written is a query.
+pub(crate) fn is_query(line: &[u8]) -> bool {
+    line.starts_with(b"query ") || line.starts_with(b"ph ")
+}
+
 fn parse_arguments(mut text: &str) -> Result<Vec<Argument<'_>>, UnclosedQuoteError> {
     let mut arguments: Vec<Argument<'_>> = Vec::with_capacity(8);
     loop {
@@ -149,7 +154,8 @@ impl<'a> QueryArguments<'a> {
             let is_synonym = ["make", "force"]
                 .iter()
                 .any(|synonym| keyword.is_keyword(synonym) && keyword.value == *synonym);
-            (is_synonym || (is_return(keyword) && !rest.is_empty()))
+            (is_synonym || is_return(keyword))
+                && !rest.is_empty()
                 && rest.iter().all(|argument| argument.field.is_none() && is_field(&argument.value))
         };
         let keyword = arguments

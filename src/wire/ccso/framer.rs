@@ -10,6 +10,7 @@ use std::hash::{DefaultHasher, Hasher};
 
 use memchr::memmem;
 
+use super::command::is_query;
 use super::reply::split_number;
 use crate::wire::{Frame, Framer, lines};
 
@@ -83,7 +84,7 @@ impl Framer for ReplyFramer {
     fn record_sent(&mut self, requests: &[u8]) {
         for line in lines(requests) {
             let mut hash = None;
-            if line.starts_with(b"query ") {
+            if is_query(line) {
                 let mut hasher = DefaultHasher::new();
                 hasher.write(line);
                 hash = Some(hasher.finish());

@@ -2,9 +2,12 @@
 //!
 //! A listener that stands in for a server must agree with it on what a line means. It never sends
 //! the client's bytes themselves, because a line that draws no reply, or two, would put a shared
-//! connection out of step. What [`QiCommand::to_line`] writes draws exactly one.
+//! connection out of step. [`QiCommand::to_line`] writes exactly one command, provided that
+//! each of its texts passes [`super::is_sendable`].
 
+use super::command::{Argument, Command};
 use super::value::write_value;
+use crate::wire::Charset;
 
 /// qi takes each of these for the word that ends a command's terms.
 const DIVIDERS: [&[u8]; 3] = [b"return", b"make", b"force"];
@@ -120,6 +123,25 @@ impl QiCommand {
                 .arguments
                 .push(QiArgument { operator: Some(operator), ..QiArgument::default() }),
         }
+    }
+
+    /// Yields the word and the value of each argument.
+    pub(crate) fn texts(&self) -> impl Iterator<Item = &Vec<u8>> {
+        self.arguments.iter().flat_map(|argument| argument.word.iter().chain(&argument.value))
+    }
+
+    /// Decodes the request, for the handlers that all CCSO listeners share.
+    pub(crate) fn decode(&self, charset: Charset) -> Command<'_> {
+        let mut arguments = Vec::new();
+        for QiArgument { word, operator, value, quoted } in &self.arguments {
+            let word = charset.decode(word.as_deref().unwrap_or_default());
+            let value = charset.decode(value.as_deref().unwrap_or_default());
+            arguments.push(match operator {
+                None => Argument { field: None, value: word, quoted: *quoted },
+                Some(_) => Argument { field: Some(word), value, quoted: *quoted },
+            });
+        }
+        Command { keyword: charset.decode(&self.keyword), arguments }
     }
 
     /// Writes the request as one line, with its ending.

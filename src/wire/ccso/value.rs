@@ -28,6 +28,14 @@ pub(crate) fn quote_value(value: &str, always_quote: bool) -> String {
     String::from_utf8_lossy(&quoted).into_owned()
 }
 
+/// Reports whether qi would read a written value back whole. Even inside quotes, it takes byte 255
+/// for a telnet command if the command would reach past the next quote or backslash.
+pub(crate) fn is_sendable(value: &[u8]) -> bool {
+    let mut runs = value.split(|byte| matches!(byte, b'"' | b'\\' | b'\n' | b'\t'));
+    !runs.any(|run| matches!(run, [255] | [255, 251 | 253]))
+        && !value.iter().any(|byte| matches!(byte, b'\r' | 0))
+}
+
 /// Does the same as [`quote_value`], for bytes in any character set.
 pub(crate) fn write_value(value: &[u8], always_quote: bool, out: &mut Vec<u8>) {
     // Outside quotes, qi takes `~` for an operator and byte 255 for a telnet command.

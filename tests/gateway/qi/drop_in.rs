@@ -152,6 +152,50 @@ fn neither_a_login_by_address_nor_an_anonymous_write_nor_a_crash_reaches_the_ser
 }
 
 #[test]
+fn a_line_that_could_put_a_shared_connection_out_of_step_is_refused() {
+    let qi = QiServer::start(entries(), Charset::Latin1);
+    let gateway = over(&qi);
+    for (request, code) in [
+        ("help ph \"x\\n200:Ok.\\n102:1\"", "500:"),
+        ("query varga ÿ", "512:"),
+        ("query varga \"a\\nÿû\"", "512:"),
+        ("query\rÿ=room=B* thorne", "598:"),
+        (&format!("query varga return{}", " x".repeat(300)), "599:"),
+    ] {
+        let reply = text(gateway.address(Ccso), &format!("{request}\n"));
+        assert!(reply.starts_with(code) && reply.lines().count() == 2, "{request}: {reply}");
+    }
+    assert_eq!(qi.searches(), [""; 0]);
+}
+
+#[test]
+fn what_is_checked_is_the_line_in_the_servers_character_set() {
+    let qi = QiServer::start(entries(), Charset::Latin1);
+    let routed = Gateway::routed(&[("far", &(qi.upstream() + "charset = \"latin1\""))]);
+    let gateway = presenting(&routed, "max_records = 2");
+    let requests = format!(
+        "login far4\nclear sesame\nchange thorne make notes=ÿ www=x\nquery {}\n",
+        "李".repeat(80)
+    );
+    let replies = exchange(gateway.address(Ccso), requests.as_bytes());
+    assert_eq!(String::from_utf8_lossy(&replies).matches("512:").count(), 2);
+    assert_eq!(qi.searches(), [""; 0]);
+    assert_eq!(gateway.exchange(Ccso, "query varga\n"), "502:More than 2 records match.\n");
+}
+
+#[test]
+fn the_keyword_ph_is_not_answered_by_an_old_process_either() {
+    let qi = QiServer::start(entries(), Charset::Latin1);
+    let gateway = presenting(
+        &Gateway::routed(&[("far", &(qi.upstream() + "lifetime = \"1h\"\nconnections = 1"))]),
+        "",
+    );
+    assert_contains(&gateway.exchange(Ccso, "ph thor*\n"), "far4");
+    qi.rebuild(people("new"));
+    assert_contains(&gateway.exchange(Ccso, "ph thor*\n"), "new4");
+}
+
+#[test]
 fn what_the_server_says_of_itself_is_kept_fresh_and_is_remembered_while_it_is_down() {
     let qi = QiServer::start(entries(), Charset::Latin1);
     let gateway = over(&qi);

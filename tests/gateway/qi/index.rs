@@ -88,6 +88,15 @@ fn a_word_in_quotes_does_not_hide_its_entry() {
 }
 
 #[test]
+fn the_byte_that_starts_a_telnet_command_is_never_sent_alone() {
+    let qi = QiServer::start(named(&["ÿ Müller"]), Charset::Latin1);
+    let gateway = Gateway::over(&[("far", &(qi.upstream() + "charset = \"latin1\""))]);
+    assert_eq!(select(&gateway, "Name = 'ÿ müller'").complete(), "p0");
+    assert_eq!(gateway.ask(Ccso, "müller ÿ").complete(), "p0");
+    assert!(qi.searches().iter().all(|search| !search.contains('ÿ')));
+}
+
+#[test]
 fn a_query_that_qi_could_answer_is_narrowed_until_it_is_under_the_limit() {
     let mut names = vec!["Müller Josef", "Mary Vale", " Mary Wren"];
     names.extend(["Miller Josef", "Moss Mary"].repeat(30));
@@ -141,6 +150,7 @@ fn a_line_that_qi_understands_is_understood() {
         ("vale make alias", "p0 p1"),
         ("vale Return return alias", "p0"),
         ("vale Make", "p1"),
+        ("vale make", "p1"),
         ("vale RETURN alias", "p0 p1"),
     ] {
         assert_eq!(gateway.ask(Ccso, query).complete(), expected, "{query}");

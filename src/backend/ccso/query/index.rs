@@ -6,6 +6,7 @@
 //! searched by unsigned ones.
 
 use crate::ir::text::is_word_separator;
+use crate::wire::ccso::{QiCommand, is_query};
 
 /// The index holds this many bytes of a word.
 const KEY_BYTES: usize = 16;
@@ -74,6 +75,26 @@ pub(super) fn uses_only_plain_keys(values: &[Vec<u8>]) -> bool {
     best_wildcard.is_none_or(|rating| rating < 0 && Some(rating) < best_plain)
 }
 
+/// Reports whether a line is a query for which qi may look up a key with a wildcard. It goes by the
+/// line alone, and so counts on a plain key only in the fields that every qi indexes.
+pub(crate) fn may_use_wildcard_key(line: &[u8]) -> bool {
+    if !is_query(line) || !has_wildcard(line) {
+        return false;
+    }
+    let Ok(command) = QiCommand::parse(line) else { return false };
+    let mut values = Vec::new();
+    for argument in command.arguments.into_iter().take_while(|argument| !argument.is_divider()) {
+        let is_indexed = argument.operator.is_none()
+            || matches!(argument.word.as_deref(), Some(b"name" | b"alias"));
+        if let Some(value) = argument.value.or(argument.word)
+            && (is_indexed || has_wildcard(&value))
+        {
+            values.push(value);
+        }
+    }
+    !uses_only_plain_keys(&values)
+}
+
 /// Returns a prefix of a value with wildcards that, followed by `*`, is sure to find its matches.
 /// `is_word` says that the value is matched against single words.
 pub(super) fn sure_prefix(value: &[u8], is_word: bool) -> Option<&[u8]> {
@@ -114,6 +135,12 @@ mod tests {
             let values: Vec<Vec<u8>> = values.split(' ').map(Into::into).collect();
             assert_eq!(uses_only_plain_keys(&values), expected);
         }
+    }
+
+    #[test]
+    fn a_line_with_a_good_plain_key_has_no_wildcard_looked_up() {
+        assert!(may_use_wildcard_key(b"ph val* department=music return name"));
+        assert!(!may_use_wildcard_key(b"query name=vale name=[q]* return name"));
     }
 
     #[test]

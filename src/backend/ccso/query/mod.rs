@@ -10,6 +10,6 @@ mod reply;
 mod request;
 mod spelling;
 
-pub(crate) use index::MAX_WORD_BYTES;
+pub(crate) use index::{MAX_WORD_BYTES, may_use_wildcard_key};
 pub(super) use reply::read;
 pub(super) use request::{QueryRequest, prepare};

@@ -19,7 +19,7 @@ use crate::ir::text::is_word_separator;
 use crate::ir::{Comparison, Pattern, Protocol, Query, Term, Token};
 use crate::upstream::Request;
 use crate::wire::Charset;
-use crate::wire::ccso::write_value;
+use crate::wire::ccso::{is_sendable, write_value};
 
 /// This is one or more `query` lines, with what is needed to read their replies.
 pub(crate) struct QueryRequest {
@@ -53,7 +53,7 @@ impl AsRef<Request> for QueryRequest {
 struct TypedLine {
     terms: Vec<u8>,
     /// The gateway's own lines may find entries that this one does not.
-    may_miss: bool,
+    needs_more_lines: bool,
 }
 
 /// This holds what every request for one set of conditions is made from.
@@ -140,7 +140,7 @@ impl<'a> Builder<'a> {
     }
 
     /// Reports whether the gateway would write every typed value as it is, but for its case.
-    fn is_simple(&self) -> bool {
+    fn has_only_simple_terms(&self) -> bool {
         self.conditions
             .iter()
             .all(|condition| condition.term.typed.as_deref().is_none_or(is_simple))
@@ -158,7 +158,7 @@ impl<'a> Builder<'a> {
             if self.ccso.has_any_field
                 || self.ccso.is_gateway
                 || hides_nickname
-                || !self.is_simple()
+                || !self.has_only_simple_terms()
             {
                 return Err(UnsupportedError::ServerMustDecide);
             }
@@ -223,7 +223,7 @@ impl<'a> Builder<'a> {
     /// Writes a Ph client's terms as they were typed. It gives `None` if the gateway's own line is
     /// the same, or if the client could not have sent these terms to the server.
     fn typed_line(&self) -> Option<TypedLine> {
-        if !self.is_ph_client || self.is_simple() {
+        if !self.is_ph_client || self.has_only_simple_terms() {
             return None;
         }
         let mut term_count = 0;
@@ -234,7 +234,7 @@ impl<'a> Builder<'a> {
         let mut line = Vec::new();
         let mut indexed_values = Vec::new();
         let mut has_key = false;
-        let mut may_miss = false;
+        let mut needs_more_lines = false;
         for Condition { field, term, verbatim, .. } in self.conditions {
             if !verbatim {
                 return None;
@@ -242,9 +242,8 @@ impl<'a> Builder<'a> {
             let typed = term.typed.as_deref()?;
             let value = typed_bytes(typed, self.ccso.charset, self.projection.query);
             let caps = self.ccso.field_caps[*field];
-            let has_control = value.iter().any(|byte| matches!(byte, b'\r' | 0));
             let is_forbidden = index::has_wildcard(&value) && !caps.wildcards;
-            if has_control || is_forbidden || value.len() > MAX_WORD_BYTES {
+            if !is_sendable(&value) || is_forbidden || value.len() > MAX_WORD_BYTES {
                 return None;
             }
             if caps.indexed
@@ -257,13 +256,13 @@ impl<'a> Builder<'a> {
             line.extend_from_slice(self.ccso.schema.fields[*field].name.as_bytes());
             line.push(b'=');
             write_value(&value, term.comparison == Comparison::Whole, &mut line);
-            may_miss |= may_find_more(term, typed);
+            needs_more_lines |= may_find_more(term, typed);
             if caps.indexed {
                 indexed_values.push(value);
             }
         }
-        may_miss |= !index::uses_only_plain_keys(&indexed_values);
-        if has_key { Some(TypedLine { terms: line, may_miss }) } else { None }
+        needs_more_lines |= !index::uses_only_plain_keys(&indexed_values);
+        if has_key { Some(TypedLine { terms: line, needs_more_lines }) } else { None }
     }
 
     /// Builds the request that starts with the client's terms.
@@ -274,7 +273,7 @@ impl<'a> Builder<'a> {
         words: &[Word<'_>],
     ) -> Prepared<QueryRequest> {
         // A gateway looks for other spellings itself.
-        let (lines, narrower) = if typed.may_miss && !self.ccso.is_gateway {
+        let (lines, narrower) = if typed.needs_more_lines && !self.ccso.is_gateway {
             lines::choose(words, self.phrase().as_ref())
         } else {
             (Lines::default(), None)

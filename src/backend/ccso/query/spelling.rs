@@ -184,6 +184,14 @@ impl Speller {
                 Token::Char('"') if !self.is_gateway && value.is_at_start_of_word() => {
                     value.push_any_byte()
                 }
+                // Byte 255 marks a free slot in qi's index, and can start a telnet command.
+                Token::Char('ÿ')
+                    if charset == Charset::Latin1
+                        && (value.is_at_start_of_word()
+                            || matches!(value.bytes.last(), Some(b'"' | b'\\'))) =>
+                {
+                    value.push_any_byte()
+                }
                 Token::Char(c) if c.is_ascii_control() && !matches!(c, '\n' | '\t') => {
                     value.push_any_byte();
                 }
@@ -233,6 +241,10 @@ impl Value {
 
 /// Returns every way to store the pattern in one character set.
 fn spellings_in(pattern: &Pattern, charset: Charset) -> Vec<Vec<Token>> {
+    // Without this, the spellings of the letters before an impossible one would all be made first.
+    if pattern.tokens().iter().filter_map(non_ascii).any(|c| forms(c, charset).is_empty()) {
+        return Vec::new();
+    }
     let mut spellings = vec![Vec::new()];
     for token in pattern.tokens() {
         let Some(c) = non_ascii(token) else {
@@ -330,6 +342,12 @@ mod tests {
         {
             assert!(usual.iter().any(|text| text == spelling), "{spelling}");
         }
+    }
+
+    #[test]
+    fn a_letter_that_the_character_set_lacks_leaves_one_spelling_however_long_the_word() {
+        let word = Pattern::literal(&("é".repeat(40) + "李"));
+        assert_eq!(speller(Charset::Latin1).all(&word).len(), 1);
     }
 
     #[test]

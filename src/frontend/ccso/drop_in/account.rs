@@ -3,14 +3,16 @@
 //! A client that is logged in there has its writes passed on with no field translated or refused.
 //! An anonymous client's never reach the server, which might trust the gateway's address.
 
-use super::Request;
+use bytes::Bytes;
+
+use super::ClientRequest;
 use crate::frontend::ccso::CcsoSession;
 use crate::frontend::ccso::account::AuthState;
 use crate::ir::WriteReply;
 use crate::wire::ccso::{Command, coded_lines, last_code};
 
 impl CcsoSession<'_> {
-    pub(super) async fn relay_account(&mut self, request: &Request<'_>) {
+    pub(super) async fn relay_account(&mut self, request: &ClientRequest<'_>) {
         if self.lines.last_line_unterminated {
             return self.reply().status(599, "The line has no ending; nothing was done.");
         }
@@ -35,26 +37,17 @@ impl CcsoSession<'_> {
             self.server_options.is_sent = false;
         }
         // Logins, and writes at another upstream, are the same on every CCSO listener.
-        let line = match keyword {
-            "answer" | "clear" => request.raw.clone(),
-            _ => request.command.to_line().into(),
+        let command = request.command.decode(self.charset);
+        let secret = match keyword {
+            "answer" | "clear" => request.raw.slice_ref(Command::after_keyword(&request.raw)),
+            _ => Bytes::new(),
         };
-        let text = self.charset.decode(&line);
-        let reply = match Command::parse(&text) {
-            Ok(Some(command)) => {
-                let raw_arguments = request.raw.slice_ref(Command::after_keyword(&request.raw));
-                let raw_arguments =
-                    if command.arguments.is_empty() { raw_arguments } else { Default::default() };
-                self.handle_account(request.snapshot, request.relation, &command, raw_arguments)
-                    .await
-            }
-            _ => WriteReply::new(599, "Command not understood."),
-        };
+        let reply = self.handle_account(request.snapshot, request.relation, &command, secret).await;
         self.reply().upstream_reply(&reply);
     }
 
     /// Returns qi's reply to a command that is refused in the client's present state.
-    fn local_error(&self, request: &Request<'_>) -> Option<(i32, String)> {
+    fn local_error(&self, request: &ClientRequest<'_>) -> Option<(i32, String)> {
         let keyword = request.keyword.as_str();
         let arguments = request.command.arguments.as_slice();
         let is_challenged = matches!(self.auth, AuthState::Challenged(_));
@@ -84,7 +77,7 @@ impl CcsoSession<'_> {
     /// Sets the client's options on its own connection, if it has one and they have changed.
     pub(super) async fn send_server_options(
         &mut self,
-        request: &Request<'_>,
+        request: &ClientRequest<'_>,
     ) -> Result<(), WriteReply> {
         let (Some(login), Some(line)) =
             (self.login_at(request.presented), self.server_options.unsent_line())
@@ -100,9 +93,8 @@ impl CcsoSession<'_> {
         Ok(())
     }
 
-    async fn relay_write(&mut self, request: &Request<'_>) -> Result<(), WriteReply> {
-        let line = request.command.to_line();
-        if !request.transcoder.is_storable(&line) {
+    async fn relay_write(&mut self, request: &ClientRequest<'_>) -> Result<(), WriteReply> {
+        if !request.transcoder.is_storable(&request.command) {
             return Err(WriteReply::new(
                 512,
                 "A value has a character that the server cannot store.",
@@ -110,7 +102,10 @@ impl CcsoSession<'_> {
         }
         self.send_server_options(request).await?;
         let Some(login) = self.login_at(request.presented) else { return Ok(()) };
-        let result = login.session.relay_write(request.transcoder.to_server(line)).await;
+        let result = login
+            .session
+            .relay_write(request.transcoder.to_server(&request.command).to_line())
+            .await;
         let code = match &result {
             Ok(reply) => last_code(reply).map_or(0, i64::from),
             Err(reply) => reply.code().into(),

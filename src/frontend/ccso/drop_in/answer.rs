@@ -25,7 +25,7 @@ pub(super) struct Layout<'a> {
 }
 
 /// This is everything that goes into the reply to one query.
-pub(super) struct Answer<'a> {
+pub(super) struct QueryReply<'a> {
     /// This is `None` if the query's route does not lead to the presented upstream.
     pub relayed: Option<Relayed>,
     pub others: QueryResult,
@@ -88,7 +88,7 @@ impl<'a> Layout<'a> {
     }
 }
 
-impl Answer<'_> {
+impl QueryReply<'_> {
     /// Appends the server's lines, without those of fields that the client may not read. With
     /// `entries_only`, it also leaves out every line that is not part of a whole entry.
     fn write_relayed(&self, relayed: &Relayed, entries_only: bool, out: &mut Vec<u8>) {
@@ -144,7 +144,10 @@ impl Answer<'_> {
 }
 
 impl CcsoSession<'_> {
-    pub(super) async fn write_answer(&mut self, answer: &Answer<'_>) -> Result<(), CloseReason> {
+    pub(super) async fn write_answer(
+        &mut self,
+        answer: &QueryReply<'_>,
+    ) -> Result<(), CloseReason> {
         let others = &answer.others;
         let mut faults: Vec<Fault> = Vec::new();
         let mut relayed_count = 0;

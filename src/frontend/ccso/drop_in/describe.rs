@@ -1,17 +1,17 @@
 //! Answers `status`, `siteinfo`, `fields` and `help` with the presented upstream's own replies.
 
-use super::Request;
+use super::ClientRequest;
 use crate::backend::{FieldAccess, ServerField};
 use crate::frontend::ccso::CcsoSession;
 use crate::ir::Fault;
 use crate::wire::Charset;
-use crate::wire::ccso::{IndexedLine, QiArgument, ReplyWriter, last_code};
+use crate::wire::ccso::{IndexedLine, ReplyWriter, last_code};
 
 /// qi's buffer for a path holds a longer name than any real help topic has.
 const MAX_TOPIC_BYTES: usize = 128;
 
 impl CcsoSession<'_> {
-    pub(super) async fn relay_description(&mut self, request: &Request<'_>) {
+    pub(super) async fn relay_description(&mut self, request: &ClientRequest<'_>) {
         let mut reply = Vec::new();
         let result = match request.keyword.as_str() {
             "status" => status(request, &mut reply).await,
@@ -30,7 +30,7 @@ impl CcsoSession<'_> {
     }
 }
 
-impl Request<'_> {
+impl ClientRequest<'_> {
     pub(super) async fn describe(&self, line: &[u8]) -> Result<bytes::Bytes, Fault> {
         self.presented.relay.describe(line, self.presented.deadline()).await
     }
@@ -51,7 +51,7 @@ fn lines_with_endings(reply: &[u8]) -> impl Iterator<Item = &[u8]> {
     reply.split_inclusive(|byte| *byte == b'\n')
 }
 
-async fn status(request: &Request<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
+async fn status(request: &ClientRequest<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
     let reply = request.describe(b"status\r\n").await?;
     if request.snapshot.config.read_only && last_code(&reply) == Some(200) {
         out.extend_from_slice(split_last_line(&reply).0);
@@ -63,7 +63,7 @@ async fn status(request: &Request<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
 }
 
 /// An item of the listener's `siteinfo` replaces the server's of the same name.
-async fn siteinfo(request: &Request<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
+async fn siteinfo(request: &ClientRequest<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
     let reply = request.describe(b"siteinfo\r\n").await?;
     let mut configured: Vec<_> = request.snapshot.config.siteinfo.iter().collect();
     let (items, last_line) = split_last_line(&reply);
@@ -93,22 +93,23 @@ async fn siteinfo(request: &Request<'_>, out: &mut Vec<u8>) -> Result<(), Fault>
     Ok(())
 }
 
-async fn help(request: &Request<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
-    let is_too_long = |argument: &QiArgument| {
-        argument.word.as_ref().is_some_and(|word| word.len() > MAX_TOPIC_BYTES)
-    };
-    if request.command.arguments.iter().any(is_too_long) {
+async fn help(request: &ClientRequest<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
+    let command = request.transcoder.to_server(&request.command);
+    // qi repeats a topic in its reply, where a line break would start a reply of the client's making.
+    if command
+        .texts()
+        .any(|text| text.len() > MAX_TOPIC_BYTES || text.iter().any(u8::is_ascii_control))
+    {
         request.server_writer(out).status(500, "No help available.");
         return Ok(());
     }
-    let line = request.transcoder.to_server(request.command.to_line());
-    out.extend_from_slice(&request.describe(&line).await?);
+    out.extend_from_slice(&request.describe(&command.to_line()).await?);
     Ok(())
 }
 
 /// The fields that are asked for are picked from the whole list, so that it alone need be remembered.
 async fn fields(
-    request: &Request<'_>,
+    request: &ClientRequest<'_>,
     is_logged_in: bool,
     external: bool,
     out: &mut Vec<u8>,

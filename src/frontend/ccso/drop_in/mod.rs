@@ -23,13 +23,15 @@ use super::account::AuthState;
 use crate::frontend::{CloseReason, ListenerSnapshot};
 use crate::ir::{Fault, Relation};
 use crate::router::{Login, Presented};
-use crate::wire::ccso::{Command, QiCommand};
+use crate::wire::ccso::{QiCommand, is_sendable};
 
 /// qi's own buffers hold a request of this many bytes.
 const MAX_REQUEST_BYTES: usize = 8192;
+/// Some work on a reply grows with the square of this.
+const MAX_ARGUMENTS: usize = 256;
 
 /// This is one request, with everything that its handler needs besides the session.
-struct Request<'a> {
+struct ClientRequest<'a> {
     snapshot: &'a ListenerSnapshot,
     relation: &'a Arc<Relation>,
     presented: Presented<'a>,
@@ -60,23 +62,34 @@ impl CcsoSession<'_> {
             "klogin" => Handler::Account,
             keyword if super::account::COMMANDS.contains(&keyword) => Handler::Account,
             _ => {
-                self.conn.record_invalid_request();
-                self.reply().status(598, &format!("{keyword}:Command not recognized."));
+                self.reject_keyword(&keyword);
                 return Ok(());
             }
         };
         // A secret is not made of arguments, and may contain unbalanced quotes.
         let (raw, command) = match keyword.as_str() {
-            "answer" | "clear" => (line, QiCommand::default()),
+            "answer" | "clear" => {
+                (line, QiCommand { keyword: keyword.clone().into(), arguments: Vec::new() })
+            }
             _ => self.read_whole_request(line).await?,
         };
-        if raw.len() > MAX_REQUEST_BYTES {
+        // qi ignores a CR, so one that follows the keyword joins the next word to it.
+        if command.keyword != keyword.as_bytes() {
+            self.reject_keyword(&self.charset.decode(&command.keyword));
+            return Ok(());
+        }
+        if raw.len() > MAX_REQUEST_BYTES || command.arguments.len() > MAX_ARGUMENTS {
             self.reply().status(599, "Syntax error: the request is too long.");
             return Ok(());
         }
         self.revalidate_login(snapshot, &keyword);
         let transcoder = Transcoder::new(self, snapshot, presented.relay.charset());
-        let request = Request { snapshot, relation, presented, transcoder, raw, keyword, command };
+        if !transcoder.to_server(&command).texts().all(|text| is_sendable(text)) {
+            self.reply().status(512, "A value has a character that the server cannot read.");
+            return Ok(());
+        }
+        let request =
+            ClientRequest { snapshot, relation, presented, transcoder, raw, keyword, command };
         // Earlier pipelined replies must not wait for the upstream.
         self.lines.flush(self.conn).await?;
         match handler {
@@ -84,11 +97,7 @@ impl CcsoSession<'_> {
             Handler::Describe => self.relay_description(&request).await,
             Handler::Set => self.set_server_options(&request).await,
             Handler::Account => Box::pin(self.relay_account(&request)).await,
-            Handler::Id => {
-                let text = self.charset.decode(&request.raw);
-                let command = Command::parse(&text).ok().flatten();
-                self.identify(&command.map(|command| command.arguments).unwrap_or_default());
-            }
+            Handler::Id => self.identify(&request.command.decode(self.charset).arguments),
         }
         Ok(())
     }

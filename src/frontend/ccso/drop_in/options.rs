@@ -3,7 +3,7 @@
 //! An option would stay set on a pooled connection, so the gateway keeps it instead, and sets it on
 //! the client's own connection once the client has logged in.
 
-use super::Request;
+use super::ClientRequest;
 use crate::frontend::ccso::CcsoSession;
 use crate::wire::ccso::{QiArgument, QiCommand, coded_lines};
 
@@ -52,7 +52,7 @@ impl ServerOptions {
 }
 
 impl CcsoSession<'_> {
-    pub(super) async fn set_server_options(&mut self, request: &Request<'_>) {
+    pub(super) async fn set_server_options(&mut self, request: &ClientRequest<'_>) {
         // With no argument, `set` changes nothing and lists each option with its default.
         let reply = match request.describe(b"set\r\n").await {
             Ok(reply) => reply,

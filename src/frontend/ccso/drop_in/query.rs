@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Request;
-use super::answer::{Answer, Layout};
+use super::ClientRequest;
+use super::answer::{Layout, QueryReply};
 use super::describe::find_field;
 use crate::backend::{FieldAccess, MAX_WORD_BYTES, ServerField};
 use crate::frontend::CloseReason;
@@ -13,7 +13,7 @@ use crate::ir::text::{is_word_separator, words};
 use crate::ir::{Predicate, Protocol, Query, Relation};
 use crate::router::RelayedQuery;
 use crate::wire::Charset;
-use crate::wire::ccso::{Command, QiArgument, QiCommand, parse_search_term};
+use crate::wire::ccso::{QiArgument, QiCommand, parse_search_term};
 
 /// qi's buffers for a value and for a line of its reply hold 4096 bytes.
 const MAX_VALUE_BYTES: usize = 4000;
@@ -24,28 +24,20 @@ pub(super) type Placeholders = Vec<(String, Vec<u8>)>;
 impl CcsoSession<'_> {
     pub(super) async fn relay_query(
         &mut self,
-        mut request: Request<'_>,
+        mut request: ClientRequest<'_>,
     ) -> Result<(), CloseReason> {
-        let Request { snapshot, relation, presented, transcoder, .. } = request;
+        let ClientRequest { snapshot, relation, presented, transcoder, .. } = request;
         let Ok(fields) = presented.relay.fields(self.options.external, presented.deadline()).await
         else {
             // The server has never answered, so the query is served as on any other listener.
-            let line = request.command.to_line();
-            let text = self.charset.decode(&line);
-            let arguments = Command::parse(&text).ok().flatten().map(|command| command.arguments);
-            return Box::pin(self.handle_query(
-                snapshot,
-                relation,
-                &arguments.unwrap_or_default(),
-                None,
-            ))
-            .await;
+            let command = request.command.decode(self.charset);
+            return Box::pin(self.handle_query(snapshot, relation, &command.arguments, None)).await;
         };
         let via = std::mem::take(&mut self.via);
         if !self.check_rate(snapshot) {
             return Ok(());
         }
-        if let Some((code, text)) = crash_risk(&request.command.arguments) {
+        if let Some((code, text)) = crash_risk(&transcoder.to_server(&request.command)) {
             self.conn.record_invalid_request();
             self.reply().status(-code, text);
             self.reply().status(500, "Did not understand query.");
@@ -70,7 +62,7 @@ impl CcsoSession<'_> {
             placeholders = replace_withheld_fields(&mut request.command, &fields);
         }
         let relayed_query = RelayedQuery {
-            line: transcoder.to_server(request.command.to_line()),
+            line: transcoder.to_server(&request.command).to_line(),
             is_translated: has_all_terms && layout.is_some(),
             has_other_spellings: !request.raw.is_ascii(),
         };
@@ -91,8 +83,14 @@ impl CcsoSession<'_> {
         match result {
             Ok(others) => {
                 let visible_fields = if is_logged_in { None } else { Some(&*fields) };
-                let answer =
-                    Answer { relayed, others, layout, visible_fields, placeholders, transcoder };
+                let answer = QueryReply {
+                    relayed,
+                    others,
+                    layout,
+                    visible_fields,
+                    placeholders,
+                    transcoder,
+                };
                 self.write_answer(&answer).await
             }
             Err(error) => {
@@ -105,16 +103,14 @@ impl CcsoSession<'_> {
 
 /// Returns the error for a query on which qi may crash. A crash would count against the server's
 /// health, and end other clients' pipelined queries.
-fn crash_risk(arguments: &[QiArgument]) -> Option<(i32, &'static str)> {
-    for argument in arguments {
-        for text in [&argument.word, &argument.value].into_iter().flatten() {
-            let mut words = text.split(|byte| is_word_separator((*byte).into()));
-            if text.len() > MAX_VALUE_BYTES || words.any(|word| word.len() > MAX_WORD_BYTES) {
-                return Some((512, "A word of the query is too long."));
-            }
+fn crash_risk(command: &QiCommand) -> Option<(i32, &'static str)> {
+    for text in command.texts() {
+        let mut words = text.split(|byte| is_word_separator((*byte).into()));
+        if text.len() > MAX_VALUE_BYTES || words.any(|word| word.len() > MAX_WORD_BYTES) {
+            return Some((512, "A word of the query is too long."));
         }
     }
-    match arguments {
+    match command.arguments.as_slice() {
         [_, .., QiArgument { word: None, operator: Some(b'='), value: None, .. }] => {
             Some((599, "=:No field or value specified."))
         }

@@ -5,6 +5,7 @@
 use crate::frontend::ListenerSnapshot;
 use crate::frontend::ccso::CcsoSession;
 use crate::wire::Charset;
+use crate::wire::ccso::QiCommand;
 
 /// A transcoder converts the lines of one request and its reply.
 #[derive(Clone, Copy)]
@@ -27,18 +28,25 @@ impl Transcoder {
         Self { client: session.charset, server, is_passthrough }
     }
 
-    /// A server of unknown character set gets what the client sent.
-    pub(super) fn to_server(self, line: Vec<u8>) -> Vec<u8> {
+    /// Converts each argument. A server of unknown character set gets what the client sent.
+    pub(super) fn to_server(self, command: &QiCommand) -> QiCommand {
+        let mut command = command.clone();
         if self.is_passthrough || self.server == Charset::Auto {
-            return line;
+            return command;
         }
-        self.server.encode_owned(self.client.decode(&line).into_owned())
+        for argument in &mut command.arguments {
+            for text in argument.word.iter_mut().chain(&mut argument.value) {
+                *text = self.server.encode_owned(self.client.decode(text).into_owned());
+            }
+        }
+        command
     }
 
-    /// Reports whether the server's character set has every character of the line.
-    pub(super) fn is_storable(self, line: &[u8]) -> bool {
-        self.server != Charset::Latin1
-            || self.client.decode(line).chars().all(|c| u8::try_from(c).is_ok())
+    /// Reports whether the server's character set has every character of the command.
+    pub(super) fn is_storable(self, command: &QiCommand) -> bool {
+        let fits_latin1 =
+            |text: &Vec<u8>| self.client.decode(text).chars().all(|c| u8::try_from(c).is_ok());
+        self.server != Charset::Latin1 || command.texts().all(fits_latin1)
     }
 
     /// Appends lines of a reply to `out`. Each is converted alone, since old databases mix sets.
