@@ -36,6 +36,12 @@ pub(crate) trait Backend: Any + Send + Sync {
     /// Contacts the upstream and reports which attributes it can supply.
     fn probe(&self, deadline: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>>;
 
+    /// Discovers the schema again, if one is known. Queries use the old one meanwhile, and after a
+    /// failure.
+    fn refresh_schema(&self, _deadline: Instant) -> BoxFuture<'_, ()> {
+        Box::pin(async {})
+    }
+
     /// Returns the requests that a search would send. An empty list means that no record can match.
     fn explain<'a>(
         &'a self,

@@ -67,6 +67,8 @@ pub(crate) struct Query {
     pub client_protocol: Option<Protocol>,
     /// The client wrote in Latin-1. This matters for an upstream whose character set is not known.
     pub latin1: bool,
+    /// The client is another gateway, which takes an answer with no fault to be complete.
+    pub is_from_gateway: bool,
     /// This upstream has been sent the client's own request as well. Its answer to this query has
     /// only the records that the client's request does not find.
     pub relayed_to: Option<Arc<UpstreamId>>,
@@ -123,6 +125,7 @@ impl Query {
             predicate,
             client_protocol: Some(client_protocol),
             latin1: false,
+            is_from_gateway: false,
             relayed_to: None,
             paging: Paging::default(),
             fresher_than: None,

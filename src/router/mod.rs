@@ -129,6 +129,12 @@ impl Router {
             if let Some(relay) = &upstream.relay {
                 relay.start(upstream.config.timeout);
             }
+            // A rebuilt database may have other fields, or may now keep one to local hosts.
+            if upstream.protocol() == Some(Protocol::Ccso) {
+                let backend = Arc::clone(&upstream.backend);
+                let deadline = tokio::time::Instant::now() + upstream.config.timeout;
+                tokio::spawn(async move { backend.refresh_schema(deadline).await });
+            }
         }
         for upstream in &self.broker_upstreams {
             upstream.start();

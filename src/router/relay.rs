@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::{BoundUpstream, Login, Plan, QueryResult, Router, TooManyRecordsError};
 use crate::backend::{Relay, Relayed};
-use crate::ir::Relation;
+use crate::ir::{Fault, FaultKind, Protocol, Relation};
 
 /// This is the upstream that a listener stands in for.
 #[derive(Clone, Copy)]
@@ -22,6 +22,8 @@ pub(crate) struct RelayedQuery {
     pub line: Vec<u8>,
     /// The plan's query means the same, so the other upstreams can be asked too.
     pub is_translated: bool,
+    /// A term is on this field, which is no attribute but which other CCSO servers may have too.
+    pub hidden_field: Option<String>,
     /// The gateway may find records that the upstream does not, under other spellings.
     pub has_other_spellings: bool,
 }
@@ -62,6 +64,19 @@ impl Plan {
         let is_asked =
             self.sub_queries.iter().any(|sub_query| Arc::ptr_eq(&sub_query.upstream, upstream));
         self.query.relayed_to = Some(Arc::clone(upstream_id));
+        let mut unasked = Vec::new();
+        if let Some(field) = &request.hidden_field {
+            let message = format!("The field {field} is no attribute, so it cannot be searched");
+            for other in self.sub_queries.iter().map(|sub_query| &sub_query.upstream) {
+                if other.protocol() == Some(Protocol::Ccso) && !Arc::ptr_eq(other, upstream) {
+                    unasked.push(Fault::new(
+                        FaultKind::Unsupported,
+                        &message,
+                        &other.mapping.upstream_id,
+                    ));
+                }
+            }
+        }
         self.sub_queries.retain(|sub_query| {
             request.is_translated
                 && (request.has_other_spellings || !Arc::ptr_eq(&sub_query.upstream, upstream))
@@ -88,6 +103,7 @@ impl Plan {
         if let Ok(result) = &mut result {
             // Only the reply to the client's own request can make a fault for this upstream.
             result.faults.retain(|fault| fault.upstream_id != *upstream_id);
+            result.faults.append(&mut unasked);
         }
         (relayed, result)
     }

@@ -37,13 +37,15 @@ fn each_repeat_is_counted_and_logged() {
 
 #[test]
 fn a_newer_reply_an_expiry_or_a_reload_ends_it() {
-    let now = || jiff::Timestamp::now().strftime("%d-%b-%Y %H:%M GMT").to_string();
+    // A bound of this minute would be met by a reply that was cached in its last second.
+    let later = jiff::Timestamp::now() + jiff::SignedDuration::from_mins(2);
+    let bound = later.strftime("%d-%b-%Y %H:%M GMT").to_string();
     for listener in [Ccso, Cnrp] {
         let double = Double::of(Ccso, people("far"));
         let gateway = Gateway::over(&[("far", &(double.upstream() + HOUR))]);
         assert_eq!(find_three_times(&gateway, listener), "far4");
         double.set(Behavior::Reply(MOVED.to_owned()));
-        let fresh = format!("query {}\nselect * from People where Name = 'thorne';\n.\n", now());
+        let fresh = format!("query {bound}\nselect * from People where Name = 'thorne';\n.\n");
         gateway.exchange(Snqp, fresh);
         assert_eq!(find_three_times(&gateway, listener), "moved");
         let renamed = "map.Alias = { value = \"same\" }\ncache = { ttl = \"300ms\" }";

@@ -23,8 +23,9 @@ use crate::upstream::Request;
 use crate::wire::Charset;
 use crate::wire::ccso::{Reply, last_code, split_replies};
 
+const FIELDS: &[u8] = b"fields\r\n";
 /// These replies are fetched at the start, so that they are known if the server then goes down.
-const PREFETCHED: [&[u8]; 4] = [b"fields\r\n", b"siteinfo\r\n", b"status\r\n", b"set\r\n"];
+const PREFETCHED: [&[u8]; 4] = [FIELDS, b"siteinfo\r\n", b"status\r\n", b"set\r\n"];
 /// At most this many replies are remembered, and no other of more than this size.
 const MAX_REMEMBERED: usize = 256;
 const MAX_REMEMBERED_BYTES: usize = 64 << 10;
@@ -110,6 +111,17 @@ fn last_reply(replies: &Bytes) -> Bytes {
     replies.slice_ref(split_replies(replies).last().unwrap_or_default())
 }
 
+/// Removes the line by which a process says that the database has changed its mode. It is meant for
+/// the connection that was open at the time, which is none of the clients'.
+fn without_notice(reply: Bytes) -> Bytes {
+    match memchr::memchr(b'\n', &reply) {
+        Some(newline) if reply.starts_with(b"100:The database is now ") => {
+            reply.slice(newline + 1..)
+        }
+        _ => reply,
+    }
+}
+
 impl Relay {
     /// Returns `None` unless the backend is that of a CCSO upstream. What `previous` remembers
     /// carries over if it is for the same location.
@@ -168,17 +180,19 @@ impl Relay {
         // A replica is often read-only, and what matters to a client is whether it can write.
         let ctx = self.backend.ctx(None, deadline);
         let result = ctx.cluster.call_primary(&Request::new(line.to_vec()), deadline).await;
-        let mut memory = lock(&self.memory);
-        match result {
-            Ok(reply) => {
-                memory.remember(line, &reply);
-                Ok(reply)
-            }
+        let reply = match result {
+            Ok(reply) => without_notice(reply),
             Err(error) => {
-                memory.failed_at = Some(Instant::now());
-                remembered.ok_or_else(|| error.to_fault(&ctx.mapping.upstream_id))
+                lock(&self.memory).failed_at = Some(Instant::now());
+                return remembered.ok_or_else(|| error.to_fault(&ctx.mapping.upstream_id));
             }
+        };
+        lock(&self.memory).remember(line, &reply);
+        // A client must not be shown that a field is for local hosts, and then be shown its values.
+        if line == FIELDS && remembered.is_some_and(|previous| previous != reply) {
+            self.backend.refresh_schema(deadline).await;
         }
+        Ok(reply)
     }
 
     /// Sends an anonymous client's `query` line, through the cache if there is one.
@@ -191,7 +205,8 @@ impl Relay {
         };
         let wire_request = with_metadata.as_ref().unwrap_or(&request);
         let response = ctx.send(query, &request, wire_request, Ccso::is_complete).await;
-        read_response(response, &ctx.mapping.upstream_id)
+        let relayed = read_response(response, &ctx.mapping.upstream_id);
+        Relayed { reply: without_notice(relayed.reply), ..relayed }
     }
 }
 

@@ -98,19 +98,24 @@ impl<D: Dialect> RemoteBackend<D> {
         if let Some(schema) = self.fresh_schema() {
             return Ok(schema);
         }
-        match Box::pin(self.discover_schema(ctx)).await {
+        match Box::pin(self.discover_schema(ctx, false)).await {
             Ok(schema) => Ok(schema),
             Err(fault) => self.schema.load_full().ok_or(fault),
         }
     }
 
-    async fn discover_schema(&self, ctx: &FetchCtx<'_>) -> Result<Arc<CachedSchema<D>>, Fault> {
+    /// Asks for the schema. Unless `is_forced`, one that is fresh by the time of asking will do.
+    async fn discover_schema(
+        &self,
+        ctx: &FetchCtx<'_>,
+        is_forced: bool,
+    ) -> Result<Arc<CachedSchema<D>>, Fault> {
         let started_at = Instant::now();
         let Ok(mut last_failure) = timeout_at(ctx.deadline, self.discovery.lock()).await else {
             return Err(UpstreamError::from(UpstreamErrorKind::TimedOut)
                 .to_fault(&self.mapping.upstream_id));
         };
-        if let Some(schema) = self.fresh_schema() {
+        if !is_forced && let Some(schema) = self.fresh_schema() {
             return Ok(schema);
         }
         if let Some((failed_at, fault)) = &*last_failure
@@ -223,8 +228,16 @@ impl<D: Dialect> Backend for RemoteBackend<D> {
 
     fn probe(&self, deadline: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>> {
         Box::pin(async move {
-            let schema = self.discover_schema(&self.ctx(None, deadline)).await?;
+            let schema = self.discover_schema(&self.ctx(None, deadline), false).await?;
             Ok(schema.dialect.schema().report(&self.mapping))
+        })
+    }
+
+    fn refresh_schema(&self, deadline: Instant) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            if self.schema.load().is_some() {
+                _ = self.discover_schema(&self.ctx(None, deadline), true).await;
+            }
         })
     }
 

@@ -235,7 +235,9 @@ impl CcsoSession<'_> {
             }
         };
         let latin1 = self.charset == Charset::Latin1;
-        let query = Query { via, latin1, external: self.options.external, ..query };
+        let is_from_gateway = !via.is_empty();
+        let query =
+            Query { via, latin1, is_from_gateway, external: self.options.external, ..query };
         let (plan, mut query_log) = self.conn.plan(snapshot, query, self.options.no_log);
         if self.options.verbose {
             self.reply()

@@ -20,8 +20,10 @@ pub(crate) struct Options {
     pub no_log: bool,
     /// Whether the client has asked to be treated as one from outside the site.
     pub external: bool,
-    /// The character set that the client chose, or that was detected from the bytes it sent.
+    /// The character set that the client chose.
     charset: Option<Charset>,
+    /// Whether the client's last line with a byte beyond ASCII was not UTF-8.
+    has_sent_latin1: bool,
 }
 
 /// Why one argument of `set` is rejected.
@@ -51,21 +53,23 @@ impl OptionError {
 }
 
 impl Options {
-    /// Returns the text of a request, and the character set to reply in. Under `auto`, one line that
-    /// is not UTF-8 switches the connection to Latin-1.
+    /// Returns the text of a request, and the character set to reply in. Under `auto`, the last
+    /// line with a byte beyond ASCII decides between UTF-8 and Latin-1.
     pub(crate) fn decode<'a>(
         &mut self,
         line: &'a [u8],
         listener_charset: Charset,
     ) -> (Cow<'a, str>, Charset) {
-        let mut charset = self.charset.unwrap_or(listener_charset);
+        let charset = self.charset.unwrap_or(listener_charset);
         let text = charset.decode(line);
-        // Text that had to be converted was not UTF-8.
-        if charset == Charset::Auto && matches!(text, Cow::Owned(_)) {
-            charset = Charset::Latin1;
-            self.charset = Some(charset);
+        if charset != Charset::Auto {
+            return (text, charset);
         }
-        (text, charset)
+        if !line.is_ascii() {
+            // Text that had to be converted was not UTF-8.
+            self.has_sent_latin1 = matches!(text, Cow::Owned(_));
+        }
+        (text, if self.has_sent_latin1 { Charset::Latin1 } else { Charset::Auto })
     }
 
     /// Answers `set`, which lists the options if it has no arguments.

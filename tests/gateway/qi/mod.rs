@@ -1,6 +1,7 @@
 //! The gateway in front of the original qi, as its double has it: its index, its processes, and a
 //! listener that stands in for it.
 
+mod chains;
 mod drop_in;
 mod index;
 mod processes;

@@ -1,5 +1,6 @@
 //! Reads the replies to a request's `query` lines, and passes each entry to the filter once.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use super::request::{FirstLine, QueryRequest};
@@ -11,6 +12,9 @@ use crate::ir::text::{normalize, words};
 use crate::ir::{Comparison, Fault, FaultKind, Term};
 use crate::wire::Row;
 use crate::wire::ccso::{Reply, complete_entries_len, split_replies};
+
+/// These are the name and value of each field of an entry.
+type EntryKey<'a> = Vec<(&'a str, Cow<'a, str>)>;
 
 /// A reader takes the entries and the faults of one request's replies.
 struct Reader<'a, 'f> {
@@ -82,12 +86,13 @@ impl Reader<'_, '_> {
     fn read_several(&mut self, replies: &[Reply<'_>]) {
         let request = &self.prepared.request;
         // Different entries may show the same values, so each is counted.
-        let mut added: HashMap<&Row<'_>, usize> = HashMap::new();
+        let mut added: HashMap<EntryKey<'_>, usize> = HashMap::new();
         for (line, reply) in replies.iter().enumerate() {
-            let mut seen: HashMap<&Row<'_>, usize> = HashMap::new();
+            let mut seen: HashMap<EntryKey<'_>, usize> = HashMap::new();
             for entry in &reply.entries {
-                let seen_count = seen.entry(entry).or_default();
-                let added_count = added.entry(entry).or_default();
+                let key = self.key_of(entry);
+                let seen_count = seen.entry(key.clone()).or_default();
+                let added_count = added.entry(key).or_default();
                 *seen_count += 1;
                 if seen_count > added_count {
                     *added_count = *seen_count;
@@ -96,16 +101,33 @@ impl Reader<'_, '_> {
                     }
                 }
             }
-            // Only the reply to the client's own terms can make a fault, whatever other lines get.
-            if request.first_line == FirstLine::Chosen {
+            if request.reports_every_fault || line == 0 {
                 self.add_faults(reply);
-            } else if line == 0 {
-                self.add_faults(reply);
-                if !self.status.faults.is_empty() {
-                    return;
-                }
+            }
+            // The server has refused the client's own terms, and that verdict stands.
+            if request.is_typed(line)
+                && !self.status.faults.is_empty()
+                && !request.reports_every_fault
+            {
+                return;
             }
         }
+    }
+
+    /// Returns what identifies an entry across replies. A gateway that stands in for qi sends an
+    /// entry as it is stored for one spelling, and normalized for the others.
+    fn key_of<'e>(&self, entry: &'e Row<'_>) -> EntryKey<'e> {
+        let schema = &self.ccso.schema;
+        let key_fields = self.ctx.mapping.relation.key.map(|key| schema.resolved(key).fields());
+        let has_key = key_fields
+            .unwrap_or_default()
+            .iter()
+            .any(|field| !entry.get(&schema.fields[*field].name).is_empty());
+        // With no key, two entries may differ in nothing but how an accent is stored.
+        entry
+            .iter()
+            .map(|(name, value)| (name, if has_key { normalize(value) } else { value.into() }))
+            .collect()
     }
 
     fn add_entry(&mut self, line: usize, entry: &Row<'_>) {

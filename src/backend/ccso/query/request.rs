@@ -25,6 +25,8 @@ use crate::wire::ccso::{is_sendable, write_value};
 pub(crate) struct QueryRequest {
     pub(super) lines: Request,
     pub(super) first_line: FirstLine,
+    /// A fault of any line counts. Otherwise only the reply to the client's own terms can make one.
+    pub(super) reports_every_fault: bool,
     /// The server matched more than these terms of a Ph client, or was not sent them. Each comes
     /// with the fields that the server searches for it.
     pub(super) unconfirmed: Vec<(Arc<Term>, Fields)>,
@@ -352,14 +354,16 @@ impl<'a> Builder<'a> {
         let first_line = typed.map_or(FirstLine::Chosen, |(_, first_line)| first_line);
         // Several replies are compared with each other, so they are held in memory.
         let may_spool = line_count == 1 && first_line != FirstLine::AlreadyRelayed;
+        let is_from_gateway = self.projection.query.is_from_gateway;
         let request = QueryRequest {
             lines: Request { expected_replies: line_count, may_spool, ..Request::new(bytes) },
             first_line,
+            reports_every_fault: typed.is_none() || is_from_gateway,
             unconfirmed,
             narrower: None,
         };
         let mut prepared = Prepared::new(request, exact_terms);
-        if lines.may_miss && typed.is_none() {
+        if lines.may_miss && prepared.request.reports_every_fault {
             prepared.caveat = Some(UnsupportedError::UnsureIndexKey);
         }
         prepared

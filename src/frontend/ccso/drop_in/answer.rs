@@ -72,7 +72,13 @@ impl<'a> Layout<'a> {
             .filter_map(|field| field.attribute)
     }
 
-    fn write_entry(&self, reply: &mut ReplyWriter<'_>, index: usize, record: &Record) {
+    fn write_entry(
+        &self,
+        out: &mut Vec<u8>,
+        transcoder: Transcoder,
+        index: usize,
+        record: &Record,
+    ) {
         for field in &self.fields {
             let value = field.attribute.map_or("", |attribute| record.get(attribute));
             let (code, text) = match field.access {
@@ -83,6 +89,7 @@ impl<'a> Layout<'a> {
                     (-503, "You may not view this field.")
                 }
             };
+            let mut reply = ReplyWriter { out, charset: transcoder.charset_of_added(text) };
             reply.field(code, index, &field.name, self.name_width, text);
         }
     }
@@ -178,7 +185,7 @@ impl CcsoSession<'_> {
         }
         if let Some(layout) = &answer.layout {
             for (index, record) in (relayed_count + 1..).zip(&others.records) {
-                layout.write_entry(&mut self.reply(), index, record);
+                layout.write_entry(&mut self.lines.output, answer.transcoder, index, record);
                 if self.lines.should_flush() {
                     self.lines.flush(self.conn).await?;
                 }

@@ -130,9 +130,10 @@ impl CcsoSession<'_> {
         }
     }
 
-    /// Tells the client to try later, in one line, since not every client reads a `-475` line.
+    /// Tells the client to try later. Some clients cannot read a `-475` line, or a second colon,
+    /// which they take for the end of an entry's number.
     fn write_unavailable(&mut self, fault: &Fault) {
-        self.reply().line(475, &fault.to_string());
+        self.reply().line(475, &format!("{}; try later.", fault.message.replace(':', ".")));
     }
 }
 

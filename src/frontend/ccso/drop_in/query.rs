@@ -10,7 +10,7 @@ use crate::frontend::CloseReason;
 use crate::frontend::ccso::CcsoSession;
 use crate::frontend::ccso::account::AuthState;
 use crate::ir::text::{is_word_separator, words};
-use crate::ir::{Predicate, Protocol, Query, Relation};
+use crate::ir::{Fault, Predicate, Protocol, Query, Relation};
 use crate::router::RelayedQuery;
 use crate::wire::Charset;
 use crate::wire::ccso::{QiArgument, QiCommand, parse_search_term};
@@ -27,11 +27,10 @@ impl CcsoSession<'_> {
         mut request: ClientRequest<'_>,
     ) -> Result<(), CloseReason> {
         let ClientRequest { snapshot, relation, presented, transcoder, .. } = request;
-        let Ok(fields) = presented.relay.fields(self.options.external, presented.deadline()).await
-        else {
-            // The server has never answered, so the query is served as on any other listener.
-            let command = request.command.decode(self.charset);
-            return Box::pin(self.handle_query(snapshot, relation, &command.arguments, None)).await;
+        let fields = match presented.relay.fields(self.options.external, presented.deadline()).await
+        {
+            Ok(fields) => fields,
+            Err(fault) => return self.query_without_server(&request, &fault).await,
         };
         let via = std::mem::take(&mut self.via);
         if !self.check_rate(snapshot) {
@@ -55,8 +54,9 @@ impl CcsoSession<'_> {
         let mut query = Query::new(relation, predicate, Protocol::Ccso);
         query.via = via;
         query.external = self.options.external;
-        query.latin1 = self.charset == Charset::Latin1;
+        query.latin1 = self.charset == Charset::Latin1 || str::from_utf8(&request.raw).is_err();
         query.projection = layout.iter().flat_map(Layout::attributes).collect();
+        let hidden_field = first_hidden_field(terms, &fields);
         let mut placeholders = Placeholders::new();
         if !is_logged_in {
             placeholders = replace_withheld_fields(&mut request.command, &fields);
@@ -64,6 +64,7 @@ impl CcsoSession<'_> {
         let relayed_query = RelayedQuery {
             line: transcoder.to_server(&request.command).to_line(),
             is_translated: has_all_terms && layout.is_some(),
+            hidden_field,
             has_other_spellings: !request.raw.is_ascii(),
         };
 
@@ -99,6 +100,36 @@ impl CcsoSession<'_> {
             }
         }
     }
+
+    /// Answers a query before the server has ever answered. If there are other upstreams, it is
+    /// served as on any other listener.
+    async fn query_without_server(
+        &mut self,
+        request: &ClientRequest<'_>,
+        fault: &Fault,
+    ) -> Result<(), CloseReason> {
+        let ClientRequest { snapshot, relation, .. } = *request;
+        if snapshot.router.reachable_upstreams(relation, self.conn.client_info(snapshot)).len() < 2
+        {
+            self.write_unavailable(fault);
+            return Ok(());
+        }
+        let command = request.command.decode(self.charset);
+        Box::pin(self.handle_query(snapshot, relation, &command.arguments, None)).await
+    }
+}
+
+/// Names the first field among the terms that the server may search but that is no attribute.
+fn first_hidden_field(terms: &[QiArgument], fields: &[ServerField]) -> Option<String> {
+    for term in terms.iter().filter(|term| term.operator.is_some()) {
+        if let Some(field) = find_field(fields, term.word.as_deref().unwrap_or(b"name"))
+            && field.access != FieldAccess::Withheld
+            && field.attribute.is_none()
+        {
+            return Some(field.name.clone());
+        }
+    }
+    None
 }
 
 /// Returns the error for a query on which qi may crash. A crash would count against the server's

@@ -15,6 +15,10 @@ pub(super) struct Transcoder {
     is_passthrough: bool,
 }
 
+fn fits_latin1(text: &str) -> bool {
+    text.chars().all(|c| u8::try_from(c).is_ok())
+}
+
 impl Transcoder {
     pub(super) fn new(
         session: &CcsoSession<'_>,
@@ -44,9 +48,15 @@ impl Transcoder {
 
     /// Reports whether the server's character set has every character of the command.
     pub(super) fn is_storable(self, command: &QiCommand) -> bool {
-        let fits_latin1 =
-            |text: &Vec<u8>| self.client.decode(text).chars().all(|c| u8::try_from(c).is_ok());
-        self.server != Charset::Latin1 || command.texts().all(fits_latin1)
+        self.server != Charset::Latin1
+            || command.texts().all(|text| fits_latin1(&self.client.decode(text)))
+    }
+
+    /// Returns the character set for a value that the gateway adds to a reply. Where the server's
+    /// bytes pass untouched, a value that Latin-1 cannot hold would have come in UTF-8.
+    pub(super) fn charset_of_added(self, value: &str) -> Charset {
+        let is_unconverted = self.is_passthrough && self.server == Charset::Auto;
+        if is_unconverted && !fits_latin1(value) { Charset::Utf8 } else { self.client }
     }
 
     /// Appends lines of a reply to `out`. Each is converted alone, since old databases mix sets.

@@ -99,6 +99,11 @@ impl QiServer {
         site.database = Arc::new(Mutex::new(Database::new(&site.schema, &entries, self.charset)));
     }
 
+    /// Replaces the field list and the database, for connections that open afterwards.
+    pub(crate) fn reinstall(&self, qi: &Qi) {
+        self.shared.lock().unwrap().site = Site::new(qi, self.charset);
+    }
+
     /// Ends each connection with the command that brings its count to `commands` or beyond.
     pub(crate) fn limit_cpu(&self, commands: usize, form: CpuLimit) {
         self.shared.lock().unwrap().cpu_limit = Some((commands, form));
