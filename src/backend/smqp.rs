@@ -152,8 +152,9 @@ impl Backend for TopicBackend {
                 let mut builder = RecordBuilder::default();
                 for listing in reply.items().filter_map(|line| TopicListing::parse(line).ok()) {
                     let fields = topic_fields(&listing);
-                    let record =
-                        self.schema.record(&self.mapping, &mut builder, |field| &fields[field].1);
+                    let record = self.schema.record(&self.mapping, &mut builder, |field| {
+                        fields[field].1.as_str().into()
+                    });
                     if predicate.matches(&record) {
                         records.push(record);
                     }

@@ -40,7 +40,7 @@ pub(crate) use listener::{AccessConfig, Listener, Rate};
 pub(crate) use mapping::{Mapping, WordRange};
 pub(crate) use process::{Dns, Log};
 pub(crate) use relation::is_identifier;
-pub(crate) use remote::{CacheConfig, NameMatching, Remote};
+pub(crate) use remote::{CacheConfig, NameMatching, ReferralMode, Remote};
 pub(crate) use root::Config;
 pub(crate) use route::{ClientMatch, Route, TopicRoute};
 pub(crate) use secret::{Credentials, Secret};

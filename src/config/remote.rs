@@ -51,11 +51,25 @@ pub(crate) struct CacheConfig {
 /// What to do with the referrals that an upstream returns.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ReferralConfig {
-    /// Whether the gateway follows referrals. Otherwise they are passed to the client.
-    pub chase: bool,
+    pub mode: ReferralMode,
     /// The networks that a referral may lead to, besides the configured servers.
     pub allow: Vec<IpNet>,
     pub max_hops: usize,
+    /// LDAP: the networks whose servers are sent the upstream's own credentials.
+    pub bind_to: Vec<IpNet>,
+    /// LDAP: other servers show everyone to an anonymous search, though the upstream binds.
+    pub anonymous: bool,
+}
+
+/// This says whether a referral is followed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ReferralMode {
+    /// The gateway follows it.
+    Chase,
+    /// It goes to the client, or becomes a fault for a client that cannot take it.
+    Pass,
+    /// It is dropped, because the operator knows that it leads to nothing of interest.
+    Ignore,
 }
 
 /// What a CNRP service is sure to find for a common name, which the protocol leaves open.
@@ -90,7 +104,13 @@ impl Remote {
             cluster,
             schema_ttl: Duration::from_secs(300),
             cache: None,
-            referrals: ReferralConfig { chase: true, allow: Vec::new(), max_hops: 4 },
+            referrals: ReferralConfig {
+                mode: ReferralMode::Chase,
+                allow: Vec::new(),
+                max_hops: 4,
+                bind_to: Vec::new(),
+                anonymous: false,
+            },
             write_timeout: Duration::from_secs(30),
             charset: Charset::Auto,
             local_fields: false,
@@ -172,10 +192,19 @@ fn read_cache(item: &Item<'_>) -> Option<CacheConfig> {
 /// Reads an upstream's `referrals` table over the defaults in `config`. SMQP has no `mode`.
 fn read_referrals(upstream_table: &mut Table<'_>, protocol: Protocol, config: &mut ReferralConfig) {
     let mut table = upstream_table.section("referrals");
+    let modes = [
+        ("chase", ReferralMode::Chase),
+        ("pass", ReferralMode::Pass),
+        ("ignore", ReferralMode::Ignore),
+    ];
     if protocol != Protocol::Smqp
-        && let Some(chase) = table.choice("mode", &[("chase", true), ("pass", false)])
+        && let Some(mode) = table.choice("mode", &modes)
     {
-        config.chase = chase;
+        config.mode = mode;
+    }
+    if protocol == Protocol::Ldap {
+        config.bind_to = table.networks("bind_to");
+        config.anonymous = table.flag("anonymous", false);
     }
     config.allow = table.networks("allow");
     config.max_hops = table.count("max_hops", 0..=16, config.max_hops);

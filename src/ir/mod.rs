@@ -16,6 +16,7 @@ pub(crate) mod source;
 mod term;
 pub(crate) mod text;
 mod topic;
+mod values;
 mod words;
 mod write;
 
@@ -30,5 +31,6 @@ pub(crate) use referral::Referral;
 pub(crate) use relation::{Attribute, Relation};
 pub(crate) use term::{Comparison, Term};
 pub(crate) use topic::{MAX_LEVELS, Topic, TopicError};
+pub(crate) use values::{ValueList, Values};
 pub(crate) use words::{Centroid, WordIndex, WordList};
 pub(crate) use write::{LoginStep, Selector, Write, WriteField, WriteKind, WriteReply};

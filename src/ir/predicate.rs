@@ -69,7 +69,7 @@ impl Predicate {
     }
 
     pub(crate) fn matches(&self, record: &Record) -> bool {
-        self.eval_partial(&|term| Some(term.matches(record.get(term.attribute)))) == Some(true)
+        self.eval_partial(&|term| Some(term.matches_record(record))) == Some(true)
     }
 
     /// Evaluates the predicate in three-valued logic.

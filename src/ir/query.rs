@@ -170,6 +170,8 @@ pub(crate) struct Answer {
     pub faults: Vec<Fault>,
     pub referrals: Vec<Referral>,
     pub order: RecordOrder,
+    /// A CNRP service ignored one of a CNRP client's properties, so some records may not have it.
+    pub has_ignored_hint: bool,
     /// If the data is older than the query, this is the time up to which it is current.
     pub as_of: Option<Timestamp>,
     /// This is set when the answer was built entirely from the cache.

@@ -2,12 +2,12 @@
 
 use smallvec::SmallVec;
 
-use super::{Attribute, Pattern, source, text};
+use super::{Attribute, Pattern, Record, source, text};
 
 /// The way in which a term's pattern is compared with a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Comparison {
-    /// The pattern matches the whole value.
+    /// The pattern matches the whole of one value, or of all values with LF between them.
     Whole,
     /// Each word of the pattern matches some word of the value.
     Words,
@@ -39,6 +39,19 @@ impl Term {
             Comparison::Source => SmallVec::new(),
         };
         Self { attribute, comparison, pattern, words, typed: None }
+    }
+
+    /// Returns whether the record's values of the attribute satisfy the term.
+    pub(crate) fn matches_record(&self, record: &Record) -> bool {
+        if self.matches(record.get(self.attribute)) {
+            return true;
+        }
+        // The words of one value are among those of all, so only a whole value is tried alone.
+        if self.comparison != Comparison::Whole {
+            return false;
+        }
+        let values = record.values(self.attribute);
+        !values.is_plain() && values.iter().any(|value| self.matches(value))
     }
 
     /// Returns whether a value satisfies the term. An empty value is absent, and never matches.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use unicode_normalization::{UnicodeNormalization, is_nfc};
+use unicode_normalization::{UnicodeNormalization, is_nfc, is_nfd};
 
 /// Folds one character for comparison without regard to case.
 ///
@@ -67,6 +67,12 @@ pub(crate) fn normalize(text: &str) -> Cow<'_, str> {
     Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n").nfc().collect())
 }
 
+/// Returns the text with its accents decomposed (NFD), as a server may have stored it, unless that
+/// is the same text.
+pub(crate) fn decomposed(text: &str) -> Option<String> {
+    if is_nfd(text) { None } else { Some(text.nfd().collect()) }
+}
+
 /// Makes untrusted text safe to quote in a one-line message, by replacing control characters with
 /// spaces and truncating it.
 pub(crate) fn one_line(text: &str) -> String {
@@ -105,6 +111,11 @@ mod tests {
         assert_eq!(folded("MUÑOZ Σοφός"), folded("muñoz σοφόσ"));
         assert_eq!(fold_case('ı'), 'ı');
         assert_eq!(fold_case('ß'), fold_case('ẞ'));
+    }
+
+    #[test]
+    fn folding_never_turns_one_letter_into_two() {
+        assert!(!crate::ir::Pattern::literal("STRAUSS").matches("Strauß"));
     }
 
     #[test]

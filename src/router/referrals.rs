@@ -15,8 +15,8 @@ use super::search::oldest;
 use super::shared::{ReferralKey, ResolvedReferral};
 use super::{BoundUpstream, Route};
 use crate::backend::{self, Backend};
-use crate::config::{self, Address, ClientTls, Remote, ServerConfig, UpstreamKind};
-use crate::ir::{Answer, Fault, Predicate, Query, Referral, union_records};
+use crate::config::{self, Address, ClientTls, Credentials, Remote, ServerConfig, UpstreamKind};
+use crate::ir::{Answer, Fault, FaultKind, Predicate, Query, Referral, union_records};
 use crate::upstream::{Cluster, DnsError};
 
 /// How many referrals one sub-query follows in all, and how many it resolves at each hop.
@@ -115,6 +115,7 @@ impl ReferralChaser<'_> {
                 records.push(referred.records);
                 answer.faults.append(&mut referred.faults);
                 answer.referrals.append(&mut referred.referrals);
+                answer.has_ignored_hint |= referred.has_ignored_hint;
                 answer.as_of = oldest(answer.as_of, referred.as_of);
             }
         }
@@ -181,6 +182,9 @@ impl ReferralChaser<'_> {
     /// Sends the query to one referral's destination, and names the referral in the faults there.
     async fn follow(&self, referral: &Referral, destination: ResolvedReferral) -> Answer {
         let upstream_id = &self.upstream.mapping.upstream_id;
+        let may_see_less = self.remote.ldap.bind.is_some()
+            && !self.remote.referrals.anonymous
+            && self.credentials_for(&destination).is_none();
         let backend = match self.backend_for(destination) {
             Ok(backend) => backend,
             Err(error) => {
@@ -189,6 +193,10 @@ impl ReferralChaser<'_> {
         };
         let query = Query { dataset: referral.dataset.clone(), ..self.query.clone() };
         let mut answer = backend.search(&query, self.predicate, self.deadline).await;
+        if may_see_less && answer.faults.is_empty() {
+            let message = "Entries may be hidden from the anonymous search";
+            answer.faults.push(Fault::new(FaultKind::Unsupported, message, upstream_id));
+        }
         for fault in answer.faults.iter_mut().filter(|fault| fault.upstream_id == *upstream_id) {
             let message = format!("{} at the referral to {}", fault.message, referral.service);
             *fault = Fault::new(fault.kind, &message, upstream_id);
@@ -208,6 +216,7 @@ impl ReferralChaser<'_> {
         let key = ReferralKey {
             upstream: name.clone(),
             relation: mapping.relation.name.clone(),
+            bound_as: self.credentials_for(&destination).map(|bind| bind.account.clone()),
             destination,
         };
         shared.referral_backends.get_or_insert_with(&key, || {
@@ -224,24 +233,42 @@ impl ReferralChaser<'_> {
         })
     }
 
+    /// Returns the LDAP credentials that the operator gave for a destination: the upstream's own for
+    /// its servers and for `bind_to`, or those of another upstream of the route for its servers.
+    fn credentials_for(&self, destination: &ResolvedReferral) -> Option<&Credentials> {
+        let uses_tls = destination.address.tls || self.remote.ldap.starttls;
+        let others = self.route.upstreams.iter().map(Arc::as_ref);
+        for upstream in [self.upstream].into_iter().chain(others) {
+            let (UpstreamKind::Remote(remote), Some(cluster)) =
+                (&upstream.config.kind, &upstream.cluster)
+            else {
+                continue;
+            };
+            let is_meant = |socket: &SocketAddr| {
+                let bind_to = &remote.referrals.bind_to;
+                let is_listed = bind_to.iter().any(|network| network.contains(&socket.ip()));
+                cluster.address_at(*socket).is_some()
+                    || (is_listed && std::ptr::eq(upstream, self.upstream))
+            };
+            // A password is never sent in the clear if its upstream uses TLS.
+            let is_downgrade = remote.cluster.tls.is_some() && !uses_tls;
+            if remote.ldap.bind.is_some()
+                && !is_downgrade
+                && destination.sockets.iter().all(is_meant)
+            {
+                return remote.ldap.bind.as_ref();
+            }
+        }
+        None
+    }
+
     /// Adapts the upstream's configuration to a referral's destination, which gets no client
     /// certificate and no health checks.
     fn config_for(&self, destination: &ResolvedReferral) -> Remote {
         let cluster_config = &self.remote.cluster;
         let mut ldap = self.remote.ldap.clone();
-
-        // A password goes only to the servers that it was configured for, and never in the clear
-        // if the upstream uses TLS.
-        let is_configured_server = |socket: &SocketAddr| {
-            let cluster = self.upstream.cluster.as_ref();
-            cluster.is_some_and(|cluster| cluster.address_at(*socket).is_some())
-        };
+        ldap.bind = self.credentials_for(destination).cloned();
         let uses_tls = destination.address.tls || ldap.starttls;
-        let is_downgrade = cluster_config.tls.is_some() && !uses_tls;
-        if is_downgrade || !destination.sockets.iter().all(is_configured_server) {
-            ldap.bind = None;
-        }
-
         if destination.address.tls {
             ldap.starttls = false;
         }

@@ -20,8 +20,8 @@ use super::plan::{Plan, SubQuery};
 use super::referrals::ReferralChaser;
 use super::{BoundUpstream, Login};
 use crate::backend::RecordSender;
-use crate::config::UpstreamKind;
-use crate::ir::{Answer, Fault, FaultKind, Paging, Query, Record, Referral, Validator};
+use crate::config::{ReferralMode, UpstreamKind};
+use crate::ir::{Answer, Fault, FaultKind, Paging, Query, Record, Referral, UpstreamId, Validator};
 
 /// The merged answers of a query's upstreams, in the order of the route.
 #[derive(Default)]
@@ -30,6 +30,8 @@ pub(crate) struct QueryResult {
     pub faults: Vec<Fault>,
     /// The referrals for the client to follow. It is empty unless the client accepts referrals.
     pub referrals: Vec<Referral>,
+    /// The CNRP upstreams that ignored one of the client's properties.
+    pub ignored_hints: Vec<Arc<UpstreamId>>,
     /// The date of the oldest data used, if any of it is older than the query.
     pub as_of: Option<Timestamp>,
     /// The upstreams that had matches.
@@ -71,6 +73,9 @@ impl QueryResult {
                 validators.0.push((Arc::clone(upstream), validator));
             }
             _ => self.validators = None,
+        }
+        if answer.has_ignored_hint {
+            self.ignored_hints.push(Arc::clone(&upstream.mapping.upstream_id));
         }
         if !answer.records.is_empty() {
             self.sources.push(Arc::clone(upstream));
@@ -128,7 +133,9 @@ impl SubQuery {
         if !answer.referrals.is_empty()
             && let UpstreamKind::Remote(remote) = &upstream.config.kind
         {
-            if remote.referrals.chase {
+            if remote.referrals.mode == ReferralMode::Ignore {
+                answer.referrals.clear();
+            } else if remote.referrals.mode == ReferralMode::Chase {
                 let chaser = ReferralChaser { route, upstream, remote, query, predicate, deadline };
                 answer = Box::pin(chaser.run(answer)).await;
             } else if !query.accepts_referrals {

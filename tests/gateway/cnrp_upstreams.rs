@@ -3,7 +3,7 @@
 use crate::doubles::{Behavior, Double, cnrp};
 use crate::support::Protocol::{Cnrp, Snqp};
 use crate::support::client::{self, cnrp_document};
-use crate::support::{Gateway, LISTENERS, assert_contains, people};
+use crate::support::{Gateway, LISTENERS, assert_contains, entry, people};
 
 const FIDO: &str = "<resourcedescriptor><commonname>Fido</commonname><id>1</id>\
     <property name=\"language\">en-CA</property><property name=\"language\">fr-CA</property>\
@@ -101,4 +101,45 @@ fn another_gateway_gets_the_matching_that_this_one_declares() {
     let outer = Gateway::over(&[("inner", &inner.upstream(Cnrp))]);
     assert_contains(outer.find(Snqp, "fid").fault("761"), "The whole name");
     assert_eq!(double.searches().len(), 0);
+}
+
+#[test]
+fn a_hint_that_the_service_ignored_keeps_its_results_and_the_status() {
+    let minimal = cnrp::Style { minimal: true, ..cnrp::Style::default() };
+    let (gateway, _double) = over(minimal, "", &format!("<status code=\"3.1.1\"/>{FIDO}"));
+    let reply =
+        resolve(&gateway, "<commonname>fido</commonname><property name=\"language\">de</property>");
+    assert!(reply.contains(">Fido<") && reply.contains("code=\"3.1.1\""), "{reply}");
+    let condition = "select * from People where Name = \"fido\" and Language = \"de\"";
+    assert_eq!(gateway.ask(Snqp, condition).complete(), "");
+}
+
+#[test]
+fn a_property_keeps_its_type() {
+    let properties = "<property name=\"geography\" type=\"iso3166-2\">CA-QC</property><property name=\"geography\">Montréal</property>";
+    let resource = format!(
+        "<resourcedescriptor><commonname>Fido</commonname>{properties}</resourcedescriptor>"
+    );
+    let minimal = cnrp::Style { minimal: true, ..cnrp::Style::default() };
+    let (gateway, _double) = over(minimal, "", &resource);
+    assert_contains(&resolve(&gateway, "<commonname>fido</commonname>"), properties);
+}
+
+#[test]
+fn decomposed_accents_are_found_and_ids_are_never_normalized() {
+    let ids = ["e\u{301}", "é"];
+    let entries = vec![
+        entry(&[("alias", ids[0]), ("name", "Jose\u{301} Ruiz")]),
+        entry(&[("alias", ids[1]), ("name", "José Vega")]),
+    ];
+    let double = cnrp::start(entries, cnrp::Style::default());
+    let gateway = Gateway::over(&[("far", &double.upstream())]);
+    for listener in [Snqp, Cnrp] {
+        assert_eq!(gateway.find(listener, "josé").records.len(), 2);
+    }
+    for (id, name) in ids.into_iter().zip(["Ruiz", "Vega"]) {
+        let reply = resolve(&gateway, &format!("<id>{id}</id>"));
+        assert_contains(&reply, &format!("{name}</commonname><id>{id}</id>"));
+        assert_eq!(reply.matches("<id>").count(), 1);
+    }
 }

@@ -64,6 +64,9 @@ fn scripted(root: u8, found: Vec<Vec<u8>>, extra_config: &str) -> (Gateway, Doub
                 _ if length == 0 => break,
                 _ if id == 1 => vec![element(0x61, &[0x0a, 1, 0, 4, 0, 4, 0])],
                 text if text.contains("subschemaSubentry") => vec![done(root)],
+                text if text.contains("range=2-*") => {
+                    vec![entry("cn;range=2-*", &element(4, b"Last")), done(0)]
+                }
                 _ => [&found[..], &[done(0)]].concat(),
             };
             for operation in operations {
@@ -88,6 +91,16 @@ fn a_hidden_schema_is_guessed_but_a_failed_read_or_a_wrong_guess_is_a_fault() {
     assert_contains(ask(scripted(80, named("cn"), "")).fault("660"), "Cannot read the schema");
     let answer = ask(scripted(50, named("givenName"), "map.Name = \"gn\""));
     assert_contains(answer.fault("761"), "answers with givenName");
+}
+
+#[test]
+fn the_rest_of_a_range_of_values_is_fetched_or_reported() {
+    let values = [element(4, b"Wen"), element(4, b"Wendy")].concat();
+    let (gateway, _server) = scripted(50, vec![entry("cn;range=0-1", &values)], "");
+    let answer = gateway.find(Snqp, "last");
+    assert_eq!((answer.values("name"), answer.faults.len()), (vec!["Wen\nWendy\nLast"], 0));
+    let (gateway, _server) = scripted(50, vec![entry("cn;range=0-0", &values)], "");
+    assert_contains(gateway.find(Snqp, "last").fault("660"), "Only some values");
 }
 
 #[test]

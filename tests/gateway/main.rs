@@ -26,6 +26,7 @@ mod qi;
 mod referrals;
 mod repeats;
 mod routing;
+mod several_values;
 mod smqp;
 mod snqp_listener;
 mod snqp_scenarios;

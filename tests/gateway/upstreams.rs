@@ -148,11 +148,13 @@ fn what_a_cnrp_service_is_asked_depends_on_how_it_matches() {
     ] {
         let gateway =
             Gateway::over(&[("far", &format!("{}matching = \"{matching}\"", double.upstream()))]);
+        let count_before = double.searches().len();
         let answer = gateway.ask(Snqp, &format!("select * from People where Name = \"{value}\""));
         match sent {
-            Some(name) => {
-                assert_contains(double.searches().last().unwrap(), &format!("<commonname>{name}</"))
-            }
+            Some(name) => assert_contains(
+                &double.searches()[count_before..].concat(),
+                &format!("<commonname>{name}</"),
+            ),
             None => assert_contains(answer.fault("761"), "name"),
         }
     }

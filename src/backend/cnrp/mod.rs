@@ -149,18 +149,25 @@ impl Dialect for Cnrp {
             }
         }
         // 3.1.1 says that some property was ignored, but not which.
-        let is_honoured =
-            faults.is_empty() && results.statuses.iter().all(|status| status.code != "3.1.1");
-        if !is_honoured && faults.is_empty() && request.relies_on_properties {
+        let is_ignored = results.statuses.iter().any(|status| status.code == "3.1.1");
+        let has_ignored_hint = is_ignored && request.keeps_ignored_hints;
+        let verdict_stands = has_ignored_hint || (faults.is_empty() && !is_ignored);
+        if !verdict_stands && faults.is_empty() && request.relies_on_properties {
             faults.push(ctx.fault(FaultKind::Unsupported, "A property of the query was ignored"));
         }
         let exact_terms =
-            if is_honoured { &prepared.exact_terms } else { &request.exact_name_terms };
+            if verdict_stands { &prepared.exact_terms } else { &request.exact_name_terms };
         for descriptor in &results.descriptors {
             filter.add(&row(descriptor, &self.schema.fields), exact_terms);
         }
         let referrals = results.referrals;
-        NextStep::Done(FetchStatus { faults, referrals, ranked: true, ..FetchStatus::default() })
+        NextStep::Done(FetchStatus {
+            faults,
+            referrals,
+            ranked: true,
+            has_ignored_hint,
+            ..FetchStatus::default()
+        })
     }
 }
 
@@ -243,9 +250,10 @@ pub(crate) fn row<'a>(descriptor: &'a ResourceDescriptor, fields: &'a [Field]) -
         descriptor.properties.iter().filter(|property| property.name != cnrp::URI_PROPERTY)
     {
         let name = field_name(&property.name);
-        row.push(
+        row.push_typed(
             find_field(fields, name).map_or(name, |field| &fields[field].name),
             &property.value,
+            property.value_type.as_deref(),
         );
     }
     // Another gateway fills the required URI with the Source when it has nothing else.

@@ -7,6 +7,7 @@ use super::{COMMON_NAME, Cnrp, ID};
 use crate::backend::mapping::{Condition, ExactTerms, Prepared, ResolvedMapping, UnsupportedError};
 use crate::backend::remote::Projection;
 use crate::config::NameMatching;
+use crate::ir::text::decomposed;
 use crate::ir::{CnrpProperty, Comparison, Pattern, Protocol, Term};
 use crate::upstream::Request;
 use crate::wire::cnrp::{self, Property};
@@ -14,7 +15,7 @@ use crate::wire::cnrp::{self, Property};
 /// This is a query document, with what is needed to interpret its reply.
 pub(crate) struct CnrpRequest {
     pub document: Request,
-    /// This asks for the same id in lower case after a miss, since ids may be case-sensitive.
+    /// This asks for another spelling of the id after a miss, since a service may compare bytes.
     pub fallback: Option<Box<Prepared<CnrpRequest>>>,
     /// An empty reply does not prove that there is no match, because an id in another case, or with
     /// more words, could match.
@@ -23,6 +24,8 @@ pub(crate) struct CnrpRequest {
     pub exact_name_terms: ExactTerms,
     /// Some property cannot be checked in the reply.
     pub relies_on_properties: bool,
+    /// The properties are a CNRP client's own hints, so it gets the results even if one is ignored.
+    pub keeps_ignored_hints: bool,
     /// The request is for an id, so it cannot name a dataset.
     pub is_by_id: bool,
 }
@@ -77,7 +80,9 @@ pub(crate) fn prepare(
                 || cnrp.plain_ids
                 || caseless
                 || projection.query.client_protocol == Some(Protocol::Cnrp);
-            return Ok(by_id(id, !miss_is_conclusive));
+            let is_opaque = projection.query.client_protocol == Some(Protocol::Cnrp);
+            let typed = condition.term.typed.as_deref().filter(|_| is_opaque);
+            return Ok(by_id(typed.unwrap_or(&id), is_opaque, !miss_is_conclusive));
         }
         _ if wildcards && !conditions.is_empty() => "*".to_owned(),
         _ => return Err(missing_name(cnrp.matching)),
@@ -132,18 +137,32 @@ pub(crate) fn prepare(
     if let Some(dataset) = dataset(cnrp, projection) {
         properties.push(dataset);
     }
-    let document = Request::new(cnrp::Request::Name { common_name, properties }.to_document());
-    Ok(Prepared::new(
-        CnrpRequest {
-            document,
-            fallback: None,
-            miss_inconclusive: false,
-            exact_name_terms,
+    let keeps_ignored_hints = projection.query.client_protocol == Some(Protocol::Cnrp)
+        && exact_terms.len() > exact_name_terms.len();
+    let build = |common_name, properties| {
+        let request = CnrpRequest {
+            exact_name_terms: exact_name_terms.clone(),
             relies_on_properties,
-            is_by_id: false,
-        },
-        exact_terms,
-    ))
+            keeps_ignored_hints,
+            ..CnrpRequest::new(&cnrp::Request::Name { common_name, properties })
+        };
+        Prepared::new(request, exact_terms.clone())
+    };
+    // A gateway composes accents itself, but another service may compare bytes.
+    let has_accents = |text: &str| decomposed(text).is_some();
+    if wildcards
+        || !(has_accents(&common_name)
+            || properties.iter().any(|property| has_accents(&property.value)))
+    {
+        return Ok(build(common_name, properties));
+    }
+    let mut prepared = build(common_name.clone(), properties.clone());
+    for property in properties.iter_mut().filter(|property| property.name != "dataseturi") {
+        property.value = decomposed(&property.value).unwrap_or_else(|| property.value.clone());
+    }
+    prepared.decomposed =
+        Some(Box::new(build(decomposed(&common_name).unwrap_or(common_name), properties)));
+    Ok(prepared)
 }
 
 /// Returns the properties that a CNRP client gave for a field, if all can be sent as they are.
@@ -192,22 +211,29 @@ impl CnrpRequest {
             miss_inconclusive: false,
             exact_name_terms: ExactTerms::new(),
             relies_on_properties: false,
+            keeps_ignored_hints: false,
             is_by_id: matches!(request, cnrp::Request::Id(_)),
         }
     }
 }
 
-/// Makes a query by id, which falls back to the id in lower case if that differs.
-fn by_id(id: String, miss_inconclusive: bool) -> Prepared<CnrpRequest> {
+/// Makes a query by id. After a miss, it tries the id in lower case. Unless the id is a CNRP
+/// client's own, it then tries both with their accents decomposed.
+fn by_id(id: &str, is_opaque: bool, miss_inconclusive: bool) -> Prepared<CnrpRequest> {
+    let mut others = vec![id.to_lowercase()];
+    if !is_opaque {
+        others.extend([decomposed(id), decomposed(&id.to_lowercase())].into_iter().flatten());
+    }
+    others.dedup();
     let prepare = |id, fallback| {
         let request = CnrpRequest::new(&cnrp::Request::Id(id));
         Prepared::new(CnrpRequest { miss_inconclusive, fallback, ..request }, ExactTerms::new())
     };
-    let lower_case = id.to_lowercase();
-    if lower_case == id {
-        return prepare(id, None);
+    let mut fallback = None;
+    for other in others.into_iter().rev().filter(|other| other != id) {
+        fallback = Some(Box::new(prepare(other, fallback)));
     }
-    prepare(id, Some(Box::new(prepare(lower_case, None))))
+    prepare(id.to_owned(), fallback)
 }
 
 /// Returns a search value that finds every record that meets the conditions, given how the service

@@ -6,6 +6,7 @@ use std::borrow::Cow;
 use csv::{ReaderBuilder, StringRecord};
 
 use super::{Columns, FileDiagnostic, RowSink};
+use crate::ir::Values;
 use crate::ir::text::{names_equal_loosely, normalize};
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
@@ -77,9 +78,9 @@ pub(crate) fn read(
             let hint = "remove it if it is a footer or a remark";
             warning = Some(FileDiagnostic::new(line_of(&row), message, hint));
         }
-        let values: Vec<&str> = columns
+        let values: Vec<Values<'_>> = columns
             .iter()
-            .map(|column| column.and_then(|index| row.get(index)).unwrap_or(""))
+            .map(|column| column.and_then(|index| row.get(index)).unwrap_or("").into())
             .collect();
         sink(&values);
     }

@@ -10,6 +10,7 @@ use serde_json::value::RawValue;
 
 use super::decode::with_plain_spaces;
 use super::{Columns, FileDiagnostic, RowSink};
+use crate::ir::ValueList;
 use crate::ir::text::{names_equal_loosely, normalize};
 
 /// The most names of unused keys that are collected for diagnostics.
@@ -65,7 +66,7 @@ pub(crate) fn read(
                 "write it as {\"name\": \"...\"}",
             )
         })?;
-        let mut values: Vec<Option<Cow<'_, str>>> = vec![None; wanted.len()];
+        let mut values: Vec<Option<ValueList<'_>>> = vec![None; wanted.len()];
         for (key, value) in &members {
             let Some(index) =
                 wanted.iter().position(|name| names_equal_loosely(name, &normalize(key)))
@@ -77,9 +78,9 @@ pub(crate) fn read(
             };
             present[index] = true;
             let hint = "use text, a number, or a list of them";
-            let text = as_text(value, true)
+            let list = as_values(value)
                 .ok_or_else(|| error_at(value, format!("bad value for \"{key}\""), hint))?;
-            if values[index].replace(text).is_some() {
+            if values[index].replace(list).is_some() {
                 return Err(error_at(
                     value,
                     format!("this record has \"{key}\" twice"),
@@ -90,7 +91,10 @@ pub(crate) fn read(
         if let Some(sink) = &mut sink
             && !members.is_empty()
         {
-            sink(&values.iter().map(|value| value.as_deref().unwrap_or("")).collect::<Vec<_>>());
+            let row = values
+                .iter()
+                .map(|list| list.as_ref().map(ValueList::as_values).unwrap_or_default());
+            sink(&row.collect::<Vec<_>>());
         }
     }
     Ok(Columns { names: names.into_iter().collect(), present, warning: None })
@@ -138,20 +142,26 @@ fn record_objects<'a>(
     }
 }
 
-/// Converts a value to the text of a field. A list becomes one line for each element. Returns
+/// Converts a member to the values of a field. A list gives one value for each element. Returns
 /// `None` for an object or a nested list.
-fn as_text(raw: &RawValue, list_allowed: bool) -> Option<Cow<'_, str>> {
+fn as_values(raw: &RawValue) -> Option<ValueList<'_>> {
+    let mut values = ValueList::default();
+    if !raw.get().starts_with('[') {
+        values.push(as_text(raw)?, None);
+        return Some(values);
+    }
+    for element in serde_json::from_str::<Vec<&RawValue>>(raw.get()).ok()? {
+        values.push(as_text(element)?, None);
+    }
+    Some(values)
+}
+
+/// Converts a scalar to text. Returns `None` for an object or a list.
+fn as_text(raw: &RawValue) -> Option<Cow<'_, str>> {
     let json = raw.get();
     match json.bytes().next()? {
         b'"' => serde_json::from_str(json).ok().map(|text| with_plain_spaces(text).into()),
         b'n' => Some("".into()),
-        b'[' if list_allowed => {
-            let elements: Vec<&RawValue> = serde_json::from_str(json).ok()?;
-            let mut lines: Vec<_> =
-                elements.iter().map(|element| as_text(element, false)).collect::<Option<_>>()?;
-            lines.retain(|line| !line.trim().is_empty());
-            Some(lines.join("\n").into())
-        }
         b'[' | b'{' => None,
         _ => Some(json.into()),
     }

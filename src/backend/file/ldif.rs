@@ -5,6 +5,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::{Columns, FileDiagnostic, RowSink};
+use crate::ir::ValueList;
 use crate::ir::text::names_equal_loosely;
 
 /// The most field names that are collected for diagnostics.
@@ -63,7 +64,7 @@ pub(crate) fn read(
 ) -> Result<Columns, FileDiagnostic> {
     let mut columns =
         Columns { names: Vec::new(), present: vec![false; wanted.len()], warning: None };
-    let mut row = vec![String::new(); wanted.len()];
+    let mut row = vec![ValueList::default(); wanted.len()];
     let mut in_entry = false;
     // The extra empty line ends the last entry.
     for (line_number, line) in
@@ -71,11 +72,9 @@ pub(crate) fn read(
     {
         if line.is_empty() {
             if in_entry && let Some(sink) = &mut sink {
-                sink(&row.iter().map(String::as_str).collect::<Vec<_>>());
+                sink(&row.iter().map(ValueList::as_values).collect::<Vec<_>>());
             }
-            for value in &mut row {
-                value.clear();
-            }
+            row.fill(ValueList::default());
             in_entry = false;
             continue;
         }
@@ -128,10 +127,7 @@ pub(crate) fn read(
         }
         if let Some(index) = wanted.iter().position(|field| names_equal_loosely(field, name)) {
             columns.present[index] = true;
-            if !row[index].is_empty() {
-                row[index].push('\n');
-            }
-            row[index].push_str(&parse_value(rest, line_number)?);
+            row[index].push(parse_value(rest, line_number)?.to_string(), None);
         }
     }
     Ok(columns)

@@ -21,7 +21,7 @@ use crate::config::{DataFile, Diagnostic, FileFormat, suggest_name};
 use crate::ir::text::{names_equal_loosely, normalize};
 use crate::ir::{
     Answer, Centroid, Fault, FaultKind, Predicate, Query, Record, RecordBuilder, RecordOrder,
-    WordList,
+    Values, WordList,
 };
 
 /// A scan reads the clock once for this many records.
@@ -58,8 +58,8 @@ impl FileDiagnostic {
     }
 }
 
-/// A callback that receives one row, with a value for each of the wanted fields.
-type RowSink<'a> = &'a mut dyn FnMut(&[&str]);
+/// A callback that receives one row, with the values of each of the wanted fields.
+type RowSink<'a> = &'a mut dyn FnMut(&[Values<'_>]);
 
 /// What a [`Reader`] found out about the fields of a file.
 struct Columns {
@@ -225,9 +225,9 @@ pub(crate) fn dump_words(
         }
     }
     let mut field_texts = vec![String::new(); fields.len()];
-    let mut add_row = |row: &[&str]| {
-        for (field_text, value) in field_texts.iter_mut().zip(row) {
-            field_text.push_str(&normalize(value));
+    let mut add_row = |row: &[Values<'_>]| {
+        for (field_text, values) in field_texts.iter_mut().zip(row) {
+            field_text.push_str(&normalize(values.text));
             field_text.push('\n');
         }
     };
@@ -274,8 +274,8 @@ fn read_records(
     let mut records = Vec::new();
     let mut builder = RecordBuilder::default();
     let mut empty_rows = 0;
-    let mut add_row = |row: &[&str]| {
-        if row.iter().all(|value| value.trim().is_empty()) {
+    let mut add_row = |row: &[Values<'_>]| {
+        if row.iter().all(|values| values.text.trim().is_empty()) {
             empty_rows += 1;
         } else {
             records.push(schema.record(mapping, &mut builder, |field| row[kept[field]]));

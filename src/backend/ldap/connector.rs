@@ -18,6 +18,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::ranges::ValueRange;
 use super::validate::{self, BerError};
 use crate::config::{self, Address, PoolConfig};
 use crate::net::Stream;
@@ -29,6 +30,7 @@ use crate::wire::lines;
 /// This is the StartTLS request of RFC 4511 §4.14.1.
 const START_TLS: &[u8] = b"\x30\x1d\x02\x01\x01\x77\x18\x80\x161.3.6.1.4.1.1466.20037";
 const PAGING: &str = "1.2.840.113556.1.4.319";
+pub(super) const REFERRAL: u32 = 10;
 const BUSY: u32 = 51;
 const UNAVAILABLE: u32 = 52;
 
@@ -39,6 +41,8 @@ pub(crate) struct LdapSearch {
     pub scope: String,
     pub filter: String,
     pub attributes: Vec<String>,
+    /// This asks for at most so many entries. Zero leaves the limit to the server.
+    pub size_limit: i32,
     /// The bind DN is part of the cache key, so that one identity never gets the results of
     /// another.
     pub bound_as: String,
@@ -72,6 +76,18 @@ struct LdapConnection {
 }
 
 impl LdapSearch {
+    /// Makes a search that reads some attributes of the entry at `dn`.
+    pub(super) fn of_entry(config: &config::Ldap, dn: &str, attributes: &[&str]) -> Self {
+        Self {
+            base: dn.to_owned(),
+            scope: "base".to_owned(),
+            filter: "(objectClass=*)".to_owned(),
+            attributes: attributes.iter().map(|name| (*name).to_owned()).collect(),
+            size_limit: 0,
+            bound_as: config.bind.as_ref().map(|bind| bind.account.clone()).unwrap_or_default(),
+        }
+    }
+
     pub(crate) fn request(&self) -> Request {
         Request::new(serde_json::to_vec(self).unwrap_or_default())
     }
@@ -143,6 +159,67 @@ fn next_page(result: &LdapResult) -> Result<Vec<u8>, UpstreamErrorKind> {
 }
 
 impl LdapConnection {
+    /// Runs a search, and then fetches the remaining values of each attribute that came in ranges.
+    async fn search_whole(
+        &self,
+        search: &LdapSearch,
+        out: &mut Vec<u8>,
+    ) -> Result<(), UpstreamErrorKind> {
+        self.search(search, out).await?;
+        if memchr::memmem::find(out, b";range=").is_none() {
+            return Ok(());
+        }
+        let mut whole = Vec::new();
+        for mut item in LdapItem::all(out) {
+            if let LdapItem::Entry(dn, attributes) = &mut item {
+                for (name, values) in attributes {
+                    self.complete_range(dn, name, values, whole.len()).await?;
+                }
+            }
+            item.write(&mut whole);
+        }
+        *out = whole;
+        Ok(())
+    }
+
+    /// Appends the values that follow a range, and then takes the range out of `name`. The name is
+    /// left as it is if the server does not give them. `used_bytes` of the answer are already taken.
+    async fn complete_range(
+        &self,
+        dn: &str,
+        name: &mut String,
+        values: &mut Vec<String>,
+        mut used_bytes: usize,
+    ) -> Result<(), UpstreamErrorKind> {
+        let Some(ValueRange { attribute, first: 0, mut next }) = ValueRange::parse(name) else {
+            return Ok(());
+        };
+        while let Some(first) = next {
+            let wanted = format!("{attribute};range={first}-*");
+            let mut reply = Vec::new();
+            self.search(
+                &LdapSearch::of_entry(&config::Ldap::default(), dn, &[&wanted]),
+                &mut reply,
+            )
+            .await?;
+            used_bytes += reply.len();
+            if used_bytes > self.max_answer {
+                return Err(UpstreamErrorKind::TooLarge(self.max_answer));
+            }
+            let Some(LdapItem::Entry(_, parts)) = LdapItem::all(&reply).next() else {
+                return Ok(());
+            };
+            let found = parts.iter().find_map(|(name, part)| {
+                Some((ValueRange::parse(name).filter(|range| range.first == first)?, part))
+            });
+            let Some((range, part)) = found else { return Ok(()) };
+            values.extend_from_slice(part);
+            next = range.next;
+        }
+        *name = attribute.to_owned();
+        Ok(())
+    }
+
     async fn search(
         &self,
         search: &LdapSearch,
@@ -164,11 +241,13 @@ impl LdapConnection {
             (_, Some(BerError::Closing) | None) => UpstreamErrorKind::Closed,
         };
         let mut cookie = Vec::new();
-        let mut size = if search.scope == "base" { 0 } else { self.page_size };
+        let mut size =
+            if search.scope == "base" || search.size_limit > 0 { 0 } else { self.page_size };
         loop {
             let mut ldap = self.ldap.clone();
             // Otherwise nothing is found under a base that is an alias.
-            ldap.with_search_options(SearchOptions::new().deref(DerefAliases::Finding));
+            let options = SearchOptions::new().deref(DerefAliases::Finding);
+            ldap.with_search_options(options.sizelimit(search.size_limit));
             if size > 0 {
                 ldap.with_controls(PagedResults { size, cookie });
             }
@@ -208,7 +287,7 @@ impl Connection for LdapConnection {
             let search = serde_json::from_slice(&request.bytes)
                 .map_err(|error| UpstreamErrorKind::Rejected(error.to_string()))?;
             let mut out = Vec::new();
-            match timeout_at(deadline, self.search(&search, &mut out))
+            match timeout_at(deadline, self.search_whole(&search, &mut out))
                 .await
                 .unwrap_or(Err(UpstreamErrorKind::TimedOut))
             {
@@ -352,12 +431,12 @@ impl Connector for LdapConnector {
     }
 
     fn probe(&self) -> Request {
-        super::read_entry(&self.config, &self.config.base, "(objectClass=*)", "1.1")
+        LdapSearch::of_entry(&self.config, &self.config.base, &["1.1"]).request()
     }
 
     fn check_probe(&self, reply: &[u8]) -> Result<(), UpstreamErrorKind> {
         match LdapItem::last(reply) {
-            Some(LdapItem::Done(0 | 10, _)) => Ok(()),
+            Some(LdapItem::Done(0 | REFERRAL, _)) => Ok(()),
             Some(LdapItem::Done(code, text)) => {
                 Err(UpstreamErrorKind::Rejected(status_text(code, &text)))
             }

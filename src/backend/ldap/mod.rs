@@ -1,37 +1,37 @@
-//! LDAP upstreams. An entry's fields are its attributes, with each value on a line, and `dn`.
+//! LDAP upstreams. An entry's fields are its attributes and `dn`.
 
 mod connector;
+mod discovery;
+mod filter;
+mod ranges;
+mod referral;
 mod types;
 mod validate;
 
 use std::sync::Arc;
 
 pub(crate) use connector::LdapConnector;
-use connector::{LdapItem, LdapSearch, status_text};
-use ldap3::ldap_escape;
+use connector::{LdapItem, LdapSearch, REFERRAL, status_text};
 use percent_encoding::percent_decode_str;
-use types::{AttributeType, AttributeTypes};
+use ranges::ValueRange;
+use types::AttributeType;
 
 use super::mapping::{Condition, ExactTerms, Field, Prepared, RowFilter, Schema, UnsupportedError};
 use super::remote::{Dialect, FetchCtx, FetchStatus, NextStep, Projection, Response};
 use crate::config::{self, Remote};
-use crate::ir::{Comparison, Fault, FaultKind, Pattern, Referral, UpstreamId};
+use crate::ir::{Fault, FaultKind, Referral, UpstreamId};
 use crate::upstream::Request;
 use crate::wire::Row;
 
 const DN: &str = "dn";
-const REFERRAL: u32 = 10;
-/// These result codes are final answers to a read of the schema: success, a referral, no such
-/// entry, or a refusal to show it.
-const CONCLUSIVE_CODES: [u32; 6] = [0, REFERRAL, 32, 48, 50, 53];
-/// Each of these attributes is read from the LDAP attribute beside it by default, because its own
-/// name has another meaning in LDAP, or none.
-const DEFAULT_FIELDS: [(&str, &str); 5] = [
-    ("name", "cn"),
-    ("alias", "uid"),
-    ("email", "mail"),
-    ("phone", "telephoneNumber"),
-    ("www", "labeledURI"),
+/// By default each of these attributes is read from the LDAP attribute beside it, or from the last
+/// one in Active Directory. Its own name has another meaning in LDAP, or none.
+const DEFAULT_FIELDS: [(&str, &str, &str); 5] = [
+    ("name", "cn", "cn"),
+    ("alias", "uid", "sAMAccountName"),
+    ("email", "mail", "mail"),
+    ("phone", "telephoneNumber", "telephoneNumber"),
+    ("www", "labeledURI", "wWWHomePage"),
 ];
 
 /// This is the dialect of one LDAP directory.
@@ -40,51 +40,22 @@ pub(crate) struct Ldap {
     schema: Schema,
     /// This has one element for each field of the schema.
     types: Vec<AttributeType>,
-    /// Some type is not known, so the server may call it by another name.
-    has_guesses: bool,
+    /// The operator named these fields, but the schema is hidden and no entry has them.
+    unconfirmed_fields: Vec<usize>,
+    is_active_directory: bool,
 }
 
 /// Names the LDAP attribute of an attribute that the operator did not map.
 pub(crate) fn default_field(attribute: &str) -> String {
-    DEFAULT_FIELDS
-        .iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(attribute))
-        .map_or(attribute, |(_, field)| field)
-        .to_owned()
+    default_field_at(attribute, false)
 }
 
-fn search(
-    config: &config::Ldap,
-    base: &str,
-    scope: &str,
-    filter: String,
-    attributes: Vec<String>,
-) -> Request {
-    let bound_as = config.bind.as_ref().map(|bind| bind.account.clone()).unwrap_or_default();
-    LdapSearch { base: base.to_owned(), scope: scope.to_owned(), filter, attributes, bound_as }
-        .request()
-}
-
-/// Makes a request for one attribute of the entry at `dn`.
-fn read_entry(config: &config::Ldap, dn: &str, filter: &str, attribute: &str) -> Request {
-    search(config, dn, "base", filter.to_owned(), vec![attribute.to_owned()])
-}
-
-/// Makes a referral. Its dataset is what follows the server in the URL: a DN, and perhaps a scope.
-fn referral(urls: &[String]) -> Referral {
-    let split = |url: &str| {
-        let at = url.match_indices('/').nth(2).map_or(url.len(), |(at, _)| at);
-        (url[..at].to_owned(), url.get(at + 1..).unwrap_or("").to_owned())
-    };
-    let (service, dataset) = urls.first().map(|url| split(url)).unwrap_or_default();
-    let servers = urls
-        .iter()
-        .map(|url| split(url))
-        .filter(|(_, path)| *path == dataset)
-        .map(|(server, _)| server)
-        .collect();
-    let dataset = if dataset.is_empty() { None } else { Some(dataset) };
-    Referral { service, servers, dataset }
+fn default_field_at(attribute: &str, is_active_directory: bool) -> String {
+    match DEFAULT_FIELDS.iter().find(|(name, ..)| name.eq_ignore_ascii_case(attribute)) {
+        Some((_, _, field)) if is_active_directory => (*field).to_owned(),
+        Some((_, field, _)) => (*field).to_owned(),
+        None => attribute.to_owned(),
+    }
 }
 
 /// Returns a fault for the first sign that a reply is incomplete.
@@ -93,9 +64,9 @@ fn first_fault(reply: &[u8], upstream_id: &Arc<UpstreamId>) -> Option<Fault> {
         let message = match item {
             LdapItem::Done(0 | REFERRAL, _) | LdapItem::Referral(_) => continue,
             LdapItem::Done(code, text) => status_text(code, &text),
-            // Active Directory sends a long list of values one range at a time.
+            // The connector leaves a range only if the server would not give the rest.
             LdapItem::Entry(_, attributes) => {
-                match attributes.iter().find(|(name, _)| name.contains(";range=")) {
+                match attributes.iter().find(|(name, _)| ValueRange::parse(name).is_some()) {
                     Some((name, _)) => format!("Only some values were sent: {name}"),
                     None => continue,
                 }
@@ -106,25 +77,6 @@ fn first_fault(reply: &[u8], upstream_id: &Arc<UpstreamId>) -> Option<Fault> {
     None
 }
 
-/// Returns whether every server folds the case of `c` as the gateway does. Servers use different
-/// versions of the Unicode tables, which agree only on the basic letters.
-fn is_folded_alike(c: char) -> bool {
-    let is_plain = matches!(c, ' '..='~' | 'À'..='ž' | 'Ѐ'..='џ' | 'Α'..='Ω' | 'α'..='ω')
-        && !"ßİıΣσς".contains(c);
-    is_plain || !(c.is_lowercase() || c.is_uppercase() || c.is_control() || c.is_whitespace())
-}
-
-/// Writes a substring filter for a word. Characters that a server may compare in a different way
-/// become `*`, and are left to the gateway's filter.
-fn substrings(word: &Pattern) -> String {
-    let mut value = "*".to_owned();
-    for fragment in word.fragments_where(is_folded_alike) {
-        value += &ldap_escape(fragment);
-        value.push('*');
-    }
-    value
-}
-
 impl Ldap {
     /// Adds an LDAP attribute's values to each field of its type. It returns false if there is none.
     fn add_values<'a>(&'a self, row: &mut Row<'a>, name: &str, values: &'a [String]) -> bool {
@@ -133,7 +85,7 @@ impl Ldap {
             if attribute_type.names.iter().any(|known| known.eq_ignore_ascii_case(name)) {
                 is_known = true;
                 for value in values {
-                    row.push(field.name.as_str(), value.as_str());
+                    row.push(field.name.as_str(), attribute_type.encoding.decode(value));
                 }
             }
         }
@@ -155,13 +107,51 @@ impl Ldap {
             .collect();
         // An empty list would ask for every attribute, and 1.1 asks for none.
         attributes.push("1.1".to_owned());
-        search(
-            &self.config,
-            &base,
-            scope,
-            format!("(&{}{filters})", self.config.filter),
-            attributes,
-        )
+        let filter = format!("(&{}{filters})", self.config.filter);
+        let search = LdapSearch::of_entry(&self.config, &base, &[]);
+        LdapSearch { scope: scope.to_owned(), filter, attributes, ..search }.request()
+    }
+
+    /// Makes a row of an entry that the server has found for these conditions. It also returns the
+    /// name of any attribute that was not asked for.
+    fn row<'a>(
+        &'a self,
+        dn: &'a str,
+        attributes: &'a [(String, Vec<String>)],
+        conditions: &[Condition],
+    ) -> (Row<'a>, Option<&'a str>) {
+        let mut row = Row::default();
+        row.identity = Some(dn.to_lowercase());
+        row.push(DN, dn);
+        let mut unknown_name = None;
+        for (name, values) in attributes {
+            if !self.add_values(&mut row, name, values) && !name.contains(';') {
+                unknown_name = Some(name.as_str());
+            }
+        }
+        // The entry has each attribute in the filter. If one is not shown, an access rule hides it,
+        // or the value is in a subtype.
+        for condition in conditions.iter().filter(|condition| !condition.residual) {
+            let field = &self.schema.fields[condition.field].name;
+            if row.get(field).is_empty() {
+                row.mark_hidden(field.into());
+            }
+        }
+        (row, unknown_name)
+    }
+
+    /// Says why a query may miss entries, if it tests an attribute that may be misspelt.
+    fn caveat(&self, projection: &Projection<'_>) -> Option<UnsupportedError> {
+        let mut caveat = None;
+        projection.query.predicate.for_each_term(&mut |term| {
+            for field in self.schema.resolved(term.attribute).fields() {
+                if self.unconfirmed_fields.contains(field) {
+                    let field = self.schema.fields[*field].name.clone();
+                    caveat = Some(UnsupportedError::UnconfirmedField { field });
+                }
+            }
+        });
+        caveat
     }
 }
 
@@ -171,54 +161,41 @@ impl Dialect for Ldap {
     async fn discover_schema(remote: &Remote, ctx: &FetchCtx<'_>) -> Result<Self, Fault> {
         let config = &remote.ldap;
         let mapping = ctx.mapping;
-        let values = async |dn: &str, filter, attribute| {
-            let reply = ctx.call(&read_entry(config, dn, filter, attribute)).await?;
-            let mut values = Vec::new();
-            for item in LdapItem::all(&reply) {
-                match item {
-                    LdapItem::Entry(_, attributes) => {
-                        values.extend(attributes.into_iter().flat_map(|(_, values)| values))
-                    }
-                    // A temporary error must not be taken for a server that hides its schema.
-                    LdapItem::Done(code, text) if !CONCLUSIVE_CODES.contains(&code) => {
-                        let message =
-                            format!("Cannot read the schema: {}", status_text(code, &text));
-                        return Err(ctx.fault(FaultKind::Error, &message));
-                    }
-                    _ => {}
-                }
-            }
-            Ok::<Vec<String>, Fault>(values)
+        let server = discovery::server_info(config, ctx).await?;
+        let default = |attribute| {
+            default_field_at(mapping.relation.name_of(attribute), server.is_active_directory)
         };
-        let known = match values("", "(objectClass=*)", "subschemaSubentry").await?.first() {
-            Some(dn) => {
-                AttributeTypes::new(&values(dn, "(objectClass=subschema)", "attributeTypes").await?)
-            }
-            None => AttributeTypes::new(&[]),
-        };
-        let default = |attribute| default_field(mapping.relation.name_of(attribute));
         let mut fields = vec![Field { searchable: false, ..Field::public(DN) }];
         let mut types = vec![AttributeType::default()];
+        let mut unconfirmed_fields = Vec::new();
         for attribute in mapping.relation.declared() {
             let names = match mapping.get(attribute) {
                 Some(configured) => configured.fields().to_vec(),
                 None => vec![default(attribute)],
             };
             for name in names {
-                if let Some(attribute_type) = known.find(&name)
-                    && fields.iter().all(|field| !field.name.eq_ignore_ascii_case(&name))
-                {
-                    fields.push(Field::public(&name));
-                    types.push(attribute_type);
+                let Some(attribute_type) = server.types.find(&name) else { continue };
+                if fields.iter().any(|field| field.name.eq_ignore_ascii_case(&name)) {
+                    continue;
                 }
+                if attribute_type.is_guessed
+                    && mapping.get(attribute).is_some()
+                    && !discovery::is_in_use(config, ctx, &name).await?
+                {
+                    unconfirmed_fields.push(fields.len());
+                }
+                let is_computed = attribute_type.is_computed
+                    || server.constructed.contains(&attribute_type.names[0]);
+                fields.push(Field { searchable: !is_computed, ..Field::public(&name) });
+                types.push(attribute_type);
             }
         }
         Ok(Self {
             config: config.clone(),
             schema: Schema::with_names(mapping, fields, default, |name| name),
-            has_guesses: !known.is_published
-                && types[1..].iter().any(|attribute_type| !attribute_type.finds_equals()),
             types,
+            unconfirmed_fields,
+            is_active_directory: server.is_active_directory,
         })
     }
 
@@ -232,31 +209,21 @@ impl Dialect for Ldap {
         conditions: &[Condition],
     ) -> Result<Prepared<Request>, UnsupportedError> {
         let mut filters = String::new();
-        for Condition { field, term, .. } in
-            conditions.iter().filter(|condition| !condition.residual)
-        {
-            let attribute_type = &self.types[*field];
-            let whole = term.pattern.as_literal().filter(|text| {
-                term.comparison == Comparison::Whole && text.chars().all(is_folded_alike)
-            });
-            let values = match whole {
-                Some(text) if attribute_type.finds_equals() => vec![ldap_escape(text).into_owned()],
-                _ if attribute_type.finds_substrings() && !term.words.is_empty() => {
-                    term.words.iter().map(substrings).collect()
-                }
-                _ => vec!["*".to_owned()],
-            };
+        for condition in conditions.iter().filter(|condition| !condition.residual) {
+            let attribute_type = &self.types[condition.field];
             if let Some(name) = attribute_type.names.first() {
-                for value in values {
-                    filters += &format!("({name}={value})");
-                }
+                filters += &filter::for_term(name, attribute_type, &condition.term);
             }
         }
-        if filters.is_empty() {
-            Err(UnsupportedError::NoCondition)
-        } else {
-            Ok(Prepared::new(self.request(projection, &filters), ExactTerms::new()))
+        let caveat = self.caveat(projection);
+        // With a caveat the request is made here even if it is for all entries, so that it has one.
+        if filters.is_empty() && caveat.is_none() {
+            return Err(UnsupportedError::NoCondition);
         }
+        Ok(Prepared {
+            caveat,
+            ..Prepared::new(self.request(projection, &filters), ExactTerms::new())
+        })
     }
 
     fn full_scan(&self, projection: &Projection<'_>) -> Option<Request> {
@@ -270,7 +237,7 @@ impl Dialect for Ldap {
     async fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
-        _prepared: &'a Prepared<Request>,
+        prepared: &'a Prepared<Request>,
         response: Response,
         filter: &mut RowFilter<'_>,
     ) -> NextStep<'a, Request> {
@@ -282,30 +249,38 @@ impl Dialect for Ldap {
         if let Some(fault) = response.fault {
             faults.push(fault);
         }
+        let has_guesses = self.types.iter().any(|attribute_type| attribute_type.is_guessed);
         let mut referrals = Vec::new();
         for item in LdapItem::all(&reply) {
             match item {
                 LdapItem::Entry(dn, attributes) => {
-                    let mut row = Row::default();
-                    row.push(DN, dn);
-                    for (name, values) in &attributes {
-                        let is_known = self.add_values(&mut row, name, values);
-                        if !is_known && self.has_guesses && !name.contains(';') && faults.is_empty()
-                        {
-                            let message = format!(
-                                "The server answers with {name}; use that name in the mapping"
-                            );
-                            faults.push(ctx.fault(FaultKind::Unsupported, &message));
-                        }
+                    let (row, unknown_name) = self.row(&dn, &attributes, &prepared.conditions);
+                    if let Some(name) = unknown_name
+                        && has_guesses
+                        && faults.is_empty()
+                    {
+                        let message =
+                            format!("The server answers with {name}; use that name in the mapping");
+                        faults.push(ctx.fault(FaultKind::Unsupported, &message));
                     }
                     filter.add(&row, &[]);
                 }
-                LdapItem::Referral(urls) => referrals.push(referral(&urls)),
+                LdapItem::Referral(urls) => referrals.push(referral::from_urls(&urls)),
                 LdapItem::Done(REFERRAL, _) if referrals.is_empty() => {
                     referrals.push(Referral::default())
                 }
                 LdapItem::Done(..) => {}
             }
+        }
+        if let Some(field) = filter.hidden_field
+            && faults.is_empty()
+        {
+            let field = &self.schema.fields[field].name;
+            let message = format!("Some entries that may match do not show their {field}");
+            faults.push(ctx.fault(FaultKind::Unsupported, &message));
+        }
+        if self.is_active_directory {
+            referrals.retain(|referral| !referral::is_to_system_partition(referral));
         }
         NextStep::Done(FetchStatus { faults, referrals, ..FetchStatus::default() })
     }
@@ -325,5 +300,5 @@ pub(crate) fn check(bytes: &[u8]) {
         valid = rest;
     }
     let lines: Vec<String> = String::from_utf8_lossy(bytes).lines().map(Into::into).collect();
-    _ = (AttributeTypes::new(&lines).find("cn"), referral(&lines));
+    _ = (types::AttributeTypes::new(&lines, true).find("cn"), referral::from_urls(&lines));
 }

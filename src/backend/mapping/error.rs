@@ -35,6 +35,9 @@ pub(crate) enum UnsupportedError {
          ASCII characters"
     )]
     UnsureIndexKey,
+    /// An LDAP server hides its schema, so a misspelt mapping looks like an attribute nobody has.
+    #[error("No entry has {field}, and the schema is hidden; check its spelling in the mapping")]
+    UnconfirmedField { field: String },
     /// A CNRP service needs an id, or as much of a name as `needed` says.
     #[error("{needed}, or an id, is needed")]
     NoName { needed: &'static str },

@@ -56,9 +56,12 @@ impl<'a> RowFilter<'a> {
 
     /// Keeps a whole row if it matches. The upstream has already found `exact_terms` to be true.
     pub(crate) fn add(&mut self, row: &Row<'_>, exact_terms: &[Arc<Term>]) {
-        let value_of = |field: usize| row.get(&self.schema.fields[field].name);
-        if self.required_fields.iter().any(|field| value_of(*field).is_empty()) {
+        let value_of = |field: usize| row.values(&self.schema.fields[field].name);
+        if self.required_fields.iter().any(|field| value_of(*field).text.is_empty()) {
             self.has_required_fields = false;
+        }
+        if let Some(identity) = &row.identity {
+            self.builder.set_identity(identity);
         }
         let record = self.schema.record(self.mapping, &mut self.builder, value_of);
         let hidden_field = Cell::new(None);
@@ -72,7 +75,7 @@ impl<'a> RowFilter<'a> {
                     return None;
                 }
             }
-            Some(term.matches(record.get(term.attribute)))
+            Some(term.matches_record(&record))
         };
         match self.predicate.eval_partial(&eval_term) {
             Some(true) => self.records.push(record),

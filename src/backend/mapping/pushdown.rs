@@ -45,11 +45,13 @@ pub(crate) struct Prepared<R> {
     pub conditions: Conditions,
     /// The request may miss records for this reason, so its answer carries a fault.
     pub caveat: Option<UnsupportedError>,
+    /// This is the same request with its accents decomposed, which is sent as well.
+    pub decomposed: Option<Box<Prepared<R>>>,
 }
 
 impl<R> Prepared<R> {
     pub(crate) fn new(request: R, exact_terms: ExactTerms) -> Self {
-        Self { request, exact_terms, conditions: Conditions::new(), caveat: None }
+        Self { request, exact_terms, conditions: Conditions::new(), caveat: None, decomposed: None }
     }
 }
 

@@ -1,11 +1,12 @@
 //! An upstream's fields, and how each attribute is made from them.
 
-use std::borrow::Cow;
-
 use super::configured::UpstreamMapping;
 use crate::config::{Mapping, WordRange};
 use crate::ir::text::{names_equal_loosely, normalize};
-use crate::ir::{Attribute, Record, RecordBuilder, Term};
+use crate::ir::{Attribute, Record, RecordBuilder, Term, ValueList, Values};
+
+/// An attribute that is joined from fields with several values has at most this many.
+const MAX_JOINED_VALUES: usize = 64;
 
 /// A field is a piece of data under the upstream's name for it, with what a client may do with it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -136,27 +137,40 @@ impl Schema {
         }
     }
 
-    /// Makes a record from the value of each field.
+    /// Makes a record from the values of each field.
     pub(crate) fn record<'a>(
         &self,
         mapping: &UpstreamMapping,
         builder: &mut RecordBuilder,
-        value_of: impl Fn(usize) -> &'a str,
+        values_of: impl Fn(usize) -> Values<'a>,
     ) -> Record {
         // A server may send more than it was asked for, such as a field for local hosts only.
-        let value_of = |field: usize| if self.fields[field].shown { value_of(field) } else { "" };
-        for resolved in &self.resolved {
+        let values_of = |field: usize| {
+            if self.fields[field].shown { values_of(field) } else { Values::default() }
+        };
+        let key_index = mapping.relation.key.map(Attribute::index);
+        for (index, resolved) in self.resolved.iter().enumerate() {
             match resolved {
                 ResolvedMapping::Absent | ResolvedMapping::Broken(_) => builder.push(""),
                 ResolvedMapping::Constant(value) => builder.push(value),
-                ResolvedMapping::Field(field) => builder.push(value_of(*field)),
+                ResolvedMapping::Field(field) => {
+                    let values = values_of(*field);
+                    if !values.is_plain() {
+                        builder.push_values(values, |value| value);
+                        continue;
+                    }
+                    builder.push(values.text);
+                    if key_index == Some(index) {
+                        builder.set_raw_key(values.text);
+                    }
+                }
                 ResolvedMapping::Words(field, words) => {
-                    builder.push(words.select(&normalize(value_of(*field))))
+                    builder.push_values(values_of(*field), |value| words.select(value))
                 }
                 ResolvedMapping::Join(fields, separator) => {
-                    let parts = fields.iter().map(|field| normalize(value_of(*field)));
-                    let parts: Vec<Cow<'_, str>> = parts.filter(|part| !part.is_empty()).collect();
-                    builder.push(&parts.join(separator.as_str()));
+                    let parts: Vec<Values<'_>> =
+                        fields.iter().map(|field| values_of(*field)).collect();
+                    builder.push_values(join(&parts, separator).as_values(), |value| value);
                 }
             }
         }
@@ -179,6 +193,32 @@ impl Schema {
         }
         report
     }
+}
+
+/// Joins each combination of one value from each field. If there are too many, it joins the fields'
+/// whole texts, which have the same words.
+fn join(fields: &[Values<'_>], separator: &str) -> ValueList<'static> {
+    let count =
+        fields.iter().map(|values| values.iter().count().max(1)).fold(1, usize::saturating_mul);
+    let mut combinations = vec![String::new()];
+    for values in fields {
+        let values = if count > MAX_JOINED_VALUES { Values::from(values.text) } else { *values };
+        let mut extended = Vec::new();
+        for start in &combinations {
+            let separator = if start.is_empty() { "" } else { separator };
+            for value in values.iter().map(normalize).filter(|value| !value.is_empty()) {
+                extended.push([start, separator, &value].concat());
+            }
+        }
+        if !extended.is_empty() {
+            combinations = extended;
+        }
+    }
+    let mut joined = ValueList::default();
+    for combination in combinations {
+        joined.push(combination, None);
+    }
+    joined
 }
 
 /// Describes a mapping that names a field which the upstream does not have.

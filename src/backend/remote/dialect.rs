@@ -88,6 +88,8 @@ pub(crate) struct FetchStatus {
     pub is_schema_stale: bool,
     /// The rows are in order of relevance.
     pub ranked: bool,
+    /// The server ignored one of a CNRP client's properties.
+    pub has_ignored_hint: bool,
     /// This is the time of the oldest data, if some of it came from a cache here or upstream.
     pub as_of: Option<Timestamp>,
 }

@@ -73,7 +73,14 @@ impl<'a, D: Dialect> RemotePlan<'a, D> {
         let prepare = |conditions: &[_]| self.dialect.prepare(&self.projection, conditions);
         let planner =
             Planner { mapping: self.ctx.mapping, schema: self.dialect.schema(), prepare: &prepare };
-        planner.plan(&self.predicate, || self.dialect.full_scan(&self.projection))
+        let mut requests =
+            planner.plan(&self.predicate, || self.dialect.full_scan(&self.projection))?;
+        for index in 0..requests.len() {
+            if let Some(decomposed) = requests[index].decomposed.take() {
+                requests.push(*decomposed);
+            }
+        }
+        Ok(requests)
     }
 
     /// Sends the requests and fills in an empty answer.
@@ -103,6 +110,7 @@ impl<'a, D: Dialect> RemotePlan<'a, D> {
         answer.records = filter.records;
         answer.faults = status.faults;
         answer.referrals = status.referrals;
+        answer.has_ignored_hint = status.has_ignored_hint;
         answer.order = if status.ranked { RecordOrder::Ranked } else { RecordOrder::Arbitrary };
         // SNQP states times in whole seconds.
         answer.as_of = status.as_of.and_then(|time| Timestamp::from_second(time.as_second()).ok());
@@ -201,6 +209,9 @@ impl<'a, D: Dialect> RemotePlan<'a, D> {
         for (records, status) in join_all(fetches).await {
             record_sets.push(records);
             merged.is_schema_stale |= status.is_schema_stale;
+            merged.has_ignored_hint |= status.has_ignored_hint;
+            // The answers to alternatives have no order between them, but each keeps its own.
+            merged.ranked |= status.ranked;
             merged.record_data_time(status.as_of);
             merged.referrals.extend(status.referrals);
             for fault in status.faults {

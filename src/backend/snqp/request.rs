@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{Comparisons, Snqp};
 use crate::backend::mapping::{Condition, ExactTerms, Prepared, UnsupportedError};
 use crate::backend::remote::Projection;
+use crate::ir::text::decomposed;
 use crate::ir::{Comparison, Pattern, Protocol, Token};
 use crate::upstream::Request;
 use crate::wire::Charset;
@@ -68,6 +69,24 @@ pub(crate) fn prepare(
     if equalities.is_empty() {
         return Err(UnsupportedError::NoCondition);
     }
+    let mut prepared = build(snqp, by_words, &equalities, exact_terms.clone());
+    // Letters with case have become wildcards, but Hangul and kana can be decomposed too.
+    if !snqp.is_gateway && equalities.iter().any(|(_, value)| decomposed(value).is_some()) {
+        for (_, value) in &mut equalities {
+            *value = decomposed(value).unwrap_or_else(|| value.clone());
+        }
+        prepared.decomposed = Some(Box::new(build(snqp, by_words, &equalities, exact_terms)));
+    }
+    Ok(prepared)
+}
+
+/// Builds the request, with a wider one for a server that rejects its wildcards.
+fn build(
+    snqp: &Snqp,
+    by_words: bool,
+    equalities: &[(usize, String)],
+    exact_terms: ExactTerms,
+) -> Prepared<SelectRequest> {
     let plain: Vec<_> =
         equalities.iter().filter(|(_, value)| !value.contains('*')).cloned().collect();
     let mut without_wildcards = None;
@@ -76,8 +95,8 @@ pub(crate) fn prepare(
             SelectRequest { block: select(snqp, by_words, &plain), without_wildcards: None };
         without_wildcards = Some(Box::new(Prepared::new(request, ExactTerms::new())));
     }
-    let block = select(snqp, by_words, &equalities);
-    Ok(Prepared::new(SelectRequest { block, without_wildcards }, exact_terms))
+    let block = select(snqp, by_words, equalities);
+    Prepared::new(SelectRequest { block, without_wildcards }, exact_terms)
 }
 
 pub(crate) fn full_scan(snqp: &Snqp) -> SelectRequest {

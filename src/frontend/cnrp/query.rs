@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::status::{RequestError, Warning};
 use crate::ir::text::words;
 use crate::ir::{
-    Attribute, CnrpProperty, Comparison, Pattern, Predicate, Protocol, Query, Relation,
+    Attribute, CnrpProperty, Comparison, Pattern, Predicate, Protocol, Query, Relation, Term,
 };
 use crate::router::BoundUpstream;
 use crate::wire::cnrp::{Property, strip_property_prefix};
@@ -18,7 +18,12 @@ pub(super) const MAX_TEXT_BYTES: usize = 16 << 10;
 /// Translates a query for the resource that has this id.
 pub(crate) fn by_id(relation: &Arc<Relation>, id: &str) -> Result<Query, RequestError> {
     let key = relation.key.ok_or(RequestError::NoIds)?;
-    Ok(new_query(relation, relation.compare(key, Comparison::Whole, Pattern::literal(id))))
+    let mut term = Term::new(key, Comparison::Whole, Pattern::literal(id));
+    // The pattern has its accents composed, and a CNRP upstream must get the id as it is.
+    if !id.is_ascii() {
+        term.typed = Some(id.into());
+    }
+    Ok(new_query(relation, term.into()))
 }
 
 /// Translates a query by common name, and returns a warning for each property that is ignored.

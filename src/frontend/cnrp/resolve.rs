@@ -112,15 +112,23 @@ async fn respond(
     let log_fields = query_log.finish();
     let mut result = result.map_err(RequestError::TooManyRecords)?;
 
+    let mut asked_id = None;
     if let Request::Id(id) = &request
         && let Some(key) = relation.key
-        && result.records.iter().any(|record| record.get(key) == id)
     {
-        // Ids are opaque (§4.1.1), so one that differs in letter case is another resource.
-        result.records.retain(|record| record.get(key) == id);
+        let has_id = |record: &Record| {
+            record.raw_key(key) == id
+                || record.raw_key(key) == record.get(key)
+                    && record.values(key).iter().any(|value| value == id)
+        };
+        // Ids are opaque (§4.1.1), so one that differs in case or in its accents is another resource.
+        if result.records.iter().any(has_id) {
+            result.records.retain(has_id);
+            asked_id = Some(id.as_str());
+        }
     }
     writer.service(0, service_uri, None, &[], &description);
-    write_result(writer, relation, &result, &warnings);
+    write_result(writer, relation, &result, &warnings, asked_id);
     Ok(result.validators.map(|validators| (validators, log_fields)))
 }
 
@@ -170,11 +178,13 @@ fn write_upstream_services<'a>(
 }
 
 /// Writes the services, the statuses, the descriptors and the referrals, in that order.
+/// `asked_id` is an id that every record has, perhaps among others.
 fn write_result(
     writer: &mut ResultsWriter,
     relation: &Relation,
     result: &QueryResult,
     warnings: &[Warning<'_>],
+    asked_id: Option<&str>,
 ) {
     let locations = write_upstream_services(writer, result);
     let service_number = |location: &str| {
@@ -187,6 +197,10 @@ fn write_result(
 
     for warning in warnings {
         writer.status(warning.code(), None, &warning.to_string());
+    }
+    for upstream_id in &result.ignored_hints {
+        let text = format!("A property was ignored by {}", upstream_id.location);
+        writer.status("3.1.1", None, &text);
     }
     for fault in &result.faults {
         let code = match fault.kind {
@@ -206,7 +220,7 @@ fn write_result(
     let description = relation.find("description");
     for record in &result.records {
         let number = service_number(source::location(record.get(relation.source())));
-        write_descriptor(writer, number, relation, description, record);
+        write_descriptor(writer, number, relation, description, record, asked_id);
     }
     for (number, referral) in numbered_referrals {
         writer.referral(number, referral.dataset.is_some());
@@ -221,18 +235,18 @@ fn write_descriptor(
     relation: &Relation,
     description: Option<Attribute>,
     record: &Record,
+    asked_id: Option<&str>,
 ) {
     let value_of =
         |attribute: Option<Attribute>| attribute.map_or("", |attribute| record.get(attribute));
     let stored_uri = value_of(relation.uri);
     let valid_uri = as_uri(stored_uri);
     let uri = valid_uri.as_deref().unwrap_or(record.get(relation.source()));
-    let core =
-        [record.get(relation.common_name), value_of(relation.key), uri, value_of(description)];
+    let id = asked_id.unwrap_or(relation.key.map_or("", |key| record.raw_key(key)));
+    let core = [record.get(relation.common_name), id, uri, value_of(description)];
     let uri_property = if stored_uri == uri { "" } else { stored_uri };
     let properties = property_attributes(relation)
-        .map(|(name, attribute)| (name, record.get(attribute)))
-        .chain([(strip_property_prefix(URI_PROPERTY), uri_property)])
-        .filter(|(_, value)| !value.is_empty());
+        .map(|(name, attribute)| (name, record.values(attribute)))
+        .chain([(strip_property_prefix(URI_PROPERTY), uri_property.into())]);
     writer.descriptor(service_number, core, properties);
 }

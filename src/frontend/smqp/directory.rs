@@ -67,7 +67,7 @@ fn format_answer(result: &QueryResult, query: &Query) -> Vec<u8> {
     if !result.records.is_empty() {
         writer.status(351, "Partial response follows, ended with .");
         for (index, record) in result.records.iter().enumerate() {
-            writer.tuple(record, &query.relation, &query.projection, index == 0);
+            writer.tuple(record, &query.relation, &query.projection, index == 0, false);
         }
         writer.end_block();
     }

@@ -171,6 +171,7 @@ impl SnqpSession<'_> {
         let mut oldest = Timestamp::now();
         let relation = query.relation.clone();
         let projection = query.projection.clone();
+        let is_for_gateway = !query.via.is_empty();
         let (plan, mut query_log) = self.conn.plan(snapshot, query, false);
         if self.gui {
             self.reply()
@@ -214,7 +215,8 @@ impl SnqpSession<'_> {
                     if let Some(time) = result.as_of {
                         oldest = oldest.min(time);
                     }
-                    if let Some(cancel) = self.write_result(&result, &relation, &projection).await?
+                    if let Some(cancel) =
+                        self.write_result(&result, &relation, &projection, is_for_gateway).await?
                     {
                         return Ok(QueryEnd::Cancelled(cancel));
                     }
@@ -230,12 +232,13 @@ impl SnqpSession<'_> {
         result: &QueryResult,
         relation: &Relation,
         projection: &[Attribute],
+        is_for_gateway: bool,
     ) -> Result<Option<Cancel>, CloseReason> {
         if !result.records.is_empty() {
             self.reply().status(351, "Partial response follows, ended with .");
             self.in_record_block = true;
             for (index, record) in result.records.iter().enumerate() {
-                self.reply().tuple(record, relation, projection, index == 0);
+                self.reply().tuple(record, relation, projection, index == 0, is_for_gateway);
                 if self.lines.should_flush() {
                     self.lines.flush(self.conn).await?;
                     if let Some(cancel) = self.lines.wait_for_cancel(parse_cancel).now_or_never() {

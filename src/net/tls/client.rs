@@ -13,7 +13,10 @@ use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, SignatureSch
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::pem::{CertExpiry, PemLoader, crypto_provider, pem_error, root_store, validity};
+use super::pem::{
+    CertExpiry, PemLoader, crypto_provider, lacks_alternative_names, pem_error, root_store,
+    validity,
+};
 use crate::config::{ClientTls, Diagnostic, FileStamp};
 use crate::net::Stream;
 use crate::sync::lock;
@@ -112,7 +115,8 @@ impl TlsClient {
 /// Verifies certificates in the usual way, but also trusts one that is itself in the CA file.
 ///
 /// `openssl req -x509` marks a self-signed certificate as an authority, and webpki refuses to let
-/// an authority act as a server.
+/// an authority act as a server. If such a certificate has no subjectAltName, no name is checked:
+/// the operator has named this very certificate.
 #[derive(Debug)]
 struct Verifier {
     webpki: Arc<WebPkiServerVerifier>,
@@ -134,7 +138,9 @@ impl ServerCertVerifier for Verifier {
         if !self.ca_certificates.contains(certificate) {
             return self.webpki.verify_server_cert(certificate, intermediates, name, ocsp, now);
         }
-        verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
+        if !lacks_alternative_names(certificate) {
+            verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
+        }
         let now = i64::try_from(now.as_secs()).unwrap_or(i64::MAX);
         match validity(certificate) {
             Some((not_before, not_after)) if (not_before..=not_after).contains(&now) => {

@@ -33,6 +33,12 @@ pub(crate) fn validity(certificate: &CertificateDer<'_>) -> Option<(i64, i64)> {
     Some((parsed.validity().not_before.timestamp(), parsed.validity().not_after.timestamp()))
 }
 
+/// Reports whether a certificate is well-formed and has no subjectAltName.
+pub(crate) fn lacks_alternative_names(certificate: &CertificateDer<'_>) -> bool {
+    X509Certificate::from_der(certificate)
+        .is_ok_and(|(_, parsed)| matches!(parsed.subject_alternative_name(), Ok(None)))
+}
+
 /// Returns the diagnostic for a file that cannot be used for TLS.
 pub(crate) fn pem_error(file: &Path, error: impl Display) -> Diagnostic {
     Diagnostic::new(file, None, format!("cannot use this file for TLS: {error}"))

@@ -7,18 +7,16 @@ mod error;
 mod go;
 mod request;
 mod results;
+mod uri;
 mod writer;
 mod xml_tree;
 mod xml_writer;
-
-use std::borrow::Cow;
-
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 pub(crate) use error::XmlError;
 pub(crate) use go::parse_go_uri;
 pub(crate) use request::{Property, Request};
 pub(crate) use results::{PropertyDeclaration, ResourceDescriptor, Results, Service, Status};
+pub(crate) use uri::as_uri;
 pub(crate) use writer::{ResultsWriter, ServiceDescription};
 
 /// These are the draft's media type, that of RFC 3367, and the old one for any XML, in that order.
@@ -41,29 +39,6 @@ pub(crate) const REGISTERED_PROPERTIES: [&str; 3] = ["language", "geography", "c
 /// unless the name is registered (§9).
 pub(crate) fn property_prefix(name: &str) -> &'static str {
     if REGISTERED_PROPERTIES.contains(&name) { "" } else { "x-" }
-}
-
-/// Returns the first line of a value as an absolute URI, or `None` if it has no scheme.
-pub(crate) fn as_uri(value: &str) -> Option<Cow<'_, str>> {
-    const ESCAPED: &AsciiSet = &CONTROLS
-        .add(b' ')
-        .add(b'"')
-        .add(b'<')
-        .add(b'>')
-        .add(b'\\')
-        .add(b'^')
-        .add(b'`')
-        .add(b'{')
-        .add(b'|')
-        .add(b'}');
-    let line = value.lines().next()?;
-    let (scheme, _) = line.split_once(':')?;
-    let is_scheme = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
-        && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte));
-    if !is_scheme {
-        return None;
-    }
-    Some(utf8_percent_encode(line, ESCAPED).into())
 }
 
 /// Removes the `x-` prefix, in either case, from a property name.

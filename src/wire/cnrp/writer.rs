@@ -5,6 +5,7 @@
 
 use super::xml_writer::XmlWriter;
 use super::{MATCHING_PROPERTY, WILDCARD_WORDS, property_prefix};
+use crate::ir::Values;
 
 /// The contents of the reply to a `servicequery` (§4.2.6).
 pub(crate) struct ServiceDescription<'a> {
@@ -139,7 +140,7 @@ impl ResultsWriter {
         &mut self,
         service: usize,
         core: [&str; 4],
-        properties: impl Iterator<Item = (&'a str, &'a str)>,
+        properties: impl Iterator<Item = (&'a str, Values<'a>)>,
     ) {
         let [common_name, key, uri, description] = core;
         let xml = &mut self.0;
@@ -150,15 +151,18 @@ impl ResultsWriter {
         self.references(service, service > 0);
         let xml = &mut self.0;
         xml.leaf("description", &[], description);
-        for (name, value) in properties {
-            match property_prefix(name) {
-                // §4.1: several values of a registered property are several properties.
-                "" => {
+        for (name, values) in properties {
+            let prefix = property_prefix(name);
+            // §4.1: several values of a property are several properties.
+            for (value, value_type) in values.typed() {
+                // No value of a registered property has several lines.
+                if prefix.is_empty() {
                     for line in value.split('\n') {
-                        xml.property("", name, line);
+                        xml.property(prefix, name, value_type, line);
                     }
+                } else {
+                    xml.property(prefix, name, value_type, value);
                 }
-                prefix => xml.property(prefix, name, value),
             }
         }
         xml.close("resourcedescriptor");

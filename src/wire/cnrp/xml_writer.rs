@@ -83,10 +83,20 @@ impl XmlWriter {
     }
 
     /// Writes a `property` element whose name is `prefix` followed by `name`.
-    pub(crate) fn property(&mut self, prefix: &str, name: &str, text: &str) {
+    pub(crate) fn property(
+        &mut self,
+        prefix: &str,
+        name: &str,
+        value_type: Option<&str>,
+        text: &str,
+    ) {
         self.0.push_str("<property name=\"");
         self.0.push_str(prefix);
         self.text(name);
+        if let Some(value_type) = value_type {
+            self.0.push_str("\" type=\"");
+            self.text(value_type);
+        }
         self.0.push_str("\">");
         self.text(text);
         self.close("property");

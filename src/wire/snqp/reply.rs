@@ -6,6 +6,7 @@
 use std::borrow::Cow;
 
 use jiff::Timestamp;
+use jiff::tz::TimeZone;
 
 use crate::wire::{Charset, Frame, Framer, Row, len_through_last_line, lines};
 
@@ -137,13 +138,20 @@ impl<'a> Reply<'a> {
         self
     }
 
-    /// Returns the t-bound in any line of the last reply, if there is one and it has a time zone.
+    /// Returns the t-bound in any line of the last reply, if there is one. A time in an unknown
+    /// zone, or in none, is taken at its earliest, so that the data is never said to be newer.
     pub(crate) fn current_through(&self) -> Option<Timestamp> {
         let code = self.statuses.last()?.code;
         self.statuses.iter().rev().take_while(|status| status.code == code).find_map(|status| {
             let words: Vec<&str> = status.text.split_whitespace().collect();
             let index = words.iter().position(|word| word.eq_ignore_ascii_case("through"))?;
-            super::parse_time(words.get(index + 1..index + 4)?, None)
+            let with_zone = words.get(index + 1..index + 4);
+            if let Some(time) = with_zone.and_then(|words| super::parse_time(words, None)) {
+                return Some(time);
+            }
+            let [date, time] = *words.get(index + 1..index + 3)? else { return None };
+            let easternmost = TimeZone::fixed(jiff::tz::offset(14));
+            super::parse_time(&[date, time.trim_end_matches('.')], Some(&easternmost))
         })
     }
 

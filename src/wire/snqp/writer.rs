@@ -77,20 +77,27 @@ impl ReplyWriter<'_> {
     /// tuple.
     ///
     /// A record that has none of them still counts, so it is written with one empty attribute.
+    /// RFC 2259 gives an attribute one value, so several are written as lines. For another gateway,
+    /// `repeats_attributes` writes each under the attribute's name.
     pub(crate) fn tuple(
         &mut self,
         record: &Record,
         relation: &Relation,
         projection: &[Attribute],
         is_first: bool,
+        repeats_attributes: bool,
     ) {
         if !is_first {
             self.line("");
         }
         let mut wrote_any = false;
         for &attribute in projection {
-            let value = record.get(attribute);
-            if !value.is_empty() {
+            let values = if repeats_attributes {
+                record.values(attribute)
+            } else {
+                record.get(attribute).into()
+            };
+            for value in values.iter() {
                 self.attribute(relation.name_of(attribute), value);
                 wrote_any = true;
             }

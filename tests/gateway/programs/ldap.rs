@@ -14,7 +14,7 @@ use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::tls::CertAuthority;
 use crate::support::{Folder, Gateway, LISTENERS, PEOPLE, assert_contains, wait_until};
 
-const BASE: &str = "ou=People,dc=example,dc=edu";
+pub(super) const BASE: &str = "ou=People,dc=example,dc=edu";
 
 /// Reads a file of the ldap-migration example.
 fn example(name: &str) -> String {
@@ -22,8 +22,8 @@ fn example(name: &str) -> String {
 }
 
 /// A running OpenLDAP server with its own data folder.
-struct Slapd {
-    address: SocketAddr,
+pub(super) struct Slapd {
+    pub address: SocketAddr,
     _program: Program,
     _folder: Folder,
 }
@@ -59,16 +59,16 @@ impl Slapd {
         Self { address, _program: program, _folder: folder }
     }
 
-    fn plain(extra_config: &str, entries: &str) -> Self {
+    pub(super) fn plain(extra_config: &str, entries: &str) -> Self {
         Self::start(Folder::new(), "ldap", extra_config, entries)
     }
 
-    fn upstream(&self, rest: &str) -> String {
+    pub(super) fn upstream(&self, rest: &str) -> String {
         format!("protocol = \"ldap\"\nservers = [\"{}\"]\nbase = \"{BASE}\"\n{rest}", self.address)
     }
 }
 
-fn person(uid: &str, rest: &str) -> String {
+pub(super) fn person(uid: &str, rest: &str) -> String {
     format!(
         "dn: uid={uid},{BASE}\nobjectClass: inetOrgPerson\nuid: {uid}\ncn: {uid} Okafor\nsn: Okafor\n{rest}\n\n"
     )

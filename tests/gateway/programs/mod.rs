@@ -5,10 +5,12 @@ mod cluster;
 mod demo;
 mod jetstream;
 mod ldap;
+mod ldap_limits;
 mod monitoring;
 mod neighbours;
 mod ph_clients;
 mod qi_transcript;
+mod samba;
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};

@@ -1,0 +1,162 @@
+//! Writes search filters (RFC 4515) that find every entry with a matching value, and few others.
+//!
+//! Servers stop at a size limit, which is 500 entries in slapd. `(cn=*li*)` exceeds it in any large
+//! directory, so a word is anchored at both ends, to the end of the value or to a separator.
+
+use ldap3::ldap_escape;
+
+use super::types::{AttributeType, Matching};
+use crate::ir::text::decomposed;
+use crate::ir::{Comparison, Pattern, Term, Token};
+
+/// Each of these can stand next to a word in a stored value. A CR becomes a LF in a record.
+const SEPARATORS: [&str; 7] = [" ", ",", ";", ":", "\\09", "\\0a", "\\0d"];
+/// This many of a term's words are sent, which bounds the size of a filter.
+const MAX_WORDS: usize = 8;
+
+/// Returns filters that every entry passes whose attribute `name` satisfies the term. Each of them
+/// also implies that the entry has the attribute.
+pub(super) fn for_term(name: &str, attribute_type: &AttributeType, term: &Term) -> String {
+    let mut filters = String::new();
+    if term.comparison == Comparison::Whole
+        && attribute_type.equality == Matching::IgnoresCase
+        && let Some(text) = term.pattern.as_literal()
+        && text.chars().all(is_folded_alike)
+    {
+        return any_of(name, &[ldap_escape(text).into_owned()]);
+    }
+    match attribute_type.substring {
+        Matching::IgnoresCase => {
+            if term.comparison == Comparison::Whole {
+                filters += &ends_of_value(name, &term.pattern);
+            }
+            for word in term.words.iter().take(MAX_WORDS) {
+                filters += &anchored_word(name, word);
+            }
+        }
+        Matching::Digits => {
+            for digits in term.words.iter().flat_map(digit_runs).take(MAX_WORDS) {
+                filters += &format!("({name}=*{digits}*)");
+            }
+        }
+        Matching::Other => {}
+    }
+    if filters.is_empty() { format!("({name}=*)") } else { filters }
+}
+
+/// Returns whether every server folds the case of `c` as the gateway does. Servers use different
+/// versions of the Unicode tables, which agree only on the basic letters.
+fn is_folded_alike(c: char) -> bool {
+    let is_plain = matches!(c, ' '..='~' | 'À'..='ž' | 'Ѐ'..='џ' | 'Α'..='Ω' | 'α'..='ω')
+        && !"ßİıΣσς".contains(c);
+    is_plain || !(c.is_lowercase() || c.is_uppercase() || c.is_control() || c.is_whitespace())
+}
+
+/// Returns the character of a token that can be sent as it is.
+fn sendable(token: &Token) -> Option<char> {
+    match token {
+        Token::Char(c) if is_folded_alike(*c) => Some(*c),
+        _ => None,
+    }
+}
+
+/// Writes a filter that passes if any of the assertion values matches. Active Directory does not
+/// normalize, so a value with accents is also sent decomposed.
+fn any_of(name: &str, values: &[String]) -> String {
+    let mut filters = Vec::new();
+    for value in values {
+        filters.push(format!("({name}={value})"));
+        if let Some(value) = decomposed(value) {
+            filters.push(format!("({name}={value})"));
+        }
+    }
+    if filters.len() == 1 { filters.concat() } else { format!("(|{})", filters.concat()) }
+}
+
+/// Writes filters for the text before a pattern's first wildcard and after its last. They are
+/// separate because the pattern may match several values together.
+fn ends_of_value(name: &str, pattern: &Pattern) -> String {
+    let start: String = pattern.tokens().iter().map_while(sendable).collect();
+    let mut end: Vec<char> = pattern.tokens().iter().rev().map_while(sendable).collect();
+    end.reverse();
+    let end = String::from_iter(end);
+    let mut filters = String::new();
+    if !start.trim().is_empty() {
+        filters += &any_of(name, &[format!("{}*", ldap_escape(start.trim()))]);
+    }
+    if !end.trim().is_empty() {
+        filters += &any_of(name, &[format!("*{}", ldap_escape(end.trim()))]);
+    }
+    filters
+}
+
+/// Writes filters for one word. Characters that a server may compare in a different way become `*`,
+/// and are left to the gateway's filter.
+fn anchored_word(name: &str, word: &Pattern) -> String {
+    let fragments: Vec<_> =
+        word.fragments_where(is_folded_alike).into_iter().map(ldap_escape).collect();
+    if fragments.is_empty() {
+        return String::new();
+    }
+    let text = fragments.join("*");
+    let mut filters = String::new();
+    if word.tokens().first().and_then(sendable).is_some() {
+        let mut values = vec![format!("{text}*")];
+        values.extend(SEPARATORS.map(|separator| format!("*{separator}{text}*")));
+        filters += &any_of(name, &values);
+    }
+    if word.tokens().last().and_then(sendable).is_some() {
+        let mut values = vec![format!("*{text}")];
+        values.extend(SEPARATORS.map(|separator| format!("*{text}{separator}*")));
+        filters += &any_of(name, &values);
+    }
+    if filters.is_empty() { any_of(name, &[format!("*{text}*")]) } else { filters }
+}
+
+/// Returns the runs of digits and hyphens in a word. The rule for telephone numbers ignores hyphens
+/// on both sides, and servers disagree on how it treats letters.
+fn digit_runs(word: &Pattern) -> Vec<String> {
+    let mut runs = word.fragments_where(|c| c.is_ascii_digit() || c == '-');
+    runs.retain(|run| run.contains(|c: char| c.is_ascii_digit()));
+    runs
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ir::Relation;
+
+    fn filter(matching: Matching, comparison: Comparison, glob: &str) -> String {
+        let relation = Relation::new("People".to_owned(), vec!["Name".to_owned()]);
+        let term = Term::new(relation.common_name, comparison, Pattern::from_glob(glob));
+        let attribute_type =
+            AttributeType { equality: matching, substring: matching, ..AttributeType::default() };
+        let filter = for_term("cn", &attribute_type, &term);
+        assert!(ldap3::parse_filter(format!("(&{filter})")).is_ok(), "{filter}");
+        filter
+    }
+
+    #[test]
+    fn a_word_is_anchored_where_it_has_no_wildcard() {
+        let word = filter(Matching::IgnoresCase, Comparison::Words, "li");
+        assert!(word.starts_with("(|(cn=li*)(cn=* li*)(cn=*,li*)"), "{word}");
+        assert!(word.contains("(|(cn=*li)(cn=*li *)") && !word.contains("=*li*)"), "{word}");
+        assert!(!filter(Matching::IgnoresCase, Comparison::Words, "li*").contains("=*li"));
+        assert_eq!(filter(Matching::IgnoresCase, Comparison::Words, "*li*"), "(cn=*li*)");
+        assert!(!filter(Matching::IgnoresCase, Comparison::Words, "Groß").contains("=*Gro"));
+    }
+
+    #[test]
+    fn a_whole_value_is_sent_in_both_normal_forms_and_stays_text() {
+        let whole = filter(Matching::IgnoresCase, Comparison::Whole, "é)");
+        assert_eq!(whole, "(|(cn=é\\29)(cn=e\u{301}\\29))");
+        assert!(filter(Matching::IgnoresCase, Comparison::Whole, "Geo*").starts_with("(cn=Geo*)"));
+    }
+
+    #[test]
+    fn a_telephone_number_is_sent_as_its_digits() {
+        let number = filter(Matching::Digits, Comparison::Whole, "(217) 555-43* x");
+        assert_eq!(number, "(cn=*217*)(cn=*555-43*)");
+        assert_eq!(filter(Matching::Digits, Comparison::Words, "-"), "(cn=*)");
+    }
+}
