@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 use cache::UpstreamCache;
 pub(crate) use ccso::{FieldAccess, MAX_WORD_BYTES, Relay, ServerField};
-pub(crate) use file::{FileBackend, dump_words};
+pub(crate) use file::{FileBackend, all_dump_fields, dump_fields, dump_words};
 pub(crate) use interface::{AuthSession, Backend, Relayed};
 pub(crate) use mapping::{
     CentroidBuilder, RecordSender, ReportError, SchemaReport, UpstreamMapping,

@@ -3,6 +3,7 @@
 //! The configuration has one relation with all their fields, and one route to all the servers.
 
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use tokio::time::Instant;
 use toml::Value;
 
 use super::CliResult;
+use super::init_sources::{self, LdapArgs, Source, SourceField};
 use super::runtime::block_on;
 use super::server_args::{self, ServerArgs};
 use crate::backend::{self, UpstreamMapping};
@@ -51,11 +53,13 @@ listen = "127.0.0.1:1096"
 #[derive(clap::Args)]
 #[command(after_help = "Example: nomengate init ccso://ph.example.edu > gateway.toml")]
 pub(crate) struct Arguments {
-    /// One server of each directory
+    /// One server of each directory, or the path of a data file
     #[arg(required = true, value_name = "URL")]
     urls: Vec<String>,
     #[command(flatten)]
     server: ServerArgs,
+    #[command(flatten)]
+    ldap: LdapArgs,
 }
 
 /// A server that has answered, and the fields that it has.
@@ -72,6 +76,9 @@ enum InitError {
         "an SMQP server has no fields to ask for\n  hint: docs/smqp.md shows its configuration"
     )]
     Smqp,
+    /// An option is given that none of the URLs has a use for.
+    #[error("--bind-dn and --starttls are for ldap:// and ldaps:// URLs")]
+    NoLdapUrl,
     /// The request for the server's relations or templates failed.
     #[error("{location}: {kind}")]
     ListRelations { location: String, kind: UpstreamErrorKind },
@@ -82,15 +89,29 @@ enum InitError {
 
 /// Prints the configuration on standard output, and the next steps on standard error.
 pub(crate) fn init(arguments: &Arguments) -> CliResult {
-    let mut servers = Vec::new();
+    if arguments.ldap.is_given() && !arguments.urls.iter().any(|url| init_sources::is_ldap_url(url))
+    {
+        return Err(InitError::NoLdapUrl.into());
+    }
+    let mut sources = Vec::new();
     for url in &arguments.urls {
+        if init_sources::is_ldap_url(url) {
+            let probe = init_sources::probe_ldap(url, &arguments.server, &arguments.ldap, tls_key);
+            sources.push(block_on(Some(1), probe)??);
+            continue;
+        }
+        // Anything else with a colon is more likely a mistyped URL than a missing file.
+        if !url.contains(':') || Path::new(url).is_file() {
+            sources.push(init_sources::read_file(Path::new(url))?);
+            continue;
+        }
         let remote = arguments.server.remote(url)?;
         if remote.protocol == Protocol::Smqp {
             return Err(InitError::Smqp.into());
         }
-        servers.push(block_on(Some(1), probe(remote, &arguments.server))??);
+        sources.push(block_on(Some(1), probe(remote, &arguments.server))??.into());
     }
-    io::stdout().write_all(render_config(&servers).as_bytes())?;
+    io::stdout().write_all(render_config(&sources).as_bytes())?;
     writeln!(
         io::stderr(),
         "Save this as gateway.toml, and start it with: nomengate run --config gateway.toml\n\
@@ -135,19 +156,25 @@ async fn probe(mut remote: Remote, server: &ServerArgs) -> CliResult<ProbedServe
     Ok(ProbedServer { remote, fields: report.fields })
 }
 
-/// Returns the fixed attribute for a field, if it is one of CNRP's core fields.
-fn core_attribute(field: &str, protocol: Protocol) -> Option<&'static str> {
-    if protocol != Protocol::Cnrp {
-        return None;
+impl From<ProbedServer> for Source {
+    fn from(ProbedServer { remote, fields }: ProbedServer) -> Self {
+        let to_field = |name: String| {
+            let core = CNRP_CORE
+                .iter()
+                .find(|(core_field, _)| remote.protocol == Protocol::Cnrp && *core_field == name);
+            SourceField {
+                name,
+                attribute: core.map(|(_, attribute)| *attribute),
+                is_default: core.is_some(),
+            }
+        };
+        let fields = fields.into_iter().map(to_field).collect();
+        Self { protocol: remote.protocol.name(), keys: server_keys(&remote), fields }
     }
-    CNRP_CORE.iter().find(|(core_field, _)| *core_field == field).map(|(_, attribute)| *attribute)
 }
 
 /// Makes an attribute name from a field name: `home_phone` becomes `Home_Phone`.
-fn attribute_for(field: &str, protocol: Protocol) -> String {
-    if let Some(attribute) = core_attribute(field, protocol) {
-        return attribute.to_owned();
-    }
+fn attribute_for(field: &str) -> String {
     let words = field.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let name =
         words.map(|word| word[..1].to_uppercase() + &word[1..]).collect::<Vec<_>>().join("_");
@@ -167,30 +194,30 @@ fn unused_name(base: &str, used: &[String]) -> String {
 
 /// Writes the whole configuration as TOML. Servers share an attribute where their fields' names
 /// agree, but two fields of one server never do.
-fn render_config(servers: &[ProbedServer]) -> String {
+fn render_config(sources: &[Source]) -> String {
     let mut attributes: Vec<String> = Vec::new();
     let mut names: Vec<String> = Vec::new();
     let mut upstreams = String::new();
-    for ProbedServer { remote, fields } in servers {
-        let same_protocol =
-            names.iter().filter(|name| name.starts_with(remote.protocol.name())).count();
+    for Source { protocol, keys, fields } in sources {
+        let same_protocol = names.iter().filter(|name| name.starts_with(protocol)).count();
         let name = if same_protocol == 0 {
-            remote.protocol.to_string()
+            (*protocol).to_owned()
         } else {
-            format!("{}-{}", remote.protocol, same_protocol + 1)
+            format!("{protocol}-{}", same_protocol + 1)
         };
-        upstreams += &upstream_table(&name, remote);
+        upstreams += &format!("\n[upstream.{name}]\nprotocol = \"{protocol}\"\n{keys}");
         let mut used: Vec<String> = Vec::new();
-        for field in fields.iter().filter(|field| !field.eq_ignore_ascii_case(Relation::SOURCE)) {
-            let mut attribute = unused_name(&attribute_for(field, remote.protocol), &used);
+        for field in
+            fields.iter().filter(|field| !field.name.eq_ignore_ascii_case(Relation::SOURCE))
+        {
+            let wanted = field.attribute.map_or_else(|| attribute_for(&field.name), str::to_owned);
+            let mut attribute = unused_name(&wanted, &used);
             match attributes.iter().find(|existing| names_equal_loosely(existing, &attribute)) {
                 Some(existing) => attribute.clone_from(existing),
                 None => attributes.push(attribute.clone()),
             }
-            if core_attribute(field, remote.protocol).is_none()
-                && !names_equal_loosely(&attribute, field)
-            {
-                upstreams += &format!("map.{attribute} = {}\n", Value::from(field.as_str()));
+            if !field.is_default && !names_equal_loosely(&attribute, &field.name) {
+                upstreams += &format!("map.{attribute} = {}\n", Value::from(field.name.as_str()));
             }
             used.push(attribute);
         }
@@ -204,8 +231,8 @@ fn render_config(servers: &[ProbedServer]) -> String {
             roles += &format!("{role} = \"{attribute}\"\n");
         }
     }
-    let listeners = match servers {
-        [only] if only.remote.protocol == Protocol::Ccso => listeners(
+    let listeners = match sources {
+        [only] if only.protocol == Protocol::Ccso.name() => listeners(
             "present_as = \"ccso\"               # Ph clients get this upstream's own replies\n",
         ),
         _ => listeners(""),
@@ -218,10 +245,9 @@ fn render_config(servers: &[ProbedServer]) -> String {
     )
 }
 
-/// Writes the `[upstream.NAME]` table, without its mappings. TLS files get absolute paths, so that
-/// the configuration can be saved in any folder.
-fn upstream_table(name: &str, remote: &Remote) -> String {
-    let mut table = format!("\n[upstream.{name}]\nprotocol = \"{}\"\n", remote.protocol);
+/// Writes the keys that say how to reach a server.
+fn server_keys(remote: &Remote) -> String {
+    let mut table = String::new();
     let servers = remote.cluster.servers.iter().map(|server| match remote.protocol {
         Protocol::Cnrp => format!("http://{}{}", server.address, server.address.path),
         _ => server.address.to_string(),
@@ -231,25 +257,29 @@ fn upstream_table(name: &str, remote: &Remote) -> String {
         let key = if remote.protocol == Protocol::Whois { "template" } else { "relation" };
         table += &format!("{key} = {}\n", Value::from(relation));
     }
-    if let Some(tls) = &remote.cluster.tls {
-        let identity = tls.identity.as_ref();
-        let files = [
-            ("ca", tls.ca.as_ref()),
-            ("cert", identity.map(|pair| &pair.cert)),
-            ("key", identity.map(|pair| &pair.key)),
-        ];
-        let mut tls_table = toml::Table::new();
-        for (key, path) in files {
-            if let Some(path) = path
-                && let Ok(path) = std::path::absolute(path)
-            {
-                tls_table.insert(key.to_owned(), path.display().to_string().into());
-            }
+    table + &tls_key(remote)
+}
+
+/// Writes the `tls` key, if any. Its files get absolute paths, so that the configuration can be
+/// saved in any folder.
+fn tls_key(remote: &Remote) -> String {
+    let Some(tls) = &remote.cluster.tls else { return String::new() };
+    let identity = tls.identity.as_ref();
+    let files = [
+        ("ca", tls.ca.as_ref()),
+        ("cert", identity.map(|pair| &pair.cert)),
+        ("key", identity.map(|pair| &pair.key)),
+    ];
+    let mut tls_table = toml::Table::new();
+    for (key, path) in files {
+        if let Some(path) = path
+            && let Ok(path) = std::path::absolute(path)
+        {
+            tls_table.insert(key.to_owned(), path.display().to_string().into());
         }
-        if let Some(server_name) = &tls.server_name {
-            tls_table.insert("server_name".to_owned(), server_name.as_str().into());
-        }
-        table += &format!("tls = {}\n", Value::Table(tls_table));
     }
-    table
+    if let Some(server_name) = &tls.server_name {
+        tls_table.insert("server_name".to_owned(), server_name.as_str().into());
+    }
+    format!("tls = {}\n", Value::Table(tls_table))
 }

@@ -10,6 +10,7 @@ mod demo;
 mod explain;
 mod hash_password;
 mod init;
+mod init_sources;
 mod mail;
 mod messaging;
 mod query;
@@ -17,6 +18,7 @@ mod run;
 mod runtime;
 mod server_args;
 mod smqp_client;
+mod verify;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -43,7 +45,9 @@ enum Command {
     Query(query::Arguments),
     /// Show the route that a query takes, and what each upstream would be sent
     Explain(explain::Arguments),
-    /// Ask running servers for their fields, and print a configuration for them
+    /// Ask an upstream many questions, and count the answers that are wrong with no fault
+    Verify(verify::Arguments),
+    /// Ask running servers or data files for their fields, and print a configuration for them
     Init(init::Arguments),
     /// Answer a CNRP request mail on standard input with a mail on standard output
     Mail(mail::Arguments),
@@ -79,6 +83,7 @@ pub fn main() -> ExitCode {
         Command::Run(arguments) => run::run(&arguments),
         Command::Check(arguments) => check::check(&arguments),
         Command::Explain(arguments) => explain::explain(&arguments),
+        Command::Verify(arguments) => verify::verify(&arguments),
         Command::Init(arguments) => init::init(&arguments),
         Command::Mail(arguments) => mail::mail(&arguments),
         Command::Publish(arguments) => messaging::publish(&arguments),

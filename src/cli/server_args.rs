@@ -73,6 +73,10 @@ impl ServerArgs {
     /// Returns the configuration of an upstream whose only server is the one at `url`.
     pub(crate) fn remote(&self, url: &str) -> Result<Remote, UrlError> {
         let (protocol, address) = parse_url(url)?;
+        Ok(self.remote_at(protocol, address))
+    }
+
+    pub(crate) fn remote_at(&self, protocol: Protocol, address: Address) -> Remote {
         let identity =
             self.cert.clone().zip(self.key.clone()).map(|(cert, key)| KeyPair { cert, key });
         let tls =
@@ -83,7 +87,7 @@ impl ServerArgs {
         }
         cluster.pool.max_answer = 1 << 30;
         cluster.pool.connect_timeout = self.timeout;
-        Ok(Remote::new(protocol, cluster))
+        Remote::new(protocol, cluster)
     }
 }
 

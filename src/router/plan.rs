@@ -112,11 +112,29 @@ impl Router {
             return Plan::refused(self.route_fault(&RouteError::Loop), query);
         }
 
+        self.prune(route_index, &route.upstreams, query)
+    }
+
+    /// Plans a query for one upstream alone, as if it had taken the first route that leads there.
+    pub(crate) fn plan_for(&self, upstream: &Arc<BoundUpstream>, mut query: Query) -> Plan {
+        let leads_there =
+            |route: &Arc<Route>| route.upstreams.iter().any(|other| Arc::ptr_eq(other, upstream));
+        let Some(route_index) = self.routes.iter().position(leads_there) else {
+            let fault = self.route_fault(&RouteError::NoRoute { relation: &query.relation.name });
+            return Plan::refused(fault, query);
+        };
+        query.via.push(self.routes[route_index].hop_id);
+        self.prune(route_index, std::slice::from_ref(upstream), query)
+    }
+
+    /// Makes a sub-query for each upstream that its centroid and its mapping do not rule out.
+    fn prune(&self, route_index: usize, upstreams: &[Arc<BoundUpstream>], query: Query) -> Plan {
+        let route = &self.routes[route_index];
         let index = self.centroids.index.load();
         let pruner = index.pruner(&query);
         let mut sub_queries = SmallVec::new();
         let mut oldest_millis = None;
-        for upstream in &route.upstreams {
+        for upstream in upstreams {
             if let Some(pruner) = &pruner
                 && let Some(as_of) = pruner.rules_out(upstream)
             {

@@ -1,7 +1,9 @@
 //! Data files as people save them.
 
 use crate::support::Protocol::Snqp;
-use crate::support::{Folder, Gateway, LISTENERS, PEOPLE, assert_contains};
+use crate::support::{
+    Folder, Gateway, LISTENERS, PEOPLE, assert_contains, nomengate, run_on_free_ports,
+};
 
 const CLEAN: &str = "alias,name,notes\n007,Peña Rocío,\"a, \"\"b\"\";\nc\"\n1.50,Moss,\n";
 
@@ -119,4 +121,18 @@ fn a_footer_or_a_column_under_another_name_gets_a_warning() {
 fn quotes_that_do_not_enclose_a_whole_value_are_text() {
     let gateway = Gateway::run(folder("a.csv", "alias, name\na, \"Ann\" Lee\n"));
     assert_eq!(gateway.ask(Snqp, "select * from People").values("name"), ["\"Ann\" Lee"]);
+}
+
+#[test]
+fn init_writes_a_configuration_for_data_files_and_leaves_out_passwords() {
+    let folder = Folder::new()
+        .with("a.csv", "Staff list\n\nAlias;NAME;Room No.;Password\nada;Ada Quill;7;sesame\n")
+        .with("b.json", r#"{"people": [{"alias": "bo", "name": "Bo Quill", "floor": 2}]}"#)
+        .with("c.ldif", "dn: uid=cy\nuid: cy\ncn: Cy Quill\nuserPassword: sesame\n");
+    let paths = ["a.csv", "b.json", "c.ldif"].map(|name| folder.path(name).display().to_string());
+    let config = nomengate(&["init", &paths[0], &paths[1], &paths[2]]).stdout;
+    assert!(!config.to_lowercase().contains("password"), "{config}");
+    let answer = run_on_free_ports(&config).find(Snqp, "quill");
+    assert_eq!(answer.complete(), "ada bo cy");
+    assert_eq!(["room_no", "floor"].map(|name| answer.values(name).concat()), ["7", "2"]);
 }

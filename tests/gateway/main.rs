@@ -33,3 +33,4 @@ mod snqp_scenarios;
 mod soak;
 mod tools;
 mod upstreams;
+mod verify;

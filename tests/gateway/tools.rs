@@ -43,10 +43,7 @@ fn init_takes_running_servers_to_a_working_gateway() {
     let urls = doubles.each_ref().map(Double::location);
     let printed = nomengate(&["init", &urls[0], &urls[1], &urls[2]]).stdout;
     assert!(!printed.contains("Password") && !printed.contains("Room"), "{printed}");
-    let config = [":9105", ":4224", ":1105", ":1096"]
-        .iter()
-        .fold(printed, |text, port| text.replace(&format!("{port}\""), ":0\""));
-    let gateway = Gateway::run(Folder::new().with("gateway.toml", config));
+    let gateway = crate::support::run_on_free_ports(&printed);
     assert_eq!(gateway.find(Ccso, "thorne").complete(), "ccso4 cnrp4 snqp4");
     assert_eq!(gateway.find(Snqp, "thorne").values("department"), ["music"; 3]);
     let failed = nomengate(&["init", &format!("ccso://{}", ClosedPort::new().address)]);

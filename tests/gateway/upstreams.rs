@@ -31,7 +31,9 @@ fn text_stays_text_between_all_protocols() {
             ];
             assert_eq!(answer.records, [entry(&expected)]);
         }
-        assert_eq!(double.accepted(), 1, "{protocol} connections are kept alive");
+        // A CNRP service is asked for both forms of the accent at once.
+        let max_connections = if protocol == Protocol::Cnrp { 2 } else { 1 };
+        assert!(double.accepted() <= max_connections, "{protocol} connections are kept alive");
     }
 }
 

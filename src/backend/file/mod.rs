@@ -24,6 +24,19 @@ use crate::ir::{
     Values, WordList,
 };
 
+/// Nearly every export of people has one of these fields.
+const USUAL_FIELDS: [&str; 10] = [
+    "name",
+    "alias",
+    "email",
+    "phone",
+    "cn",
+    "mail",
+    "full name",
+    "first name",
+    "last name",
+    "surname",
+];
 /// A scan reads the clock once for this many records.
 const RECORDS_PER_CLOCK_CHECK: usize = 32;
 /// A scan that has run for this long checks its deadline and yields to other tasks.
@@ -94,6 +107,10 @@ impl FileBackend {
             mapping,
             records,
         })
+    }
+
+    pub(crate) fn into_records(self) -> Vec<Record> {
+        self.records
     }
 
     /// Collects the matching records. If the deadline passes, the answer has the matches found so
@@ -205,6 +222,42 @@ fn choose_reader(file: &DataFile, text: &str) -> Reader {
         _ if ["dn:", "version:"].iter().any(|start| first_line().starts_with(start)) => ldif::read,
         _ => csv::read,
     }
+}
+
+/// Lists the names of a file's fields.
+pub(crate) fn all_dump_fields(file: &DataFile) -> Result<Vec<String>, Diagnostic> {
+    let locate = |diagnostic: FileDiagnostic| diagnostic.in_file(file);
+    let (text, _) = decode::read(file).map_err(locate)?;
+    // The readers find a header, or the list of records, by the fields that they are asked for.
+    let usual = USUAL_FIELDS.map(str::to_owned);
+    let Columns { mut names, present, .. } =
+        choose_reader(file, &text)(&text, &usual, None).map_err(locate)?;
+    for (field, is_present) in usual.into_iter().zip(present) {
+        if is_present && !names.iter().any(|name| names_equal_loosely(name, &field)) {
+            names.push(field);
+        }
+    }
+    Ok(names)
+}
+
+/// Returns those of the given fields that a file has.
+pub(crate) fn dump_fields(file: &DataFile, fields: &[String]) -> Result<Vec<String>, Diagnostic> {
+    let locate = |diagnostic: FileDiagnostic| diagnostic.in_file(file);
+    let (text, _) = decode::read(file).map_err(locate)?;
+    let mut distinct: Vec<String> = Vec::new();
+    for field in fields {
+        if !distinct.iter().any(|known| names_equal_loosely(known, field)) {
+            distinct.push(field.clone());
+        }
+    }
+    let present = choose_reader(file, &text)(&text, &distinct, None).map_err(locate)?.present;
+    let is_present = |field: &&String| {
+        distinct
+            .iter()
+            .zip(&present)
+            .any(|(known, is_present)| *is_present && names_equal_loosely(known, field))
+    };
+    Ok(fields.iter().filter(is_present).cloned().collect())
 }
 
 /// Returns the distinct words in each of the given fields of a file, and a warning if the file's

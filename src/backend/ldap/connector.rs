@@ -88,6 +88,16 @@ impl LdapSearch {
         }
     }
 
+    /// Makes a search for the DN of any one entry that the gateway serves and that passes `filters`.
+    pub(super) fn of_any_entry(config: &config::Ldap, filters: &str) -> Self {
+        Self {
+            scope: config.scope.to_owned(),
+            filter: format!("(&{}{filters})", config.filter),
+            size_limit: 1,
+            ..Self::of_entry(config, &config.base, &["1.1"])
+        }
+    }
+
     pub(crate) fn request(&self) -> Request {
         Request::new(serde_json::to_vec(self).unwrap_or_default())
     }

@@ -31,29 +31,43 @@ pub(super) struct Found {
 }
 
 impl Found {
+    /// Reads a reply. The error is a result code that may be temporary, with its text, which must
+    /// not be taken for a server that hides what was asked for.
+    pub(super) fn read(reply: &[u8]) -> Result<Self, (u32, String)> {
+        let mut found = Self::default();
+        for item in LdapItem::all(reply) {
+            match item {
+                LdapItem::Entry(_, attributes) => {
+                    found.entry_count += 1;
+                    found.attributes.extend(attributes);
+                }
+                LdapItem::Done(code, text) if !CONCLUSIVE_CODES.contains(&code) => {
+                    return Err((code, text));
+                }
+                _ => {}
+            }
+        }
+        Ok(found)
+    }
+
+    /// Reports whether this is the root DSE of Active Directory.
+    pub(super) fn is_active_directory(&self) -> bool {
+        self.values("supportedCapabilities")
+            .iter()
+            .any(|oid| ACTIVE_DIRECTORY.contains(&oid.as_str()))
+    }
+
     pub(super) fn values(&self, name: &str) -> Vec<String> {
         let named = self.attributes.iter().filter(|(found, _)| found.eq_ignore_ascii_case(name));
         named.flat_map(|(_, values)| values).cloned().collect()
     }
 }
 
-pub(super) async fn ask(ctx: &FetchCtx<'_>, search: &LdapSearch) -> Result<Found, Fault> {
-    let mut found = Found::default();
-    for item in LdapItem::all(&ctx.call(&search.request()).await?) {
-        match item {
-            LdapItem::Entry(_, attributes) => {
-                found.entry_count += 1;
-                found.attributes.extend(attributes);
-            }
-            // A temporary error must not be taken for a server that hides its schema.
-            LdapItem::Done(code, text) if !CONCLUSIVE_CODES.contains(&code) => {
-                let message = format!("Cannot read the schema: {}", status_text(code, &text));
-                return Err(ctx.fault(FaultKind::Error, &message));
-            }
-            _ => {}
-        }
-    }
-    Ok(found)
+async fn ask(ctx: &FetchCtx<'_>, search: &LdapSearch) -> Result<Found, Fault> {
+    Found::read(&ctx.call(&search.request()).await?).map_err(|(code, text)| {
+        let message = format!("Cannot read the schema: {}", status_text(code, &text));
+        ctx.fault(FaultKind::Error, &message)
+    })
 }
 
 pub(super) async fn server_info(
@@ -62,9 +76,7 @@ pub(super) async fn server_info(
 ) -> Result<ServerInfo, Fault> {
     let wanted = ["subschemaSubentry", "supportedCapabilities", "schemaNamingContext"];
     let root = ask(ctx, &LdapSearch::of_entry(config, "", &wanted)).await?;
-    let capabilities = root.values("supportedCapabilities");
-    let is_active_directory =
-        capabilities.iter().any(|oid| ACTIVE_DIRECTORY.contains(&oid.as_str()));
+    let is_active_directory = root.is_active_directory();
 
     let mut descriptions = Vec::new();
     if let Some(dn) = root.values("subschemaSubentry").first() {
@@ -91,11 +103,6 @@ pub(super) async fn is_in_use(
     ctx: &FetchCtx<'_>,
     name: &str,
 ) -> Result<bool, Fault> {
-    let search = LdapSearch {
-        scope: config.scope.to_owned(),
-        filter: format!("(&{}({name}=*))", config.filter),
-        size_limit: 1,
-        ..LdapSearch::of_entry(config, &config.base, &["1.1"])
-    };
+    let search = LdapSearch::of_any_entry(config, &format!("({name}=*)"));
     Ok(ask(ctx, &search).await?.entry_count > 0)
 }

@@ -5,6 +5,7 @@ mod discovery;
 mod filter;
 mod ranges;
 mod referral;
+mod survey;
 mod types;
 mod validate;
 
@@ -14,6 +15,8 @@ pub(crate) use connector::LdapConnector;
 use connector::{LdapItem, LdapSearch, REFERRAL, status_text};
 use percent_encoding::percent_decode_str;
 use ranges::ValueRange;
+pub(crate) use referral::split_url;
+pub(crate) use survey::{SurveyError, has_entries, read_root};
 use types::AttributeType;
 
 use super::mapping::{Condition, ExactTerms, Field, Prepared, RowFilter, Schema, UnsupportedError};
@@ -26,8 +29,9 @@ use crate::wire::Row;
 const DN: &str = "dn";
 /// By default each of these attributes is read from the LDAP attribute beside it, or from the last
 /// one in Active Directory. Its own name has another meaning in LDAP, or none.
-const DEFAULT_FIELDS: [(&str, &str, &str); 5] = [
+const DEFAULT_FIELDS: [(&str, &str, &str); 6] = [
     ("name", "cn", "cn"),
+    ("surname", "sn", "sn"),
     ("alias", "uid", "sAMAccountName"),
     ("email", "mail", "mail"),
     ("phone", "telephoneNumber", "telephoneNumber"),
@@ -50,7 +54,14 @@ pub(crate) fn default_field(attribute: &str) -> String {
     default_field_at(attribute, false)
 }
 
-fn default_field_at(attribute: &str, is_active_directory: bool) -> String {
+/// Reports whether a standard attribute's values are stored in another form than records have.
+pub(crate) fn is_encoded(field: &str) -> bool {
+    let assumed = types::AttributeTypes::new(&[], false).find(field);
+    assumed.is_some_and(|attribute_type| attribute_type.encoding != types::Encoding::Plain)
+}
+
+/// Does the same as [`default_field`], for a directory whose kind is known.
+pub(crate) fn default_field_at(attribute: &str, is_active_directory: bool) -> String {
     match DEFAULT_FIELDS.iter().find(|(name, ..)| name.eq_ignore_ascii_case(attribute)) {
         Some((_, _, field)) if is_active_directory => (*field).to_owned(),
         Some((_, field, _)) => (*field).to_owned(),

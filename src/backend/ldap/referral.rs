@@ -9,21 +9,23 @@ use crate::ir::Referral;
 const SYSTEM_PARTITIONS: [&str; 3] =
     ["cn=configuration,", "dc=domaindnszones,", "dc=forestdnszones,"];
 
+/// Splits an LDAP URL into the part that names the server, and what follows the slash after it.
+pub(crate) fn split_url(url: &str) -> (&str, &str) {
+    let slash = url.match_indices('/').nth(2).map_or(url.len(), |(index, _)| index);
+    (&url[..slash], url.get(slash + 1..).unwrap_or(""))
+}
+
 /// Makes a referral. Its dataset is what follows the server in the URL: a DN, and perhaps a scope.
 pub(super) fn from_urls(urls: &[String]) -> Referral {
-    let split = |url: &str| {
-        let at = url.match_indices('/').nth(2).map_or(url.len(), |(at, _)| at);
-        (url[..at].to_owned(), url.get(at + 1..).unwrap_or("").to_owned())
-    };
-    let (service, dataset) = urls.first().map(|url| split(url)).unwrap_or_default();
+    let (service, dataset) = urls.first().map(|url| split_url(url)).unwrap_or_default();
     let servers = urls
         .iter()
-        .map(|url| split(url))
+        .map(|url| split_url(url))
         .filter(|(_, path)| *path == dataset)
-        .map(|(server, _)| server)
+        .map(|(server, _)| server.to_owned())
         .collect();
-    let dataset = if dataset.is_empty() { None } else { Some(dataset) };
-    Referral { service, servers, dataset }
+    let dataset = if dataset.is_empty() { None } else { Some(dataset.to_owned()) };
+    Referral { service: service.to_owned(), servers, dataset }
 }
 
 pub(super) fn is_to_system_partition(referral: &Referral) -> bool {

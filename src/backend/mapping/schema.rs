@@ -60,6 +60,8 @@ pub(crate) struct SchemaReport {
     pub absent: Vec<String>,
     /// Each of these sentences describes a mapping that cannot work.
     pub errors: Vec<String>,
+    /// For each declared attribute, this is how it is made from `fields`, if it is.
+    pub readable_mappings: Vec<Option<Mapping>>,
 }
 
 /// A schema is the fields that an upstream has, with each attribute's mapping resolved to them.
@@ -177,6 +179,27 @@ impl Schema {
         builder.finish(&mapping.relation, &mapping.upstream_id.location)
     }
 
+    /// Writes a mapping out with the fields' own names, unless it has no fields or a hidden one.
+    fn readable_mapping(&self, resolved: &ResolvedMapping) -> Option<Mapping> {
+        if resolved.fields().iter().any(|field| !self.fields[*field].readable) {
+            return None;
+        }
+        let name = |field: &usize| self.fields[*field].name.clone();
+        Some(match resolved {
+            ResolvedMapping::Field(field) => Mapping::Field(name(field)),
+            ResolvedMapping::Words(field, words) => {
+                Mapping::Words { field: name(field), words: *words }
+            }
+            ResolvedMapping::Join(fields, separator) => Mapping::Join {
+                fields: fields.iter().map(name).collect(),
+                separator: separator.clone(),
+            },
+            ResolvedMapping::Absent | ResolvedMapping::Broken(_) | ResolvedMapping::Constant(_) => {
+                return None;
+            }
+        })
+    }
+
     pub(crate) fn report(&self, mapping: &UpstreamMapping) -> SchemaReport {
         let readable = self.fields.iter().filter(|field| field.readable);
         let mut report = SchemaReport {
@@ -185,6 +208,7 @@ impl Schema {
         };
         for (attribute, resolved) in mapping.relation.declared().zip(&self.resolved) {
             let name = mapping.relation.name_of(attribute);
+            report.readable_mappings.push(self.readable_mapping(resolved));
             match resolved {
                 ResolvedMapping::Absent => report.absent.push(name.to_owned()),
                 ResolvedMapping::Broken(field) => report.errors.push(broken_mapping(name, field)),

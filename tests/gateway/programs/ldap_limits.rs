@@ -2,7 +2,9 @@
 
 use super::ldap::{BASE, Slapd, person};
 use crate::support::Protocol::{Ccso, Snqp};
-use crate::support::{Answer, Gateway, LISTENERS, assert_contains};
+use crate::support::{
+    Answer, Folder, Gateway, LISTENERS, assert_contains, nomengate, run_on_free_ports,
+};
 
 fn over(upstreams: &[(&str, &str)]) -> Gateway {
     let relation = "[relation.People]\nattributes = [\"Alias\", \"Name\", \"Email\", \"Phone\", \"Www\", \"Address\"]\n";
@@ -95,4 +97,24 @@ fn entries_with_different_dns_stay_apart_whatever_is_returned() {
     let gateway = over(&[("ldap", &slapd.upstream("referrals.allow = \"127.0.0.0/8\""))]);
     let answer = gateway.ask(Snqp, "select Email from People where Email = 'office@x'");
     assert_eq!(answer.values("email"), ["office@x"; 2]);
+}
+
+#[test]
+fn init_finds_the_base_and_writes_a_configuration_that_verifies() {
+    let slapd = Slapd::plain("", &person("p", "postalAddress: 1 Main St $ Urbana"));
+    let url = format!("ldap://{}", slapd.address);
+    let config = nomengate(&["init", &url]).stdout;
+    assert_contains(&config, "base = \"dc=example,dc=edu\"");
+    assert_eq!(select(&run_on_free_ports(&config), "Address = '*urbana'").complete(), "p");
+    let verified = Folder::new().with("gateway.toml", config).run(&[
+        "verify",
+        "--upstream=ldap",
+        "--queries=200",
+        "--rate=1000",
+    ]);
+    assert_contains(&verified.stdout, "exact              200");
+    assert_contains(
+        &nomengate(&["init", &format!("{url}/ou=None,dc=example,dc=edu")]).stderr,
+        "no person",
+    );
 }

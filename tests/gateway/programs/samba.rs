@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use super::{Program, succeed};
 use crate::support::Protocol::{Ccso, Snqp};
-use crate::support::{Folder, Gateway, LISTENERS};
+use crate::support::{Folder, Gateway, LISTENERS, assert_contains, nomengate, run_on_free_ports};
 
 const DOMAIN: &str = "DC=example,DC=test";
 const ACCOUNT: &str = "Administrator@example.test";
@@ -117,4 +117,18 @@ fn a_domain_is_searched_from_its_root_by_its_own_names() {
         assert_eq!(answer.complete(), aliases, "{condition}");
     }
     assert_eq!(gateway.find(Ccso, "muñoz").complete(), "jm");
+
+    let url = format!("ldaps://{}", samba.ip);
+    let certificate = samba.certificate();
+    assert_contains(&nomengate(&["init", &url, "--ca", &certificate]).stderr, "--bind-dn");
+    let bind = ["--bind-dn", ACCOUNT, "--password-file", &samba.secret()];
+    let config = nomengate(&[&["init", &url, "--ca", &certificate], &bind[..]].concat()).stdout;
+    assert_eq!(run_on_free_ports(&config).find(Snqp, "li").complete(), "wli");
+    let verified = Folder::new().with("gateway.toml", config).run(&[
+        "verify",
+        "--upstream=ldap",
+        "--queries=200",
+        "--rate=1000",
+    ]);
+    assert_contains(&verified.stdout, "exact              200");
 }

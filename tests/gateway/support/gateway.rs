@@ -227,3 +227,13 @@ impl Drop for Gateway {
         }
     }
 }
+
+/// Runs a configuration that `init` has written, with free ports in place of its fixed ones.
+pub(crate) fn run_on_free_ports(config: &str) -> Gateway {
+    let mut config = config.to_owned();
+    for port in [9105, 4224, 1105, 1096] {
+        config =
+            config.replace(&format!("listen = \"127.0.0.1:{port}\""), "listen = \"127.0.0.1:0\"");
+    }
+    Gateway::run(Folder::new().with("gateway.toml", config))
+}

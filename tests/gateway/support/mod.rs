@@ -13,7 +13,9 @@ use std::time::{Duration, Instant};
 
 pub(crate) use admin::{http, metric_sum};
 pub(crate) use client::{Answer, Protocol, RawClient};
-pub(crate) use gateway::{Folder, Gateway, LISTENERS, Output, binary, nomengate};
+pub(crate) use gateway::{
+    Folder, Gateway, LISTENERS, Output, binary, nomengate, run_on_free_ports,
+};
 
 /// How long a test waits for anything. Only a failing test reaches it.
 pub(crate) const TEST_TIMEOUT: Duration = Duration::from_secs(20);

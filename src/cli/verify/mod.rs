@@ -1,0 +1,126 @@
+//! `nomengate verify`: asks one upstream many questions through the gateway's own planner, and
+//! counts the answers that are wrong with no fault.
+//!
+//! `questions` makes the questions from real values, `reference` knows which records each should
+//! find, and `judge` compares. `direct` also compares with a CCSO server's own answers.
+
+mod direct;
+mod judge;
+mod questions;
+mod reference;
+mod report;
+mod target;
+
+use std::io::{self, IsTerminal, Write};
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use questions::Question;
+use reference::Reference;
+use report::{Report, Verdict};
+use target::Target;
+
+use super::CliResult;
+use super::runtime::block_on;
+use crate::config::Config;
+use crate::router::Router;
+
+/// The command ends with this status if any answer was silently wrong.
+const SILENTLY_WRONG: u8 = 4;
+
+#[derive(clap::Args)]
+#[command(after_help = "It only reads. The exit status is 4 if any answer is wrong with no fault.")]
+pub(crate) struct Arguments {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+    /// The upstream to ask
+    #[arg(long, value_name = "NAME")]
+    upstream: String,
+    /// The relation to ask for [default: the first that is routed to the upstream]
+    #[arg(long, value_name = "NAME")]
+    relation: Option<String>,
+    /// All of the upstream's records, in its own field names: CSV, JSON, JSON Lines or LDIF
+    #[arg(long, value_name = "FILE")]
+    dump: Option<PathBuf>,
+    /// How many questions to ask
+    #[arg(long, default_value = "1000", value_name = "COUNT")]
+    queries: NonZeroU32,
+    /// The same seed and data give the same questions
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// The most queries to send in a second
+    #[arg(long, default_value = "20", value_name = "COUNT")]
+    rate: NonZeroU32,
+    #[arg(long, value_enum, default_value_t = Format::Text)]
+    format: Format,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+/// Why the questions cannot be asked.
+#[derive(Debug, thiserror::Error)]
+enum VerifyError {
+    #[error("no route leads to an upstream `{name}`\n  hint: {hint}")]
+    UnknownUpstream { name: String, hint: String },
+    #[error("{0}\n  hint: nomengate check --probe tests the connection and the mapping")]
+    Probe(String),
+    #[error("the dump has none of the upstream's fields\n  hint: they are {0}")]
+    NoCommonField(String),
+    #[error("found no record to make questions from\n  hint: give all records with --dump FILE")]
+    NoRecords,
+}
+
+pub(crate) fn verify(arguments: &Arguments) -> CliResult {
+    let config = Config::load(&arguments.config)?;
+    let report = block_on(Some(1), run(arguments, &config))??;
+    match arguments.format {
+        Format::Text => report.write_text(&mut io::stdout())?,
+        Format::Json => writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?)?,
+    }
+    Ok(if report.silently_wrong > 0 { SILENTLY_WRONG.into() } else { ExitCode::SUCCESS })
+}
+
+async fn run(arguments: &Arguments, config: &Config) -> CliResult<Report> {
+    let router = Router::new(config, None)?;
+    router.poll_once().await;
+    let mut target = Target::new(&router, arguments).await?;
+    let mut rng = fastrand::Rng::with_seed(arguments.seed);
+    let mut reference = match &arguments.dump {
+        Some(path) => Reference::from_dump(path, &target)?,
+        None => Reference::from_samples(&mut target, &mut rng).await,
+    };
+    let mut report = Report::new(arguments);
+    let shows_progress = io::stderr().is_terminal();
+    for number in 1..=arguments.queries.get() {
+        let question = Question::random(&reference, target.relation(), &mut rng);
+        let question = question.ok_or(VerifyError::NoRecords)?;
+        let mut verdict = judge::judge(&question, &mut target, &mut reference).await;
+        if !matches!(verdict, Verdict::SilentlyWrong(_))
+            && let Some(finding) = direct::compare(&question, &mut target).await
+        {
+            verdict = Verdict::SilentlyWrong(finding);
+        }
+        report.add(verdict);
+        if shows_progress {
+            let wrong = report.silently_wrong;
+            write!(
+                io::stderr(),
+                "\r{number} of {} asked, {wrong} silently wrong",
+                arguments.queries
+            )?;
+        }
+    }
+    if shows_progress {
+        writeln!(io::stderr())?;
+    }
+    report.records = reference.records.len();
+    report.attributes = reference.attribute_names(target.relation());
+    report.records_with_hidden_fields = reference.records_with_hidden_fields();
+    Ok(report)
+}

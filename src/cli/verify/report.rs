@@ -1,0 +1,134 @@
+//! Counts the verdicts, and prints them with a few examples of each kind.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+use super::Arguments;
+use crate::ir::text::one_line;
+
+const MAX_EXAMPLES: usize = 3;
+/// A server may quote the query in its errors, so this bounds the kinds of marked answers.
+const MAX_MARKED_KINDS: usize = 10;
+
+/// This is how one answer compares with the reference.
+pub(super) enum Verdict {
+    Exact,
+    /// It has a fault, so the client knows that records may be missing.
+    Marked(Finding),
+    SilentlyWrong(Finding),
+}
+
+/// A finding is one kind of answer that is not exact.
+#[derive(Serialize)]
+pub(super) struct Finding {
+    kind: String,
+    count: usize,
+    examples: Vec<String>,
+    cure: Option<&'static str>,
+}
+
+/// This is the result of a run. Its fields are the keys of the JSON output.
+#[derive(Default, Serialize)]
+pub(super) struct Report {
+    upstream: String,
+    seed: u64,
+    has_dump: bool,
+    /// The answers were compared with this many records, on these attributes.
+    pub records: usize,
+    pub attributes: Vec<String>,
+    pub records_with_hidden_fields: usize,
+    questions: usize,
+    exact: usize,
+    marked: usize,
+    pub silently_wrong: usize,
+    marked_kinds: Vec<Finding>,
+    silently_wrong_kinds: Vec<Finding>,
+}
+
+impl Finding {
+    pub(super) fn new(kind: &str, example: &str, cure: Option<&'static str>) -> Self {
+        Self { kind: one_line(kind), count: 1, examples: vec![one_line(example)], cure }
+    }
+
+    fn add_to(mut self, findings: &mut Vec<Self>) {
+        let Some(same) = findings.iter_mut().find(|finding| finding.kind == self.kind) else {
+            return findings.push(self);
+        };
+        same.count += 1;
+        if same.examples.len() < MAX_EXAMPLES {
+            same.examples.append(&mut self.examples);
+        }
+    }
+}
+
+impl Report {
+    pub(super) fn new(arguments: &Arguments) -> Self {
+        let upstream = arguments.upstream.clone();
+        Self {
+            upstream,
+            seed: arguments.seed,
+            has_dump: arguments.dump.is_some(),
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn add(&mut self, verdict: Verdict) {
+        self.questions += 1;
+        match verdict {
+            Verdict::Exact => self.exact += 1,
+            Verdict::Marked(mut finding) => {
+                self.marked += 1;
+                let is_new = self.marked_kinds.iter().all(|known| known.kind != finding.kind);
+                if is_new && self.marked_kinds.len() >= MAX_MARKED_KINDS {
+                    "Other faults".clone_into(&mut finding.kind);
+                }
+                finding.add_to(&mut self.marked_kinds);
+            }
+            Verdict::SilentlyWrong(finding) => {
+                self.silently_wrong += 1;
+                finding.add_to(&mut self.silently_wrong_kinds);
+            }
+        }
+    }
+
+    pub(super) fn write_text(&self, out: &mut impl Write) -> io::Result<()> {
+        let source = if self.has_dump { "in the dump" } else { "seen in answers" };
+        writeln!(
+            out,
+            "{}: {} questions with seed {}, against {} records {source}",
+            self.upstream, self.questions, self.seed, self.records
+        )?;
+        writeln!(out, "attributes: {}", self.attributes.join(", "))?;
+        if self.records_with_hidden_fields > 0 {
+            writeln!(
+                out,
+                "the server hides fields of {} records",
+                self.records_with_hidden_fields
+            )?;
+        }
+        writeln!(out)?;
+        for (label, count) in [
+            ("exact", self.exact),
+            ("marked", self.marked),
+            ("silently wrong", self.silently_wrong),
+        ] {
+            let percent = 100.0 * count as f64 / self.questions as f64;
+            writeln!(out, "{label:<15}{count:>7} {percent:>6.1}%")?;
+        }
+        for (label, findings) in
+            [("silently wrong", &self.silently_wrong_kinds), ("marked", &self.marked_kinds)]
+        {
+            for Finding { kind, count, examples, cure } in findings {
+                writeln!(out, "\n{count} {label}: {kind}")?;
+                for example in examples {
+                    writeln!(out, "  {example}")?;
+                }
+                if let Some(cure) = cure {
+                    writeln!(out, "  hint: {cure}")?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
