@@ -3,8 +3,10 @@
 //! A request is either a one-line command or a CIP message of several lines. The connection closes
 //! after each request, unless that is a command with the `hold` constraint.
 
+mod bind;
 mod centroid;
 mod error;
+mod handle;
 mod options;
 mod poll;
 mod search;

@@ -5,85 +5,20 @@
 
 use std::sync::Arc;
 
+use super::bind::{Binder, TagTest, requested_tags};
+use super::handle::{self, Subject};
 use super::options::{Scope, SearchOptions, Warnings};
 use crate::config::Address;
 use crate::frontend::{ConnInfo, ListenerSnapshot};
-use crate::ir::{
-    Attribute, Comparison, Pattern, Predicate, Protocol, Query, Record, Referral, Relation, Term,
-    Token,
-};
+use crate::ir::{Attribute, Predicate, Protocol, Query, Record, Referral, Relation};
 use crate::wire::whois::{Constraint, Expression, ReplyWriter};
 
 /// The records that one relation contributes to a search.
 struct Hits<'a> {
     relation: &'a Relation,
-    /// The attributes to show.
-    attributes: Vec<Attribute>,
+    /// The attributes that the client may see.
+    visible: Vec<Attribute>,
     records: Vec<Record>,
-}
-
-/// Translates a search expression to a predicate on one relation.
-fn bind(
-    expression: &Expression,
-    relation: &Relation,
-    options: &SearchOptions,
-    warnings: &mut Warnings,
-) -> Predicate {
-    match expression {
-        Expression::Not(operand) => bind(operand, relation, options, warnings).negated(),
-        Expression::And(operands) => Predicate::all(
-            operands.iter().map(|operand| bind(operand, relation, options, warnings)),
-        ),
-        Expression::Or(operands) => Predicate::any(
-            operands.iter().map(|operand| bind(operand, relation, options, warnings)),
-        ),
-        Expression::Term { specifier, text, constraints } => {
-            let mut term_options = options.clone();
-            term_options.apply(constraints, Scope::Term, warnings);
-            bind_term(specifier, &search_pattern(text, term_options.method), relation)
-        }
-    }
-}
-
-/// Returns the pattern for a term's text, with the wildcards that its search method implies.
-fn search_pattern(text: &str, method: &str) -> Pattern {
-    let mut tokens = Pattern::literal(text).tokens().to_vec();
-    if method == "substring" {
-        tokens.insert(0, Token::Star);
-    }
-    if method != "exact" {
-        tokens.push(Token::Star);
-    }
-    tokens.into_iter().collect()
-}
-
-/// Translates one term. Its specifier is either a WHOIS++ keyword or an attribute's name.
-fn bind_term(specifier: &str, pattern: &Pattern, relation: &Relation) -> Predicate {
-    let has_word = |attribute| relation.compare(attribute, Comparison::Words, pattern.clone());
-    match specifier {
-        "template" => Predicate::Always(pattern.matches(&relation.name)),
-        "handle" => match relation.key {
-            Some(key) => relation.compare(key, Comparison::Whole, pattern.clone()),
-            None => Predicate::Always(false),
-        },
-        "value" => Predicate::any(relation.declared().map(has_word)),
-        // This matches a value, the name of an attribute that has a value, or the template's name.
-        "search-all" => {
-            let by_value = relation.declared().map(has_word);
-            let by_attribute_name = relation
-                .declared()
-                .filter(|attribute| pattern.matches(relation.name_of(*attribute)))
-                .map(|attribute| {
-                    Term::new(attribute, Comparison::Whole, Pattern::from_glob("*")).into()
-                });
-            let by_template = Predicate::Always(pattern.matches(&relation.name));
-            Predicate::any(by_value.chain(by_attribute_name).chain([by_template]))
-        }
-        name => match relation.find(name) {
-            Some(attribute) => has_word(attribute),
-            None => Predicate::Always(false),
-        },
-    }
 }
 
 /// Runs a search, and writes its warnings, faults, records and referrals, in that order.
@@ -102,28 +37,32 @@ pub(crate) async fn answer(
     let mut options = SearchOptions::new(snapshot.config.max_records);
     options.apply(constraints, Scope::Global, &mut warnings);
 
+    let tags = expression.map(requested_tags).unwrap_or_default();
     let mut all_hits = Vec::new();
     let mut hit_count = 0;
     let mut is_truncated = false;
     let mut faults = Vec::new();
     let mut referrals = Vec::new();
-    for (relation, mut attributes) in relations {
+    for (relation, visible) in relations {
+        let mut binder = Binder { relation, options: &options, warnings: &mut warnings };
         let predicate = match expression {
-            Some(expression) => bind(expression, relation, &options, &mut warnings),
+            Some(expression) => binder.bind(expression, TagTest::Superset),
             None => Predicate::Always(true),
         };
         if predicate == Predicate::Always(false) {
             continue;
         }
-        attributes.retain(|attribute| options.shows(relation.name_of(*attribute)));
         let mut query = Query {
-            projection: attributes[..].into(),
+            // The handle of a record with no key depends on attributes that may not be shown.
+            projection: visible[..].into(),
             accepts_referrals: true,
             via: options.via.clone(),
             ..Query::new(relation, predicate, Protocol::Whois)
         };
-        // One record over the limit shows that there are too many.
-        query.paging.limit = Some(options.max_hits + 1);
+        if tags.is_empty() {
+            // One record over the limit shows that there are too many.
+            query.paging.limit = Some(options.max_hits + 1);
+        }
 
         let (plan, mut query_log) = conn.plan(snapshot, query, false);
         let result = match options.format {
@@ -133,6 +72,9 @@ pub(crate) async fn answer(
         query_log.record(&result);
         query_log.finish();
         let Ok(mut result) = result else { continue };
+        if let Some(expression) = expression {
+            binder.filter(expression, &visible, &mut result.records);
+        }
 
         let remaining = options.max_hits - hit_count;
         if result.records.len() > remaining {
@@ -143,7 +85,7 @@ pub(crate) async fn answer(
         faults.append(&mut result.faults);
         referrals.append(&mut result.referrals);
         if !result.records.is_empty() {
-            all_hits.push(Hits { relation, attributes, records: result.records });
+            all_hits.push(Hits { relation, visible, records: result.records });
         }
     }
 
@@ -163,10 +105,12 @@ pub(crate) async fn answer(
             [("matches", hit_count.to_string()), ("templates", templates.join("\n"))],
         );
     } else {
-        for Hits { relation, attributes, records } in &all_hits {
-            for record in records {
-                write_record(out, options.format, &server_handle, relation, attributes, record);
-            }
+        let mut subjects = Vec::new();
+        for Hits { relation, visible, records } in &all_hits {
+            subjects.extend(records.iter().map(|record| Subject { relation, visible, record }));
+        }
+        for (subject, handle) in subjects.iter().zip(handle::assign(&subjects, &tags)) {
+            write_record(out, &options, &server_handle, &handle, *subject);
         }
     }
     for referral in &referrals {
@@ -177,22 +121,19 @@ pub(crate) async fn answer(
 /// Writes a record in the full, handle or abridged format.
 fn write_record(
     out: &mut ReplyWriter,
-    format: &str,
+    options: &SearchOptions,
     server_handle: &str,
-    relation: &Relation,
-    attributes: &[Attribute],
-    record: &Record,
+    handle: &str,
+    Subject { relation, visible, record }: Subject<'_>,
 ) {
-    let key = relation.key.map_or("", |key| record.get(key));
-    let handle = key.replace(|c: char| c.is_whitespace() || c.is_control(), "_");
+    let format = options.format;
     let heading = format!("{} {} {server_handle} {handle}", format.to_uppercase(), relation.name);
-    let heading = heading.trim_end();
-    let values = attributes
+    let values = visible
         .iter()
         .map(|attribute| (relation.name_of(*attribute), record.get(*attribute)))
-        .filter(|(_, value)| !value.is_empty());
+        .filter(|(name, value)| !value.is_empty() && options.shows(name));
     match format {
-        "full" => out.block(heading, values),
+        "full" => out.block(&heading, values),
         "handle" => out.line(&format!("# {heading}")),
         _ => {
             let excerpt: Vec<&str> = values

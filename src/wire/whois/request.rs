@@ -1,7 +1,10 @@
 //! Parses a command line (RFC 1835 appendix F) by recursive descent, to a bounded depth.
 
 use std::iter::Peekable;
+use std::str::Chars;
 use std::vec::IntoIter;
+
+use crate::wire::VIA_NAME;
 
 const SPECIAL_CHARS: &str = " \t=,:;\\*.()[]^$!?";
 const MAX_DEPTH: usize = 32;
@@ -28,6 +31,8 @@ pub(crate) enum Expression {
     Term {
         specifier: String,
         text: String,
+        /// The text was in double quotes, so its words are a phrase.
+        is_quoted: bool,
         constraints: Vec<Constraint>,
     },
     Not(Box<Self>),
@@ -64,6 +69,8 @@ pub(crate) enum SyntaxError {
 #[derive(PartialEq, Eq)]
 enum Token {
     Word(String),
+    /// This is the text between double quotes, which ROADS's client puts round a phrase.
+    Quoted(String),
     Symbol(char),
 }
 
@@ -79,13 +86,40 @@ pub(crate) fn escape(text: &str) -> String {
     escaped
 }
 
+/// Reads up to a closing quote, and returns the text with the characters that follow it. Returns
+/// `None` unless that quote ends a word, because a quote can be an ordinary character too.
+fn read_quoted(mut chars: Chars<'_>) -> Option<(String, Chars<'_>)> {
+    let mut text = String::new();
+    loop {
+        match chars.next()? {
+            '"' => break,
+            '\\' => text.push(chars.next()?),
+            c => text.push(c),
+        }
+    }
+    let ends_word = chars.clone().next().is_none_or(|c| matches!(c, ' ' | '\t' | ')' | ';' | ':'));
+    (ends_word && !text.is_empty()).then_some((text, chars))
+}
+
 /// Splits a line into tokens. People do not escape periods, commas and the like, so only the
 /// characters that have a meaning in this parser are symbols.
 fn tokenize(line: &str) -> Vec<Token> {
     let mut tokens = Vec::new();
     let mut word = String::new();
-    let mut chars = line.chars().chain([' ']);
+    // Another gateway sends no phrases, and leaves the quotes in its words unescaped.
+    let has_phrases = !line.contains(&format!(":{VIA_NAME}="));
+    let padded = format!("{line} ");
+    let mut chars = padded.chars();
     while let Some(c) = chars.next() {
+        if c == '"'
+            && word.is_empty()
+            && has_phrases
+            && let Some((text, rest)) = read_quoted(chars.clone())
+        {
+            tokens.push(Token::Quoted(text));
+            chars = rest;
+            continue;
+        }
         match c {
             '\\' => {
                 if let Some(escaped) = chars.next() {
@@ -125,14 +159,18 @@ impl Parser {
     fn accept_keyword(&mut self, keyword: &str) -> bool {
         let is_keyword = |token: &Token| match token {
             Token::Word(word) => word.eq_ignore_ascii_case(keyword),
-            Token::Symbol(_) => false,
+            Token::Quoted(_) | Token::Symbol(_) => false,
         };
         self.0.next_if(is_keyword).is_some()
     }
 
+    fn is_at_quoted(&mut self) -> bool {
+        matches!(self.0.peek(), Some(Token::Quoted(_)))
+    }
+
     fn word(&mut self) -> ParseResult<String> {
         match self.0.next() {
-            Some(Token::Word(word)) => Ok(word),
+            Some(Token::Word(word) | Token::Quoted(word)) => Ok(word),
             _ => Err(SyntaxError::MissingWord),
         }
     }
@@ -184,10 +222,12 @@ impl Parser {
             return Ok(inner);
         }
         let is_handle = self.accept_symbol('!');
+        let mut is_quoted = self.is_at_quoted();
         let first = self.word()?;
         let (specifier, text) = if is_handle {
             ("handle".to_owned(), first)
         } else if self.accept_symbol('=') {
+            is_quoted = self.is_at_quoted();
             (first.to_lowercase(), self.word()?)
         } else {
             ("value".to_owned(), first)
@@ -196,7 +236,7 @@ impl Parser {
         while self.accept_symbol(';') {
             constraints.push(self.constraint()?);
         }
-        Ok(Expression::Term { specifier, text, constraints })
+        Ok(Expression::Term { specifier, text, is_quoted, constraints })
     }
 }
 

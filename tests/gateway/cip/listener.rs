@@ -1,9 +1,9 @@
 //! The WHOIS++ listener.
 
 use super::{WHOIS, ask, start};
-use crate::doubles::ClosedPort;
+use crate::doubles::{ClosedPort, Double};
 use crate::support::Protocol::Ccso;
-use crate::support::{Gateway, assert_contains};
+use crate::support::{Gateway, Protocol, assert_contains, people};
 
 #[test]
 fn searches_follow_the_grammar() {
@@ -15,6 +15,13 @@ fn searches_follow_the_grammar() {
         ("music and (thorne or béla)", "2 4"),
         ("thorne or name = béla and department=science", "4"),
         ("!file3", "3"),
+        ("name=\"varga ilona\"", "1"),
+        ("\"ILONA VARGA\" or \"thorne\"", "3 4"),
+        ("name=\"varga il\";search=lstring", "1"),
+        ("name=\"arga ilona\"", ""),
+        ("varga not \"soil science\"", "2 3"),
+        ("name=varga\\ ilona", "1 3"),
+        ("notes=\\\"hi\\\"", "2"),
         ("email=iv@example\\.edu", "1"),
         ("search-all=www", "1"),
         ("template=other or colour=blue", ""),
@@ -28,6 +35,19 @@ fn searches_follow_the_grammar() {
     }
     for bad in ["(a", "a=", "a:", "a and", &"(".repeat(5000), "# WHAT\r\n# END"] {
         assert!(ask(&gateway, bad).starts_with("% 500 "), "{bad}");
+    }
+}
+
+#[test]
+fn a_phrase_is_found_at_every_kind_of_upstream() {
+    for protocol in Protocol::ALL {
+        let double = Double::of(protocol, people("far"));
+        let gateway = start("", &[("far", &double.upstream())]);
+        assert_eq!(
+            ask(&gateway, "name=\"ilona varga\":format=handle"),
+            "% 200 Command okay|# HANDLE People NOMENGATE far3|% 226 Transaction complete",
+            "{protocol}"
+        );
     }
 }
 

@@ -1,5 +1,6 @@
 //! WHOIS++, centroids and the mesh.
 
+mod handles;
 mod listener;
 mod mesh;
 mod polls;

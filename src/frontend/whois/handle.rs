@@ -1,0 +1,132 @@
+//! Record handles. Clients keep one record for each handle, and drop a record that has none.
+//!
+//! A handle is the record's key, unless it has none or another record of the answer has the same.
+//! It is then tagged: `KEY~TAG`, or `WORD+WORD~~TAG` with words of the record's name. The text
+//! before the tag lets a search for the handle find the record at any kind of upstream.
+
+use std::collections::{HashMap, HashSet};
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use sha2::{Digest, Sha256};
+
+use crate::ir::text::{fold_case, words};
+use crate::ir::{Attribute, Comparison, Pattern, Predicate, Record, Relation};
+
+/// With these escaped, a handle can be typed into a search as it is.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'@');
+/// A tag has this many hexadecimal digits.
+const TAG_LEN: usize = 12;
+/// A handle has only as many words of a name as fit in this, so that the start line is seldom
+/// wrapped.
+const MAX_NAME_BYTES: usize = 28;
+
+/// A tagged handle that a client has searched for.
+pub(super) struct TaggedHandle {
+    /// This is the key, or the words of the name.
+    label: String,
+    is_key: bool,
+    pub tag: String,
+}
+
+/// One record, with what its handle is made from.
+#[derive(Clone, Copy)]
+pub(super) struct Subject<'a> {
+    pub relation: &'a Relation,
+    /// The client may see these attributes. A handle reveals no other but the key.
+    pub visible: &'a [Attribute],
+    pub record: &'a Record,
+}
+
+impl TaggedHandle {
+    /// Returns `None` if the text does not have the form of a tagged handle.
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        let (label, numbered_tag) = text.rsplit_once('~')?;
+        let tag = numbered_tag.split('-').next()?.to_ascii_lowercase();
+        if tag.len() != TAG_LEN || !tag.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return None;
+        }
+        let (label, is_key) = match label.strip_suffix('~') {
+            Some(name) => (name.replace('+', " "), false),
+            None => (label.to_owned(), true),
+        };
+        let label = percent_decode_str(&label).decode_utf8().ok()?.into_owned();
+        Some(Self { label, is_key, tag })
+    }
+
+    /// Returns a predicate that the record meets, as others may.
+    pub(super) fn superset(&self, relation: &Relation) -> Predicate {
+        let pattern = Pattern::literal(&self.label);
+        match (self.is_key, relation.key) {
+            (true, Some(key)) => relation.compare(key, Comparison::Whole, pattern),
+            (true, None) => Predicate::Always(false),
+            (false, _) if self.label.is_empty() => Predicate::Always(true),
+            (false, _) => relation.compare(relation.common_name, Comparison::Words, pattern),
+        }
+    }
+}
+
+impl Subject<'_> {
+    fn key(&self) -> &str {
+        self.relation.key.map_or("", |key| self.record.get(key))
+    }
+
+    /// Hashes the record's Source, which names its upstream and its key. Without a key, it hashes
+    /// the record's values too.
+    pub(super) fn tag(&self) -> String {
+        let mut hasher = Sha256::new();
+        let values = if self.key().is_empty() { self.visible } else { &[] };
+        hasher.update(&self.relation.name);
+        for attribute in values.iter().copied().chain([self.relation.source()]) {
+            hasher.update([0]);
+            hasher.update(self.record.get(attribute));
+        }
+        hasher.finalize().iter().take(TAG_LEN / 2).map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    fn plain_handle(&self) -> String {
+        self.key().replace(|c: char| c.is_whitespace() || c.is_control(), "_")
+    }
+
+    fn tagged_handle(&self) -> String {
+        if !self.key().is_empty() {
+            return format!("{}~{}", utf8_percent_encode(self.key(), ESCAPED), self.tag());
+        }
+        let mut label = Vec::new();
+        let mut length = 0;
+        if self.visible.contains(&self.relation.common_name) {
+            for word in words(self.record.get(self.relation.common_name)) {
+                let word = utf8_percent_encode(word, ESCAPED).to_string();
+                if length + word.len() <= MAX_NAME_BYTES {
+                    length += word.len() + 1;
+                    label.push(word);
+                }
+            }
+        }
+        format!("{}~~{}", label.join("+"), self.tag())
+    }
+}
+
+/// Returns a different handle for each record. One that was asked for by a tagged handle keeps it.
+pub(super) fn assign(subjects: &[Subject<'_>], requested_tags: &HashSet<String>) -> Vec<String> {
+    let folded = |handle: &str| handle.chars().map(fold_case).collect::<String>();
+    let mut plain_counts: HashMap<String, usize> = HashMap::new();
+    for subject in subjects {
+        *plain_counts.entry(folded(&subject.plain_handle())).or_default() += 1;
+    }
+    let mut tagged_counts: HashMap<String, usize> = HashMap::new();
+    let mut handles = Vec::new();
+    for subject in subjects {
+        let plain = subject.plain_handle();
+        let is_unique = !plain.is_empty() && plain_counts.get(&folded(&plain)) == Some(&1);
+        if is_unique && (requested_tags.is_empty() || !requested_tags.contains(&subject.tag())) {
+            handles.push(plain);
+            continue;
+        }
+        // Records of one upstream can have the same key, or be alike in every value.
+        let tagged = subject.tagged_handle();
+        let count = tagged_counts.entry(tagged.clone()).or_default();
+        *count += 1;
+        handles.push(if *count == 1 { tagged } else { format!("{tagged}-{count}") });
+    }
+    handles
+}
