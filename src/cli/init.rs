@@ -14,12 +14,13 @@ use super::CliResult;
 use super::init_sources::{self, LdapArgs, Source, SourceField};
 use super::runtime::block_on;
 use super::server_args::{self, ServerArgs};
+use crate::backend::whois::template;
 use crate::backend::{self, UpstreamMapping};
 use crate::config::{self, Remote, UpstreamKind, is_identifier};
 use crate::ir::text::names_equal_loosely;
 use crate::ir::{Fault, Protocol, Relation};
 use crate::upstream::{Cache, Request, UpstreamErrorKind};
-use crate::wire::{Charset, snqp, whois};
+use crate::wire::{Charset, snqp};
 
 const RELATION: &str = "People";
 
@@ -56,6 +57,9 @@ pub(crate) struct Arguments {
     /// One server of each directory, or the path of a data file
     #[arg(required = true, value_name = "URL")]
     urls: Vec<String>,
+    /// The template to take from WHOIS++ servers, instead of one that has records
+    #[arg(long, value_name = "NAME")]
+    template: Option<String>,
     #[command(flatten)]
     server: ServerArgs,
     #[command(flatten)]
@@ -79,6 +83,9 @@ enum InitError {
     /// An option is given that none of the URLs has a use for.
     #[error("--bind-dn and --starttls are for ldap:// and ldaps:// URLs")]
     NoLdapUrl,
+    /// The same, for the option of WHOIS++.
+    #[error("--template is for whois:// URLs")]
+    NoWhoisUrl,
     /// The request for the server's relations or templates failed.
     #[error("{location}: {kind}")]
     ListRelations { location: String, kind: UpstreamErrorKind },
@@ -109,7 +116,12 @@ pub(crate) fn init(arguments: &Arguments) -> CliResult {
         if remote.protocol == Protocol::Smqp {
             return Err(InitError::Smqp.into());
         }
-        sources.push(block_on(Some(1), probe(remote, &arguments.server))??.into());
+        sources.push(block_on(Some(1), probe(remote, arguments))??.into());
+    }
+    if arguments.template.is_some()
+        && sources.iter().all(|source| source.protocol != Protocol::Whois.name())
+    {
+        return Err(InitError::NoWhoisUrl.into());
     }
     io::stdout().write_all(render_config(&sources).as_bytes())?;
     writeln!(
@@ -120,29 +132,25 @@ pub(crate) fn init(arguments: &Arguments) -> CliResult {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Asks a server for its fields. Of a server with several relations or templates, it takes the
-/// one named People, or else the first.
-async fn probe(mut remote: Remote, server: &ServerArgs) -> CliResult<ProbedServer> {
+/// Asks a server for its fields. Of an SNQP server with several relations, it takes the one named
+/// People, or else the first.
+async fn probe(mut remote: Remote, arguments: &Arguments) -> CliResult<ProbedServer> {
     let cluster = server_args::cluster(&remote)?;
     let location = remote.location();
-    let deadline = Instant::now() + server.timeout;
-    let list_relations = async |command: &'static str| {
-        let result = cluster.call(&Request::new(command), deadline).await;
-        result.map_err(|error| InitError::ListRelations {
-            location: location.clone(),
-            kind: error.kind,
-        })
-    };
+    let deadline = Instant::now() + arguments.server.timeout;
     if remote.protocol == Protocol::Whois {
-        let bytes = list_relations("list\r\n").await?;
-        let reply = whois::Reply::parse(&bytes, Charset::Auto);
-        let templates: String =
-            reply.blocks.iter().map(|block| block.row.get("Templates")).collect();
-        let people = templates.split_whitespace().find(|name| name.eq_ignore_ascii_case(RELATION));
-        remote.relation = people.or(templates.split_whitespace().next()).map(str::to_owned);
+        remote.relation = match &arguments.template {
+            Some(template) => Some(template.clone()),
+            None => template::choose(&cluster, deadline).await.map_err(|error| {
+                InitError::ListRelations { location: location.clone(), kind: error.kind }
+            })?,
+        };
     }
     if remote.protocol == Protocol::Snqp {
-        let bytes = list_relations("relations\r\n").await?;
+        let bytes =
+            cluster.call(&Request::new("relations\r\n"), deadline).await.map_err(|error| {
+                InitError::ListRelations { location: location.clone(), kind: error.kind }
+            })?;
         let reply = snqp::Reply::parse(&bytes, Charset::Auto);
         let has_people = reply.names().any(|name| name.eq_ignore_ascii_case(RELATION));
         remote.relation = if has_people { None } else { reply.names().next().map(str::to_owned) };
@@ -151,8 +159,12 @@ async fn probe(mut remote: Remote, server: &ServerArgs) -> CliResult<ProbedServe
     let mapping =
         UpstreamMapping::new(&upstream, &Arc::new(Relation::new(RELATION.to_owned(), Vec::new())));
     let backend = backend::remote(&remote, cluster, Arc::new(mapping), &Arc::new(Cache::new(0)));
-    let report =
+    let mut report =
         backend.probe(deadline).await.map_err(|fault| InitError::ListFields { location, fault })?;
+    if remote.protocol == Protocol::Whois {
+        // A name such as `Author-(USER*)` stands for other fields, and no record has it.
+        report.fields.retain(|field| !field.ends_with("*)"));
+    }
     Ok(ProbedServer { remote, fields: report.fields })
 }
 

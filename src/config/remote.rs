@@ -35,6 +35,10 @@ pub(crate) struct Remote {
     pub plain_ids: bool,
     /// WHOIS++: whether a blank follows every comma, semicolon and colon that separates words.
     pub plain_words: bool,
+    /// WHOIS++: the words that a ROADS server does not index, besides the stock ones.
+    pub stop_words: Vec<String>,
+    /// WHOIS++: the fields that a ROADS server does not index, besides the stock ones.
+    pub unindexed_fields: Vec<String>,
     pub ldap: Ldap,
     /// SMQP: the account that its topics are searched as.
     pub credentials: Option<Credentials>,
@@ -118,6 +122,8 @@ impl Remote {
             matching: None,
             plain_ids: false,
             plain_words: false,
+            stop_words: Vec::new(),
+            unindexed_fields: Vec::new(),
             ldap: Ldap::default(),
             credentials: None,
         }
@@ -144,6 +150,10 @@ pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Remote {
             remote.relation = table.name("template").map(str::to_owned);
             read_referrals(table, protocol, &mut remote.referrals);
             remote.plain_words = table.flag("plain_words", false);
+            let mut names =
+                |key| table.list(key).iter().filter_map(Item::text).map(str::to_owned).collect();
+            remote.stop_words = names("stop_words");
+            remote.unindexed_fields = names("unindexed_fields");
         }
         Protocol::Ldap => {
             remote.ldap = ldap::read(table);

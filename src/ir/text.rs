@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use smallvec::SmallVec;
 use unicode_normalization::{UnicodeNormalization, is_nfc, is_nfd};
 
 /// Folds one character for comparison without regard to case.
@@ -22,6 +23,20 @@ pub(crate) fn fold_case(c: char) -> char {
 /// characters.
 pub(crate) fn to_upper(c: char) -> char {
     single_char(c.to_uppercase()).unwrap_or(c)
+}
+
+/// Returns the characters that are equal to `c` without regard to case.
+pub(crate) fn case_variants(c: char) -> SmallVec<[char; 3]> {
+    /// These letters fold to another letter without being its usual capital.
+    const EXTRA_CASES: [char; 7] = ['ς', 'ẞ', 'µ', 'ǅ', 'ǈ', 'ǋ', 'ǲ'];
+    let folded = fold_case(c);
+    let mut cases = SmallVec::new();
+    for case in [c, folded, to_upper(folded)].into_iter().chain(EXTRA_CASES) {
+        if fold_case(case) == folded && !cases.contains(&case) {
+            cases.push(case);
+        }
+    }
+    cases
 }
 
 fn single_char(mut chars: impl Iterator<Item = char>) -> Option<char> {

@@ -1,11 +1,13 @@
 //! Turns an upstream's centroid, which lists its fields, into one that lists a relation's
 //! attributes.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::configured::UpstreamMapping;
 use super::schema::{Field, ResolvedMapping, Schema, find_field};
+use crate::backend::whois::IndexRules;
 use crate::backend::{cnrp, ldap};
 use crate::config::Remote;
 use crate::ir::text::{is_word_separator, normalize};
@@ -38,6 +40,9 @@ pub(crate) struct CentroidBuilder {
     lists_all_fields: bool,
     /// The reports may split words at other characters than the gateway does.
     foreign_tokenizer: bool,
+    /// A report does not say how its words were chosen, so it may be a copy of a search index that
+    /// leaves out some words and some fields, as that of ROADS is.
+    may_omit_words: bool,
     has_full_report: bool,
 }
 
@@ -75,9 +80,10 @@ impl CentroidBuilder {
         if delimiters.contains(char::is_alphanumeric) {
             return Err(ReportError::SplitsWords);
         }
-        self.foreign_tokenizer |= !delimiters.chars().all(is_word_separator)
-            || report.headers.get("Tokenization-type").is_none();
-        self.lists_all_fields &= templates.iter().all(|template| !template.any_field);
+        self.may_omit_words |= report.headers.get("Tokenization-type").is_none();
+        self.foreign_tokenizer |= self.may_omit_words || !delimiters.chars().all(is_word_separator);
+        self.lists_all_fields &=
+            !self.may_omit_words && templates.iter().all(|template| !template.any_field);
         for field in templates.iter().flat_map(|template| &template.fields) {
             let names: BTreeSet<_> = field.names.iter().map(|name| name.to_lowercase()).collect();
             for name in names {
@@ -115,7 +121,7 @@ impl CentroidBuilder {
         let schema = Schema::with_names(mapping, fields, default_field, |name| name);
         let attributes = relation
             .declared()
-            .map(|attribute| self.words(attribute, &schema, mapping, config.protocol))
+            .map(|attribute| self.words(attribute, &schema, mapping, config))
             .collect();
         Centroid { attributes, foreign_tokenizer: self.foreign_tokenizer }
     }
@@ -126,8 +132,9 @@ impl CentroidBuilder {
         attribute: Attribute,
         schema: &Schema,
         mapping: &UpstreamMapping,
-        protocol: Protocol,
+        config: &Remote,
     ) -> Option<Arc<WordList>> {
+        let protocol = config.protocol;
         // A field that the reports do not list may still have words. In some protocols it may be
         // listed under another name, and a CCSO export lacks the fields that can be searched but
         // not read.
@@ -163,6 +170,13 @@ impl CentroidBuilder {
             }
         }
         let mut texts = Vec::new();
+        if self.may_omit_words {
+            let rules = IndexRules::new(config);
+            if !fields.iter().all(|field| rules.has_field(&schema.fields[*field].name)) {
+                return None;
+            }
+            texts.extend(rules.omitted_words().map(Cow::Owned));
+        }
         for field in fields {
             let values = self.fields.get(&schema.fields[field].name)?.as_ref()?;
             texts.extend(values.iter().map(|value| normalize(value)));

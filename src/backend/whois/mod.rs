@@ -1,10 +1,17 @@
 //! WHOIS++ upstreams. A record's handle is the field `handle`, unless the template has one.
 
 mod connector;
+mod roads;
+mod search;
+pub(crate) mod template;
 
 use std::sync::Arc;
 
 pub(crate) use connector::WhoisConnector;
+pub(crate) use roads::IndexRules;
+use roads::outline::{self, record_name};
+use roads::{Roads, TEMPLATE_TYPE};
+use search::{Search, SearchKind};
 
 use super::mapping::{
     Condition, ExactTerms, Field, Prepared, RowFilter, Schema, UnsupportedError, find_field,
@@ -33,6 +40,8 @@ pub(crate) struct Whois {
     constraints: String,
     /// The server is another nomengate, so it is sent the Via chain.
     is_gateway: bool,
+    /// This is set for a ROADS server, and writes all its searches.
+    roads: Option<Roads>,
 }
 
 impl Whois {
@@ -64,40 +73,92 @@ impl Whois {
         Some(format!("{};search=lstring", escape(&prefix)))
     }
 
-    fn search(&self, terms: &[String]) -> Request {
+    fn search(&self, terms: &[String]) -> Search {
         let mut bytes = Vec::new();
         let terms: String = terms.iter().map(|term| format!(" and {term}")).collect();
         self.charset.encode(
             &format!("template={}{terms}{}\r\n", escape(&self.template), self.constraints),
             &mut bytes,
         );
-        Request::new(bytes)
+        Search::new(Request::new(bytes))
+    }
+
+    /// Passes a record to the filter, with the fields that only its start line has.
+    fn add_record(&self, mut block: Block, search: &Search, filter: &mut RowFilter<'_>) {
+        if block.row.get(HANDLE).is_empty() {
+            block.row.push(HANDLE, block.heading_word(3).to_owned());
+        }
+        let mut found_terms = ExactTerms::new();
+        if let Some(roads) = &self.roads {
+            block.row.push(TEMPLATE_TYPE, block.heading_word(1).to_owned());
+            for (field, term) in &search.client_terms {
+                if roads.rules.finds(term, block.row.get(&self.schema.fields[*field].name)) {
+                    found_terms.push(Arc::clone(term));
+                }
+            }
+        }
+        filter.add(&block.row, &found_terms);
     }
 }
 
+/// Sends a system command, and returns the blocks of its reply.
+async fn ask(command: &str, config: &Remote, ctx: &FetchCtx<'_>) -> Result<Vec<Block>, Fault> {
+    let bytes = ctx.call(&Request::new(format!("{command}\r\n"))).await?;
+    let reply = Reply::parse(&bytes, config.charset);
+    match reply_faults(&reply, &ctx.mapping.upstream_id).pop() {
+        Some(fault) => Err(fault),
+        None => Ok(reply.blocks),
+    }
+}
+
+/// Returns whether the server is ROADS. One that refuses to say what it is counts as another kind.
+async fn is_roads(config: &Remote, ctx: &FetchCtx<'_>) -> Result<bool, Fault> {
+    let reply = Reply::parse(&ctx.call(&Request::new("version\r\n")).await?, config.charset);
+    Ok(reply.blocks.iter().any(|block| block.row.get("Program-Name").trim() == "ROADS"))
+}
+
+/// Returns the names in a reply to `list`.
+fn template_names(blocks: &[Block]) -> Vec<String> {
+    let lists = blocks.iter().map(|block| block.row.get("Templates"));
+    lists.flat_map(str::split_whitespace).map(str::to_owned).collect()
+}
+
+/// Returns the names in a reply to `show`.
+fn field_names(blocks: &[Block]) -> Vec<String> {
+    let names = blocks.iter().flat_map(|block| block.row.iter()).map(|(name, _)| name);
+    names.filter(|name| !name.eq_ignore_ascii_case(Relation::SOURCE)).map(str::to_owned).collect()
+}
+
 impl Dialect for Whois {
-    type Request = Request;
+    type Request = Search;
 
     async fn discover_schema(config: &Remote, ctx: &FetchCtx<'_>) -> Result<Self, Fault> {
         let template = config.template(&ctx.mapping.relation).to_owned();
-        let call = async |line: String| {
-            let reply = Reply::parse(&ctx.call(&Request::new(line)).await?, config.charset);
-            match reply_faults(&reply, &ctx.mapping.upstream_id).pop() {
-                Some(fault) => Err(fault),
-                None => Ok(reply.blocks),
-            }
+        let supported = ask("constraints", config, ctx).await?;
+        let range = |name: &str| {
+            supported
+                .iter()
+                .find(|block| block.row.get("Constraint").trim().eq_ignore_ascii_case(name))
+                .map(|block| block.row.get("Range").to_lowercase())
         };
-        let shown = call(format!("show {}\r\n", escape(&template))).await?;
-        let supported = call("constraints\r\n".to_owned()).await?;
-        let names = shown
+        let is_gateway = range(VIA_NAME).is_some();
+        let (names, roads) = if !is_gateway && is_roads(config, ctx).await? {
+            let names = outline::discover(&template, config, ctx).await?;
+            let roads = Roads::new(config, &template, &names);
+            (names, Some(roads))
+        } else {
+            (field_names(&ask(&format!("show {}", escape(&template)), config, ctx).await?), None)
+        };
+        let is_searchable = |name: &str| {
+            roads.is_some() || !SPECIFIERS.iter().any(|word| word.eq_ignore_ascii_case(name))
+        };
+        let mut fields: Vec<Field> = names
             .iter()
-            .flat_map(|block| block.row.iter())
-            .map(|(name, _)| name)
-            .filter(|name| !name.eq_ignore_ascii_case(Relation::SOURCE));
-        let is_plain =
-            |name: &str| !SPECIFIERS.iter().any(|specifier| specifier.eq_ignore_ascii_case(name));
-        let mut fields: Vec<Field> =
-            names.map(|name| Field { searchable: is_plain(name), ..Field::public(name) }).collect();
+            .map(|name| Field {
+                searchable: is_searchable(name),
+                ..Field::public(record_name(name))
+            })
+            .collect();
         if fields.is_empty() {
             return Err(ctx.fault(FaultKind::Error, &format!("There is no template {template}")));
         }
@@ -107,12 +168,6 @@ impl Dialect for Whois {
         if find_field(&fields, HANDLE).is_none() {
             fields.push(Field::public(HANDLE));
         }
-        let range = |name: &str| {
-            supported
-                .iter()
-                .find(|block| block.row.get("Constraint").trim().eq_ignore_ascii_case(name))
-                .map(|block| block.row.get("Range").to_lowercase())
-        };
         let mut constraints = ":format=full".to_owned();
         for name in ["maxhits", "maxfull"] {
             if let Some(range) = range(name)
@@ -136,11 +191,12 @@ impl Dialect for Whois {
             }
         };
         Ok(Self {
-            schema: Schema::with_names(ctx.mapping, fields, default, |name| name),
+            schema: Schema::with_names(ctx.mapping, fields, default, record_name),
             has_substrings: range("search").is_some_and(|range| range.contains("substring")),
             plain_words: config.plain_words,
             constraints,
-            is_gateway: range(VIA_NAME).is_some(),
+            is_gateway,
+            roads,
             charset: config.charset,
             template,
         })
@@ -154,7 +210,14 @@ impl Dialect for Whois {
         &self,
         projection: &Projection<'_>,
         conditions: &[Condition],
-    ) -> Result<Prepared<Request>, UnsupportedError> {
+    ) -> Result<Prepared<Search>, UnsupportedError> {
+        if let Some(roads) = &self.roads {
+            let search = roads.prepare(&self.schema, projection.query, conditions);
+            return Ok(Prepared::new(
+                search.ok_or(UnsupportedError::NoCondition)?,
+                ExactTerms::new(),
+            ));
+        }
         let mut terms = Vec::new();
         for Condition { field, term, verbatim, .. } in
             conditions.iter().filter(|condition| !condition.residual)
@@ -179,8 +242,11 @@ impl Dialect for Whois {
         }
     }
 
-    fn full_scan(&self, _: &Projection<'_>) -> Option<Request> {
-        Some(self.search(&[]))
+    fn full_scan(&self, projection: &Projection<'_>) -> Option<Search> {
+        match &self.roads {
+            Some(roads) => roads.full_scan(&self.schema, projection.query),
+            None => Some(self.search(&[])),
+        }
     }
 
     fn add_hop_metadata(&self, request: &Request, query: &Query) -> Option<Request> {
@@ -200,10 +266,10 @@ impl Dialect for Whois {
     async fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
-        _prepared: &'a Prepared<Request>,
+        prepared: &'a Prepared<Search>,
         response: Response,
         filter: &mut RowFilter<'_>,
-    ) -> NextStep<'a, Request> {
+    ) -> NextStep<'a, Search> {
         let bytes = response.body.tail;
         let reply = Reply::parse(&bytes, self.charset);
         // The fault of a reply that was cut short already explains why it has no end.
@@ -215,21 +281,34 @@ impl Dialect for Whois {
         if let Some(fault) = response.fault {
             faults.push(fault);
         }
-        let referrals = reply.blocks.iter().filter_map(Block::referral).collect();
-        if reply.blocks.iter().any(|block| !block.has_format("FULL") && block.referral().is_none())
-        {
+        let referrals: Vec<_> = reply.blocks.iter().filter_map(Block::referral).collect();
+        let is_abridged = reply
+            .blocks
+            .iter()
+            .any(|block| !block.has_format("FULL") && block.referral().is_none());
+        let has_too_many_hits = is_abridged || reply.has_code(110);
+        let is_record = |block: &Block| {
+            block.has_format("FULL") && block.heading_word(1).eq_ignore_ascii_case(&self.template)
+        };
+        let search = &prepared.request;
+        let is_of_no_use = match search.kind {
+            SearchKind::Handle => faults.is_empty() && !reply.blocks.iter().any(is_record),
+            SearchKind::Superset | SearchKind::Partial => has_too_many_hits && reply.has_code(226),
+        };
+        if is_of_no_use && let Some(fallback) = &search.fallback {
+            return NextStep::Fallback(fallback);
+        }
+        if is_abridged {
             faults.push(ctx.fault(FaultKind::Error, "Too many matches to be listed in full"));
         }
-        for mut block in reply.blocks {
-            if !block.has_format("FULL")
-                || !block.heading_word(1).eq_ignore_ascii_case(&self.template)
-            {
-                continue;
-            }
-            if block.row.get(HANDLE).is_empty() {
-                block.row.push(HANDLE, block.heading_word(3).to_owned());
-            }
-            filter.add(&block.row, &[]);
+        if search.kind == SearchKind::Partial && faults.is_empty() {
+            faults.push(ctx.fault(
+                FaultKind::Unsupported,
+                "The server's index may miss some matches; add a longer or less common word",
+            ));
+        }
+        for block in reply.blocks.into_iter().filter(is_record) {
+            self.add_record(block, search, filter);
         }
         NextStep::Done(FetchStatus { faults, referrals, ..FetchStatus::default() })
     }

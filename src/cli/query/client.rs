@@ -159,7 +159,7 @@ pub(crate) fn parse_reply(
                     answer
                         .records
                         .push(vec![("handle".to_owned(), block.heading_word(3).to_owned())]);
-                } else {
+                } else if !block.is_hit_count() {
                     answer.records.push(to_record(&block.row));
                 }
             }

@@ -81,6 +81,11 @@ impl Block {
         self.heading_word(0).eq_ignore_ascii_case(format)
     }
 
+    /// Returns whether this is the block in which ROADS counts the hits. It is not a record.
+    pub(crate) fn is_hit_count(&self) -> bool {
+        self.heading_word(1) == "COUNT" && self.heading_word(3) == "HITS"
+    }
+
     /// Returns the referral that this block holds, in either of its two forms. A referral with no
     /// address names only a server handle, and cannot be followed.
     pub(crate) fn referral(&self) -> Option<Referral> {

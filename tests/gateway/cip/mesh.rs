@@ -13,7 +13,7 @@ fn polling(other: &Gateway) -> String {
 }
 
 /// Returns whether a search for this word skips an upstream because of its centroid.
-fn prunes(gateway: &Gateway, word: &str) -> bool {
+pub(super) fn prunes(gateway: &Gateway, word: &str) -> bool {
     let before = gateway.metric("upstream_pruned_total", &[]);
     gateway.find(Ccso, word);
     gateway.metric("upstream_pruned_total", &[]) > before

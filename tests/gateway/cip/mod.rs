@@ -5,6 +5,7 @@ mod listener;
 mod mesh;
 mod polls;
 pub(crate) mod pruning;
+mod roads;
 mod upstream;
 
 use crate::support::{Gateway, LISTENERS, PEOPLE};

@@ -8,7 +8,7 @@ use query::RandomQuery;
 
 use crate::cip::pruning::centroid_of;
 use crate::cip::{WHOIS, WHOIS_LISTENER, whois_upstream};
-use crate::doubles::{Double, cnrp, latin1, qi, snqp, whois};
+use crate::doubles::{Double, cnrp, latin1, qi, roads, snqp, whois};
 use crate::support::smqp::{EMBEDDED, SMQP_LISTENER, broker, route};
 use crate::support::{
     Answer, Entry, Folder, Gateway, LISTENERS, Protocol, RawClient, client, wait_until,
@@ -193,6 +193,27 @@ fn over_old_whois_servers() {
         let double = whois::start(entries.clone(), has_substrings);
         check(&whois_upstream(double.address, ""), &entries, &mut rng, 55);
     }
+}
+
+#[test]
+fn over_roads() {
+    let mut rng = seeded();
+    let mut entries = data::entries(&mut rng);
+    let mut records = Vec::new();
+    for entry in &mut entries {
+        // ROADS shows each value on one line.
+        for value in entry.values_mut() {
+            *value = value.replace(['\n', '\t'], " ");
+        }
+        let fields =
+            entry.iter().filter(|(name, _)| !["alias", "nickname"].contains(&name.as_str()));
+        let fields: Vec<_> =
+            fields.map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
+        records.push(roads::Record::new("user", &entry["alias"], &fields));
+    }
+    let double = roads::start(records, entries.len() - 1);
+    let keys = "template = \"user\"\ncentroid.poll = \"1h\"";
+    check(&whois_upstream(double.address, keys), &entries, &mut rng, 40);
 }
 
 /// The entries are dealt to qi servers with dumps, SNQP servers with dumps, polled gateways and data files.

@@ -7,14 +7,12 @@ use smallvec::{SmallVec, smallvec};
 use unicode_normalization::UnicodeNormalization;
 
 use super::index::{MAX_WORD_BYTES, is_separator};
-use crate::ir::text::{fold_case, to_upper};
+use crate::ir::text::{case_variants, fold_case, to_upper};
 use crate::ir::{Pattern, Token};
 use crate::wire::Charset;
 
 /// qi's matching takes time that is exponential in the number of stars.
 const MAX_STARS: usize = 4;
-/// These letters fold to another letter without being its usual capital.
-const EXTRA_CASES: [char; 7] = ['ς', 'ẞ', 'µ', 'ǅ', 'ǈ', 'ǋ', 'ǲ'];
 
 /// This is a search value in the server's syntax, without quotes or escapes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,22 +35,10 @@ pub(super) struct Speller {
     pub trusts_wildcards: bool,
 }
 
-/// Returns the characters that are equal to `c` without regard to case.
-fn cases(c: char) -> SmallVec<[char; 3]> {
-    let folded = fold_case(c);
-    let mut cases = SmallVec::new();
-    for case in [c, folded, to_upper(folded)].into_iter().chain(EXTRA_CASES) {
-        if fold_case(case) == folded && !cases.contains(&case) {
-            cases.push(case);
-        }
-    }
-    cases
-}
-
 /// Returns the ways in which a character beyond ASCII can be stored in one character set.
 fn forms(c: char, charset: Charset) -> Vec<String> {
     let mut forms = Vec::new();
-    for case in cases(c) {
+    for case in case_variants(c) {
         if charset == Charset::Latin1 {
             if u8::try_from(case).is_ok() {
                 forms.push(case.to_string());

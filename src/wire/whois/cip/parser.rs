@@ -72,6 +72,9 @@ struct Parser {
     report: Option<CentroidChanges>,
     /// This field has begun and not yet ended.
     field: Option<FieldBuilder>,
+    /// These are the headers of a field that was still open when its template ended. ROADS ends
+    /// that field only in the next template, or goes on with it there if that has the same field.
+    unended_field: Option<Headers>,
     /// The input had a byte order mark and is now UTF-8, whatever a report's headers say.
     is_transcoded: bool,
 }
@@ -81,7 +84,7 @@ impl Parser {
     fn add_line(&mut self, line: &[u8], text: &str) -> bool {
         match (parse_marker(text).as_deref(), &mut self.report, &mut self.field) {
             (Some("CENTROID-CHANGES"), None, _) => self.report = Some(CentroidChanges::default()),
-            (Some("END CENTROID-CHANGES"), Some(report), None) => {
+            (Some("END CENTROID-CHANGES"), Some(report), None) if self.unended_field.is_none() => {
                 self.finished.push(std::mem::take(report));
                 self.report = None;
             }
@@ -89,22 +92,37 @@ impl Parser {
                 report.templates.push(Template { any_field: true, ..Template::default() });
             }
             (Some("END TEMPLATE"), Some(_), None) => {}
-            (Some("BEGIN FIELD"), Some(_), None) => self.field = Some(FieldBuilder::default()),
-            (Some("END FIELD"), Some(report), Some(field)) => {
-                let is_latin1 = !self.is_transcoded
-                    && report
-                        .headers
-                        .charset()
-                        .is_some_and(|name| name.eq_ignore_ascii_case(LATIN_1));
-                let charset = if is_latin1 { Charset::Latin1 } else { Charset::Auto };
-                let Some(template) = report.templates.last_mut() else { return false };
-                template.fields.push(field.build(charset));
-                self.field = None;
+            (Some("END TEMPLATE"), Some(_), Some(field)) => {
+                self.unended_field = Some(field.headers.clone());
+                return self.end_field();
             }
+            (Some("BEGIN FIELD"), Some(_), None) if self.unended_field.is_none() => {
+                self.field = Some(FieldBuilder::default());
+            }
+            (Some("END FIELD"), Some(_), Some(_)) => return self.end_field(),
+            (Some("END FIELD"), Some(_), None) => return self.unended_field.take().is_some(),
             (None, Some(_), Some(field)) => return field.add_line(line, text),
+            (None, Some(_), None) if line.starts_with(b"-") && self.unended_field.is_some() => {
+                let headers = self.unended_field.take().unwrap_or_default();
+                let field = self.field.insert(FieldBuilder { headers, values: Some(Vec::new()) });
+                return field.add_line(line, text);
+            }
             (None, Some(report), None) => return report.add_header_line(text),
             _ => return false,
         }
+        true
+    }
+
+    /// Adds the open field to the last template. Returns false if there is no template.
+    fn end_field(&mut self) -> bool {
+        let (Some(report), Some(field)) = (&mut self.report, self.field.take()) else {
+            return false;
+        };
+        let is_latin1 = !self.is_transcoded
+            && report.headers.charset().is_some_and(|name| name.eq_ignore_ascii_case(LATIN_1));
+        let charset = if is_latin1 { Charset::Latin1 } else { Charset::Auto };
+        let Some(template) = report.templates.last_mut() else { return false };
+        template.fields.push(field.build(charset));
         true
     }
 }
@@ -178,6 +196,28 @@ impl FieldBuilder {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_field_may_end_or_go_on_in_the_next_template() {
+        let report = "# CENTROID-CHANGES\n\
+            # BEGIN TEMPLATE\n Template: a\n# BEGIN FIELD\n Field: x\n Data: one\n# END TEMPLATE\n\
+            # BEGIN TEMPLATE\n Template: b\n-two\n# END TEMPLATE\n\
+            # BEGIN TEMPLATE\n Template: c\n# END FIELD\n\
+            # BEGIN FIELD\n Field: y\n Data: three\n# END FIELD\n# END TEMPLATE\n\
+            # END CENTROID-CHANGES\n";
+        let mut found = Vec::new();
+        for template in &CentroidChanges::parse_all(report.as_bytes()).unwrap()[0].templates {
+            for field in &template.fields {
+                for (word, _) in field.values.iter().flatten() {
+                    found.push(format!("{} {} {word}", template.names[0], field.names[0]));
+                }
+            }
+        }
+        assert_eq!(found, ["a x one", "b x two", "c y three"]);
+        assert!(
+            CentroidChanges::parse_all(report.replacen("# END FIELD\n", "", 1).as_bytes()).is_err()
+        );
+    }
 
     #[test]
     fn every_spelling_of_any_stands_for_any_word() {

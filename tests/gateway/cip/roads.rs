@@ -1,0 +1,166 @@
+//! A ROADS server as an upstream.
+
+use super::mesh::prunes;
+use super::{ask, start, whois_upstream};
+use crate::doubles::roads::{self, Record};
+use crate::doubles::{Double, latin1};
+use crate::support::Protocol::Snqp;
+use crate::support::{Answer, Gateway, assert_contains, nomengate, wait_until};
+
+const HIT_LIMIT: usize = 10;
+
+/// Returns a few awkward people among more plain ones than the hit limit, and two documents.
+fn records() -> Vec<Record> {
+    let person = |handle: &str, name: &[u8], department: &str| {
+        Record::new("user", handle, &[("Name", name), ("Department", department.as_bytes())])
+    };
+    let mut records = vec![
+        person("u1", b"An Nguyen", "Geology"),
+        person("u2", b"Malcolm X", "Room 7"),
+        person("u3", &latin1("José Muñoz"), "R&D"),
+        person("u4", "JOSÉ MUÑOZ".as_bytes(), "Geography"),
+        person("u5", "Jose\u{301} Mun\u{303}oz".as_bytes(), "Lab_Seven"),
+        person("u6", b"Sean O'Brien", "School of Law"),
+        person("u7", b"Mary Smith-Jones", "Room 12"),
+        person("Staff8", b"Zoe Varga,Ilona", "zoe"),
+        Record::new("user", "u9", &[("Name", b"Anna Quill"), ("URI", b"http://example.org/q")]),
+        Record::new("document", "d1", &[("Title", b"Tides"), ("Author-Name", b"Ada Quill")]),
+        Record::new("document", "d2", &[("Title", b"Maps"), ("URI", b"http://example.org/m")]),
+    ];
+    for number in 0..2 * HIT_LIMIT {
+        records.push(person(
+            &format!("p{number}"),
+            format!("Pat Plain{number}").as_bytes(),
+            "Drama",
+        ));
+    }
+    records
+}
+
+fn gateway(double: &Double, rest: &str) -> Gateway {
+    let keys = format!("template = \"user\"\nmap.Www = \"URI-v*\"\n{rest}");
+    start("", &[("roads", &whois_upstream(double.address, &keys))])
+}
+
+fn select(gateway: &Gateway, condition: &str) -> Answer {
+    gateway.ask(Snqp, &format!("select * from People where {condition}"))
+}
+
+#[test]
+fn searches_are_exact_above_the_hit_limit_with_and_without_a_centroid() {
+    for centroid in ["", "centroid.poll = \"1h\""] {
+        let double = roads::start(records(), HIT_LIMIT);
+        let gateway = gateway(&double, centroid);
+        if !centroid.is_empty() {
+            wait_until("it is indexed", || prunes(&gateway, "tides"));
+        }
+        for (condition, expected) in [
+            (r#"Department = "Geo*""#, "u1 u4"),
+            (r#"Department = "*ology""#, "u1"),
+            (r#"Name = "An Nguyen""#, "u1"),
+            (r#"Name = "malcolm x""#, "u2"),
+            (r#"Department = "Room 7""#, "u2"),
+            (r#"Department = "School of Law""#, "u6"),
+            (r#"Department = "Lab_Seven""#, "u5"),
+            (r#"Name = "josé muñoz""#, "u3 u4 u5"),
+            (r#"Name = "*ÑOZ""#, "u3 u4 u5"),
+            (r#"Name = "Sean O'B*""#, "u6"),
+            (r#"Name = "* Smith-Jones""#, "u7"),
+            (r#"Name = "Zoe *""#, "Staff8"),
+            (r#"Name = "*,Ilona""#, "Staff8"),
+            (r#"Department = "Drama" and (Name = "Pat Plain3" or Name = "Pat Plain4")"#, "p3 p4"),
+            (r#"Name = "Anna*" and Www = "http://example.org/q""#, "u9"),
+            (r#"Alias = "U6" or Alias = "staff8""#, "Staff8 u6"),
+            (r#"Alias = "u99""#, ""),
+            (r#"Name = "Nobody""#, ""),
+        ] {
+            assert_eq!(select(&gateway, condition).complete(), expected, "{condition}");
+        }
+        let searches = double.searches();
+        assert!(!searches.iter().any(|line| line.starts_with("template=user:")), "{searches:?}");
+        assert_eq!(select(&gateway, r#"Department = "r&d""#).complete(), "u3");
+    }
+}
+
+#[test]
+fn a_word_that_the_index_lacks_is_found_in_a_small_template_and_is_a_fault_in_a_large_one() {
+    let [small, large] = [100, HIT_LIMIT].map(|hit_limit| roads::start(records(), hit_limit));
+    let [small, large] = [&small, &large].map(|double| gateway(double, "centroid.poll = \"1h\""));
+    wait_until("both are indexed", || prunes(&small, "tides") && prunes(&large, "tides"));
+    for (condition, expected) in [
+        (r#"Name = "An*""#, "u1 u9"),
+        (r#"Name = "* X""#, "u2"),
+        (r#"Www = "http://example.org/q""#, "u9"),
+        (r#"Alias = "../u1|""#, ""),
+    ] {
+        assert_eq!(select(&small, condition).complete(), expected, "{condition}");
+        assert_eq!(select(&large, condition).faults.len(), 1, "{condition}");
+    }
+    let partial = select(&large, r#"Name = "An*""#);
+    assert_contains(partial.fault("761"), "may miss some matches");
+    assert_eq!(partial.aliases(), "u9");
+    assert_eq!(select(&large, r#"Department = "Drama""#).records.len(), HIT_LIMIT);
+}
+
+#[test]
+fn an_operators_own_stop_words_and_unindexed_fields_are_not_sent() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let gateway = gateway(&double, "stop_words = [\"Sean\"]\nunindexed_fields = [\"department\"]");
+    let answer = select(&gateway, r#"Name = "Sean O'Brien" and Department = "School*""#);
+    assert_eq!(answer.complete(), "u6");
+    assert!(double.searches()[0].starts_with("template=user and Name=brien:"));
+}
+
+#[test]
+fn a_whois_client_gets_what_the_server_finds_by_its_own_words() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let gateway = gateway(&double, "");
+    assert_eq!(
+        ask(&gateway, "name=smith:format=handle"),
+        "% 200 Command okay|# HANDLE People NOMENGATE u7|% 226 Transaction complete"
+    );
+    assert_eq!(gateway.find(Snqp, "smith").complete(), "");
+}
+
+#[test]
+fn init_takes_a_template_that_has_records_or_the_one_that_is_named() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let url = format!("whois://{}", double.address);
+    assert_contains(&nomengate(&["init", &url]).stdout, "template = \"user\"");
+    assert_contains(
+        &nomengate(&["init", &url, "--template", "people"]).stderr,
+        "There is no template people",
+    );
+    let config = nomengate(&["init", &url, "--template", "document"]).stdout;
+    assert_contains(&config, r#""Handle", "Title", "URI", "Author_Handle", "Author_Name", "#);
+
+    let documents = roads::start(records().drain(9..11).collect(), HIT_LIMIT);
+    let config = nomengate(&["init", &format!("whois://{}", documents.address)]).stdout;
+    assert_contains(&config, "template = \"document\"");
+}
+
+#[test]
+fn the_fields_of_a_cluster_are_read_under_their_own_names() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let keys = "template = \"document\"\nmap.Name = \"Author-Name\"\nmap.Www = \"URI\"";
+    let gateway = Gateway::over(&[("roads", &whois_upstream(double.address, keys))]);
+    assert_eq!(gateway.find(Snqp, "quill").complete(), "d1");
+    assert_eq!(select(&gateway, r#"Www = "*/m""#).complete(), "d2");
+}
+
+#[test]
+fn the_query_command_does_not_take_the_hit_count_for_a_record() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let url = format!("whois://{}", double.address);
+    assert_eq!(
+        nomengate(&["query", &url, "name=nguyen", "--format", "csv"]).stdout,
+        "\"Name\",\"Department\"\n\"An Nguyen\",\"Geology\"\n"
+    );
+}
+
+#[test]
+fn the_last_word_of_the_index_is_found_in_every_case() {
+    let person = |handle, name: &[u8]| Record::new("user", handle, &[("Name", name)]);
+    let double = roads::start(vec![person("u1", b"Zoe"), person("u2", b"zoe")], HIT_LIMIT);
+    assert_eq!(gateway(&double, "").find(Snqp, "zoe").complete(), "u1 u2");
+}
