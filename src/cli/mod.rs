@@ -10,7 +10,6 @@ mod demo;
 mod explain;
 mod hash_password;
 mod init;
-mod init_sources;
 mod mail;
 mod messaging;
 mod query;

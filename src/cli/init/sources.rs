@@ -6,9 +6,10 @@ use percent_encoding::percent_decode_str;
 use tokio::time::Instant;
 use toml::Value;
 
-use super::CliResult;
-use super::server_args::{self, ServerArgs, UrlError};
+use super::render::tls_key;
 use crate::backend::{self, ldap};
+use crate::cli::CliResult;
+use crate::cli::server_args::{self, ServerArgs, UrlError};
 use crate::config::{self, Address, Credentials, DataFile, Secret};
 use crate::ir::Protocol;
 use crate::ir::text::names_equal_loosely;
@@ -121,12 +122,10 @@ pub(super) fn is_ldap_url(url: &str) -> bool {
 }
 
 /// Asks a directory for its base, unless the URL has one, and checks that people can be seen there.
-/// `tls_keys` writes the keys for the TLS options.
 pub(super) async fn probe_ldap(
     url: &str,
     server: &ServerArgs,
     arguments: &LdapArgs,
-    tls_keys: fn(&config::Remote) -> String,
 ) -> CliResult<Source> {
     let (server_url, path) = ldap::split_url(url);
     let address = Address::parse(server_url, Protocol::Ldap)
@@ -181,7 +180,7 @@ pub(super) async fn probe_ldap(
     if starttls {
         keys += "starttls = true\n";
     }
-    keys += &tls_keys(&remote);
+    keys += &tls_key(&remote);
     let mut fields = Vec::new();
     for (attribute, mut name) in LDAP_FIELDS {
         if root.is_active_directory
