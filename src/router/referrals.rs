@@ -15,7 +15,7 @@ use super::search::oldest;
 use super::shared::{ReferralKey, ResolvedReferral};
 use super::{BoundUpstream, Route};
 use crate::backend::{self, Backend};
-use crate::config::{self, Address, ClientTls, Credentials, Remote, ServerConfig, UpstreamKind};
+use crate::config::{self, Address, ClientTls, Remote, ServerConfig, UpstreamKind};
 use crate::ir::{Answer, Fault, FaultKind, Predicate, Query, Referral, union_records};
 use crate::upstream::{Cluster, DnsError};
 
@@ -184,7 +184,7 @@ impl ReferralChaser<'_> {
         let upstream_id = &self.upstream.mapping.upstream_id;
         let may_see_less = self.remote.ldap.bind.is_some()
             && !self.remote.referrals.anonymous
-            && self.credentials_for(&destination).is_none();
+            && !self.may_bind_at(&destination);
         let backend = match self.backend_for(destination) {
             Ok(backend) => backend,
             Err(error) => {
@@ -216,7 +216,6 @@ impl ReferralChaser<'_> {
         let key = ReferralKey {
             upstream: name.clone(),
             relation: mapping.relation.name.clone(),
-            bound_as: self.credentials_for(&destination).map(|bind| bind.account.clone()),
             destination,
         };
         shared.referral_backends.get_or_insert_with(&key, || {
@@ -233,33 +232,22 @@ impl ReferralChaser<'_> {
         })
     }
 
-    /// Returns the LDAP credentials that the operator gave for a destination: the upstream's own for
-    /// its servers and for `bind_to`, or those of another upstream of the route for its servers.
-    fn credentials_for(&self, destination: &ResolvedReferral) -> Option<&Credentials> {
+    /// Reports whether the upstream's LDAP password is meant for a destination, which must be one of
+    /// its own servers or be in `bind_to`. It is never sent in the clear if the upstream uses TLS.
+    fn may_bind_at(&self, destination: &ResolvedReferral) -> bool {
+        let is_meant = |socket: &SocketAddr| {
+            let cluster = self.upstream.cluster.as_ref();
+            cluster.is_some_and(|cluster| cluster.address_at(*socket).is_some())
+                || self
+                    .remote
+                    .referrals
+                    .bind_to
+                    .iter()
+                    .any(|network| network.contains(&socket.ip()))
+        };
         let uses_tls = destination.address.tls || self.remote.ldap.starttls;
-        let others = self.route.upstreams.iter().map(Arc::as_ref);
-        for upstream in [self.upstream].into_iter().chain(others) {
-            let (UpstreamKind::Remote(remote), Some(cluster)) =
-                (&upstream.config.kind, &upstream.cluster)
-            else {
-                continue;
-            };
-            let is_meant = |socket: &SocketAddr| {
-                let bind_to = &remote.referrals.bind_to;
-                let is_listed = bind_to.iter().any(|network| network.contains(&socket.ip()));
-                cluster.address_at(*socket).is_some()
-                    || (is_listed && std::ptr::eq(upstream, self.upstream))
-            };
-            // A password is never sent in the clear if its upstream uses TLS.
-            let is_downgrade = remote.cluster.tls.is_some() && !uses_tls;
-            if remote.ldap.bind.is_some()
-                && !is_downgrade
-                && destination.sockets.iter().all(is_meant)
-            {
-                return remote.ldap.bind.as_ref();
-            }
-        }
-        None
+        let is_downgrade = self.remote.cluster.tls.is_some() && !uses_tls;
+        !is_downgrade && destination.sockets.iter().all(is_meant)
     }
 
     /// Adapts the upstream's configuration to a referral's destination, which gets no client
@@ -267,7 +255,9 @@ impl ReferralChaser<'_> {
     fn config_for(&self, destination: &ResolvedReferral) -> Remote {
         let cluster_config = &self.remote.cluster;
         let mut ldap = self.remote.ldap.clone();
-        ldap.bind = self.credentials_for(destination).cloned();
+        if !self.may_bind_at(destination) {
+            ldap.bind = None;
+        }
         let uses_tls = destination.address.tls || ldap.starttls;
         if destination.address.tls {
             ldap.starttls = false;

@@ -28,8 +28,6 @@ pub(super) struct ReferralKey {
     /// The name of the upstream that made the referral.
     pub upstream: String,
     pub relation: String,
-    /// The LDAP bind DN, which may come from another upstream and so differ between routes.
-    pub bound_as: Option<String>,
     pub destination: ResolvedReferral,
 }
 

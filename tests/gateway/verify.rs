@@ -65,7 +65,7 @@ fn a_field_that_an_entry_hides_is_allowed_for() {
     ]));
     let qi = QiServer::start(entries.clone(), Charset::Latin1);
     let (status, report) = verify(&folder(&qi.upstream(), &entries), true);
-    assert_eq!((status, &report["records_with_hidden_fields"]), (0, &1.into()), "{report:#}");
+    assert_eq!((status, &report["hidden_attributes"]["Department"]), (0, &1.into()), "{report:#}");
 }
 
 #[test]
@@ -104,14 +104,14 @@ fn a_stale_centroid_and_a_wrong_constraint_are_caught() {
 }
 
 #[test]
-fn faults_are_counted_as_marked_and_do_not_fail_the_run() {
+fn faults_are_counted_as_marked_and_prove_nothing() {
     let double = Double::of(Ccso, people("far"));
     double.set(Behavior::Reply("502:Too many entries to print.\n".to_owned()));
     let folder = folder(&double.upstream(), &people("far"));
     let dump = folder.path("dump.json").display().to_string();
     let output =
         folder.run(&["verify", "--upstream=far", "--queries=20", "--rate=1000", "--dump", &dump]);
-    assert_eq!(output.status, 0);
+    assert_eq!(output.status, 1);
     assert_contains(&output.stdout, "marked              20  100.0%");
     assert_contains(&output.stdout, "marked: Too many entries to print (502)\n  ");
     assert_contains(&folder.run(&["verify", "--upstream=far", "--rate=100000"]).stderr, "--dump");

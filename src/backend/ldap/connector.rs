@@ -180,10 +180,11 @@ impl LdapConnection {
             return Ok(());
         }
         let mut whole = Vec::new();
+        let mut used_bytes = out.len();
         for mut item in LdapItem::all(out) {
             if let LdapItem::Entry(dn, attributes) = &mut item {
                 for (name, values) in attributes {
-                    self.complete_range(dn, name, values, whole.len()).await?;
+                    self.complete_range(dn, name, values, &mut used_bytes).await?;
                 }
             }
             item.write(&mut whole);
@@ -193,13 +194,13 @@ impl LdapConnection {
     }
 
     /// Appends the values that follow a range, and then takes the range out of `name`. The name is
-    /// left as it is if the server does not give them. `used_bytes` of the answer are already taken.
+    /// left as it is if the server does not give them. `used_bytes` counts all replies of the search.
     async fn complete_range(
         &self,
         dn: &str,
         name: &mut String,
         values: &mut Vec<String>,
-        mut used_bytes: usize,
+        used_bytes: &mut usize,
     ) -> Result<(), UpstreamErrorKind> {
         let Some(ValueRange { attribute, first: 0, mut next }) = ValueRange::parse(name) else {
             return Ok(());
@@ -212,8 +213,8 @@ impl LdapConnection {
                 &mut reply,
             )
             .await?;
-            used_bytes += reply.len();
-            if used_bytes > self.max_answer {
+            *used_bytes += reply.len();
+            if *used_bytes > self.max_answer {
                 return Err(UpstreamErrorKind::TooLarge(self.max_answer));
             }
             let Some(LdapItem::Entry(_, parts)) = LdapItem::all(&reply).next() else {

@@ -4,6 +4,7 @@
 //! directory, so a word is anchored at both ends, to the end of the value or to a separator.
 
 use ldap3::ldap_escape;
+use unicode_normalization::UnicodeNormalization;
 
 use super::types::{AttributeType, Matching};
 use crate::ir::text::decomposed;
@@ -11,8 +12,13 @@ use crate::ir::{Comparison, Pattern, Term, Token};
 
 /// Each of these can stand next to a word in a stored value. A CR becomes a LF in a record.
 const SEPARATORS: [&str; 7] = [" ", ",", ";", ":", "\\09", "\\0a", "\\0d"];
-/// This many of a term's words are sent, which bounds the size of a filter.
-const MAX_WORDS: usize = 8;
+/// Imported values often have these at one end. The gateway trims them, and servers do not.
+const PADDING: [&str; 4] = ["\\09", "\\0a", "\\0d", "\\0d\\0a"];
+/// These bound the size of a filter. slapd drops an anonymous connection that sends 256 KiB.
+const MAX_WORDS: usize = 4;
+const MAX_WORD_CHARS: usize = 32;
+const MAX_VALUE_CHARS: usize = 256;
+pub(super) const MAX_BYTES: usize = 32 << 10;
 
 /// Returns filters that every entry passes whose attribute `name` satisfies the term. Each of them
 /// also implies that the entry has the attribute.
@@ -21,9 +27,15 @@ pub(super) fn for_term(name: &str, attribute_type: &AttributeType, term: &Term) 
     if term.comparison == Comparison::Whole
         && attribute_type.equality == Matching::IgnoresCase
         && let Some(text) = term.pattern.as_literal()
+        && term.pattern.tokens().len() <= MAX_VALUE_CHARS
         && text.chars().all(is_folded_alike)
     {
-        return any_of(name, &[ldap_escape(text).into_owned()]);
+        let text = ldap_escape(text).into_owned();
+        let mut values = vec![text.clone()];
+        for padding in PADDING {
+            values.extend([format!("{text}{padding}"), format!("{padding}{text}")]);
+        }
+        return any_of(name, &values);
     }
     match attribute_type.substring {
         Matching::IgnoresCase => {
@@ -31,11 +43,13 @@ pub(super) fn for_term(name: &str, attribute_type: &AttributeType, term: &Term) 
                 filters += &ends_of_value(name, &term.pattern);
             }
             for word in term.words.iter().take(MAX_WORDS) {
-                filters += &anchored_word(name, word);
+                filters += &anchored_word(name, &shortened(word));
             }
         }
         Matching::Digits => {
-            for digits in term.words.iter().flat_map(digit_runs).take(MAX_WORDS) {
+            for digits in
+                term.words.iter().flat_map(|word| digit_runs(&shortened(word))).take(MAX_WORDS)
+            {
                 filters += &format!("({name}=*{digits}*)");
             }
         }
@@ -49,7 +63,18 @@ pub(super) fn for_term(name: &str, attribute_type: &AttributeType, term: &Term) 
 fn is_folded_alike(c: char) -> bool {
     let is_plain = matches!(c, ' '..='~' | 'À'..='ž' | 'Ѐ'..='џ' | 'Α'..='Ω' | 'α'..='ω')
         && !"ßİıΣσς".contains(c);
-    is_plain || !(c.is_lowercase() || c.is_uppercase() || c.is_control() || c.is_whitespace())
+    let is_caseless =
+        !(c.is_lowercase() || c.is_uppercase() || c.is_control() || c.is_whitespace());
+    // slapd compares in NFKC, where such a character may merge with the next one.
+    (is_plain || is_caseless) && c.nfkc().eq([c])
+}
+
+/// Replaces the end of a long word with a wildcard.
+fn shortened(word: &Pattern) -> Pattern {
+    match word.tokens().split_at_checked(MAX_WORD_CHARS) {
+        Some((start, [_, ..])) => start.iter().cloned().chain([Token::Star]).collect(),
+        _ => word.clone(),
+    }
 }
 
 /// Returns the character of a token that can be sent as it is.
@@ -76,16 +101,21 @@ fn any_of(name: &str, values: &[String]) -> String {
 /// Writes filters for the text before a pattern's first wildcard and after its last. They are
 /// separate because the pattern may match several values together.
 fn ends_of_value(name: &str, pattern: &Pattern) -> String {
-    let start: String = pattern.tokens().iter().map_while(sendable).collect();
-    let mut end: Vec<char> = pattern.tokens().iter().rev().map_while(sendable).collect();
+    let start: String = pattern.tokens().iter().map_while(sendable).take(MAX_WORD_CHARS).collect();
+    let mut end: Vec<char> =
+        pattern.tokens().iter().rev().map_while(sendable).take(MAX_WORD_CHARS).collect();
     end.reverse();
     let end = String::from_iter(end);
     let mut filters = String::new();
     if !start.trim().is_empty() {
-        filters += &any_of(name, &[format!("{}*", ldap_escape(start.trim()))]);
+        let mut values = vec![format!("{}*", ldap_escape(start.trim()))];
+        values.extend(PADDING.map(|padding| format!("{padding}*")));
+        filters += &any_of(name, &values);
     }
     if !end.trim().is_empty() {
-        filters += &any_of(name, &[format!("*{}", ldap_escape(end.trim()))]);
+        let mut values = vec![format!("*{}", ldap_escape(end.trim()))];
+        values.extend(PADDING.map(|padding| format!("*{padding}")));
+        filters += &any_of(name, &values);
     }
     filters
 }
@@ -149,8 +179,10 @@ mod tests {
     #[test]
     fn a_whole_value_is_sent_in_both_normal_forms_and_stays_text() {
         let whole = filter(Matching::IgnoresCase, Comparison::Whole, "é)");
-        assert_eq!(whole, "(|(cn=é\\29)(cn=e\u{301}\\29))");
-        assert!(filter(Matching::IgnoresCase, Comparison::Whole, "Geo*").starts_with("(cn=Geo*)"));
+        assert!(whole.starts_with("(|(cn=é\\29)(cn=e\u{301}\\29)("), "{whole}");
+        assert!(
+            filter(Matching::IgnoresCase, Comparison::Whole, "Geo*").starts_with("(|(cn=Geo*)")
+        );
     }
 
     #[test]

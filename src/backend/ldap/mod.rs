@@ -195,9 +195,8 @@ impl Dialect for Ldap {
                 {
                     unconfirmed_fields.push(fields.len());
                 }
-                let is_computed = attribute_type.is_computed
-                    || server.constructed.contains(&attribute_type.names[0]);
-                fields.push(Field { searchable: !is_computed, ..Field::public(&name) });
+                let is_constructed = server.constructed.contains(&attribute_type.names[0]);
+                fields.push(Field { searchable: !is_constructed, ..Field::public(&name) });
                 types.push(attribute_type);
             }
         }
@@ -222,8 +221,11 @@ impl Dialect for Ldap {
         let mut filters = String::new();
         for condition in conditions.iter().filter(|condition| !condition.residual) {
             let attribute_type = &self.types[condition.field];
-            if let Some(name) = attribute_type.names.first() {
+            let Some(name) = attribute_type.names.first() else { continue };
+            if filters.len() < filter::MAX_BYTES {
                 filters += &filter::for_term(name, attribute_type, &condition.term);
+            } else {
+                filters += &format!("({name}=*)");
             }
         }
         let caveat = self.caveat(projection);

@@ -51,8 +51,6 @@ pub(super) struct AttributeType {
     pub equality: Matching,
     pub substring: Matching,
     pub encoding: Encoding,
-    /// The server computes the values, and may not be able to search them.
-    pub is_computed: bool,
     /// The schema is hidden and the type is not a standard one, so it may not exist.
     pub is_guessed: bool,
 }
@@ -65,7 +63,6 @@ struct Description {
     equality: Option<String>,
     substring: Option<String>,
     syntax: Option<String>,
-    is_operational: bool,
 }
 
 /// These are all the attribute types that a server publishes, which may be none.
@@ -127,7 +124,6 @@ impl Description {
                     "SYNTAX" if parsed.syntax.is_none() => {
                         parsed.syntax = word.split('{').next().map(str::to_owned)
                     }
-                    "USAGE" => parsed.is_operational = word != "userApplications",
                     _ => {}
                 }
             }
@@ -193,7 +189,6 @@ impl AttributeTypes {
             } else {
                 Encoding::Plain
             },
-            is_computed: description.is_operational,
             is_guessed: false,
         };
         if self.is_active_directory && CASELESS_SYNTAXES.contains(&syntax) {

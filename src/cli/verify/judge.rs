@@ -60,7 +60,7 @@ fn wrong_record(
         if !predicate.matches(record) {
             return Some(("A record does not match the question", name(), None));
         }
-        if !reference.is_complete {
+        if !reference.is_complete || reference.lacks_key(record) {
             continue;
         }
         let identity = reference.identity(record);

@@ -74,6 +74,8 @@ enum VerifyError {
     NoCommonField(String),
     #[error("found no record to make questions from\n  hint: give all records with --dump FILE")]
     NoRecords,
+    #[error("every answer had a fault, so nothing is proven")]
+    NoAnswers,
 }
 
 pub(crate) fn verify(arguments: &Arguments) -> CliResult {
@@ -83,7 +85,13 @@ pub(crate) fn verify(arguments: &Arguments) -> CliResult {
         Format::Text => report.write_text(&mut io::stdout())?,
         Format::Json => writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?)?,
     }
-    Ok(if report.silently_wrong > 0 { SILENTLY_WRONG.into() } else { ExitCode::SUCCESS })
+    if report.silently_wrong > 0 {
+        return Ok(SILENTLY_WRONG.into());
+    }
+    if report.exact == 0 {
+        return Err(VerifyError::NoAnswers.into());
+    }
+    Ok(ExitCode::SUCCESS)
 }
 
 async fn run(arguments: &Arguments, config: &Config) -> CliResult<Report> {
@@ -121,6 +129,6 @@ async fn run(arguments: &Arguments, config: &Config) -> CliResult<Report> {
     }
     report.records = reference.records.len();
     report.attributes = reference.attribute_names(target.relation());
-    report.records_with_hidden_fields = reference.records_with_hidden_fields();
+    report.hidden_attributes = reference.hidden_attributes(target.relation());
     Ok(report)
 }

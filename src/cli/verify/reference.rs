@@ -1,6 +1,6 @@
 //! The records that the upstream is known to have: those of a dump, or those seen so far.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -35,8 +35,8 @@ pub(super) struct Reference {
     pub key: Option<Attribute>,
     /// This lists the positions of the records that have each identity.
     positions: HashMap<String, Vec<usize>>,
-    /// The server has shown this many of the dump's records without one of their fields.
-    partly_hidden_count: usize,
+    /// For each attribute, the server has shown this many of the dump's records without it.
+    hidden_counts: Vec<usize>,
 }
 
 /// Returns a value's words in order, which do not depend on the order of several values.
@@ -56,7 +56,7 @@ impl Reference {
             is_complete,
             key,
             positions,
-            partly_hidden_count: 0,
+            hidden_counts: vec![0; relation.declared().count()],
         }
     }
 
@@ -110,7 +110,7 @@ impl Reference {
         let mut reference = Self::new(relation, attributes, true);
         for record in dump.into_records() {
             // An export also has entries that are no records, such as groups.
-            if reference.key.is_none_or(|key| !record.get(key).is_empty()) {
+            if !reference.lacks_key(&record) {
                 reference.insert(record);
             }
         }
@@ -138,6 +138,11 @@ impl Reference {
             reference.learn(&target.ask(predicate, None).await.result.records);
         }
         reference
+    }
+
+    /// Reports whether records are recognised by a key, and this one has none.
+    pub(super) fn lacks_key(&self, record: &Record) -> bool {
+        self.key.is_some_and(|key| record.get(key).is_empty())
     }
 
     /// Returns the text by which a record is recognised: its key, or else all its values.
@@ -173,8 +178,10 @@ impl Reference {
                 Some(&[position])
                     if self.is_complete && self.hides_fields(&self.records[position], record) =>
                 {
+                    for attribute in self.differences(&self.records[position], record) {
+                        self.hidden_counts[attribute.index()] += 1;
+                    }
                     self.records[position] = record.clone();
-                    self.partly_hidden_count += 1;
                 }
                 _ => {}
             }
@@ -195,8 +202,10 @@ impl Reference {
             && differences.iter().all(|attribute| shown.get(*attribute).is_empty())
     }
 
-    pub(super) fn records_with_hidden_fields(&self) -> usize {
-        self.partly_hidden_count
+    /// Returns the name of each attribute that the server has hidden, with the number of records.
+    pub(super) fn hidden_attributes(&self, relation: &Relation) -> BTreeMap<String, usize> {
+        let counts = relation.declared().zip(&self.hidden_counts).filter(|(_, count)| **count > 0);
+        counts.map(|(attribute, count)| (relation.name_of(attribute).to_owned(), *count)).collect()
     }
 
     pub(super) fn attribute_names(&self, relation: &Relation) -> Vec<String> {

@@ -1,5 +1,6 @@
 //! Counts the verdicts, and prints them with a few examples of each kind.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use serde::Serialize;
@@ -37,9 +38,10 @@ pub(super) struct Report {
     /// The answers were compared with this many records, on these attributes.
     pub records: usize,
     pub attributes: Vec<String>,
-    pub records_with_hidden_fields: usize,
+    /// The server showed so many of the dump's records without each of these attributes.
+    pub hidden_attributes: BTreeMap<String, usize>,
     questions: usize,
-    exact: usize,
+    pub exact: usize,
     marked: usize,
     pub silently_wrong: usize,
     marked_kinds: Vec<Finding>,
@@ -100,11 +102,10 @@ impl Report {
             self.upstream, self.questions, self.seed, self.records
         )?;
         writeln!(out, "attributes: {}", self.attributes.join(", "))?;
-        if self.records_with_hidden_fields > 0 {
+        for (attribute, count) in &self.hidden_attributes {
             writeln!(
                 out,
-                "the server hides fields of {} records",
-                self.records_with_hidden_fields
+                "warning: {count} records came without the {attribute} that the dump has"
             )?;
         }
         writeln!(out)?;

@@ -1,5 +1,8 @@
 //! A real slapd with its default size limit, access rules and syntaxes.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
 use super::ldap::{BASE, Slapd, person};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{
@@ -117,4 +120,24 @@ fn init_finds_the_base_and_writes_a_configuration_that_verifies() {
         &nomengate(&["init", &format!("{url}/ou=None,dc=example,dc=edu")]).stderr,
         "no person",
     );
+}
+
+#[test]
+fn padded_values_compatibility_characters_and_long_words_lose_nothing() {
+    let long = "é".repeat(3900);
+    let named =
+        [("a", "\tBob Ray"), ("b", "Cy Dow\r\n"), ("c", "ｶﾞﾄｳ"), ("d", &format!("X {long}"))];
+    let entries = named.map(|(uid, name)| person(uid, &format!("cn:: {}", STANDARD.encode(name))));
+    let slapd = Slapd::plain("", &entries.concat());
+    let gateway = over(&[("ldap", &slapd.upstream(""))]);
+    for (value, alias) in [
+        ("Bob*", "a"),
+        ("Bob Ray", "a"),
+        ("Cy Dow", "b"),
+        ("*Dow", "b"),
+        ("ｶ*", "c"),
+        (&format!("* {long}"), "d"),
+    ] {
+        assert_eq!(select(&gateway, &format!("Name = '{value}'")).complete(), alias);
+    }
 }
