@@ -100,11 +100,26 @@ impl Binder<'_> {
         let other_reading = match (TaggedHandle::parse(text), tag_test) {
             (Some(handle), TagTest::Superset) => handle.superset(relation),
             (Some(handle), TagTest::Tag(tag)) => Predicate::Always(handle.tag == tag),
-            // A handle has `_` where its key has a blank.
-            (None, _) if text.contains('_') => has_key(&text.replace('_', " ")),
+            (None, _) if text.contains('_') => self.has_spaced_key(text, method),
             _ => Predicate::Always(false),
         };
         Predicate::any([has_key(text), other_reading])
+    }
+
+    /// Returns a predicate for the keys that have white space wherever a handle has `_`. A key with
+    /// several values has a line break between them.
+    fn has_spaced_key(&self, handle: &str, method: &str) -> Predicate {
+        let Some(key) = self.relation.key else { return Predicate::Always(false) };
+        let words = search_pattern(&handle.replace('_', " "), method);
+        let any_space = |token: &Token| match token {
+            Token::Char(' ') => white_space(),
+            other => other.clone(),
+        };
+        let whole = words.tokens().iter().map(any_space).collect();
+        Predicate::all([
+            self.relation.compare(key, Comparison::Words, words),
+            self.relation.compare(key, Comparison::Whole, whole),
+        ])
     }
 
     /// Translates one term. Its specifier is either a WHOIS++ keyword or an attribute's name.
@@ -152,6 +167,11 @@ fn search_pattern(text: &str, method: &str) -> Pattern {
     tokens.into_iter().collect()
 }
 
+/// Returns a wildcard for one blank, tab or line break.
+fn white_space() -> Token {
+    Token::Set([('\t', '\n'), (' ', ' ')].into())
+}
+
 /// Returns a pattern for values that have these words next to each other, or `None` if there is
 /// only one word.
 fn phrase_pattern(text: &str) -> Option<Pattern> {
@@ -161,7 +181,7 @@ fn phrase_pattern(text: &str) -> Option<Pattern> {
     let mut is_phrase = false;
     for word in words {
         is_phrase = true;
-        tokens.push(Token::Set([('\t', '\n'), (' ', ' ')].into()));
+        tokens.push(white_space());
         tokens.extend(word.chars().map(Token::Char));
     }
     tokens.push(Token::Star);

@@ -52,10 +52,14 @@ fn records_with_no_key_get_handles_that_find_them_again() {
 #[test]
 fn identical_records_are_numbered_and_a_key_with_a_blank_is_found() {
     let gateway = start("", &[Gateway::FILE]);
-    gateway.replace("people.json", r#"[{"name": "Twin"}, {"name": "Twin"}, {"alias": "a b"}]"#);
+    gateway.replace(
+        "people.json",
+        r#"[{"name": "Twin"}, {"name": "Twin"}, {"alias": "a b"}, {"alias": ["c", "d"]}]"#,
+    );
     assert!(gateway.reload(&gateway.config()));
     let found = handles(&gateway, "name=twin");
     assert_eq!(found[1], format!("{}-2", found[0]));
     assert_eq!(handles(&gateway, &format!("!{}", found[1])), found);
     assert_eq!(handles(&gateway, "!a_b"), ["a_b"]);
+    assert_eq!([handles(&gateway, "!d"), handles(&gateway, "!c_d")], [["c_d"], ["c_d"]]);
 }
