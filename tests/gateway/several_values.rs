@@ -1,5 +1,6 @@
 //! An attribute with several values matches if one of them does. Lines are not values.
 
+use crate::cip::WHOIS_LISTENER;
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
 use crate::support::{Gateway, LISTENERS, assert_contains};
 
@@ -13,7 +14,7 @@ const LDIF: &str = "dn: uid=ada\nalias: ada\nalias: aq\nname: Ada Quill\nemail: 
 
 fn over(file: &str, content: &str) -> Gateway {
     let config = format!(
-        r#"{LISTENERS}
+        r#"{LISTENERS}{WHOIS_LISTENER}
 [relation.People]
 attributes = ["Alias", "Name", "Email", "Surname", "Full"]
 key = "Alias"
@@ -60,10 +61,13 @@ fn one_value_of_several_matches_in_every_protocol_and_file_format() {
 #[test]
 fn several_values_stay_several_through_another_gateway() {
     let inner = over("several.json", JSON);
-    let outer = Gateway::over(&[("inner", &inner.upstream(Cnrp))]);
-    assert_eq!(names_where(&outer, "Email = 'b@x'"), ["Ad"]);
-    let outer = Gateway::over(&[("inner", &inner.upstream(Snqp))]);
-    assert_eq!(names_where(&outer, "Email = 'b@x'"), ["Ad"]);
-    assert_eq!(names_where(&outer, "Email <> 'b@x'"), ["Bo"]);
-    assert_contains(&outer.exchange(Ccso, "query name=\"ada marsh\"\n"), "Ada Quill");
+    for protocol in ["snqp", "ccso", "cnrp", "whois"] {
+        let address = inner.address(protocol);
+        let upstream = format!("protocol = \"{protocol}\"\nservers = [\"{address}\"]");
+        let outer = Gateway::over(&[("inner", &upstream)]);
+        assert_eq!(names_where(&outer, "Email = 'b@x'"), ["Ad"], "{protocol:?}");
+        let others = names_where(&outer, "Email = 'a@x*' and Email <> 'b@x'");
+        assert_eq!(others, ["Bo"], "{protocol:?}");
+        assert_contains(&outer.exchange(Ccso, "query name=\"ada marsh\"\n"), "Ada Quill");
+    }
 }

@@ -125,6 +125,7 @@ impl Dialect for Ccso {
     async fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
+        _: &Projection<'_>,
         prepared: &'a Prepared<QueryRequest>,
         response: Response,
         filter: &mut RowFilter<'_>,

@@ -121,6 +121,7 @@ impl Dialect for Cnrp {
     async fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
+        _: &Projection<'_>,
         prepared: &'a Prepared<CnrpRequest>,
         response: Response,
         filter: &mut RowFilter<'_>,
@@ -246,9 +247,12 @@ fn fields(service: &Service, mapping: &UpstreamMapping) -> Vec<Field> {
 /// Makes a row of a resource. A property that is among `fields` takes the spelling it has there.
 pub(crate) fn row<'a>(descriptor: &'a ResourceDescriptor, fields: &'a [Field]) -> Row<'a> {
     let mut row = Row::default();
-    for property in
-        descriptor.properties.iter().filter(|property| property.name != cnrp::URI_PROPERTY)
-    {
+    let mut whole = Row::default();
+    for property in &descriptor.properties {
+        if let Some(core) = cnrp::CORE_PROPERTIES.iter().position(|name| *name == property.name) {
+            whole.push(CORE_FIELDS[core], &property.value);
+            continue;
+        }
         let name = field_name(&property.name);
         row.push_typed(
             find_field(fields, name).map_or(name, |field| &fields[field].name),
@@ -258,12 +262,9 @@ pub(crate) fn row<'a>(descriptor: &'a ResourceDescriptor, fields: &'a [Field]) -
     }
     // Another gateway fills the required URI with the Source when it has nothing else.
     let uri = if descriptor.uri == row.get(Relation::SOURCE) { "" } else { &descriptor.uri };
-    let exact = descriptor.properties.iter().find(|property| property.name == cnrp::URI_PROPERTY);
-    let uri = exact.map_or(uri, |property| &property.value);
     let core = [&descriptor.common_name, &descriptor.id, uri, &descriptor.description];
-    let mut whole = Row::default();
     for (name, value) in CORE_FIELDS.into_iter().zip(core) {
-        if !value.is_empty() && row.get(name).is_empty() {
+        if !value.is_empty() && row.get(name).is_empty() && whole.get(name).is_empty() {
             whole.push(name, value);
         }
     }

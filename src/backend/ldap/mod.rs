@@ -3,6 +3,7 @@
 mod connector;
 mod discovery;
 mod filter;
+mod hidden;
 mod ranges;
 mod referral;
 mod survey;
@@ -101,6 +102,21 @@ impl Ldap {
             }
         }
         is_known
+    }
+
+    /// Writes the filters that every entry passes which meets the conditions.
+    fn filters(&self, conditions: &[Condition]) -> String {
+        let mut filters = String::new();
+        for condition in conditions.iter().filter(|condition| !condition.residual) {
+            let attribute_type = &self.types[condition.field];
+            let Some(name) = attribute_type.names.first() else { continue };
+            if filters.len() < filter::MAX_BYTES {
+                filters += &filter::for_term(name, attribute_type, &condition.term);
+            } else {
+                filters += &format!("({name}=*)");
+            }
+        }
+        filters
     }
 
     /// Writes a search. The dataset of a referral overrides the configured base and scope.
@@ -218,16 +234,7 @@ impl Dialect for Ldap {
         projection: &Projection<'_>,
         conditions: &[Condition],
     ) -> Result<Prepared<Request>, UnsupportedError> {
-        let mut filters = String::new();
-        for condition in conditions.iter().filter(|condition| !condition.residual) {
-            let attribute_type = &self.types[condition.field];
-            let Some(name) = attribute_type.names.first() else { continue };
-            if filters.len() < filter::MAX_BYTES {
-                filters += &filter::for_term(name, attribute_type, &condition.term);
-            } else {
-                filters += &format!("({name}=*)");
-            }
-        }
+        let filters = self.filters(conditions);
         let caveat = self.caveat(projection);
         // With a caveat the request is made here even if it is for all entries, so that it has one.
         if filters.is_empty() && caveat.is_none() {
@@ -250,6 +257,7 @@ impl Dialect for Ldap {
     async fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
+        projection: &Projection<'_>,
         prepared: &'a Prepared<Request>,
         response: Response,
         filter: &mut RowFilter<'_>,
@@ -264,10 +272,12 @@ impl Dialect for Ldap {
         }
         let has_guesses = self.types.iter().any(|attribute_type| attribute_type.is_guessed);
         let mut referrals = Vec::new();
-        for item in LdapItem::all(&reply) {
+        let items: Vec<LdapItem> = LdapItem::all(&reply).collect();
+        let mut rows = Vec::new();
+        for item in &items {
             match item {
                 LdapItem::Entry(dn, attributes) => {
-                    let (row, unknown_name) = self.row(&dn, &attributes, &prepared.conditions);
+                    let (row, unknown_name) = self.row(dn, attributes, &prepared.conditions);
                     if let Some(name) = unknown_name
                         && has_guesses
                         && faults.is_empty()
@@ -276,14 +286,29 @@ impl Dialect for Ldap {
                             format!("The server answers with {name}; use that name in the mapping");
                         faults.push(ctx.fault(FaultKind::Unsupported, &message));
                     }
-                    filter.add(&row, &[]);
+                    rows.push(row);
                 }
-                LdapItem::Referral(urls) => referrals.push(referral::from_urls(&urls)),
+                LdapItem::Referral(urls) => referrals.push(referral::from_urls(urls)),
                 LdapItem::Done(REFERRAL, _) if referrals.is_empty() => {
                     referrals.push(Referral::default())
                 }
                 LdapItem::Done(..) => {}
             }
+        }
+        if faults.is_empty()
+            && let Err(fault) = Box::pin(self.mark_hidden_fields(
+                ctx,
+                projection,
+                &prepared.conditions,
+                &mut rows,
+                filter,
+            ))
+            .await
+        {
+            faults.push(fault);
+        }
+        for row in &rows {
+            filter.add(row, &[]);
         }
         if let Some(field) = filter.hidden_field
             && faults.is_empty()

@@ -1,6 +1,7 @@
 //! Maps an upstream's rows to records, and keeps those that match.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use tokio::sync::mpsc;
@@ -34,6 +35,13 @@ pub(crate) struct RowFilter<'a> {
     pub hidden_field: Option<usize>,
 }
 
+/// This says whether a row satisfies the predicate.
+enum Verdict {
+    Match(Record),
+    Miss,
+    Unknown { hidden_field: Option<usize> },
+}
+
 impl<'a> RowFilter<'a> {
     pub(crate) fn new(
         schema: &'a Schema,
@@ -56,10 +64,33 @@ impl<'a> RowFilter<'a> {
 
     /// Keeps a whole row if it matches. The upstream has already found `exact_terms` to be true.
     pub(crate) fn add(&mut self, row: &Row<'_>, exact_terms: &[Arc<Term>]) {
-        let value_of = |field: usize| row.values(&self.schema.fields[field].name);
-        if self.required_fields.iter().any(|field| value_of(*field).text.is_empty()) {
+        let is_absent = |field: &usize| row.get(&self.schema.fields[*field].name).is_empty();
+        if self.required_fields.iter().any(is_absent) {
             self.has_required_fields = false;
         }
+        match self.test(row, exact_terms) {
+            Verdict::Match(record) => self.records.push(record),
+            Verdict::Miss => {}
+            Verdict::Unknown { hidden_field } => self.hidden_field = hidden_field,
+        }
+    }
+
+    /// Reports whether the hidden fields of a row leave it open whether the row matches.
+    pub(crate) fn is_undecided(&mut self, row: &Row<'_>) -> bool {
+        matches!(self.test(row, &[]), Verdict::Unknown { .. })
+    }
+
+    /// Returns the fields that the predicate tests.
+    pub(crate) fn tested_fields(&self) -> BTreeSet<usize> {
+        let mut fields = BTreeSet::new();
+        self.predicate.for_each_term(&mut |term| {
+            fields.extend(self.schema.resolved(term.attribute).fields());
+        });
+        fields
+    }
+
+    fn test(&mut self, row: &Row<'_>, exact_terms: &[Arc<Term>]) -> Verdict {
+        let value_of = |field: usize| row.values(&self.schema.fields[field].name);
         if let Some(identity) = &row.identity {
             self.builder.set_identity(identity);
         }
@@ -78,9 +109,9 @@ impl<'a> RowFilter<'a> {
             Some(term.matches_record(&record))
         };
         match self.predicate.eval_partial(&eval_term) {
-            Some(true) => self.records.push(record),
-            Some(false) => {}
-            None => self.hidden_field = hidden_field.get(),
+            Some(true) => Verdict::Match(record),
+            Some(false) => Verdict::Miss,
+            None => Verdict::Unknown { hidden_field: hidden_field.get() },
         }
     }
 

@@ -53,6 +53,7 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
     fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
+        projection: &Projection<'_>,
         prepared: &'a Prepared<Self::Request>,
         response: Response,
         filter: &mut RowFilter<'_>,

@@ -156,7 +156,11 @@ impl<'a, D: Dialect> RemotePlan<'a, D> {
             };
             response.has_t_bound = has_t_bound;
             as_of = as_of.into_iter().chain(response.as_of).min();
-            match self.dialect.read_reply(&self.ctx, prepared, response, filter).await {
+            match self
+                .dialect
+                .read_reply(&self.ctx, &self.projection, prepared, response, filter)
+                .await
+            {
                 NextStep::Done(mut status) => {
                     status.record_data_time(as_of);
                     if let Some(caveat) = &prepared.caveat

@@ -108,6 +108,7 @@ impl Dialect for Snqp {
     async fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
+        _: &Projection<'_>,
         prepared: &'a Prepared<SelectRequest>,
         response: Response,
         filter: &mut RowFilter<'_>,

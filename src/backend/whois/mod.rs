@@ -266,6 +266,7 @@ impl Dialect for Whois {
     async fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
+        _: &Projection<'_>,
         prepared: &'a Prepared<Search>,
         response: Response,
         filter: &mut RowFilter<'_>,

@@ -30,17 +30,23 @@ pub(crate) fn write_head(reply: &mut ReplyWriter<'_>, faults: &[Fault], record_c
     }
 }
 
-/// Writes one record. Entries are numbered from 1.
+/// Writes one record. Entries are numbered from 1. For another gateway, a field's name is repeated
+/// for each of its values, so that they can be told from the lines of one value.
 pub(crate) fn write_entry(
     reply: &mut ReplyWriter<'_>,
     number: usize,
     record: &Record,
     columns: &[Column<'_>],
+    is_for_gateway: bool,
 ) {
     let width = columns.iter().map(|column| column.name.len()).max().unwrap_or(0);
     for column in columns {
         let value = record.get(column.attribute);
-        if !value.is_empty() {
+        if is_for_gateway && !value.is_empty() {
+            for value in record.values(column.attribute).iter() {
+                reply.field(-200, number, column.name, width, value);
+            }
+        } else if !value.is_empty() {
             reply.field(-200, number, column.name, width, value);
         } else if column.is_requested {
             reply.field(-508, number, column.name, width, "Not present in entry.");

@@ -265,7 +265,13 @@ impl CcsoSession<'_> {
         answer::write_head(&mut self.reply(), &result.faults, result.records.len());
         if !result.records.is_empty() {
             for (index, record) in result.records.iter().enumerate() {
-                answer::write_entry(&mut self.reply(), index + 1, record, &columns);
+                answer::write_entry(
+                    &mut self.reply(),
+                    index + 1,
+                    record,
+                    &columns,
+                    is_from_gateway,
+                );
                 if self.lines.should_flush() {
                     // The buffer will no longer hold the whole reply, so it must not be cached.
                     result.validators = None;

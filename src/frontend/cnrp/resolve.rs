@@ -13,7 +13,7 @@ use crate::frontend::{ConnInfo, ListenerSnapshot};
 use crate::ir::{Attribute, FaultKind, Query, Record, Referral, Relation, Via, source};
 use crate::router::{QueryResult, Validators};
 use crate::wire::cnrp::{
-    Request, ResultsWriter, ServiceDescription, URI_PROPERTY, as_uri, property_prefix,
+    CORE_PROPERTIES, Request, ResultsWriter, ServiceDescription, as_uri, property_prefix,
     strip_property_prefix,
 };
 
@@ -244,9 +244,17 @@ fn write_descriptor(
     let uri = valid_uri.as_deref().unwrap_or(record.get(relation.source()));
     let id = asked_id.unwrap_or(relation.key.map_or("", |key| record.raw_key(key)));
     let core = [record.get(relation.common_name), id, uri, value_of(description)];
-    let uri_property = if stored_uri == uri { "" } else { stored_uri };
+    let mut properties = Vec::new();
+    let roles = [Some(relation.common_name), relation.key, relation.uri];
+    for (name, role) in CORE_PROPERTIES.into_iter().zip(roles) {
+        let Some(attribute) = role else { continue };
+        let values = record.values(attribute);
+        if values.iter().count() > 1 || (role == relation.uri && stored_uri != uri) {
+            properties.push((strip_property_prefix(name), values));
+        }
+    }
     let properties = property_attributes(relation)
         .map(|(name, attribute)| (name, record.values(attribute)))
-        .chain([(strip_property_prefix(URI_PROPERTY), uri_property.into())]);
+        .chain(properties);
     writer.descriptor(service_number, core, properties);
 }

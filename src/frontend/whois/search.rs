@@ -133,6 +133,17 @@ fn write_record(
         .map(|attribute| (relation.name_of(*attribute), record.get(*attribute)))
         .filter(|(name, value)| !value.is_empty() && options.shows(name));
     match format {
+        // Another gateway must be able to tell several values from the lines of one.
+        "full" if !options.via.is_empty() => {
+            let mut attributes = Vec::new();
+            for attribute in visible {
+                let name = relation.name_of(*attribute);
+                if options.shows(name) {
+                    attributes.extend(record.values(*attribute).iter().map(|value| (name, value)));
+                }
+            }
+            out.block(&heading, attributes);
+        }
         "full" => out.block(&heading, values),
         "handle" => out.line(&format!("# {heading}")),
         _ => {

@@ -28,9 +28,10 @@ pub(crate) const MATCHING_PROPERTY: &str = "x-nomengate-matching";
 /// that `*` is a wildcard within a word.
 pub(crate) const WILDCARD_WORDS: &str = "wildcard-words";
 
-/// This property holds the value of a relation's `uri` attribute when that value is not the single
-/// URI that §2.3 requires.
-pub(crate) const URI_PROPERTY: &str = "x-nomengate-uri";
+/// These properties hold the values that `commonname`, `id` and `resourceuri` cannot: several of
+/// them, or one that is not the URI that §2.3 requires.
+pub(crate) const CORE_PROPERTIES: [&str; 3] =
+    ["x-nomengate-commonname", "x-nomengate-id", "x-nomengate-uri"];
 
 /// These are the registered properties that describe a resource (appendix A.1).
 pub(crate) const REGISTERED_PROPERTIES: [&str; 3] = ["language", "geography", "category"];

@@ -54,9 +54,20 @@ fn values_addresses_and_labelled_uris_are_read_by_their_syntax() {
 #[test]
 fn a_hidden_value_a_supertype_or_a_misspelling_is_never_a_plain_miss() {
     let entry = person("p", "mail: p@x");
-    let slapd = Slapd::plain("access to attrs=mail by * search\naccess to * by * read", &entry);
+    let entries = entry.clone() + &person("q", "title: Has no mail");
+    let slapd = Slapd::plain("access to attrs=mail by * search\naccess to * by * read", &entries);
     let gateway = over(&[("ldap", &slapd.upstream("map.Address = \"name\""))]);
-    assert_contains(select(&gateway, "Email = 'p@x'").fault("761"), "do not show their mail");
+    for condition in [
+        "Email = 'p@x'",
+        "Alias = 'p' and (Email = 'p@x' or Email = 'other@x')",
+        "Alias = 'p' and Email <> 'p@x'",
+        "Email <> 'p@x'",
+    ] {
+        let answer = select(&gateway, condition);
+        assert_contains(answer.fault("761"), "do not show their mail");
+        assert!(!answer.values("alias").contains(&"p"), "{condition}");
+    }
+    assert_eq!(select(&gateway, "Alias = 'q' and Email <> 'p@x'").complete(), "q");
     assert_eq!(select(&gateway, "Address = 'p Okafor'").complete(), "p");
 
     let slapd =
