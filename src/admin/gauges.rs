@@ -64,9 +64,14 @@ fn record_cluster(cluster: &Cluster) {
     for server in cluster.reports() {
         let labels =
             [("upstream", cluster.name.clone()), ("server", server.endpoint.socket.to_string())];
-        let up = u8::from(server.status == HealthStatus::Up);
-        servers_up.increment(up);
-        gauge!(names::SERVER_UP, &labels).set(up);
+        servers_up.increment(u8::from(server.status.is_usable()));
+        gauge!(names::SERVER_UP, &labels).set(u8::from(server.health.is_usable()));
+        for status in HealthStatus::ALL {
+            let labels = [&labels[..], &[("state", status.name().to_owned())]].concat();
+            gauge!(names::SERVER_STATE, &labels).set(u8::from(server.status == status));
+        }
+        let is_reduced = server.connection_limit < cluster.config.pool.connections;
+        gauge!(names::POOL_REDUCED, &labels).set(u8::from(is_reduced));
         counter!(names::SERVER_REQUESTS, &labels).increment(server.requests);
         counter!(names::SERVER_FAILURES, &labels).increment(server.failures);
         counter!(names::SERVER_EJECTIONS, &labels).increment(server.ejections);

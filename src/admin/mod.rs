@@ -10,3 +10,4 @@ mod status;
 
 pub(crate) use http::serve;
 pub(crate) use state::{AdminState, AdminView, ListenerView};
+pub(crate) use status::document as status_document;

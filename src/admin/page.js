@@ -4,7 +4,7 @@
 "use strict";
 
 /**
- * @typedef {{address: string, host: string, state: string, weight: number, backup: boolean,
+ * @typedef {{address: string, host: string, state: string, health: string, weight: number, backup: boolean,
  *   connections: number, active: number, waiting: number, requests: number, failures: number,
  *   latency_seconds: number | null, last_error: string | null}} Server
  * @typedef {{name: string, description: string, protocol: string, state: string,
@@ -90,7 +90,7 @@ function upstreamRows(upstream) {
   /** @type {Cell[][]} */
   const rows = upstream.servers.map((server) => [
     serverLabel(server),
-    badge(server.state),
+    badge(server.state === "drained" ? `drained, ${server.health}` : server.state),
     server.connections,
     server.active,
     server.waiting,

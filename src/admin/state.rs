@@ -3,8 +3,8 @@
 //! Only the server's control loop writes to it, so an update can load and store without a lock.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
@@ -13,16 +13,18 @@ use tokio::sync::Semaphore;
 use crate::frontend::ListenerState;
 use crate::net::CertExpiry;
 use crate::router::Router;
+use crate::sync::lock;
 
 const MAX_CONNECTIONS: usize = 128;
 
 /// The state that all admin connections share. It outlives reloads.
 pub(crate) struct AdminState {
-    pub(super) view: ArcSwap<AdminView>,
+    pub view: ArcSwap<AdminView>,
     pub(super) reloads: ArcSwap<ReloadStats>,
     pub(super) started: Timestamp,
     pub(super) connection_permits: Semaphore,
     draining: AtomicBool,
+    is_upgrading: Mutex<bool>,
 }
 
 /// The parts of the running configuration that the endpoints show. A reload replaces it whole.
@@ -65,6 +67,7 @@ impl AdminState {
             started,
             connection_permits: Semaphore::new(MAX_CONNECTIONS),
             draining: AtomicBool::new(false),
+            is_upgrading: Mutex::new(false),
         }
     }
 
@@ -87,6 +90,11 @@ impl AdminState {
         reloads.failed += 1;
         reloads.error = Some(message);
         self.reloads.store(Arc::new(reloads));
+    }
+
+    /// Locks the flag that says whether a new process is being started or has taken over.
+    pub(crate) fn lock_upgrade(&self) -> MutexGuard<'_, bool> {
+        lock(&self.is_upgrading)
     }
 
     /// Makes `/readyz` fail from now on.

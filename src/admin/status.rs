@@ -9,10 +9,11 @@ use crate::config::{Balance, ClientMatch, Route, TopicRoute, Upstream, UpstreamK
 use crate::ir::{Pattern, Relation};
 use crate::net::CertExpiry;
 use crate::router::Router;
-use crate::upstream::{Cluster, HealthStatus, ServerReport};
+use crate::telemetry::log;
+use crate::upstream::{Cluster, ServerReport};
 
 /// Returns the document. `queries_allowed` says whether this client may use `POST /query`.
-pub(super) fn document(state: &AdminState, queries_allowed: bool) -> Value {
+pub(crate) fn document(state: &AdminState, queries_allowed: bool) -> Value {
     let view = state.view.load();
     let reloads = state.reloads.load();
     let router = &view.router;
@@ -29,6 +30,7 @@ pub(super) fn document(state: &AdminState, queries_allowed: bool) -> Value {
         "pid": std::process::id(),
         "started": format_time(state.started),
         "draining": state.is_draining(),
+        "log_level": log::level().as_str().to_lowercase(),
         "queries": queries_allowed,
         "reload": {
             "ok": reloads.error.is_none(),
@@ -134,7 +136,7 @@ fn push_broker_upstream(entries: &mut Vec<Value>, upstream: &BrokerUpstream) {
 
 fn upstream_json(config: &Upstream, cluster: Option<&Cluster>) -> Value {
     let servers = cluster.map(Cluster::reports).unwrap_or_default();
-    let servers_up = servers.iter().filter(|server| server.status == HealthStatus::Up).count();
+    let servers_up = servers.iter().filter(|server| server.status.is_usable()).count();
     let (protocol, state) = match &config.kind {
         UpstreamKind::Broker(_) => ("broker", "up"),
         UpstreamKind::File(_) => ("file", "up"),
@@ -165,18 +167,17 @@ fn balance_name(balance: Balance) -> Option<&'static str> {
 }
 
 fn server_json(server: &ServerReport) -> Value {
-    let state = match server.status {
-        HealthStatus::Up => "up",
-        HealthStatus::Down => "down",
-        HealthStatus::Ejected => "ejected",
-    };
     json!({
         "address": server.endpoint.socket.to_string(),
         "host": server.endpoint.address.host,
-        "state": state,
+        "name": server.endpoint.name,
+        "state": server.status.name(),
+        "health": server.health.name(),
         "weight": server.endpoint.weight,
         "backup": server.endpoint.tier.0,
         "connections": server.connections,
+        "connection_limit": server.connection_limit,
+        "logins": server.logins,
         "active": server.active,
         "waiting": server.waiting,
         "requests": server.requests,

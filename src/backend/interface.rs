@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -9,6 +10,7 @@ use tokio::time::Instant;
 
 use super::mapping::{RecordSender, SchemaReport};
 use crate::ir::{Answer, Centroid, Fault, LoginStep, Predicate, Query, Write, WriteReply};
+use crate::upstream::CheckTarget;
 
 /// A backend answers queries on one relation from one upstream.
 pub(crate) trait Backend: Any + Send + Sync {
@@ -32,6 +34,21 @@ pub(crate) trait Backend: Any + Send + Sync {
     ) -> BoxFuture<'a, Answer> {
         self.search(query, predicate, deadline)
     }
+
+    /// Works like [`Self::search`], but asks one server of a remote upstream, and not the cache.
+    fn search_at<'a>(
+        &'a self,
+        _target: &'a CheckTarget,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Answer> {
+        self.search(query, predicate, deadline)
+    }
+
+    /// Starts the background work of a backend that is going into service. `timeout` is the
+    /// upstream's. A second call does nothing.
+    fn start(self: Arc<Self>, _timeout: Duration) {}
 
     /// Contacts the upstream and reports which attributes it can supply.
     fn probe(&self, deadline: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>>;

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::task::{Context, Poll, ready};
 
 use tokio::time::Instant;
@@ -108,6 +109,18 @@ impl BrokerClient {
             Some(notification) => Poll::Ready(Some(notification)),
             None => Poll::Pending,
         }
+    }
+
+    /// Is ready when the session should move to another server, and nothing would be lost by that.
+    pub(crate) fn poll_revoked(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.inbox.iter().any(|notification| !notification.needs_ack()) {
+            return Poll::Pending;
+        }
+        self.transport.poll_revoked(cx)
+    }
+
+    pub(crate) fn server(&self) -> Option<SocketAddr> {
+        self.transport.server()
     }
 
     /// Returns whether the inbox holds a message that the broker expects to be acknowledged.

@@ -6,6 +6,7 @@
 use std::future::poll_fn;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use super::{BrokerClient, BrokerUpstream};
@@ -98,6 +99,11 @@ async fn send(
     link: &BrokerLink,
     upstream: &BrokerUpstream,
 ) -> Result<(), Fault> {
+    if let Some(client) = remote
+        && poll_fn(|cx| Poll::Ready(client.poll_revoked(cx).is_ready())).await
+    {
+        *remote = None;
+    }
     let client = match remote {
         Some(client) => client,
         None => {

@@ -3,6 +3,7 @@
 //! An idle session keeps only small buffers.
 
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -103,6 +104,17 @@ impl Transport for TcpTransport {
         self.output.shrink_to(IDLE_BUFFER_BYTES);
         self.written = 0;
         Poll::Ready(())
+    }
+
+    fn poll_revoked(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match &mut self.permit {
+            Some(permit) => Pin::new(&mut permit.revoked).poll(cx),
+            None => Poll::Pending,
+        }
+    }
+
+    fn server(&self) -> Option<SocketAddr> {
+        self.permit.as_ref().map(|permit| permit.socket)
     }
 
     fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Option<Event>> {

@@ -98,6 +98,14 @@ impl BrokerUpstream {
         }
     }
 
+    /// Returns whether the client's server is one that this upstream still gives sessions to.
+    pub(crate) fn keeps_server_of(&self, client: &BrokerClient) -> bool {
+        match (&self.location, client.server()) {
+            (Location::Remote(cluster), Some(server)) => cluster.is_in_rotation(server),
+            _ => true,
+        }
+    }
+
     /// Opens a built-in broker's store, and forwards over its links until [`Self::stop`] is called.
     /// It does nothing for a remote upstream.
     pub(crate) fn start(&self) {
@@ -225,6 +233,7 @@ impl BrokerUpstream {
             transport = cluster
                 .open_session_at(&address, target, TcpTransport::handshake, deadline)
                 .await?;
+            transport.permit = cluster.permit_at(target);
         }
     }
 

@@ -18,7 +18,7 @@ use crate::server::Snapshot;
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     /// The configuration file
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", env = "NOMENGATE_CONFIG")]
     config: PathBuf,
     /// Also contact each upstream, and check the mapping against its fields
     #[arg(long)]
@@ -29,11 +29,12 @@ pub(crate) struct Arguments {
 pub(crate) fn check(arguments: &Arguments) -> CliResult {
     let config = Config::load(&arguments.config)?;
     block_on(Some(1), async {
-        let Snapshot { config, router, .. } = Snapshot::new(config, None)?;
-        for warning in &router.warnings {
+        let snapshot = Snapshot::new(config, None)?;
+        let Snapshot { config, router, .. } = &snapshot;
+        for warning in snapshot.warnings() {
             writeln!(io::stderr(), "warning: {warning}")?;
         }
-        if arguments.probe && !probe(&router).await? {
+        if arguments.probe && !probe(router).await? {
             return Ok(ExitCode::FAILURE);
         }
         writeln!(io::stdout(), "{}: ok", config.path.display())?;

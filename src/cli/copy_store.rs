@@ -18,7 +18,7 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "NAME")]
     to: String,
     /// The configuration that has that upstream
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", env = "NOMENGATE_CONFIG")]
     config: PathBuf,
 }
 

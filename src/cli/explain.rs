@@ -22,7 +22,7 @@ use crate::wire::snqp::sql::single_query;
 #[command(after_help = "Upstreams are asked for their fields, but the query is not run.")]
 pub(crate) struct Arguments {
     /// The configuration file
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", env = "NOMENGATE_CONFIG")]
     config: PathBuf,
     sql: String,
     /// As if it came to this listener [default: the first]
@@ -93,13 +93,7 @@ async fn print_plan(
     }
     if let Some(index) = plan.route {
         let route = &router.routes[index];
-        writeln!(
-            out,
-            "route: number {}, at {}:{}",
-            index + 1,
-            config.path.display(),
-            route.config.line
-        )?;
+        writeln!(out, "route: number {}, at {}", index + 1, route.config.position)?;
         let explanations = route.upstreams.iter().map(|upstream| explain_upstream(&plan, upstream));
         for explanation in join_all(explanations).await {
             writeln!(out, "\n{explanation}")?;

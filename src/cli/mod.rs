@@ -6,6 +6,7 @@
 mod centroid;
 mod check;
 mod copy_store;
+mod ctl;
 mod demo;
 mod explain;
 mod hash_password;
@@ -17,6 +18,7 @@ mod run;
 mod runtime;
 mod server_args;
 mod smqp_client;
+mod table;
 mod verify;
 
 use std::io::{self, Write};
@@ -38,6 +40,8 @@ enum Command {
     Demo(demo::Arguments),
     /// Serve a configuration
     Run(run::Arguments),
+    /// Inspect and steer a running gateway through its control socket
+    Ctl(ctl::Arguments),
     /// Report every problem in a configuration and its data files
     Check(check::Arguments),
     /// Ask a server of any protocol
@@ -80,6 +84,7 @@ pub fn main() -> ExitCode {
     let result = match Arguments::parse().command {
         Command::Demo(arguments) => demo::demo(&arguments),
         Command::Run(arguments) => run::run(&arguments),
+        Command::Ctl(arguments) => ctl::ctl(&arguments),
         Command::Check(arguments) => check::check(&arguments),
         Command::Explain(arguments) => explain::explain(&arguments),
         Command::Verify(arguments) => verify::verify(&arguments),

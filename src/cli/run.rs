@@ -5,16 +5,17 @@ use std::process::ExitCode;
 
 use super::CliResult;
 use super::runtime::block_on;
-use crate::server::{FileStamps, InheritedFds, SelfExec, Server, Signals, Snapshot, supervise};
+use crate::config::FileStamps;
+use crate::server::{InheritedFds, SelfExec, Server, Signals, Snapshot, supervise};
 use crate::telemetry::{Exporter, log};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Signals: HUP reloads, USR2 hands over to a new binary, TERM drains and exits."
+    after_help = "Signals: HUP reloads, USR1 reopens the log file, USR2 hands over to a new binary, TERM drains and exits."
 )]
 pub(crate) struct Arguments {
     /// The configuration file
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", env = "NOMENGATE_CONFIG")]
     config: PathBuf,
 }
 
@@ -23,6 +24,7 @@ pub(crate) fn run(arguments: &Arguments) -> CliResult {
     let inherited_fds = InheritedFds::from_environment()?;
     let (config, file_stamps) = FileStamps::load_config(&arguments.config);
     let config = config?;
+    log::set_file(config.log_file.as_deref().map(log::LogFile::open).transpose()?);
     let _log = log::start(config.log);
     // The usual soft limit of 1024 descriptors is far below the default connection limit.
     _ = rlimit::increase_nofile_limit(u64::MAX);

@@ -79,8 +79,12 @@ impl ServerArgs {
     pub(crate) fn remote_at(&self, protocol: Protocol, address: Address) -> Remote {
         let identity =
             self.cert.clone().zip(self.key.clone()).map(|(cert, key)| KeyPair { cert, key });
-        let tls =
-            ClientTls { ca: self.ca.clone(), server_name: self.server_name.clone(), identity };
+        let tls = ClientTls {
+            min_version: Default::default(),
+            ca: self.ca.clone(),
+            server_name: self.server_name.clone(),
+            identity,
+        };
         let mut cluster = config::Cluster::new(vec![address.into()]);
         if self.tls || tls != ClientTls::default() {
             cluster.tls = Some(tls);

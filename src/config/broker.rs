@@ -179,12 +179,12 @@ fn read_link(name: &str, item: &Item<'_>) -> Option<BrokerLink> {
 
 fn read_nats_url(item: &Item<'_>) -> Option<String> {
     let expected = "a URL such as \"nats://127.0.0.1:4222\", with no password";
-    let url = item.text_matching(expected, |url| {
-        (url.starts_with("nats://") || url.starts_with("tls://"))
+    item.parse_address(expected, |url| {
+        let is_valid = (url.starts_with("nats://") || url.starts_with("tls://"))
             && !url.contains('@')
-            && url.parse::<async_nats::ServerAddr>().is_ok()
-    });
-    url.map(str::to_owned)
+            && url.parse::<async_nats::ServerAddr>().is_ok();
+        is_valid.then(|| url.to_owned())
+    })
 }
 
 fn read_jetstream(servers: &Item<'_>, table: &mut Table<'_>) -> JetStream {

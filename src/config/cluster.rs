@@ -11,14 +11,22 @@ use crate::ir::Protocol;
 /// An upstream's servers, and how requests are spread over them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Cluster {
-    /// The servers are replicas of each other. The first gives the upstream its location.
+    /// The servers are replicas of each other.
     pub servers: Vec<ServerConfig>,
+    /// The index of the server that takes logins and writes.
+    pub primary: usize,
+    /// The local addresses to connect from, at most one for each family.
+    pub source_addresses: Vec<IpAddr>,
     pub balance: Balance,
     pub pool: PoolConfig,
     pub tls: Option<ClientTls>,
     /// The active health checks. With `None`, only the failures of real requests count.
     pub health: Option<HealthCheckConfig>,
+    /// The condition of a search that each check makes, which must find a record.
+    pub health_query: Option<String>,
     pub ejection: EjectionConfig,
+    /// The time in which a server that returns works up to its full share of the requests.
+    pub slow_start: Option<Duration>,
     /// Whether to try the servers anyway when all are down.
     pub try_when_down: bool,
     /// The maximum number of further servers that one read may be sent to.
@@ -27,6 +35,8 @@ pub(crate) struct Cluster {
     pub retry_budget: usize,
     /// The time after which an unanswered request is also sent to a second server.
     pub hedge: Option<Duration>,
+    /// The time after which an unanswered request moves to another server.
+    pub try_timeout: Option<Duration>,
     /// The maximum number of connections that are each dedicated to one client.
     pub max_pinned: usize,
 }
@@ -95,6 +105,8 @@ pub(crate) struct HealthCheckConfig {
 pub(crate) struct EjectionConfig {
     /// The number of consecutive failures that ejects a server.
     pub after: usize,
+    /// The share of its recent requests that a server may fail, if that is at least `after` of them.
+    pub percent: usize,
     /// The length of the first ejection. It doubles with each consecutive one, up to `max_time`.
     pub time: Duration,
     pub max_time: Duration,
@@ -121,6 +133,8 @@ impl Cluster {
         Self {
             tls: if uses_tls { Some(ClientTls::default()) } else { None },
             servers,
+            primary: 0,
+            source_addresses: Vec::new(),
             balance: Balance::LeastRequests,
             pool: PoolConfig {
                 connections: 64,
@@ -132,11 +146,19 @@ impl Cluster {
                 max_answer: 32 << 20,
             },
             health: Some(DEFAULT_HEALTH),
-            ejection: EjectionConfig { after: 3, time: seconds(5), max_time: seconds(120) },
+            health_query: None,
+            slow_start: None,
+            ejection: EjectionConfig {
+                after: 3,
+                percent: 25,
+                time: seconds(5),
+                max_time: seconds(120),
+            },
             try_when_down: true,
             retries: 2,
             retry_budget: 20,
             hedge: None,
+            try_timeout: None,
             max_pinned: 256,
         }
     }
@@ -162,10 +184,18 @@ pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Cluster {
         cluster.tls = Some(tls);
     }
     if let Some(item) = table.get("health") {
-        cluster.health = read_health(&item);
+        read_health(&item, protocol, &mut cluster);
     }
+    if protocol == Protocol::Ccso
+        && let Some(item) = table.get("primary")
+    {
+        cluster.primary = read_primary(&item, protocol, &cluster.servers).unwrap_or(0);
+    }
+    cluster.source_addresses = read_source_addresses(table);
+    cluster.slow_start = table.get("slow_start").and_then(|item| item.duration());
     cluster.ejection = EjectionConfig {
         after: eject.count("after", 1..=1_000_000, cluster.ejection.after),
+        percent: eject.count("percent", 1..=100, cluster.ejection.percent),
         time: eject.duration("time", cluster.ejection.time),
         max_time: eject.duration("max_time", cluster.ejection.max_time),
     };
@@ -200,7 +230,7 @@ fn read_servers(table: &mut Table<'_>, protocol: Protocol) -> Vec<ServerConfig> 
 fn read_server(item: &Item<'_>, protocol: Protocol, example: &str) -> Option<ServerConfig> {
     let read_address = |item: &Item<'_>| {
         let expected = format!("an address such as {example}");
-        item.parse_with(&expected, |text| Address::parse(text, protocol))
+        item.parse_address(&expected, |text| Address::parse(text, protocol))
     };
     if !item.is_table() {
         return read_address(item).map(ServerConfig::from);
@@ -211,7 +241,7 @@ fn read_server(item: &Item<'_>, protocol: Protocol, example: &str) -> Option<Ser
         let address = read_address(&srv)?;
         return Some(ServerConfig { srv: true, ip: None, backup, ..ServerConfig::from(address) });
     }
-    let weight = u32::try_from(table.count("weight", 1..=1000, 1)).ok()?;
+    let weight = u32::try_from(table.count("weight", 0..=1000, 1)).ok()?;
     let address = read_address(&table.require("address", example)?)?;
     Some(ServerConfig { weight, backup, ..ServerConfig::from(address) })
 }
@@ -237,6 +267,44 @@ fn read_request_keys(table: &mut Table<'_>, protocol: Protocol, cluster: &mut Cl
     cluster.retries = table.count("retries", 0..=10, cluster.retries);
     cluster.retry_budget = table.count("retry_budget", 0..=100, cluster.retry_budget);
     cluster.hedge = table.get("hedge").and_then(|item| item.duration());
+    if let Some(item) = table.get("try_timeout") {
+        cluster.try_timeout = item.duration();
+        if cluster.hedge.is_some() {
+            item.report(
+                "`try_timeout` and `hedge` both say when to ask another server",
+                "keep one",
+            );
+        } else if cluster.retries == 0 {
+            item.report("`try_timeout` moves a read to another server", "raise `retries` above 0");
+        }
+    }
+}
+
+/// Returns the index of the server that `primary` names.
+fn read_primary(item: &Item<'_>, protocol: Protocol, servers: &[ServerConfig]) -> Option<usize> {
+    item.parse_address("the address of one of `servers`", |text| {
+        let primary = Address::parse(text, protocol)?;
+        servers.iter().position(|server| {
+            server.address.host == primary.host && server.address.port == primary.port
+        })
+    })
+}
+
+fn read_source_addresses(table: &mut Table<'_>) -> Vec<IpAddr> {
+    let mut addresses: Vec<IpAddr> = Vec::new();
+    for item in table.list("source_address") {
+        let parsed =
+            item.parse_address("an IP address with no port", |text| text.parse::<IpAddr>().ok());
+        let Some(address) = parsed else { continue };
+        if addresses.iter().any(|previous| previous.is_ipv4() == address.is_ipv4()) {
+            item.report(
+                "two source addresses are of one family",
+                "give one for IPv4 and one for IPv6",
+            );
+        }
+        addresses.push(address);
+    }
+    addresses
 }
 
 fn read_pool(table: &mut Table<'_>, default: PoolConfig) -> PoolConfig {
@@ -249,19 +317,21 @@ fn read_pool(table: &mut Table<'_>, default: PoolConfig) -> PoolConfig {
 }
 
 /// Reads `health`, which is a table, `true` for the defaults, or `false` for no checks.
-fn read_health(item: &Item<'_>) -> Option<HealthCheckConfig> {
-    match item.as_flag() {
-        Some(true) => return Some(DEFAULT_HEALTH),
-        Some(false) => return None,
-        None => {}
+fn read_health(item: &Item<'_>, protocol: Protocol, cluster: &mut Cluster) {
+    if let Some(has_checks) = item.as_flag() {
+        cluster.health = has_checks.then_some(DEFAULT_HEALTH);
+        return;
     }
-    let mut table = item.table()?;
+    let Some(mut table) = item.table() else { return };
+    if protocol != Protocol::Smqp {
+        cluster.health_query = table.text("query");
+    }
     let interval = table.duration("interval", DEFAULT_HEALTH.interval);
     let default_timeout = interval.clamp(DEFAULT_HEALTH.timeout / 4, DEFAULT_HEALTH.timeout);
-    Some(HealthCheckConfig {
+    cluster.health = Some(HealthCheckConfig {
         interval,
         timeout: table.duration("timeout", default_timeout),
         fall: table.count("fall", 1..=100, DEFAULT_HEALTH.fall),
         rise: table.count("rise", 1..=100, DEFAULT_HEALTH.rise),
-    })
+    });
 }

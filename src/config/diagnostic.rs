@@ -15,6 +15,34 @@ pub(crate) struct Diagnostic {
     hint: Option<String>,
 }
 
+/// A line of one of the configuration's files. It prints as `file:line`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub(super) file: PathBuf,
+    pub(super) line: usize,
+}
+
+impl Position {
+    pub(crate) fn diagnostic(&self, message: impl Into<String>) -> Diagnostic {
+        Diagnostic::new(&self.file, Some(self.line), message)
+    }
+
+    /// Names the line for a message about `other`. The file is left out if it is the same.
+    pub(super) fn seen_from(&self, other: &Self) -> String {
+        if self.file == other.file {
+            format!("line {}", self.line)
+        } else {
+            format!("line {} of {}", self.line, self.file.display())
+        }
+    }
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.file.display(), self.line)
+    }
+}
+
 impl Diagnostic {
     pub(crate) fn new(file: &Path, line: Option<usize>, message: impl Into<String>) -> Self {
         Self { file: file.to_owned(), line, message: message.into(), hint: None }

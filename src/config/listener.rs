@@ -9,6 +9,7 @@ use jiff::tz::TimeZone;
 
 use super::cip::{self, CipConfig};
 use super::declared::DeclaredUpstreams;
+use super::diagnostic::Position;
 use super::reader::{Item, Table, is_name};
 use super::relation;
 use super::smqp::{self, SmqpConfig};
@@ -45,7 +46,7 @@ pub(crate) struct Listener {
     pub tls: Option<ServerTls>,
     pub access: AccessConfig,
     /// The line of `listen` in the configuration file, for diagnostics.
-    pub line: usize,
+    pub position: Position,
 }
 
 /// Who may connect, and how much they may ask.
@@ -57,6 +58,8 @@ pub(crate) struct AccessConfig {
     deny: Vec<IpNet>,
     /// The proxies that start each connection with a PROXY protocol header.
     proxies: Vec<IpNet>,
+    /// The proxies that name each request's client in an HTTP header.
+    http_proxies: Vec<IpNet>,
     pub max_connections: usize,
     pub max_connections_per_address: Option<usize>,
     pub rate: Option<Rate>,
@@ -83,14 +86,20 @@ impl AccessConfig {
     pub(crate) fn is_proxy(&self, address: IpAddr) -> bool {
         self.proxies.iter().any(|network| network.contains(&address))
     }
+
+    /// Returns whether `Forwarded` and `X-Forwarded-For` are believed from `address`.
+    pub(crate) fn is_http_proxy(&self, address: IpAddr) -> bool {
+        self.http_proxies.iter().any(|network| network.contains(&address))
+    }
 }
 
-fn read_access(table: &mut Table<'_>) -> AccessConfig {
+fn read_access(table: &mut Table<'_>, is_http: bool) -> AccessConfig {
     let per_address = table.get("max_connections_per_address");
     AccessConfig {
         allow: table.networks("allow"),
         deny: table.networks("deny"),
         proxies: table.networks("proxy_protocol"),
+        http_proxies: if is_http { table.networks("trusted_proxies") } else { Vec::new() },
         max_connections: table.count("max_connections", 1..=10_000_000, 16_384),
         max_connections_per_address: per_address.and_then(|item| item.count(1..=10_000_000)),
         rate: table.get("rate").and_then(|item| read_rate(&item)),
@@ -134,7 +143,8 @@ pub(super) fn read_all(
         if address.port() != 0
             && let Some(previous) = listeners.iter().find(|previous| previous.listen == address)
         {
-            let message = format!("the listener on line {} also uses {address}", previous.line);
+            let line = previous.position.seen_from(&listener.position);
+            let message = format!("the listener on {line} also uses {address}");
             item.report(message, "give each listener its own port");
         }
         listeners.push(listener);
@@ -184,7 +194,7 @@ fn read(
     }
     let siteinfo = read_siteinfo(&siteinfo_entries);
     let tls = table.get("tls").and_then(|item| tls::read_server(&item));
-    let access = read_access(&mut table);
+    let access = read_access(&mut table, protocol == Some(Protocol::Cnrp));
 
     let protocol = protocol?;
     Some(Listener {
@@ -204,7 +214,7 @@ fn read(
         cip,
         tls,
         access,
-        line: listen?.line(),
+        position: listen?.position(),
     })
 }
 

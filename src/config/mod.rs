@@ -1,7 +1,8 @@
 //! The typed, validated configuration.
 //!
 //! A [`Config`] exists only if its file is valid throughout. An invalid file yields a diagnostic
-//! for every mistake in it, each with its line. `reader` walks the TOML, each of the files named
+//! for every mistake in it, each with its line. `sources` finds the files, `document` merges them,
+//! `reader` walks the TOML, each of the files named
 //! for a section reads that section, and `root` puts them together.
 
 mod address;
@@ -11,7 +12,9 @@ mod cluster;
 mod data_file;
 mod declared;
 mod diagnostic;
+mod document;
 mod file_stamp;
+mod health_query;
 mod ldap;
 mod listener;
 mod mapping;
@@ -23,8 +26,10 @@ mod root;
 mod route;
 mod secret;
 mod smqp;
+mod sources;
 mod tls;
 mod upstream;
+mod variables;
 
 pub(crate) use address::Address;
 pub(crate) use broker::{AccessList, Account, Broker, BrokerLink, JetStream, Store};
@@ -33,8 +38,9 @@ pub(crate) use cluster::{
     Balance, Cluster, EjectionConfig, HealthCheckConfig, PoolConfig, ServerConfig,
 };
 pub(crate) use data_file::{DataFile, FileFormat};
-pub(crate) use diagnostic::{Diagnostic, Diagnostics, suggest_name};
+pub(crate) use diagnostic::{Diagnostic, Diagnostics, Position, suggest_name};
 pub(crate) use file_stamp::FileStamp;
+pub(crate) use health_query::parse_health_query;
 pub(crate) use ldap::Ldap;
 pub(crate) use listener::{AccessConfig, Listener, Rate};
 pub(crate) use mapping::{Mapping, WordRange};
@@ -44,5 +50,6 @@ pub(crate) use remote::{CacheConfig, NameMatching, ReferralMode, Remote};
 pub(crate) use root::Config;
 pub(crate) use route::{ClientMatch, Route, TopicRoute};
 pub(crate) use secret::{Credentials, Secret};
-pub(crate) use tls::{ClientTls, KeyPair, ServerTls};
+pub(crate) use sources::{FileStamps, find_control_socket};
+pub(crate) use tls::{ClientTls, KeyPair, ServerTls, TlsVersion};
 pub(crate) use upstream::{Upstream, UpstreamKind};

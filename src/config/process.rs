@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tracing::Level;
 
+use super::diagnostic::Position;
 use super::reader::{Item, Table, is_name};
 
 /// The `[server]` section: the name, threads and lifecycle of the process.
@@ -24,6 +25,7 @@ pub(crate) struct ProcessConfig {
     /// Whether to reload when a file changes.
     pub watch: bool,
     pub pid_file: Option<PathBuf>,
+    pub control_socket: Option<PathBuf>,
 }
 
 /// The `[log]` section.
@@ -56,7 +58,7 @@ pub(crate) struct Admin {
     /// Whether `POST /query` is allowed. `None` allows it on loopback only.
     pub queries: Option<bool>,
     /// The line of `listen` in the configuration file, for diagnostics.
-    pub line: usize,
+    pub position: Position,
 }
 
 impl Default for Dns {
@@ -74,22 +76,24 @@ pub(super) fn read_server(mut table: Table<'_>) -> ProcessConfig {
         linger: table.duration("linger", Duration::from_secs(3600)),
         watch: table.flag("watch", true),
         pid_file: table.path("pid_file"),
+        control_socket: table.path("control_socket"),
     }
 }
 
-pub(super) fn read_log(mut table: Table<'_>) -> Log {
+pub(super) fn read_log(mut table: Table<'_>) -> (Log, Option<PathBuf>) {
     let levels = [
         ("error", Level::ERROR),
         ("warn", Level::WARN),
         ("info", Level::INFO),
         ("debug", Level::DEBUG),
     ];
-    Log {
+    let log = Log {
         level: table.choice("level", &levels).unwrap_or(Level::INFO),
         json: table.choice("format", &[("text", false), ("json", true)]).unwrap_or(false),
         access: table.flag("access", false),
         query_values: table.flag("query_values", false),
-    }
+    };
+    (log, table.path("file"))
 }
 
 pub(super) fn read_dns(mut table: Table<'_>) -> Dns {
@@ -104,9 +108,11 @@ pub(super) fn read_dns(mut table: Table<'_>) -> Dns {
 }
 
 fn read_name_server(item: &Item<'_>) -> Option<SocketAddr> {
-    item.parse_with("an IP address, with or without a port", |text| match text.parse::<IpAddr>() {
-        Ok(ip) => Some(SocketAddr::new(ip, 53)),
-        Err(_) => text.parse().ok(),
+    item.parse_address("an IP address, with or without a port", |text| {
+        match text.parse::<IpAddr>() {
+            Ok(ip) => Some(SocketAddr::new(ip, 53)),
+            Err(_) => text.parse().ok(),
+        }
     })
 }
 
@@ -120,5 +126,5 @@ pub(super) fn read_admin(item: &Item<'_>) -> Option<Admin> {
     let mut table = item.table()?;
     let queries = table.get("queries").and_then(|item| item.flag());
     let listen = table.require("listen", "\"127.0.0.1:9105\"")?;
-    Some(Admin { listen: listen.socket_address()?, queries, line: listen.line() })
+    Some(Admin { listen: listen.socket_address()?, queries, position: listen.position() })
 }

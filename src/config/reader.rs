@@ -5,66 +5,21 @@
 //! accepted and ignored. A key that applies to only some protocols is therefore asked for only
 //! under those.
 
-use std::cell::RefCell;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::diagnostic::{Diagnostic, Diagnostics, suggest_name};
+use super::diagnostic::{Position, suggest_name};
+use super::document::Document;
+use super::variables;
 use crate::ir::{Pattern, Topic};
 
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
-
-/// The source text of a configuration file, and the diagnostics found in it so far.
-pub(super) struct Document<'a> {
-    text: &'a str,
-    path: &'a Path,
-    diagnostics: RefCell<Vec<Diagnostic>>,
-}
-
-impl Document<'_> {
-    /// Parses `text` and passes its root table to `read_root`. If anything was reported, it returns
-    /// the diagnostics in the order of their lines instead of the value.
-    pub(super) fn read<T>(
-        text: &str,
-        path: &Path,
-        read_root: impl FnOnce(Table<'_>) -> T,
-    ) -> Result<T, Diagnostics> {
-        let document = Document { text, path, diagnostics: RefCell::default() };
-        let root = DeTable::parse(text).map_err(|error| {
-            let line = error.span().map(|span| document.line_at(span.start));
-            let hint = match line.and_then(|line| text.lines().nth(line - 1)) {
-                Some(source) if source.contains('\u{a0}') => {
-                    "this line has a no-break space; type a blank in its place"
-                }
-                _ => "write `key = value`, once for each key, with text in double quotes",
-            };
-            Diagnostic::new(path, line, format!("not valid TOML: {}", error.message())).hint(hint)
-        })?;
-        let table = Some(root.get_ref());
-        let value =
-            read_root(Table { document: &document, table, offset: 0, known_keys: Vec::new() });
-        let mut diagnostics = document.diagnostics.take();
-        diagnostics.sort_by_key(|diagnostic| diagnostic.line);
-        diagnostics.dedup();
-        if diagnostics.is_empty() { Ok(value) } else { Err(Diagnostics(diagnostics)) }
-    }
-
-    /// Returns the line, counted from 1, that holds the byte at `offset`.
-    fn line_at(&self, offset: usize) -> usize {
-        1 + self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
-    }
-
-    fn report(&self, offset: usize, message: String, hint: String) {
-        let diagnostic = Diagnostic::new(self.path, Some(self.line_at(offset)), message);
-        self.diagnostics.borrow_mut().push(diagnostic.hint(hint));
-    }
-}
 
 /// A TOML table that remembers which keys were asked for. Its getters return the default, or
 /// `None`, for a key that is absent or has a bad value, and they report the bad value.
@@ -79,6 +34,10 @@ pub(super) struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
+    pub(super) fn root(document: &'a Document<'a>, table: &'a DeTable<'a>) -> Self {
+        Self { document, table: Some(table), offset: 0, known_keys: Vec::new() }
+    }
+
     /// Returns the value of `key`, and marks the key as known.
     pub(super) fn get(&mut self, key: &'static str) -> Option<Item<'a>> {
         if !self.known_keys.contains(&key) {
@@ -207,8 +166,8 @@ pub(super) struct Item<'a> {
 }
 
 impl<'a> Item<'a> {
-    pub(super) fn line(&self) -> usize {
-        self.document.line_at(self.value.span().start)
+    pub(super) fn position(&self) -> Position {
+        self.document.position(self.value.span().start)
     }
 
     pub(super) fn report(&self, message: impl Into<String>, hint: impl Into<String>) {
@@ -217,7 +176,7 @@ impl<'a> Item<'a> {
 
     /// Reports that the value is not what was `expected`, quoting its first line.
     pub(super) fn report_bad_value(&self, expected: &str) {
-        let source = self.document.text.get(self.value.span()).unwrap_or("");
+        let source = self.document.source_text(self.value.span());
         let first_line = source.lines().next().unwrap_or("");
         let message = format!("bad value for `{}`: {first_line}", self.key);
         self.report(message, format!("expected {expected}"));
@@ -238,6 +197,27 @@ impl<'a> Item<'a> {
         parse: impl FnOnce(&'a str) -> Option<T>,
     ) -> Option<T> {
         self.or_report(self.value.get_ref().as_str().map(str::trim).and_then(parse), expected)
+    }
+
+    /// Works like [`Self::parse_with`], but first replaces environment variables in the text.
+    pub(super) fn parse_address<T>(
+        &self,
+        expected: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Option<T> {
+        let text = self.parse_with(expected, Some)?;
+        match variables::expand(text, |name| std::env::var(name).ok()) {
+            Ok(expanded) if expanded == text => self.or_report(parse(text), expected),
+            Ok(expanded) => {
+                // The value is not quoted, since a URL may hold a password.
+                let expected = format!("{expected}, once its variables are replaced");
+                self.or_report(parse(expanded.trim()), &expected)
+            }
+            Err(error) => {
+                self.report(error.to_string(), "write ${NAME} and set it, or ${NAME:-default}");
+                None
+            }
+        }
     }
 
     /// Reads a string, trims it, and requires that it passes `is_valid`.
@@ -367,15 +347,15 @@ impl<'a> Item<'a> {
         found
     }
 
-    /// Reads a path. A relative one starts from the configuration file's folder.
+    /// Reads a path. A relative one starts from the folder of the file that names it.
     pub(super) fn path(&self) -> Option<PathBuf> {
-        let folder = self.document.path.parent().unwrap_or(Path::new(""));
-        Some(folder.join(self.text()?))
+        let (file, _) = self.document.file_at(self.value.span().start);
+        Some(file.folder().join(self.text()?))
     }
 
     /// Reads a network in CIDR notation, or a single address.
     pub(super) fn network(&self) -> Option<IpNet> {
-        self.parse_with("an address or a network such as \"192.0.2.0/24\"", |text| {
+        self.parse_address("an address or a network such as \"192.0.2.0/24\"", |text| {
             text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
         })
     }
@@ -383,7 +363,7 @@ impl<'a> Item<'a> {
     /// Reads an address to listen on. The only host name that it accepts is `localhost`.
     pub(super) fn socket_address(&self) -> Option<SocketAddr> {
         let expected = "an IP address and a port, such as \"127.0.0.1:1105\" or \"[::]:105\"";
-        self.parse_with(expected, |text| text.replace("localhost:", "127.0.0.1:").parse().ok())
+        self.parse_address(expected, |text| text.replace("localhost:", "127.0.0.1:").parse().ok())
     }
 
     pub(super) fn topic(&self) -> Option<Topic> {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::address::Address;
 use super::cluster::{self, Cluster};
 use super::ldap::{self, Ldap};
 use super::reader::{Item, Table};
@@ -18,6 +19,8 @@ use crate::wire::Charset;
 pub(crate) struct Remote {
     pub protocol: Protocol,
     pub cluster: Cluster,
+    /// The address that clients know the upstream by. `None` means that of its first server.
+    pub location: Option<Address>,
     /// How long the upstream's list of fields is cached.
     pub schema_ttl: Duration,
     pub cache: Option<CacheConfig>,
@@ -95,10 +98,15 @@ impl Remote {
         self.relation.as_ref().unwrap_or(&relation.name)
     }
 
-    /// Returns `protocol://host:port` for the first server.
+    /// Returns the address that clients know the upstream by.
+    pub(crate) fn public_address(&self) -> Option<&Address> {
+        self.location.as_ref().or(self.cluster.servers.first().map(|server| &server.address))
+    }
+
+    /// Returns that address as `protocol://host:port`.
     pub(crate) fn location(&self) -> String {
-        let first = self.cluster.servers.first().map(|server| server.address.to_string());
-        format!("{}://{}", self.protocol, first.unwrap_or_default())
+        let address = self.public_address().map(Address::to_string);
+        format!("{}://{}", self.protocol, address.unwrap_or_default())
     }
 
     /// Returns a remote upstream with every other key at its default.
@@ -106,6 +114,7 @@ impl Remote {
         Self {
             protocol,
             cluster,
+            location: None,
             schema_ttl: Duration::from_secs(300),
             cache: None,
             referrals: ReferralConfig {
@@ -132,6 +141,9 @@ impl Remote {
 
 pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Remote {
     let mut remote = Remote::new(protocol, cluster::read(table, protocol));
+    remote.location = table.get("location").and_then(|item| {
+        item.parse_address("a host and a port", |text| Address::parse(text, protocol))
+    });
     if protocol != Protocol::Smqp {
         remote.schema_ttl = table.duration("schema_ttl", remote.schema_ttl);
         remote.cache = table.get("cache").and_then(|item| read_cache(&item));

@@ -7,13 +7,15 @@ use std::sync::Arc;
 use super::broker::Store;
 use super::cip::CentroidSource;
 use super::declared::DeclaredUpstreams;
-use super::diagnostic::{Diagnostic, Diagnostics};
+use super::diagnostic::Diagnostics;
+use super::document::{Document, SourceFile};
 use super::listener::{self, Listener};
 use super::process::{self, Admin, Dns, Log, ProcessConfig};
-use super::reader::{Document, Table};
+use super::reader::Table;
 use super::relation;
 use super::route::{self, Route, TopicRoute};
 use super::secret::Secret;
+use super::sources::FileStamps;
 use super::tls::ClientTls;
 use super::upstream::{self, Upstream, UpstreamKind};
 use crate::ir::{Protocol, Relation};
@@ -24,6 +26,8 @@ pub(crate) struct Config {
     pub path: PathBuf,
     pub server: ProcessConfig,
     pub log: Log,
+    /// `None` means standard error.
+    pub log_file: Option<PathBuf>,
     pub dns: Dns,
     /// The size in bytes of the cache that all upstreams share.
     pub cache_size: usize,
@@ -36,30 +40,28 @@ pub(crate) struct Config {
 }
 
 impl Config {
-    /// Reads and validates the file at `path`.
+    /// Reads and validates the file at `path`, with the files that it includes.
     pub(crate) fn load(path: &Path) -> Result<Self, Diagnostics> {
-        let bytes = std::fs::read(path).map_err(|error| {
-            Diagnostic::new(path, None, format!("cannot read the file: {error}"))
-                .hint("name a TOML file with --config; config/gateway.toml is an example")
-        })?;
-        let (text, encoding, malformed) = encoding_rs::UTF_8.decode(&bytes);
-        if malformed {
-            let index = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER));
-            let message = format!("this line is not valid {}", encoding.name());
-            let diagnostic = Diagnostic::new(path, index.map(|index| index + 1), message);
-            return Err(diagnostic.hint("save the file as UTF-8").into());
-        }
-        Self::parse(&text, path)
+        FileStamps::load_config(path).0
     }
 
     /// Validates `text`. Diagnostics name `path`, and relative paths start from its folder.
     pub(crate) fn parse(text: &str, path: &Path) -> Result<Self, Diagnostics> {
-        Document::read(text, path, |root| Self::read(root, path))
+        Self::from_files(&[SourceFile { path: path.to_owned(), text: text.to_owned() }])
+    }
+
+    /// Validates the main file, which comes first, together with those that it includes.
+    pub(super) fn from_files(files: &[SourceFile]) -> Result<Self, Diagnostics> {
+        Document::read(files, |root| Self::read(root, &files[0].path))
     }
 
     fn read(mut root: Table<'_>, path: &Path) -> Self {
         let server = process::read_server(root.section("server"));
-        let log = process::read_log(root.section("log"));
+        let (log, log_file) = process::read_log(root.section("log"));
+        // The included files have been read already, so only a bad value is left to report.
+        for item in root.list("include") {
+            item.text();
+        }
         let dns = process::read_dns(root.section("dns"));
         let cache_size = root.section("cache").size("size", 1 << 40, 64 << 20);
         let admin = root.get("admin").and_then(|item| process::read_admin(&item));
@@ -82,6 +84,7 @@ impl Config {
             path: path.to_owned(),
             server,
             log,
+            log_file,
             dns,
             cache_size,
             admin,

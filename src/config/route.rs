@@ -8,6 +8,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::declared::DeclaredUpstreams;
+use super::diagnostic::Position;
 use super::listener::Listener;
 use super::reader::{Item, Table};
 use super::relation;
@@ -23,7 +24,7 @@ pub(crate) struct Route {
     /// The names of the upstreams, without duplicates.
     pub to: Vec<String>,
     /// The line in the configuration file, for diagnostics.
-    pub line: usize,
+    pub position: Position,
 }
 
 /// A rule that names the one upstream that holds some SMQP topics.
@@ -34,7 +35,7 @@ pub(crate) struct TopicRoute {
     /// The name of the upstream.
     pub to: String,
     /// The line in the configuration file, for diagnostics.
-    pub line: usize,
+    pub position: Position,
 }
 
 /// The clients that a route applies to. An empty list puts no restriction on them.
@@ -101,14 +102,14 @@ pub(super) fn read_all(
             let route = read_topic_route(&topic, table, client_match, &upstreams.with_topics);
             let Some(route) = route else { continue };
             if let Some(previous) = topic_routes.iter().find(|previous| previous.shadows(&route)) {
-                report_shadowed(&item, previous.line);
+                report_shadowed(&item, &previous.position);
             }
             topic_routes.push(route);
         } else {
-            let route = read_route(table, relations, client_match, &upstreams.all, item.line());
+            let route = read_route(table, relations, client_match, &upstreams.all, item.position());
             let Some(route) = route else { continue };
             if let Some(previous) = routes.iter().find(|previous| previous.shadows(&route)) {
-                report_shadowed(&item, previous.line);
+                report_shadowed(&item, &previous.position);
             }
             routes.push(route);
         }
@@ -116,9 +117,12 @@ pub(super) fn read_all(
     (routes, topic_routes)
 }
 
-fn report_shadowed(route: &Item<'_>, shadowing_line: usize) {
+fn report_shadowed(route: &Item<'_>, shadowing: &Position) {
     route.report(
-        format!("the route on line {shadowing_line} leaves no query for this one"),
+        format!(
+            "the route on {} leaves no query for this one",
+            shadowing.seen_from(&route.position())
+        ),
         "the first route that matches decides; put the general one last",
     );
 }
@@ -151,7 +155,12 @@ fn read_topic_route(
             "list replicas in that upstream's `servers`",
         );
     }
-    Some(TopicRoute { topic: topic.topic()?, client_match, to: to.pop()?, line: topic.line() })
+    Some(TopicRoute {
+        topic: topic.topic()?,
+        client_match,
+        to: to.pop()?,
+        position: topic.position(),
+    })
 }
 
 fn read_route(
@@ -159,7 +168,7 @@ fn read_route(
     relations: &[Arc<Relation>],
     client_match: ClientMatch,
     upstreams: &[&str],
-    line: usize,
+    position: Position,
 ) -> Option<Route> {
     let relation = table
         .require("relation", "\"People\"")
@@ -173,5 +182,5 @@ fn read_route(
             when.push((attribute, item.patterns()));
         }
     }
-    Some(Route { relation, when, client_match, to, line })
+    Some(Route { relation, when, client_match, to, position })
 }

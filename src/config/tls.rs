@@ -13,6 +13,14 @@ pub(crate) struct KeyPair {
     pub key: PathBuf,
 }
 
+/// The oldest version of TLS that is spoken.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum TlsVersion {
+    #[default]
+    V1_2,
+    V1_3,
+}
+
 /// How a listener terminates TLS.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ServerTls {
@@ -21,6 +29,9 @@ pub(crate) struct ServerTls {
     /// The authority that signs client certificates. Without it, none is asked for.
     pub client_ca: Option<PathBuf>,
     pub client_cert_optional: bool,
+    /// The revocation lists that client certificates are checked against.
+    pub client_crls: Vec<PathBuf>,
+    pub min_version: TlsVersion,
 }
 
 /// How the gateway speaks TLS to an upstream's servers.
@@ -32,11 +43,16 @@ pub(crate) struct ClientTls {
     pub server_name: Option<String>,
     /// The client certificate to present.
     pub identity: Option<KeyPair>,
+    pub min_version: TlsVersion,
 }
 
 impl ServerTls {
     pub(crate) fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        self.pairs.iter().flat_map(|pair| [&pair.cert, &pair.key]).chain(&self.client_ca)
+        self.pairs
+            .iter()
+            .flat_map(|pair| [&pair.cert, &pair.key])
+            .chain(&self.client_ca)
+            .chain(&self.client_crls)
     }
 }
 
@@ -74,7 +90,22 @@ pub(super) fn read_server(item: &Item<'_>) -> Option<ServerTls> {
             "name the authority that signs client certificates",
         );
     }
-    Some(ServerTls { pairs, client_ca, client_cert_optional: optional.unwrap_or(false) })
+    let client_crls: Vec<_> = table.list("client_crl").iter().filter_map(Item::path).collect();
+    if !client_crls.is_empty() && client_ca.is_none() {
+        table.report("`client_crl` needs `client_ca`", "name the authority that signs the list");
+    }
+    Some(ServerTls {
+        pairs,
+        client_ca,
+        client_cert_optional: optional.unwrap_or(false),
+        client_crls,
+        min_version: read_min_version(&mut table),
+    })
+}
+
+fn read_min_version(table: &mut Table<'_>) -> TlsVersion {
+    let versions = [("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)];
+    table.choice("min_version", &versions).unwrap_or_default()
 }
 
 /// Reads an upstream's `tls` key, which is a table, or `true` for the defaults.
@@ -92,5 +123,6 @@ pub(super) fn read_client(item: &Item<'_>) -> Option<ClientTls> {
     });
     let ca = table.path("ca");
     let identity = if has_cert || has_key { read_key_pair(&mut table) } else { None };
-    Some(ClientTls { ca, server_name: server_name.map(str::to_owned), identity })
+    let min_version = read_min_version(&mut table);
+    Some(ClientTls { ca, server_name: server_name.map(str::to_owned), identity, min_version })
 }

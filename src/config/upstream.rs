@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::broker::{self, Broker};
 use super::cip::{self, CentroidConfig, CentroidSource};
 use super::data_file::{self, DataFile};
+use super::health_query;
 use super::mapping::{self, Mapping};
 use super::reader::{Item, Table, is_name};
 use super::relation;
@@ -165,7 +166,21 @@ fn read(
     };
     let kind = match choice {
         ProtocolChoice::Remote(protocol) => {
-            UpstreamKind::Remote(Box::new(remote::read(&mut table, protocol)))
+            let remote = remote::read(&mut table, protocol);
+            if let Some(condition) = &remote.cluster.health_query
+                && let Some(item) = table.get("health")
+            {
+                health_query::validate(&item, condition, relations);
+            }
+            if remote.cluster.try_timeout.is_some_and(|try_timeout| try_timeout >= timeout)
+                && let Some(item) = table.get("try_timeout")
+            {
+                item.report(
+                    "`try_timeout` leaves no time for another server",
+                    "make it shorter than `timeout`",
+                );
+            }
+            UpstreamKind::Remote(Box::new(remote))
         }
         ProtocolChoice::File => UpstreamKind::File(data_file::read(&mut table)?),
         ProtocolChoice::Broker => {

@@ -30,6 +30,7 @@ pub(crate) async fn serve(listener: Arc<ListenerState>, mut socket: TcpStream, p
         peer: canonical(peer),
         local,
         opened_at: Instant::now(),
+        queries: Arc::default(),
     };
 
     let mut permit = limits.acquire(access).ok_or(CloseReason::TooManyConnections);
@@ -48,10 +49,13 @@ pub(crate) async fn serve(listener: Arc<ListenerState>, mut socket: TcpStream, p
     }
 
     let per_ip_permit = limits.acquire_per_ip(conn.peer.ip(), access);
-    if !access.allows(conn.peer.ip()) {
-        permit = Err(CloseReason::Denied);
-    } else if per_ip_permit.is_none() {
-        permit = Err(CloseReason::TooManyConnections);
+    // An HTTP proxy carries many clients, and the access list is applied to each of its requests.
+    if !access.is_http_proxy(conn.peer.ip()) {
+        if !access.allows(conn.peer.ip()) {
+            permit = Err(CloseReason::Denied);
+        } else if per_ip_permit.is_none() {
+            permit = Err(CloseReason::TooManyConnections);
+        }
     }
     if let Err(reason) = permit {
         conn.record_close(reason);
@@ -73,6 +77,7 @@ pub(crate) async fn serve(listener: Arc<ListenerState>, mut socket: TcpStream, p
     // A connection that stays open for days must not keep an old configuration in memory.
     drop(snapshot);
     let rejection = permit.as_ref().err().copied();
+    let _registration = listener.sessions.register(&conn);
     match listener.protocol {
         Protocol::Snqp => Box::pin(snqp::serve(stream, conn, rejection)).await,
         Protocol::Ccso => Box::pin(ccso::serve(stream, conn, rejection)).await,

@@ -6,15 +6,18 @@
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
+use hyper::HeaderMap;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::query_log::QueryLog;
 use super::{ListenerSnapshot, ListenerState};
 use crate::ir::Query;
+use crate::net::forwarded::{self, ConflictError};
 use crate::router::{ClientInfo, Plan};
 use crate::sync::PollOnWake;
 use crate::telemetry::RejectReason;
@@ -58,12 +61,15 @@ pub(crate) enum CloseReason {
 pub(crate) struct RateLimitedError;
 
 /// The addresses of one client connection, and a handle to its listener.
+#[derive(Clone)]
 pub(crate) struct ConnInfo {
     pub listener: Arc<ListenerState>,
     /// The client's address, which comes from the PROXY header if that names one.
     pub peer: SocketAddr,
     pub local: SocketAddr,
     pub opened_at: Instant,
+    /// The number of queries so far, which the list of sessions shares.
+    pub queries: Arc<AtomicU64>,
 }
 
 impl ConnInfo {
@@ -82,6 +88,18 @@ impl ConnInfo {
         Ok(snapshot)
     }
 
+    /// Returns this connection with the client of one HTTP request as its peer, if the peer is a
+    /// trusted proxy that names one.
+    pub(crate) fn forwarded(&self, headers: &HeaderMap) -> Result<Option<Self>, ConflictError> {
+        let snapshot = self.listener.snapshot.load();
+        let access = &snapshot.config.access;
+        if !access.is_http_proxy(self.peer.ip()) {
+            return Ok(None);
+        }
+        let client = forwarded::client(headers, |address| access.is_http_proxy(address))?;
+        Ok(client.map(|peer| Self { peer, ..self.clone() }))
+    }
+
     pub(crate) fn idle_timeout(&self) -> Duration {
         self.listener.snapshot.load().config.idle_timeout
     }
@@ -93,6 +111,11 @@ impl ConnInfo {
     /// Returns a future that is ready when the connection should close if it is between requests.
     pub(crate) fn drain_signal(&self) -> PollOnWake {
         self.shutdown_signal(&self.listener.draining)
+    }
+
+    /// Returns a future that is ready once the listener's current snapshot has been replaced.
+    pub(crate) fn reload_signal(&self) -> PollOnWake {
+        PollOnWake::new(self.listener.snapshot.load().replaced.clone().cancelled_owned())
     }
 
     /// Returns a future that is ready once `token` is cancelled and [`NEW_CONN_GRACE`] is over.
@@ -122,6 +145,7 @@ impl ConnInfo {
 
     /// Charges one request to the rate limits, and records a rejection if it exceeds them.
     pub(crate) fn check_rate(&self, snapshot: &ListenerSnapshot) -> Result<(), RateLimitedError> {
+        self.queries.fetch_add(1, Ordering::Relaxed);
         if self.listener.limits.try_charge_query(self.peer.ip(), &snapshot.config.access) {
             return Ok(());
         }
@@ -139,10 +163,10 @@ impl ConnInfo {
     pub(crate) fn plan<'a>(
         &self,
         snapshot: &'a ListenerSnapshot,
-        query: Query,
+        mut query: Query,
         redact: bool,
     ) -> (Plan, QueryLog<'a>) {
-        let query_log = QueryLog::new(snapshot, self.peer, &query, redact);
+        let query_log = QueryLog::new(snapshot, self.peer, &mut query, redact);
         let plan = snapshot.router.plan(query, self.client_info(snapshot));
         (plan, query_log)
     }

@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::limits::Limits;
 use super::response_cache::ResponseCache;
+use super::sessions::Sessions;
 use crate::config;
 use crate::ir::Protocol;
 use crate::net::TlsServer;
@@ -25,6 +26,8 @@ pub(crate) struct ListenerSnapshot {
     pub tls: Option<TlsServer>,
     pub metrics: ListenerMetrics,
     pub response_cache: ResponseCache,
+    /// Fires after a reload has put another snapshot in its place.
+    pub replaced: CancellationToken,
 }
 
 /// The state of a listener that outlives reloads, and its current snapshot.
@@ -32,6 +35,7 @@ pub(crate) struct ListenerState {
     pub protocol: Protocol,
     pub snapshot: ArcSwap<ListenerSnapshot>,
     pub(super) limits: Limits,
+    pub sessions: Sessions,
     /// Limits how often rejected clients are logged.
     pub(super) reject_log: LogLimiter,
     /// Fires when the listener stops accepting. Frontends whose clients reconnect by themselves
@@ -49,6 +53,7 @@ impl ListenerState {
             protocol: snapshot.config.protocol,
             snapshot: ArcSwap::from_pointee(snapshot),
             limits: Limits::default(),
+            sessions: Sessions::default(),
             reject_log: LogLimiter::default(),
             accept_stopped: CancellationToken::new(),
             draining: CancellationToken::new(),

@@ -13,6 +13,7 @@ mod lines;
 mod listener;
 mod query_log;
 mod response_cache;
+mod sessions;
 mod smqp;
 mod snqp;
 mod whois;

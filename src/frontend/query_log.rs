@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::ListenerSnapshot;
 use crate::backend::Relayed;
-use crate::ir::{Fault, Query};
+use crate::ir::{Fault, Query, ServerTimes};
 use crate::router::{QueryResult, TooManyRecordsError};
 use crate::telemetry::{QueryStatus, log};
 
@@ -20,6 +20,7 @@ pub(crate) struct QueryLog<'a> {
     snapshot: &'a ListenerSnapshot,
     client: SocketAddr,
     started_at: Instant,
+    server_times: Option<ServerTimes>,
     fields: LogFields,
     is_finished: bool,
 }
@@ -42,7 +43,7 @@ impl<'a> QueryLog<'a> {
     pub(crate) fn new(
         snapshot: &'a ListenerSnapshot,
         client: SocketAddr,
-        query: &Query,
+        query: &mut Query,
         redact: bool,
     ) -> Self {
         let mut fields = LogFields::default();
@@ -50,8 +51,17 @@ impl<'a> QueryLog<'a> {
             let with_values = snapshot.log.query_values && !redact;
             let predicate = query.predicate.describe(&query.relation, with_values);
             fields.description = Some(Box::new((query.relation.name.clone(), predicate)));
+            query.server_times = Some(ServerTimes::default());
         }
-        Self { snapshot, client, started_at: Instant::now(), fields, is_finished: false }
+        let server_times = query.server_times.clone();
+        Self {
+            snapshot,
+            client,
+            started_at: Instant::now(),
+            server_times,
+            fields,
+            is_finished: false,
+        }
     }
 
     /// Adds the query's result, or one part of a streamed result, to what will be logged.
@@ -91,31 +101,45 @@ impl<'a> QueryLog<'a> {
     /// Counts and logs the query as having run to its end. Returns the fields that were logged.
     pub(crate) fn finish(mut self) -> LogFields {
         self.is_finished = true;
-        self.fields.write(self.snapshot, self.client, self.started_at.elapsed());
+        self.write_as(self.fields.status());
         std::mem::take(&mut self.fields)
+    }
+
+    fn write_as(&self, status: QueryStatus) {
+        let elapsed = self.started_at.elapsed();
+        self.fields.write_as(
+            status,
+            self.snapshot,
+            self.client,
+            elapsed,
+            self.server_times.as_ref(),
+        );
     }
 }
 
 impl Drop for QueryLog<'_> {
     fn drop(&mut self) {
         if !self.is_finished {
-            let elapsed = self.started_at.elapsed();
-            self.fields.write_as(QueryStatus::Cancelled, self.snapshot, self.client, elapsed);
+            self.write_as(QueryStatus::Cancelled);
         }
     }
 }
 
 impl LogFields {
-    /// Counts and logs a query that ran to its end, as complete, partial or failed.
+    /// Counts and logs a query that was answered from the response cache.
     pub(super) fn write(&self, snapshot: &ListenerSnapshot, client: SocketAddr, elapsed: Duration) {
-        let status = if self.missing.is_empty() {
+        self.write_as(self.status(), snapshot, client, elapsed, None);
+    }
+
+    /// Returns the status of a query that ran to its end.
+    fn status(&self) -> QueryStatus {
+        if self.missing.is_empty() {
             QueryStatus::Complete
         } else if self.upstreams_ok > 0 || self.records > 0 {
             QueryStatus::Partial
         } else {
             QueryStatus::Failed
-        };
-        self.write_as(status, snapshot, client, elapsed);
+        }
     }
 
     fn write_as(
@@ -124,6 +148,7 @@ impl LogFields {
         snapshot: &ListenerSnapshot,
         client: SocketAddr,
         elapsed: Duration,
+        server_times: Option<&ServerTimes>,
     ) {
         snapshot.metrics.record_query(status, elapsed);
         if let Some((relation, query)) = self.description.as_deref() {
@@ -138,6 +163,7 @@ impl LogFields {
                 records = self.records,
                 missing = self.missing.join(", "),
                 milliseconds = elapsed.as_micros() as f64 / 1000.0,
+                servers = server_times.map(ToString::to_string).unwrap_or_default(),
                 "query"
             );
         }

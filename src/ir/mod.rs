@@ -12,6 +12,7 @@ mod query;
 mod record;
 mod referral;
 mod relation;
+mod server_times;
 pub(crate) mod source;
 mod term;
 pub(crate) mod text;
@@ -29,6 +30,7 @@ pub(crate) use query::{
 pub(crate) use record::{Record, RecordBuilder, union_records};
 pub(crate) use referral::Referral;
 pub(crate) use relation::{Attribute, Relation};
+pub(crate) use server_times::ServerTimes;
 pub(crate) use term::{Comparison, Term};
 pub(crate) use topic::{MAX_LEVELS, Topic, TopicError};
 pub(crate) use values::{ValueList, Values};

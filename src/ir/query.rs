@@ -8,7 +8,9 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use smallvec::SmallVec;
 
-use super::{Attribute, Fault, Predicate, Record, Referral, Relation, Term, UpstreamId};
+use super::{
+    Attribute, Fault, Predicate, Record, Referral, Relation, ServerTimes, Term, UpstreamId,
+};
 
 /// A protocol that a listener or an upstream speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -86,6 +88,8 @@ pub(crate) struct Query {
     /// These are a CNRP client's properties, in the order it sent them, for a CNRP upstream to
     /// match.
     pub cnrp_properties: Vec<CnrpProperty>,
+    /// This is set if the access log is on.
+    pub server_times: Option<ServerTimes>,
 }
 
 /// A property of a CNRP query, kept so that it can be forwarded to a CNRP upstream.
@@ -134,6 +138,7 @@ impl Query {
             dataset: None,
             via: Via::new(),
             cnrp_properties: Vec::new(),
+            server_times: None,
         }
     }
 }

@@ -38,6 +38,10 @@ pub(crate) struct UpstreamSession {
     /// The commands that bring a new connection to the state of the previous one.
     replay_log: Vec<Command>,
     backoff: Duration,
+    /// The gateway gave up the last connection, because its server was silent or was taken out.
+    is_moving: bool,
+    /// No other server took the session then.
+    is_stranded: bool,
 }
 
 /// The state of the connection to the upstream.
@@ -126,16 +130,26 @@ impl UpstreamSession {
             state,
             replay_log: Vec::new(),
             backoff: INITIAL_BACKOFF,
+            is_moving: false,
+            is_stranded: false,
         }
     }
 
     /// Moves the session to the upstream that a reload has built. It keeps its connection if that
     /// is still valid, and otherwise reconnects.
     pub(crate) fn with_upstream(self, upstream: Arc<BrokerUpstream>) -> Self {
-        if upstream.is_same_broker(&self.upstream) {
+        let can_stay = match &self.state {
+            State::Up(client, _) => upstream.keeps_server_of(client),
+            // It may be connecting to a server that is no longer listed.
+            State::Connecting(_) => false,
+            State::Down(..) | State::Rejected(_) => true,
+        };
+        if can_stay && upstream.is_same_broker(&self.upstream) {
             Self { upstream, ..self }
         } else {
             Self {
+                is_moving: self.is_moving || (self.is_up() && upstream.broker().is_none()),
+                account_topic: self.account_topic,
                 replay_log: self.replay_log,
                 ..Self::new(upstream, self.client_ip, self.credentials)
             }
@@ -326,10 +340,15 @@ impl UpstreamSession {
             match ready!(connecting.poll_unpin(cx)) {
                 Ok((client, login_reply)) => {
                     self.state = State::up(client);
+                    self.is_stranded = false;
                     _ = self.check_login(Event::Reply(login_reply));
                 }
-                Err(error) => _ = self.fail(error),
+                Err(error) => {
+                    self.is_stranded |= self.is_moving;
+                    _ = self.fail(error);
+                }
             }
+            self.is_moving = false;
         }
         Poll::Ready(())
     }
@@ -344,6 +363,16 @@ impl UpstreamSession {
     ) -> Poll<Option<Notification>> {
         loop {
             ready!(self.poll_connecting(cx));
+            if self.is_stranded && self.subscribed_topics().next().is_some() {
+                return Poll::Ready(None);
+            }
+            if let State::Up(client, _) = &mut self.state
+                && client.poll_revoked(cx).is_ready()
+            {
+                self.is_moving = true;
+                self.backoff = INITIAL_BACKOFF;
+                _ = self.fail(BrokerError::Fault(self.upstream.fault(UpstreamErrorKind::Closed)));
+            }
             match &mut self.state {
                 State::Up(client, _) if may_deliver => match ready!(client.poll_notification(cx)) {
                     // The client need not know that a server is leaving if we can reconnect.

@@ -1,10 +1,12 @@
-//! A stream that is either plain TCP or TLS, and the options of listening sockets.
+//! A stream that is either plain TCP or TLS, and the options of TCP sockets.
 
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_rustls::TlsStream;
@@ -16,14 +18,28 @@ pub(crate) enum Stream {
     Tls(Box<TlsStream<TcpStream>>),
 }
 
-/// Binds a listening socket, with the options that every accepted connection should have.
-pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+/// Sets the options that every TCP socket has. Accepted sockets inherit them from their listener.
+pub(crate) fn set_tcp_options(socket: SockRef<'_>) -> io::Result<()> {
+    // Requests and replies are written whole, so Nagle's algorithm only delays them.
+    socket.set_tcp_nodelay(true)?;
+    // Probes keep an idle connection in a firewall's table, and find a lost peer within a minute.
+    let keepalive = TcpKeepalive::new()
+        .with_time(Duration::from_secs(30))
+        .with_interval(Duration::from_secs(10))
+        .with_retries(3);
+    socket.set_tcp_keepalive(&keepalive)
+}
+
+/// Makes a socket of the family of `address`, with the options that every TCP socket has.
+pub(crate) fn tcp_socket(address: SocketAddr) -> io::Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    set_tcp_options(SockRef::from(&socket))?;
+    Ok(socket)
+}
+
+pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = tcp_socket(address)?;
     socket.set_reuseaddr(true)?;
-    // Accepted sockets inherit this. Replies are written whole, so Nagle's algorithm only delays.
-    socket.set_nodelay(true)?;
-    // A subscriber may be silent for ever, and keepalive detects that it has gone.
-    socket.set_keepalive(true)?;
     socket.bind(address)?;
     socket.listen(4096)
 }

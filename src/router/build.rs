@@ -153,10 +153,8 @@ impl<'a> Builder<'a> {
                     "this listener presents itself as `{name}`, but no route of {} leads there",
                     relation.name
                 );
-                diagnostics.push(
-                    Diagnostic::new(&config.path, Some(listener.line), message)
-                        .hint("add it to a route's `to`"),
-                );
+                diagnostics
+                    .push(listener.position.diagnostic(message).hint("add it to a route's `to`"));
             }
         }
         if !diagnostics.is_empty() {
@@ -245,6 +243,7 @@ impl<'a> Builder<'a> {
         }
         let upstream = Arc::new(BoundUpstream {
             relay,
+            search_check: super::search_check::for_upstream(config, &mapping, &backend),
             config: config.clone(),
             mapping,
             backend,

@@ -12,6 +12,7 @@ mod plan;
 mod referrals;
 mod relay;
 mod search;
+mod search_check;
 mod shared;
 
 use std::hash::RandomState;
@@ -31,7 +32,7 @@ use crate::broker_client::BrokerUpstream;
 use crate::config::{self, Diagnostic, FileStamp};
 use crate::ir::{Protocol, Relation, UpstreamId};
 use crate::telemetry::UpstreamMetrics;
-use crate::upstream::Cluster;
+use crate::upstream::{Cluster, SearchCheck};
 
 /// The routes and upstreams of one configuration.
 ///
@@ -68,6 +69,7 @@ pub(crate) struct BoundUpstream {
     pub cluster: Option<Arc<Cluster>>,
     /// This is set if some listener presents itself as this upstream.
     relay: Option<Arc<Relay>>,
+    search_check: Option<Arc<dyn SearchCheck>>,
     /// Its index in the router's list of upstreams, which is also its bit in the centroid index.
     position: usize,
     centroid_cell: Arc<CentroidCell>,
@@ -120,17 +122,29 @@ impl Router {
                 broker.close();
             }
         }
+        // Of several relations that a health query suits, the first is set last and so is used.
+        for upstream in self.upstreams.iter().rev() {
+            if let Some(cluster) = &upstream.cluster
+                && let Some(check) = &upstream.search_check
+            {
+                cluster.set_search_check(Arc::downgrade(check));
+            }
+        }
         for cluster in &self.shared.clusters {
             cluster.start();
             // An operator who has replaced a database reloads in order to see it at once.
             cluster.retire_processes();
         }
         for upstream in &self.upstreams {
+            Arc::clone(&upstream.backend).start(upstream.config.timeout);
             if let Some(relay) = &upstream.relay {
                 relay.start(upstream.config.timeout);
             }
             // A rebuilt database may have other fields, or may now keep one to local hosts.
-            if upstream.protocol() == Some(Protocol::Ccso) {
+            // A new backend refreshes its schema by itself.
+            let is_kept = |old: &Arc<BoundUpstream>| Arc::ptr_eq(&old.backend, &upstream.backend);
+            if upstream.protocol() == Some(Protocol::Ccso) && previous.upstreams.iter().any(is_kept)
+            {
                 let backend = Arc::clone(&upstream.backend);
                 let deadline = tokio::time::Instant::now() + upstream.config.timeout;
                 tokio::spawn(async move { backend.refresh_schema(deadline).await });

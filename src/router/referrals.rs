@@ -223,12 +223,10 @@ impl ReferralChaser<'_> {
             let connector = backend::connector(&remote);
             let cluster = Cluster::new(name, &remote.cluster, connector, &shared.resolver, None)?;
             cluster.start();
-            Ok(backend::remote(
-                &remote,
-                cluster,
-                Arc::new(mapping.without_dataset()),
-                &shared.cache,
-            ))
+            let mapping = Arc::new(mapping.without_dataset());
+            let backend = backend::remote(&remote, cluster, mapping, &shared.cache);
+            Arc::clone(&backend).start(self.upstream.config.timeout);
+            Ok(backend)
         })
     }
 
@@ -264,6 +262,7 @@ impl ReferralChaser<'_> {
         }
         let tls = uses_tls.then(|| ClientTls {
             ca: cluster_config.tls.as_ref().and_then(|tls| tls.ca.clone()),
+            min_version: cluster_config.tls.as_ref().map(|tls| tls.min_version).unwrap_or_default(),
             ..ClientTls::default()
         });
         let server = |socket: &SocketAddr| ServerConfig {
@@ -274,8 +273,9 @@ impl ReferralChaser<'_> {
             servers: destination.sockets.iter().map(server).collect(),
             tls,
             health: None,
+            primary: 0,
             ..cluster_config.clone()
         };
-        Remote { cluster, ldap, ..self.remote.clone() }
+        Remote { cluster, ldap, location: None, ..self.remote.clone() }
     }
 }

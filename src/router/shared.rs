@@ -40,6 +40,11 @@ pub(super) struct ResolvedReferral {
 }
 
 impl Shared {
+    /// Drops the backends for an upstream's referrals, and so the use of their cached replies.
+    pub(crate) fn forget_referrals(&self, upstream: &str) {
+        self.referral_backends.retain(|key, _| key.upstream != upstream);
+    }
+
     pub(super) fn new(
         resolver: Arc<Resolver>,
         cache: Arc<Cache>,

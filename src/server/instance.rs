@@ -14,7 +14,7 @@ use super::listener::{AdminListener, Listener};
 use super::snapshot::Snapshot;
 use super::socket::{InheritedFds, ListenError, ListenSocket};
 use crate::admin::{AdminState, AdminView, ListenerView};
-use crate::config::Config;
+use crate::config::{Config, Position};
 use crate::frontend::{ListenerSnapshot, ListenerState};
 use crate::ir::Protocol;
 use crate::router::Router;
@@ -45,6 +45,7 @@ impl Server {
         snapshot: Snapshot,
         mut inherited: InheritedFds,
     ) -> Result<Self, ListenError> {
+        super::upgrade::inherit_drains(&snapshot.router);
         let view = AdminView {
             router: Arc::clone(&snapshot.router),
             listeners: Vec::new(),
@@ -84,19 +85,19 @@ impl Server {
         inherited: &mut InheritedFds,
     ) -> Result<Vec<Arc<ListenSocket>>, ListenError> {
         let mut reusable: Vec<&Arc<ListenSocket>> = self.sockets().collect();
-        let mut reuse_or_open = |address: SocketAddr, name: &str, line: usize| {
+        let mut reuse_or_open = |address: SocketAddr, name: &str, position: &Position| {
             if let Some(index) = reusable.iter().position(|socket| socket.is_for(address, name)) {
                 return Ok(Arc::clone(reusable.remove(index)));
             }
             ListenSocket::open(address, name, inherited)
-                .map_err(|error| ListenError::new(address, error, &config.path, line))
+                .map_err(|error| ListenError::new(address, error, position))
         };
         let mut sockets = Vec::new();
         for listener in &config.listeners {
-            sockets.push(reuse_or_open(listener.listen, &listener.name, listener.line)?);
+            sockets.push(reuse_or_open(listener.listen, &listener.name, &listener.position)?);
         }
         if let Some(admin) = &config.admin {
-            sockets.push(reuse_or_open(admin.listen, "admin", admin.line)?);
+            sockets.push(reuse_or_open(admin.listen, "admin", &admin.position)?);
         }
         Ok(sockets)
     }
@@ -111,11 +112,11 @@ impl Server {
 
         // Nothing can fail from here on.
         let certificates = snapshot.certificates();
-        let config = snapshot.config;
-        let router = snapshot.router;
-        for warning in &router.warnings {
+        for warning in snapshot.warnings() {
             tracing::warn!(notice = warning.to_string(), "configuration notice");
         }
+        let config = snapshot.config;
+        let router = snapshot.router;
         router.start(&self.router);
 
         let mut previous = std::mem::take(&mut self.listeners);
@@ -128,6 +129,7 @@ impl Server {
                 log: config.log,
                 router: Arc::clone(&router),
                 response_cache: Default::default(),
+                replaced: Default::default(),
                 tls,
                 metrics,
             };

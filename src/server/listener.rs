@@ -57,7 +57,7 @@ impl Listener {
 
     /// Replaces the configuration. Open connections take it up at their next request.
     pub(super) fn reconfigure(&self, snapshot: ListenerSnapshot) {
-        self.state.snapshot.store(Arc::new(snapshot));
+        self.state.snapshot.swap(Arc::new(snapshot)).replaced.cancel();
     }
 
     /// Stops accepting, and returns the state that the open connections share. The socket closes

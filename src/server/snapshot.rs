@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crate::config::{Config, Diagnostics};
+use crate::config::{Config, Diagnostic, Diagnostics};
 use crate::net::{CertExpiry, TlsServer};
 use crate::router::Router;
 
@@ -39,6 +39,13 @@ impl Snapshot {
                 Err(Diagnostics(diagnostics))
             }
         }
+    }
+
+    /// Returns what the operator should know, though it does not stop the configuration loading.
+    pub(crate) fn warnings(&self) -> Vec<Diagnostic> {
+        let mut warnings = self.router.warnings.clone();
+        warnings.extend(self.certificates().iter().filter_map(CertExpiry::warning));
+        warnings
     }
 
     /// Returns when the certificates of listeners and upstreams expire, once for each file.

@@ -3,13 +3,12 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 
 use listenfd::ListenFd;
 use tokio::net::TcpListener;
 
-use crate::config::Diagnostic;
+use crate::config::{Diagnostic, Position};
 use crate::net;
 
 /// This variable names the listener of each inherited socket, with colons between the names.
@@ -35,7 +34,7 @@ pub(crate) struct ListenError {
 }
 
 impl ListenError {
-    pub(super) fn new(address: SocketAddr, error: io::Error, file: &Path, line: usize) -> Self {
+    pub(super) fn new(address: SocketAddr, error: io::Error, position: &Position) -> Self {
         let hint = match error.kind() {
             io::ErrorKind::AddrInUse => {
                 "another listener or program has that port; stop it, or change `listen`"
@@ -46,8 +45,7 @@ impl ListenError {
             _ => "`listen` must be an address of this machine",
         };
         let diagnostic =
-            Diagnostic::new(file, Some(line), format!("cannot listen on {address}: {error}"))
-                .hint(hint);
+            position.diagnostic(format!("cannot listen on {address}: {error}")).hint(hint);
         Self { address, error, diagnostic: Box::new(diagnostic) }
     }
 }
@@ -62,7 +60,7 @@ impl ListenSocket {
         let listener = match inherited.take(configured, name) {
             Some(listener) => {
                 listener.set_nonblocking(true)?;
-                socket2::SockRef::from(&listener).set_tcp_nodelay(true)?;
+                net::set_tcp_options(socket2::SockRef::from(&listener))?;
                 TcpListener::from_std(listener)?
             }
             None => net::listen(configured)?,

@@ -3,6 +3,7 @@
 //! The old process starts its successor with the sockets, and keeps accepting until the successor
 //! says that it is serving. If it never does, the old process carries on.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd, RawFd};
@@ -16,15 +17,22 @@ use tokio::net::UnixStream;
 use tokio::process::Command;
 use tokio::time::timeout;
 
+use super::init::is_process_one;
 use super::socket::{FD_NAMES_VARIABLE, ListenSocket};
+use crate::router::Router;
 
 /// This variable tells the new process to write a byte to its standard input, which is a socket,
 /// once it is serving.
 const SUCCESSOR_VARIABLE: &str = "NOMENGATE_UPGRADING";
+/// This variable gives the new process the drained servers, as JSON: each upstream's name with a
+/// list of addresses.
+const DRAINS_VARIABLE: &str = "NOMENGATE_DRAINED";
 /// How long the new process may take to start serving.
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(120);
 /// Inherited sockets start at this descriptor, after the three standard streams.
 const FIRST_INHERITED_FD: RawFd = 3;
+
+type Drains = BTreeMap<String, BTreeSet<String>>;
 
 /// The command line of this process, which an upgrade runs again.
 pub(crate) struct SelfExec {
@@ -42,7 +50,11 @@ impl SelfExec {
     }
 
     /// Starts a new process with `sockets`, waits until it is serving, and returns its pid.
-    pub(super) async fn spawn_successor(&self, sockets: Vec<Arc<ListenSocket>>) -> io::Result<u32> {
+    pub(super) async fn spawn_successor(
+        &self,
+        sockets: Vec<Arc<ListenSocket>>,
+        router: &Router,
+    ) -> io::Result<u32> {
         let (mut parent_end, child_end) = UnixStream::pair()?;
         let mut fd_mappings = Vec::new();
         for (socket, child_fd) in sockets.iter().zip(FIRST_INHERITED_FD..) {
@@ -50,16 +62,29 @@ impl SelfExec {
             fd_mappings.push(FdMapping { parent_fd, child_fd });
         }
         let names: Vec<&str> = sockets.iter().map(|socket| socket.name.as_str()).collect();
-        // The command is dropped at once, or its copy of `child_end` would hide the child's exit.
-        let mut child = Command::new(&self.path)
+        let mut drains = Drains::new();
+        for cluster in &router.shared.clusters {
+            let addresses = cluster.drained_addresses();
+            if !addresses.is_empty() {
+                drains.insert(cluster.name.clone(), addresses);
+            }
+        }
+        let mut command = Command::new(&self.path);
+        if is_process_one() {
+            command.process_group(0);
+        }
+        let mut child = command
             .args(&self.arguments)
             .env("LISTEN_FDS", sockets.len().to_string())
             .env(FD_NAMES_VARIABLE, names.join(":"))
             .env(SUCCESSOR_VARIABLE, "1")
+            .env(DRAINS_VARIABLE, serde_json::to_string(&drains)?)
             .stdin(OwnedFd::from(child_end.into_std()?))
             .fd_mappings(fd_mappings)
             .map_err(io::Error::other)?
             .spawn()?;
+        // The command's copy of `child_end` would hide the child's exit.
+        drop(command);
         if let Ok(Ok(_)) = timeout(STARTUP_TIMEOUT, parent_end.read_u8()).await
             && let Some(pid) = child.id()
         {
@@ -71,9 +96,25 @@ impl SelfExec {
     }
 }
 
+/// Reports whether this process was started by an upgrade.
+pub(super) fn is_successor() -> bool {
+    std::env::var_os(SUCCESSOR_VARIABLE).is_some()
+}
+
+/// Drains the servers that were drained in the process that this one replaces.
+pub(super) fn inherit_drains(router: &Router) {
+    let text = std::env::var(DRAINS_VARIABLE).unwrap_or_default();
+    let drains: Drains = serde_json::from_str(&text).unwrap_or_default();
+    for cluster in &router.shared.clusters {
+        for address in drains.get(&cluster.name).into_iter().flatten() {
+            cluster.drain(address);
+        }
+    }
+}
+
 /// Tells the process that this one replaces, if any, that it can stop accepting.
 pub(super) fn notify_parent_ready() -> io::Result<()> {
-    if std::env::var_os(SUCCESSOR_VARIABLE).is_some() {
+    if is_successor() {
         let mut parent = std::fs::File::from(io::stdin().as_fd().try_clone_to_owned()?);
         parent.write_all(b"\n")?;
     }

@@ -171,19 +171,23 @@ pub(crate) enum CacheResult {
     Miss,
 }
 
-/// The counts of one upstream's cache lookups, by result.
-pub(crate) struct CacheMetrics([Counter; 5]);
+/// The counts of one upstream's cache lookups, by result, and of its replies that were too large.
+pub(crate) struct CacheMetrics {
+    lookups: [Counter; 5],
+    pub oversized: Counter,
+}
 
 impl CacheMetrics {
     pub(crate) fn new(upstream: &str) -> Self {
         let results = ["hit", "derived", "joined", "stale", "miss"];
-        Self(
-            results
+        Self {
+            lookups: results
                 .map(|result| upstream_counter(names::CACHE_LOOKUPS, upstream, "result", result)),
-        )
+            oversized: counter!(names::CACHE_OVERSIZED, "upstream" => upstream.to_owned()),
+        }
     }
 
     pub(crate) fn record(&self, result: CacheResult) {
-        self.0[result as usize].increment(1);
+        self.lookups[result as usize].increment(1);
     }
 }

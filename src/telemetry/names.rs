@@ -35,14 +35,17 @@ declare_metrics! {
     describe_gauge INDEX_BYTES = "nomengate_index_bytes", "The size of the index over all centroids.";
     describe_counter RETRIES = "nomengate_upstream_retries_total", "Reads sent to a further server, or denied that by the budget.";
     describe_counter CACHE_LOOKUPS = "nomengate_cache_lookups_total", "Requests to an upstream that has a cache, by how they were answered.";
+    describe_counter CACHE_OVERSIZED = "nomengate_cache_oversized_replies_total", "Replies that were too large for the cache.";
     describe_gauge CACHE_BYTES = "nomengate_cache_bytes", "What the cache holds.";
     describe_counter DNS_FAILURES = "nomengate_dns_failures_total", "Lookups of a server's name that failed.";
-    describe_gauge SERVERS_UP = "nomengate_upstream_servers_up", "Servers of an upstream that are neither down nor ejected.";
+    describe_gauge SERVERS_UP = "nomengate_upstream_servers_up", "Servers of an upstream that are not down, ejected or drained.";
     describe_gauge SERVER_UP = "nomengate_server_up", "Whether a server is neither down nor ejected.";
+    describe_gauge SERVER_STATE = "nomengate_server_state", "1 for the state that a server is in, and 0 for the others.";
     describe_counter SERVER_REQUESTS = "nomengate_server_requests_total", "Requests sent to a server, without health checks.";
     describe_counter SERVER_FAILURES = "nomengate_server_failures_total", "Requests that a server failed.";
     describe_counter SERVER_EJECTIONS = "nomengate_server_ejections_total", "Times that a server was ejected.";
     describe_gauge POOL_CONNECTIONS = "nomengate_pool_connections", "Open connections to a server.";
+    describe_gauge POOL_REDUCED = "nomengate_pool_limit_reduced", "Whether a pool keeps below `connections` because its server refused more.";
     describe_gauge POOL_ACTIVE = "nomengate_pool_active_requests", "Requests in flight to a server.";
     describe_gauge POOL_WAITING = "nomengate_pool_waiting_requests", "Requests waiting for a connection to a server.";
     describe_gauge BROKER_UP = "nomengate_broker_up", "Whether a broker's store can be used.";
@@ -54,7 +57,7 @@ declare_metrics! {
     describe_gauge RELOAD_OK = "nomengate_config_last_reload_successful", "Whether the files on disk are the ones in use.";
     describe_gauge RELOAD_TIME = "nomengate_config_last_reload_success_timestamp_seconds", "When the running configuration was loaded.";
     describe_gauge CERTIFICATE_EXPIRY = "nomengate_certificate_expiry_timestamp_seconds", "When the first certificate in a file expires.";
-    describe_counter LOG_DROPS = "nomengate_log_lines_dropped_total", "Log lines dropped because standard error was not read.";
+    describe_counter LOG_DROPS = "nomengate_log_lines_dropped_total", "Log lines dropped because the log could not be written in time.";
     describe_gauge TASKS = "nomengate_tasks", "Connections and background work that the runtime holds.";
     describe_gauge BUILD = "nomengate_build_info", "Always 1, labelled with the version.";
     describe_gauge START_TIME = "process_start_time_seconds", "When the process started.";

@@ -6,34 +6,46 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::Request;
 use super::server::Server;
-use crate::config::Balance;
-use crate::sync::lock;
+use crate::config::{self, Balance};
 
 /// A list of servers, which needs no allocation for a cluster of the usual size.
 pub(crate) type Candidates<'a> = SmallVec<[&'a Arc<Server>; 8]>;
 
+/// A server in its slow start is considered for at least this share of the requests.
+const MIN_SLOW_START_SHARE: f64 = 0.05;
+
 /// Picks among the candidates of the lowest tier. Returns `None` if there are no candidates.
 pub(crate) fn pick<'a>(
-    policy: Balance,
+    config: &config::Cluster,
     mut candidates: Candidates<'a>,
     request: &Request,
     now: Instant,
 ) -> Option<&'a Arc<Server>> {
     let tier = candidates.iter().map(|server| server.endpoint.tier).min()?;
     candidates.retain(|server| server.endpoint.tier == tier);
+    if let Some(slow_start) = config.slow_start {
+        // Leaving a server out at random works with every policy, which lowering its weight does
+        // not: an idle server has the fewest requests whatever its weight.
+        let mut admitted = candidates.clone();
+        admitted.retain(|server| fastrand::f64() < slow_start_share(server, slow_start, now));
+        if !admitted.is_empty() {
+            candidates = admitted;
+        }
+    }
     if let [server] = candidates[..] {
         return Some(server);
     }
     let mut cheapest = Candidates::new();
     let mut min_cost = f64::INFINITY;
     for server in candidates {
-        let cost = weighted_cost(policy, server, request, now);
+        let cost = weighted_cost(config.balance, server, request, now);
         if cost < min_cost {
             min_cost = cost;
             cheapest.clear();
@@ -45,12 +57,19 @@ pub(crate) fn pick<'a>(
     smooth_weighted_round_robin(&cheapest)
 }
 
+/// Returns the share of its requests that a server may take. It grows to 1 during `slow_start`.
+fn slow_start_share(server: &Server, slow_start: Duration, now: Instant) -> f64 {
+    let Some(returned_at) = server.health().returned_at else { return 1.0 };
+    let elapsed = now.saturating_duration_since(returned_at);
+    elapsed.div_duration_f64(slow_start).clamp(MIN_SLOW_START_SHARE, 1.0)
+}
+
 fn weighted_cost(policy: Balance, server: &Server, request: &Request, now: Instant) -> f64 {
     let load = (server.pool.active() + server.pool.waiting()) as f64;
     let cost = match policy {
         Balance::RoundRobin => 0.0,
         Balance::LeastRequests => load,
-        Balance::Latency => (load + 1.0) * lock(&server.health).decayed_latency(now),
+        Balance::Latency => (load + 1.0) * server.health().decayed_latency(now),
         Balance::Hash => rendezvous_score(server, request),
     };
     cost / f64::from(server.endpoint.weight)

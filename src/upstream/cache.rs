@@ -12,7 +12,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, WeakShared};
 use jiff::Timestamp;
-use quick_cache::{Equivalent, Weighter};
+use quick_cache::{Equivalent, OptionsBuilder, Weighter};
 use tokio::time::Instant;
 
 use super::{Request, UpstreamError};
@@ -20,6 +20,10 @@ use crate::sync::lock;
 
 /// The bytes that an entry is charged in addition to its request and its reply.
 const ENTRY_OVERHEAD: usize = 256;
+/// An entry must fit in one shard. The crate's default number depends on the number of cores.
+const SHARDS: usize = 16;
+/// No entry may be larger than the cache's size divided by this, which leaves a shard some room.
+const MAX_ENTRY_DIVISOR: usize = 20;
 
 /// The version of an upstream's data. It is part of every cache key, so advancing it invalidates
 /// all of that upstream's replies.
@@ -125,9 +129,18 @@ impl Drop for InFlightGuard {
 
 impl Cache {
     pub(crate) fn new(size: usize) -> Self {
-        let estimated_entries = (size / 1024).clamp(64, 65_536);
-        let entries =
-            quick_cache::sync::Cache::with_weighter(estimated_entries, size as u64, ByteWeighter);
+        let options = OptionsBuilder::new()
+            .shards(SHARDS)
+            .estimated_items_capacity((size / 1024).clamp(64, 65_536))
+            .weight_capacity(size as u64)
+            .build()
+            .expect("the capacity is set");
+        let entries = quick_cache::sync::Cache::with_options(
+            options,
+            ByteWeighter,
+            Default::default(),
+            Default::default(),
+        );
         Self { entries, in_flight: Mutex::default(), size }
     }
 
@@ -142,13 +155,26 @@ impl Cache {
         self.entries.weight()
     }
 
-    /// Stores an entry, unless the cache has a newer one under the same key.
-    pub(crate) fn store(&self, key: Key, entry: &CacheEntry) {
+    /// Drops an upstream's replies, and those of its requests that are in flight.
+    pub(crate) fn purge(&self, generation: &Generation) {
+        let purged = generation.number.swap(Generation::next_number(), Ordering::SeqCst);
+        self.entries.retain(|key, _| key.generation != purged);
+    }
+
+    /// Stores an entry, unless the cache has a newer one under the same key. Returns false if the
+    /// entry is too large.
+    pub(crate) fn store(&self, key: Key, entry: &CacheEntry) -> bool {
+        if ByteWeighter.weight(&key, entry) > (self.size / MAX_ENTRY_DIVISOR) as u64 {
+            // An older reply must not be served as stale when a newer one has been seen.
+            self.entries.remove(&key);
+            return false;
+        }
         if self.entries.peek(&key).is_none_or(|cached| cached.sent_at <= entry.sent_at) {
             // The reply is copied, since it shares a buffer that may be much larger.
             self.entries
                 .insert(key, CacheEntry { reply: Bytes::copy_from_slice(&entry.reply), ..*entry });
         }
+        true
     }
 
     /// Runs `fetch`, or waits for the same request if that is in flight already. The flag is true

@@ -3,8 +3,10 @@
 //! The list of servers is an immutable snapshot, which is replaced when a lookup changes it. A
 //! server that stays keeps its health and its connections, across lookups and across reloads.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, Once};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, Once, Weak};
 
 use arc_swap::ArcSwap;
 use tokio::sync::{Semaphore, watch};
@@ -14,7 +16,7 @@ use super::budget::RetryBudget;
 use super::dialer::Dialer;
 use super::dns::{DnsError, Resolved};
 use super::server::{Endpoint, Server, ServerReport};
-use super::{Connector, Generation, Resolver};
+use super::{Connector, Descriptions, Generation, Resolver, SearchCheck};
 use crate::config::{self, Diagnostic, ServerConfig};
 use crate::net::{CertExpiry, TlsClient};
 use crate::sync::lock;
@@ -25,6 +27,8 @@ pub(crate) struct Cluster {
     pub name: String,
     pub config: config::Cluster,
     pub generation: Arc<Generation>,
+    /// Like the cached replies, these last for as long as the cluster serves the same data.
+    pub descriptions: Arc<Descriptions>,
     /// This limits the number of pinned connections to `max_pinned`.
     pub(super) pinned_permits: Arc<Semaphore>,
     pub(super) dialer: Arc<Dialer>,
@@ -34,7 +38,14 @@ pub(crate) struct Cluster {
     pub(super) servers: ArcSwap<Vec<Arc<Server>>>,
     /// This is true once there is a server, or every name has been tried.
     pub(super) resolved: watch::Sender<bool>,
+    pub(super) check_ended: watch::Sender<()>,
+    /// This is true once requests need no longer wait for the first checks.
+    pub(super) has_checked_server: AtomicBool,
+    pub(super) search_check: Mutex<Option<Weak<dyn SearchCheck>>>,
+    /// The addresses that the operator has drained. The set outlives reloads.
+    pub(super) drained: Arc<Mutex<BTreeSet<String>>>,
     pub(super) retry_budget: RetryBudget,
+    pub(super) error_reply_budget: RetryBudget,
     pub(super) metrics: ClusterMetrics,
     pub(super) dns_started: Once,
     pub(super) maintenance_started: Once,
@@ -61,7 +72,9 @@ impl Cluster {
         previous: Option<&Arc<Self>>,
     ) -> Result<Arc<Self>, Diagnostic> {
         let tls = config.tls.as_ref().map(TlsClient::load).transpose()?;
-        let dialer = Arc::new(Dialer { connector, tls, pool_config: config.pool });
+        let source_addresses = config.source_addresses.clone();
+        let dialer =
+            Arc::new(Dialer { connector, tls, pool_config: config.pool, source_addresses });
         if let Some(previous) = previous
             && previous.config == *config
             && previous.dialer.is_equivalent(&dialer)
@@ -78,22 +91,30 @@ impl Cluster {
             };
             dns_states.push(DnsState { endpoints, error: None });
         }
-        let generation = match previous {
-            Some(previous) if previous.serves_same_data(config) => Arc::clone(&previous.generation),
-            _ => Arc::new(Generation::new()),
+        let (generation, descriptions) = match previous {
+            Some(previous) if previous.serves_same_data(config) => {
+                (Arc::clone(&previous.generation), Arc::clone(&previous.descriptions))
+            }
+            _ => (Arc::new(Generation::new()), Arc::default()),
         };
         let previous_servers = previous.map(|cluster| cluster.servers.load_full());
         let cluster = Self {
             name: name.to_owned(),
             config: config.clone(),
             generation,
+            descriptions,
             pinned_permits: Arc::new(Semaphore::new(config.max_pinned)),
             dialer,
             resolver: Arc::clone(resolver),
             dns_states: Mutex::new(dns_states),
             servers: ArcSwap::new(previous_servers.unwrap_or_default()),
             resolved: watch::Sender::new(false),
+            check_ended: watch::Sender::new(()),
+            has_checked_server: AtomicBool::new(false),
+            search_check: Mutex::new(None),
+            drained: previous.map(|previous| Arc::clone(&previous.drained)).unwrap_or_default(),
             retry_budget: RetryBudget::new(config.retry_budget),
+            error_reply_budget: RetryBudget::new(config.retry_budget),
             metrics: ClusterMetrics::new(name),
             dns_started: Once::new(),
             maintenance_started: Once::new(),
@@ -144,7 +165,14 @@ impl Cluster {
         dns_states[index] =
             DnsState { endpoints: resolved.endpoints.clone(), error: resolved.error.clone() };
         if changed {
+            let previous = self.servers.load_full();
             self.rebuild_servers(&dns_states);
+            let current = self.servers.load();
+            for server in previous.iter() {
+                if !current.iter().any(|kept| kept.is_at(&server.endpoint)) {
+                    server.revoke_sessions();
+                }
+            }
         }
         changed
     }
@@ -155,32 +183,46 @@ impl Cluster {
         let mut servers: Vec<Arc<Server>> = Vec::new();
         for endpoint in dns_states.iter().flat_map(|state| &state.endpoints) {
             if !servers.iter().any(|server| server.is_at(endpoint)) {
-                servers.push(Arc::new(Server::new(endpoint.clone(), &self.dialer, &previous)));
+                let has_checks = self.config.health.is_some();
+                servers.push(Arc::new(Server::new(
+                    endpoint.clone(),
+                    &self.dialer,
+                    has_checks,
+                    &previous,
+                )));
             }
         }
+        self.apply_drains(&servers);
         let resolved = !servers.is_empty() || dns_states.iter().all(|state| state.error.is_some());
         self.servers.store(Arc::new(servers));
         self.resolved.send_replace(resolved);
     }
 
-    /// Returns the endpoints of the first configured server. With SRV records, it returns only
-    /// those of the best priority.
-    pub(super) fn primary_endpoints(&self) -> Vec<Endpoint> {
-        let mut endpoints = match lock(&self.dns_states).first() {
+    /// Returns a server for each address of the primary. With SRV records, it returns only those of
+    /// the best priority.
+    pub(super) fn primary_servers(&self) -> Vec<Arc<Server>> {
+        let mut endpoints = match lock(&self.dns_states).get(self.config.primary) {
             Some(state) => state.endpoints.clone(),
             None => Vec::new(),
         };
         let best_tier = endpoints.iter().map(|endpoint| endpoint.tier).min();
         endpoints.retain(|endpoint| Some(endpoint.tier) == best_tier);
-        endpoints
+        let mut servers = Vec::clone(&self.servers.load());
+        servers.retain(|server| endpoints.iter().any(|endpoint| server.is_at(endpoint)));
+        servers
     }
 
     /// Stops using the pooled connections, if each is a process that may keep data which has changed.
     pub(crate) fn retire_processes(&self) {
         if self.dialer.connector.has_process_per_connection() {
-            for server in self.servers.load().iter() {
-                server.pool.retire_all();
-            }
+            self.reconnect();
+        }
+    }
+
+    /// Stops using the pooled connections. Each closes when its requests have been answered.
+    pub(crate) fn reconnect(&self) {
+        for server in self.servers.load().iter() {
+            server.pool.retire_all();
         }
     }
 

@@ -78,6 +78,12 @@ pub(crate) trait Connector: Send + Sync {
     /// Returns the server's message if the reply only says that it cannot serve now.
     fn retryable_error(&self, reply: &[u8]) -> Option<String>;
 
+    /// Returns true if the reply is an error that a working replica might not give. An error that
+    /// is known to come from the request itself, such as too many matches, is not one.
+    fn is_error_reply(&self, _request: &Request, _reply: &[u8]) -> bool {
+        false
+    }
+
     /// Returns true if the server runs a process for each connection, which may keep part of the
     /// data as it first saw it, and which may exit at a limit in the middle of its work.
     fn has_process_per_connection(&self) -> bool {

@@ -7,6 +7,7 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rustix::io::Errno;
 
 use super::Body;
 use crate::ir::{Fault, FaultKind, UpstreamId};
@@ -20,6 +21,9 @@ pub(crate) enum UpstreamErrorKind {
     /// The gateway's own pool had no room, so the request was not sent.
     #[error("{0}")]
     PoolExhausted(&'static str),
+    /// The gateway itself lacks something, such as a file descriptor. The server is not at fault.
+    #[error("{0}")]
+    Local(String),
     /// The deadline passed before the reply was complete.
     #[error("Timed out")]
     TimedOut,
@@ -45,6 +49,14 @@ pub(crate) enum UpstreamErrorKind {
 }
 
 impl UpstreamErrorKind {
+    pub(super) const NO_FREE_CONNECTION: Self =
+        Self::PoolExhausted("Timed out waiting for a free connection");
+
+    /// Reports whether the gateway itself kept the request from being sent.
+    pub(super) fn is_ours(&self) -> bool {
+        matches!(self, Self::Local(_) | Self::PoolExhausted(_))
+    }
+
     pub(crate) fn busy(message: String) -> Self {
         Self::Busy { message, reply: Bytes::new() }
     }
@@ -52,7 +64,13 @@ impl UpstreamErrorKind {
     /// Describes a failure to connect, without the operating system's error number.
     pub(crate) fn connect(error: &io::Error) -> Self {
         let text = error.to_string();
-        Self::Connect(text.split(" (os error").next().unwrap_or(&text).to_owned())
+        let text = text.split(" (os error").next().unwrap_or(&text);
+        match Errno::from_io_error(error) {
+            Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::NOMEM | Errno::ADDRINUSE) => {
+                Self::Local(format!("The gateway cannot open a connection ({text})"))
+            }
+            _ => Self::Connect(text.to_owned()),
+        }
     }
 }
 
@@ -76,6 +94,7 @@ impl UpstreamError {
         let fault_kind = match self.kind {
             UpstreamErrorKind::Connect(_)
             | UpstreamErrorKind::PoolExhausted(_)
+            | UpstreamErrorKind::Local(_)
             | UpstreamErrorKind::TimedOut
             | UpstreamErrorKind::Closed => FaultKind::Unavailable,
             UpstreamErrorKind::Busy { .. } => FaultKind::Busy,

@@ -1,7 +1,7 @@
 //! Tracks one server's health and latency.
 //!
-//! Health checks mark a server up or down. Independently of that, a run of failed requests ejects
-//! it for a time. The caller supplies the time, so tests need no clock.
+//! Health checks mark a server up or down. Independently of that, failed requests eject it for a
+//! time. The caller supplies the time, so tests need no clock.
 
 use std::time::Duration;
 
@@ -14,16 +14,41 @@ const LATENCY_HALF_LIFE: Duration = Duration::from_secs(2);
 /// A failure counts as taking at least this long, so that a server that fails at once does not
 /// look fast.
 const MIN_FAILURE_LATENCY: Duration = Duration::from_secs(1);
+/// The error rate is taken over this many requests.
+const WINDOW: usize = 20;
 
-/// Says whether a server should get requests, and if not, why.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Says whether a server should get requests, and if not, why. Earlier ones are preferred.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum HealthStatus {
-    /// The server is neither down nor ejected.
     Up,
-    /// The server is failing its health checks.
-    Down,
+    /// The server's first health check has not ended.
+    Unchecked,
     /// The server is left out for a time, because it failed real requests.
     Ejected,
+    /// The server is failing its health checks.
+    Down,
+    /// The operator has taken the server out, so it gets no requests at all.
+    Drained,
+}
+
+impl HealthStatus {
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Up, Self::Unchecked, Self::Ejected, Self::Down, Self::Drained];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Unchecked => "unchecked",
+            Self::Ejected => "ejected",
+            Self::Down => "down",
+            Self::Drained => "drained",
+        }
+    }
+
+    /// Reports whether nothing is known against the server.
+    pub(crate) fn is_usable(self) -> bool {
+        self <= Self::Unchecked
+    }
 }
 
 /// What health checks and real requests have shown about one server.
@@ -34,8 +59,14 @@ pub(crate) struct Health {
     /// The number of consecutive checks whose result contradicts `is_down`.
     check_streak: usize,
     consecutive_failures: usize,
-    ejected_until: Option<Instant>,
+    /// There is a bit for each of the last [`WINDOW`] requests, which is set if it failed.
+    recent_failures: u32,
+    /// The start and the end of the last ejection.
+    ejection: Option<(Instant, Instant)>,
+    /// The number of ejections since the last [`WINDOW`] requests that all succeeded.
     consecutive_ejections: u32,
+    /// When the server last came into rotation, which starts its slow start.
+    pub returned_at: Option<Instant>,
     /// A moving average in seconds, and the time of its last sample.
     latency: Option<(f64, Instant)>,
     pub last_error: Option<String>,
@@ -45,18 +76,22 @@ pub(crate) struct Health {
 }
 
 impl Health {
-    pub(crate) fn status(&self, now: Instant) -> HealthStatus {
-        if self.is_down {
+    /// Returns the status of a server that is not drained. `has_checks` says whether health checks
+    /// are configured.
+    pub(crate) fn status(&self, has_checks: bool, now: Instant) -> HealthStatus {
+        if self.is_down && has_checks {
             HealthStatus::Down
         } else if self.is_ejected(now) {
             HealthStatus::Ejected
+        } else if has_checks && !self.has_been_checked {
+            HealthStatus::Unchecked
         } else {
             HealthStatus::Up
         }
     }
 
     fn is_ejected(&self, now: Instant) -> bool {
-        self.ejected_until.is_some_and(|until| now < until)
+        self.ejection.is_some_and(|(_, until)| now < until)
     }
 
     /// Returns the average latency in seconds, reduced for the time since its last sample.
@@ -79,6 +114,7 @@ impl Health {
         &mut self,
         error: Option<String>,
         config: &HealthCheckConfig,
+        now: Instant,
     ) -> bool {
         let required_streak = if self.is_down {
             config.rise
@@ -104,22 +140,29 @@ impl Health {
         self.check_streak = 0;
         if !self.is_down {
             // The outage that has just ended explains any failures of real requests.
-            self.reset_failures();
+            self.consecutive_failures = 0;
+            self.recent_failures = 0;
+            self.consecutive_ejections = 0;
+            self.ejection = None;
+            self.returned_at = Some(now);
         }
         true
     }
 
-    /// Marks the server up. This is for when checks are turned off, since nothing else would.
-    pub(crate) fn reset_checks(&mut self) {
-        self.is_down = false;
-        self.check_streak = 0;
-    }
-
-    /// Records a request that succeeded, which also ends any ejection.
-    pub(crate) fn record_success(&mut self, elapsed: Duration, now: Instant) {
-        self.requests += 1;
-        self.record_latency(elapsed, now);
-        self.reset_failures();
+    /// Records a request that succeeded. One that was sent during an ejection ends it.
+    pub(crate) fn record_success(&mut self, started: Instant, now: Instant) {
+        self.record_request(false, now - started, now);
+        if let Some((since, until)) = self.ejection {
+            if started < since {
+                return;
+            }
+            self.ejection = None;
+            self.returned_at = Some(until.min(now));
+        }
+        self.consecutive_failures = 0;
+        if self.recent_failures == 0 {
+            self.consecutive_ejections = 0;
+        }
     }
 
     /// Records a request that failed, and returns the length of the ejection if it causes one.
@@ -131,36 +174,34 @@ impl Health {
         ejection_config: Option<&EjectionConfig>,
         now: Instant,
     ) -> Option<Duration> {
-        self.requests += 1;
+        self.record_request(true, elapsed.max(MIN_FAILURE_LATENCY), now);
         self.failures += 1;
         self.consecutive_failures += 1;
         self.last_error = Some(error);
-        self.record_latency(elapsed.max(MIN_FAILURE_LATENCY), now);
         let config = ejection_config?;
-        if self.consecutive_failures < config.after || self.is_ejected(now) {
+        let recent = self.recent_failures.count_ones() as usize;
+        let is_often = recent >= config.after && recent * 100 >= config.percent * WINDOW;
+        if !(is_often || self.consecutive_failures >= config.after) || self.is_ejected(now) {
             return None;
         }
         let backoff = config.time.saturating_mul(1 << self.consecutive_ejections.min(20));
         let duration = backoff.min(config.max_time.max(config.time));
-        self.ejected_until = Some(now + duration);
+        self.ejection = Some((now, now + duration));
+        self.returned_at = Some(now + duration);
         self.consecutive_ejections += 1;
         self.ejections += 1;
         Some(duration)
     }
 
-    fn record_latency(&mut self, elapsed: Duration, now: Instant) {
+    fn record_request(&mut self, failed: bool, elapsed: Duration, now: Instant) {
+        self.requests += 1;
+        self.recent_failures = (self.recent_failures << 1 | u32::from(failed)) % (1 << WINDOW);
         let sample = elapsed.as_secs_f64();
         let average = match self.latency {
             Some(_) => 0.7 * self.decayed_latency(now) + 0.3 * sample,
             None => sample,
         };
         self.latency = Some((average, now));
-    }
-
-    fn reset_failures(&mut self) {
-        self.consecutive_failures = 0;
-        self.consecutive_ejections = 0;
-        self.ejected_until = None;
     }
 }
 
@@ -169,31 +210,54 @@ mod tests {
     use super::*;
 
     const SECOND: Duration = Duration::from_secs(1);
+    const EJECTION: EjectionConfig =
+        EjectionConfig { after: 2, percent: 25, time: SECOND, max_time: Duration::from_secs(3) };
+
+    fn fail(health: &mut Health, now: Instant) -> Option<u64> {
+        health
+            .record_failure(String::new(), SECOND, Some(&EJECTION), now)
+            .map(|time| time.as_secs())
+    }
 
     #[test]
     fn checks_need_a_run_to_fall_and_to_rise() {
         let config = HealthCheckConfig { interval: SECOND, timeout: SECOND, fall: 2, rise: 3 };
         let mut health = Health::default();
+        let now = Instant::now();
+        assert_eq!(health.status(true, now), HealthStatus::Unchecked);
         let statuses = "+-+--++-+++".chars().map(|result| {
-            health.record_check((result == '-').then(String::new), &config);
-            if health.status(Instant::now()) == HealthStatus::Up { 'U' } else { 'D' }
+            health.record_check((result == '-').then(String::new), &config, now);
+            if health.status(true, now) == HealthStatus::Up { 'U' } else { 'D' }
         });
         assert_eq!(statuses.collect::<String>(), "UUUUDDDDDDU");
     }
 
     #[test]
-    fn ejections_double_up_to_a_limit_and_a_success_resets_them() {
-        let config = EjectionConfig { after: 2, time: SECOND, max_time: 3 * SECOND };
+    fn ejections_double_up_to_a_limit_and_a_run_of_successes_resets_them() {
         let mut health = Health::default();
         let start = Instant::now();
-        let fail = |health: &mut Health, second: u32| {
-            health
-                .record_failure(String::new(), SECOND, Some(&config), start + second * SECOND)
-                .map(|time| time.as_secs())
-        };
-        let times = [0, 0, 0, 1, 2, 3, 6].map(|second| fail(&mut health, second));
+        let times = [0, 0, 0, 1, 2, 3, 6].map(|second| fail(&mut health, start + second * SECOND));
         assert_eq!(times, [None, Some(1), None, Some(2), None, Some(3), Some(3)]);
-        health.record_success(SECOND, start);
-        assert_eq!([fail(&mut health, 7), fail(&mut health, 7)], [None, Some(1)]);
+        let later = start + 7 * SECOND;
+        for _ in 0..WINDOW {
+            health.record_success(later, later);
+        }
+        assert_eq!([fail(&mut health, later), fail(&mut health, later)], [None, Some(1)]);
+    }
+
+    #[test]
+    fn failing_every_other_request_ejects_and_an_earlier_request_does_not_end_that() {
+        let mut health = Health::default();
+        let start = Instant::now();
+        let now = start + SECOND;
+        let mut times = Vec::new();
+        for _ in 0..5 {
+            times.push(fail(&mut health, now));
+            health.record_success(start, now);
+        }
+        assert_eq!(times, [None, None, None, None, Some(1)]);
+        assert_eq!(health.status(false, now), HealthStatus::Ejected);
+        health.record_success(now + SECOND, now + SECOND);
+        assert_eq!(fail(&mut health, now + SECOND), Some(2));
     }
 }

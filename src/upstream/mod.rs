@@ -1,21 +1,25 @@
 //! Sends a request to one of an upstream's servers and returns the reply. This layer knows lines
 //! and HTTP, but no directory protocol.
 //!
-//! A [`Cluster`] holds the servers of one upstream. For each request it picks a server (`balance`),
-//! checks a connection out of that server's pool (`pool`), and moves on to another server after a
-//! failure (`retry`).
+//! A [`Cluster`] holds the servers of one upstream. For each request it picks a server (`selection`,
+//! `balance`), sends the request on one of its connections (`attempt`, `pool`), and moves on to
+//! another server after a failure (`retry`).
 //!
 //! A connection whose reply was not read to its end is never used again, so no caller can receive
 //! another's reply. Replies are returned whole, so a retry cannot repeat a record.
 
+mod attempt;
 mod balance;
 mod body;
 mod budget;
 mod cache;
+mod checks;
 mod cluster;
 mod connector;
+mod descriptions;
 mod dialer;
 mod dns;
+mod drain;
 mod error;
 mod framed;
 mod health;
@@ -24,14 +28,18 @@ mod line_connection;
 mod pinned;
 mod pool;
 mod retry;
+mod selection;
 mod server;
 mod session;
 mod tasks;
 
+pub(crate) use attempt::Read;
 pub(crate) use body::{Body, Chunk, Chunks};
 pub(crate) use cache::{Cache, CacheEntry, Generation};
+pub(crate) use checks::{CheckTarget, SearchCheck};
 pub(crate) use cluster::Cluster;
 pub(crate) use connector::{Connection, Connector, Request};
+pub(crate) use descriptions::{Descriptions, Transcript};
 pub(crate) use dns::{DnsError, Resolver};
 pub(crate) use error::{UpstreamError, UpstreamErrorKind};
 pub(crate) use health::HealthStatus;

@@ -9,16 +9,34 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout_at};
 
 use super::pool::Pool;
-use super::retry::Attempts;
-use super::{Cluster, Request, UpstreamErrorKind};
+use super::selection::Selection;
+use super::server::Server;
+use super::{Cluster, HealthStatus, Request, UpstreamErrorKind};
 use crate::config::Address;
 use crate::net::Stream;
-use crate::sync::lock;
+use crate::sync::{PollOnWake, lock};
 
 /// Counts a session towards a server's load and its limit of connections, until it is dropped.
 pub(crate) struct SessionPermit {
     pool: Arc<Pool>,
     pub socket: SocketAddr,
+    /// This is ready once the session should move, because its server is silent, drained or gone.
+    pub revoked: PollOnWake,
+}
+
+impl SessionPermit {
+    /// Returns `None` if the server has its limit of sessions already.
+    fn try_acquire(server: &Server) -> Option<Self> {
+        if !server.pool.try_add_session() {
+            return None;
+        }
+        let revoked = lock(&server.state.sessions_revoked).clone().cancelled_owned();
+        Some(Self {
+            pool: Arc::clone(&server.pool),
+            socket: server.endpoint.socket,
+            revoked: PollOnWake::new(revoked),
+        })
+    }
 }
 
 /// A function that reads the server's greeting from a new connection, and returns the session.
@@ -42,37 +60,36 @@ impl Cluster {
         deadline: Instant,
     ) -> Result<(T, SessionPermit), UpstreamErrorKind> {
         let servers = self.wait_for_servers(deadline).await?;
-        let mut attempts = Attempts::new(self, &servers, hash_key, deadline);
+        let mut selection = Selection::new(self, &servers, hash_key);
         let mut last_error = None;
-        while let Some(server) = attempts.next_server() {
+        while let Some(server) = selection.next_server() {
             if Instant::now() >= deadline {
                 break;
             }
             if last_error.is_some() {
                 self.metrics.retries.increment(1);
             }
-            if !server.pool.try_add_session() {
+            let Some(permit) = SessionPermit::try_acquire(server) else {
                 last_error = Some(UpstreamErrorKind::PoolExhausted("Too many sessions"));
                 continue;
-            }
+            };
             let endpoint = &server.endpoint;
-            let permit = SessionPermit { pool: Arc::clone(&server.pool), socket: endpoint.socket };
             let started = Instant::now();
             match self
                 .open_session_at(&endpoint.address, endpoint.socket, handshake, deadline)
                 .await
             {
                 Ok(session) => {
-                    lock(&server.health).record_success(started.elapsed(), Instant::now());
+                    server.health().record_success(started, Instant::now());
                     return Ok((session, permit));
                 }
                 Err(kind) => {
-                    self.record_failure(server, &kind, started);
+                    self.record_failure(server, &kind, started.elapsed());
                     last_error = Some(kind);
                 }
             }
         }
-        Err(last_error.unwrap_or_else(|| self.all_down_error(&servers)))
+        Err(last_error.unwrap_or_else(|| selection.no_server_error()))
     }
 
     /// Opens a session with the server at `socket`, using this cluster's TLS configuration. The
@@ -98,11 +115,30 @@ impl Cluster {
         deadline: Instant,
     ) -> Result<SocketAddr, UpstreamErrorKind> {
         let servers = self.wait_for_servers(deadline).await?;
-        let mut attempts = Attempts::new(self, &servers, hash_key, deadline);
-        match attempts.next_server() {
-            Some(server) if server.is_up(Instant::now()) => Ok(server.endpoint.socket),
-            _ => Err(self.all_down_error(&servers)),
+        let mut selection = Selection::new(self, &servers, hash_key);
+        match selection.next_server_up_to(HealthStatus::Unchecked) {
+            Some(server) => Ok(server.endpoint.socket),
+            None => Err(selection.no_server_error()),
         }
+    }
+
+    /// Counts a session that was redirected to `socket`, if that is a server in rotation with room.
+    pub(crate) fn permit_at(&self, socket: SocketAddr) -> Option<SessionPermit> {
+        let server = self.server_in_rotation(socket)?;
+        SessionPermit::try_acquire(&server)
+    }
+
+    /// Reports whether the server at `socket` belongs to this cluster and is not drained.
+    pub(crate) fn is_in_rotation(&self, socket: SocketAddr) -> bool {
+        self.server_in_rotation(socket).is_some()
+    }
+
+    fn server_in_rotation(&self, socket: SocketAddr) -> Option<Arc<Server>> {
+        let servers = self.servers.load();
+        servers
+            .iter()
+            .find(|server| server.endpoint.socket == socket && !server.is_drained())
+            .cloned()
     }
 
     /// Returns the configured address of the server at `socket`, if it belongs to this cluster.

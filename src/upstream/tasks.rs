@@ -6,13 +6,10 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures_util::future::join_all;
-use tokio::time::{Instant, MissedTickBehavior, interval, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Cluster;
-use super::server::Server;
-use crate::config::HealthCheckConfig;
-use crate::sync::lock;
+use super::checks::check_loop;
 
 const MIN_REAP_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_REAP_INTERVAL: Duration = Duration::from_secs(5);
@@ -24,13 +21,8 @@ impl Cluster {
         self.start_resolving();
         self.maintenance_started.call_once(|| {
             self.spawn(reap_loop(Arc::downgrade(self)));
-            match self.config.health {
-                Some(config) => self.spawn(health_check_loop(Arc::downgrade(self), config)),
-                None => {
-                    for server in self.servers.load().iter() {
-                        lock(&server.health).reset_checks();
-                    }
-                }
+            if let Some(config) = self.config.health {
+                self.spawn(check_loop(Arc::downgrade(self), config));
             }
         });
     }
@@ -46,7 +38,7 @@ impl Cluster {
         });
     }
 
-    fn spawn(&self, task: impl Future<Output = Option<()>> + Send + 'static) {
+    pub(super) fn spawn(&self, task: impl Future<Output = Option<()>> + Send + 'static) {
         tokio::spawn(self.cancel_tasks.clone().run_until_cancelled_owned(task));
     }
 }
@@ -91,40 +83,6 @@ async fn reap_loop(cluster: Weak<Cluster>) -> Option<()> {
         sleep(reap_interval).await;
         for server in cluster.upgrade()?.servers.load().iter() {
             server.pool.reap(Instant::now());
-        }
-    }
-}
-
-/// Checks all the servers at intervals, starting once their names have been resolved.
-async fn health_check_loop(cluster: Weak<Cluster>, config: HealthCheckConfig) -> Option<()> {
-    let upstream = cluster.upgrade()?.name.clone();
-    let mut resolved = cluster.upgrade()?.resolved.subscribe();
-    resolved.wait_for(|resolved| *resolved).await.ok()?;
-    let mut ticks = interval(config.interval);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    loop {
-        ticks.tick().await;
-        let servers = cluster.upgrade()?.servers.load_full();
-        join_all(servers.iter().map(|server| check_server(&upstream, server, &config))).await;
-    }
-}
-
-async fn check_server(upstream: &str, server: &Server, config: &HealthCheckConfig) {
-    // If every connection is busy, real requests are testing the server already.
-    let Some(checkout) = server.pool.try_acquire_idle() else { return };
-    let connector = &server.pool.dialer().connector;
-    let result = match checkout.call(&connector.probe(), Instant::now() + config.timeout).await {
-        Ok(reply) => connector.check_probe(&reply.tail),
-        Err(error) => Err(error.kind),
-    };
-    let error = result.err().map(|kind| kind.to_string());
-    let changed = lock(&server.health).record_check(error.clone(), config);
-    if changed {
-        match error {
-            Some(error) => {
-                tracing::warn!(upstream, server = %server.endpoint.socket, error, "server is down")
-            }
-            None => tracing::info!(upstream, server = %server.endpoint.socket, "server is up"),
         }
     }
 }

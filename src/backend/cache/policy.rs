@@ -10,7 +10,9 @@ use tokio::time::{Instant, timeout_at};
 use crate::config::CacheConfig;
 use crate::ir::Query;
 use crate::telemetry::{CacheMetrics, CacheResult};
-use crate::upstream::{Cache, CacheEntry, Cluster, Request, UpstreamError, UpstreamErrorKind};
+use crate::upstream::{
+    Cache, CacheEntry, Cluster, Read, Request, UpstreamError, UpstreamErrorKind,
+};
 
 /// A wait for a shared request lasts this much past the deadline, so that the request can report
 /// its timeout with the bytes that it has received.
@@ -121,16 +123,21 @@ impl UpstreamCache {
             let wire_request = Request { may_spool: false, ..request.wire_request.clone() };
             let deadline = request.deadline;
             let is_complete = request.is_complete;
+            let server_times = request.query.server_times.clone();
             async move {
                 let sent_at = Instant::now();
                 let sent_timestamp = Timestamp::now();
-                let reply = cache.cluster.call(&wire_request, deadline).await?;
+                let server_times = server_times.as_ref();
+                let read = Read { request: &wire_request, deadline, server_times };
+                let reply = cache.cluster.read(read).await?.tail;
                 let entry = CacheEntry { reply, sent_at, sent_timestamp };
                 if is_complete(&entry.reply) {
                     if wire_request.bytes.contains(&b'*') {
                         cache.has_wildcards.store(true, Ordering::Relaxed);
                     }
-                    cache.store.store(key, &entry);
+                    if !cache.store.store(key, &entry) {
+                        cache.metrics.oversized.increment(1);
+                    }
                 }
                 Ok(entry)
             }

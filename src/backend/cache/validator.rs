@@ -16,15 +16,13 @@ pub(crate) struct ReplyValidator {
     pub key: Request,
     /// The time at which the request was sent distinguishes its reply from a later one.
     pub sent_at: Instant,
-    pub schema_expires_at: Instant,
-    pub is_schema_stale: Arc<AtomicBool>,
+    pub is_schema_replaced: Arc<AtomicBool>,
 }
 
 impl Validator for ReplyValidator {
     fn is_valid(&self, now: std::time::Instant) -> bool {
-        let expires_at = self.schema_expires_at.min(self.sent_at + self.cache.config.ttl);
-        now < expires_at.into_std()
-            && !self.is_schema_stale.load(Ordering::Relaxed)
+        now < (self.sent_at + self.cache.config.ttl).into_std()
+            && !self.is_schema_replaced.load(Ordering::Relaxed)
             && self.cache.get(&self.key).is_some_and(|entry| entry.sent_at == self.sent_at)
     }
 

@@ -12,8 +12,12 @@ use crate::net::Stream;
 use crate::upstream::{
     Connection, Connector, LineConnection, Request, UpstreamError, UpstreamErrorKind,
 };
-use crate::wire::ccso::{Reply, ReplyFramer, coded_lines, last_code};
+use crate::wire::ccso::{Reply, ReplyFramer, coded_lines, last_code, split_replies};
 use crate::wire::{Charset, lines};
+
+/// These codes say that the request matches nothing or too much, names a field that it may not, or
+/// is not understood.
+const REQUEST_ERRORS: [u32; 10] = [501, 502, 504, 507, 512, 513, 514, 515, 598, 599];
 
 /// This connector opens CCSO connections and checks their health.
 pub(crate) struct CcsoConnector;
@@ -45,6 +49,14 @@ impl Connector for CcsoConnector {
             return None;
         }
         parsed.final_status.as_ref().map(status_text)
+    }
+
+    fn is_error_reply(&self, _: &Request, replies: &[u8]) -> bool {
+        split_replies(replies).any(|reply| {
+            last_code(reply).is_some_and(|code| code >= 400)
+                && !coded_lines(reply)
+                    .any(|(code, _)| REQUEST_ERRORS.contains(&code.unsigned_abs()))
+        })
     }
 
     /// qi runs a process for each connection, which keeps the files that it first opened.

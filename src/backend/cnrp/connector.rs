@@ -59,6 +59,19 @@ impl Connector for CnrpConnector {
         status.map(super::status_text)
     }
 
+    /// Codes with a 1 in the middle, and 4.2.0, are about the query itself (appendix B).
+    fn is_error_reply(&self, _: &Request, reply: &[u8]) -> bool {
+        if memchr::memmem::find(reply, b"<commonname").is_some() {
+            return false;
+        }
+        let results = Results::parse(reply);
+        let is_server_error = |code: &str| {
+            matches!(code.as_bytes(), [b'3'..=b'5', b'.', b'0' | b'2', ..]) && code != "4.2.0"
+        };
+        results.error.is_some()
+            || results.statuses.iter().any(|status| is_server_error(&status.code))
+    }
+
     fn probe(&self) -> Request {
         Request::new(cnrp::Request::Service.to_document())
     }

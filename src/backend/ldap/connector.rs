@@ -30,7 +30,10 @@ use crate::wire::lines;
 /// This is the StartTLS request of RFC 4511 §4.14.1.
 const START_TLS: &[u8] = b"\x30\x1d\x02\x01\x01\x77\x18\x80\x161.3.6.1.4.1.1466.20037";
 const PAGING: &str = "1.2.840.113556.1.4.319";
+const TIME_LIMIT: u32 = 3;
+const SIZE_LIMIT: u32 = 4;
 pub(super) const REFERRAL: u32 = 10;
+const ADMIN_LIMIT: u32 = 11;
 const BUSY: u32 = 51;
 const UNAVAILABLE: u32 = 52;
 
@@ -277,7 +280,7 @@ impl LdapConnection {
             let result = stream.finish().await;
             cookie = next_page(&result)?;
             // A server may forbid paging, or pages of this size.
-            if result.rc == 11 && out.is_empty() && size > 0 {
+            if result.rc == ADMIN_LIMIT && out.is_empty() && size > 0 {
                 size = 0;
                 continue;
             }
@@ -438,6 +441,15 @@ impl Connector for LdapConnector {
             Some(status_text(code, &text))
         } else {
             None
+        }
+    }
+
+    fn is_error_reply(&self, _: &Request, reply: &[u8]) -> bool {
+        match LdapItem::last(reply) {
+            Some(LdapItem::Done(code, _)) => {
+                ![0, TIME_LIMIT, SIZE_LIMIT, REFERRAL, ADMIN_LIMIT].contains(&code)
+            }
+            _ => false,
         }
     }
 

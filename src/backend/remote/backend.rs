@@ -1,23 +1,21 @@
-//! The backend of any remote upstream. It keeps the upstream's schema current and runs plans.
+//! The backend of any remote upstream. It plans each query with the upstream's schema, and runs it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
 use futures_util::future::BoxFuture;
-use tokio::sync::Mutex;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::context::FetchCtx;
 use super::dialect::Dialect;
 use super::plan::RemotePlan;
+use super::schema::SchemaCell;
 use crate::backend::cache::{ReplyValidator, UpstreamCache};
 use crate::backend::interface::{AuthSession, Backend};
 use crate::backend::mapping::{RecordSender, SchemaReport, UpstreamMapping};
 use crate::config::Remote;
 use crate::ir::{Answer, Fault, FaultKind, Predicate, Query};
-use crate::upstream::{Cluster, PinnedConnection, UpstreamError, UpstreamErrorKind};
+use crate::upstream::{CheckTarget, Cluster, PinnedConnection};
 
 /// An upstream that keeps rejecting requests is asked for its schema no more often than this.
 const REDISCOVERY_BACKOFF: Duration = Duration::from_secs(1);
@@ -34,18 +32,7 @@ pub(crate) struct RemoteBackend<D> {
     cache: Option<Arc<UpstreamCache>>,
     /// This is set for a protocol that has logins.
     open_session: Option<OpenSession<D>>,
-    schema: ArcSwapOption<CachedSchema<D>>,
-    /// This lock is held during discovery, so that one query asks for all. It keeps the last
-    /// failure and its time, which the queries that waited then share.
-    discovery: Mutex<Option<(Instant, Fault)>>,
-}
-
-/// This is the result of one schema discovery.
-pub(crate) struct CachedSchema<D> {
-    pub dialect: D,
-    discovered_at: Instant,
-    /// A reply suggests that the schema has changed, or a newer one has replaced it.
-    is_stale: Arc<AtomicBool>,
+    pub(super) schema: SchemaCell<D>,
 }
 
 impl<D: Dialect> RemoteBackend<D> {
@@ -62,8 +49,7 @@ impl<D: Dialect> RemoteBackend<D> {
             mapping,
             cache,
             open_session,
-            schema: ArcSwapOption::empty(),
-            discovery: Mutex::new(None),
+            schema: SchemaCell::default(),
         })
     }
 
@@ -81,62 +67,9 @@ impl<D: Dialect> RemoteBackend<D> {
             cache,
             pinned,
             sender: None,
+            check_target: None,
+            discovery: None,
         }
-    }
-
-    fn fresh_schema(&self) -> Option<Arc<CachedSchema<D>>> {
-        self.schema.load_full().filter(|schema| {
-            let is_stale = schema.is_stale.load(Ordering::Relaxed);
-            let ttl = if is_stale { REDISCOVERY_BACKOFF } else { self.config.schema_ttl };
-            Instant::now() < schema.discovered_at + ttl
-        })
-    }
-
-    /// Returns the schema, and discovers it first if it has expired. If that fails, the old schema
-    /// is used, because with it the cache can still answer for an upstream that is down.
-    pub(crate) async fn schema(&self, ctx: &FetchCtx<'_>) -> Result<Arc<CachedSchema<D>>, Fault> {
-        if let Some(schema) = self.fresh_schema() {
-            return Ok(schema);
-        }
-        match Box::pin(self.discover_schema(ctx, false)).await {
-            Ok(schema) => Ok(schema),
-            Err(fault) => self.schema.load_full().ok_or(fault),
-        }
-    }
-
-    /// Asks for the schema. Unless `is_forced`, one that is fresh by the time of asking will do.
-    async fn discover_schema(
-        &self,
-        ctx: &FetchCtx<'_>,
-        is_forced: bool,
-    ) -> Result<Arc<CachedSchema<D>>, Fault> {
-        let started_at = Instant::now();
-        let Ok(mut last_failure) = timeout_at(ctx.deadline, self.discovery.lock()).await else {
-            return Err(UpstreamError::from(UpstreamErrorKind::TimedOut)
-                .to_fault(&self.mapping.upstream_id));
-        };
-        if !is_forced && let Some(schema) = self.fresh_schema() {
-            return Ok(schema);
-        }
-        if let Some((failed_at, fault)) = &*last_failure
-            && *failed_at > started_at
-        {
-            return Err(fault.clone());
-        }
-        let dialect = match D::discover_schema(&self.config, ctx).await {
-            Ok(dialect) => dialect,
-            Err(fault) => {
-                *last_failure = Some((Instant::now(), fault.clone()));
-                return Err(fault);
-            }
-        };
-        let schema =
-            CachedSchema { dialect, discovered_at: Instant::now(), is_stale: Arc::default() };
-        let schema = Arc::new(schema);
-        if let Some(previous) = self.schema.swap(Some(Arc::clone(&schema))) {
-            previous.is_stale.store(true, Ordering::Relaxed);
-        }
-        Ok(schema)
     }
 
     /// Plans and runs a query. If the reply suggests that the schema has changed, it does so once
@@ -167,16 +100,20 @@ impl<D: Dialect> RemoteBackend<D> {
                     cache: Arc::clone(cache),
                     key: only.request.as_ref().clone(),
                     sent_at,
-                    schema_expires_at: schema.discovered_at + self.config.schema_ttl,
-                    is_schema_stale: Arc::clone(&schema.is_stale),
+                    is_schema_replaced: Arc::clone(&schema.is_replaced),
                 }));
             }
             if !status.is_schema_stale {
                 return answer;
             }
-            schema.is_stale.store(true, Ordering::Relaxed);
-            let is_recent = schema.discovered_at.elapsed() < REDISCOVERY_BACKOFF;
-            if status.has_flushed || is_retry || is_recent {
+            let is_recent =
+                !schema.is_replayed && schema.discovered_at.elapsed() < REDISCOVERY_BACKOFF;
+            // One replica's check must not give its schema to all.
+            if is_retry || is_recent || ctx.check_target.is_some() {
+                return answer;
+            }
+            let rediscovery = Box::pin(self.discover_schema(&ctx, Some(&schema))).await;
+            if status.has_flushed || rediscovery.is_err() {
                 return answer;
             }
             is_retry = true;
@@ -228,17 +165,28 @@ impl<D: Dialect> Backend for RemoteBackend<D> {
 
     fn probe(&self, deadline: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>> {
         Box::pin(async move {
-            let schema = self.discover_schema(&self.ctx(None, deadline), false).await?;
+            let schema = self.discover_schema(&self.ctx(None, deadline), None).await?;
             Ok(schema.dialect.schema().report(&self.mapping))
         })
     }
 
     fn refresh_schema(&self, deadline: Instant) -> BoxFuture<'_, ()> {
-        Box::pin(async move {
-            if self.schema.load().is_some() {
-                _ = self.discover_schema(&self.ctx(None, deadline), true).await;
-            }
-        })
+        Box::pin(async move { _ = self.rediscover_schema(deadline).await })
+    }
+
+    fn start(self: Arc<Self>, timeout: Duration) {
+        self.start_refreshing(timeout);
+    }
+
+    fn search_at<'a>(
+        &'a self,
+        target: &'a CheckTarget,
+        query: &'a Query,
+        predicate: &'a Predicate,
+        deadline: Instant,
+    ) -> BoxFuture<'a, Answer> {
+        let ctx = FetchCtx { check_target: Some(target), cache: None, ..self.ctx(None, deadline) };
+        Box::pin(self.execute(ctx, query, predicate))
     }
 
     fn has_accounts(&self) -> bool {

@@ -1,7 +1,7 @@
 //! Sends one query's requests to an upstream: on a client's connection, through the cache, or
 //! straight to the cluster.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use jiff::Timestamp;
@@ -10,9 +10,10 @@ use tokio::time::Instant;
 use crate::backend::cache::{CacheRequest, UpstreamCache};
 use crate::backend::mapping::{RecordSender, UpstreamMapping};
 use crate::ir::{Fault, FaultKind, Query, UpstreamId};
+use crate::sync::lock;
 use crate::upstream::{
-    Body, CacheEntry, Chunk, Chunks, Cluster, PinnedConnection, Request, UpstreamError,
-    UpstreamErrorKind,
+    Body, CacheEntry, CheckTarget, Chunk, Chunks, Cluster, PinnedConnection, Read, Request,
+    Transcript, UpstreamError, UpstreamErrorKind,
 };
 
 /// The context says where one query's requests go, and by when they must be answered.
@@ -26,6 +27,16 @@ pub(crate) struct FetchCtx<'a> {
     pub pinned: Option<&'a PinnedConnection>,
     /// This is set for a client that takes a long answer in batches.
     pub sender: Option<&'a RecordSender>,
+    /// This is set for a health check, whose requests all go to one server.
+    pub check_target: Option<&'a CheckTarget>,
+    pub discovery: Option<&'a Discovery>,
+}
+
+/// This holds the replies of a schema discovery that is in progress.
+pub(crate) struct Discovery {
+    /// These earlier replies are used in place of asking again.
+    pub(super) replay: Option<Arc<Transcript>>,
+    pub(super) received: Mutex<Transcript>,
 }
 
 /// A response is as much of a reply as has arrived.
@@ -69,11 +80,24 @@ impl FetchCtx<'_> {
         Fault::new(kind, message, &self.mapping.upstream_id)
     }
 
-    /// Sends a request that is not for records, and returns its whole reply. It is never cached.
+    /// Sends a request that is not for records, and returns its whole reply.
     pub(crate) async fn call(&self, request: &Request) -> Result<Bytes, Fault> {
-        Box::pin(self.cluster.call(request, self.deadline))
-            .await
-            .map_err(|error| error.to_fault(&self.mapping.upstream_id))
+        let replay = self.discovery.and_then(|discovery| discovery.replay.as_ref());
+        if let Some(reply) = replay.and_then(|transcript| transcript.get(&request.bytes)) {
+            return Ok(reply.clone());
+        }
+        let result = match self.check_target {
+            Some(target) => {
+                Box::pin(target.call(request, self.deadline)).await.map(|body| body.tail)
+            }
+            None => Box::pin(self.cluster.call(request, self.deadline)).await,
+        };
+        let reply = result.map_err(|error| error.to_fault(&self.mapping.upstream_id))?;
+        if let Some(discovery) = self.discovery {
+            // The reply is copied, since it shares a buffer that may be much larger.
+            lock(&discovery.received).insert(request.bytes.clone(), Bytes::copy_from_slice(&reply));
+        }
+        Ok(reply)
     }
 
     /// Sends a request for records. `key` is the same request without its hop metadata.
@@ -84,9 +108,13 @@ impl FetchCtx<'_> {
         wire_request: &Request,
         is_complete: fn(&[u8]) -> bool,
     ) -> Response {
+        let server_times = query.server_times.as_ref();
+        let read = Read { request: wire_request, deadline: self.deadline, server_times };
         // The rarer paths are boxed, because every query pays to copy the largest future.
         let result = if let Some(pinned) = self.pinned {
-            Box::pin(pinned.call(wire_request, self.deadline)).await
+            Box::pin(pinned.read(read)).await
+        } else if let Some(target) = self.check_target {
+            Box::pin(target.call(wire_request, self.deadline)).await
         } else if let Some(cache) = self.cache {
             let request =
                 CacheRequest { query, key, wire_request, is_complete, deadline: self.deadline };
@@ -102,7 +130,7 @@ impl FetchCtx<'_> {
                 Err(error) => Err(error),
             }
         } else {
-            self.cluster.call_spooled(wire_request, self.deadline).await
+            self.cluster.read(read).await
         };
         Response::new(result, &self.mapping.upstream_id)
     }

@@ -7,6 +7,7 @@ mod backend;
 mod context;
 mod dialect;
 mod plan;
+mod schema;
 
 pub(crate) use backend::RemoteBackend;
 pub(crate) use context::{FetchCtx, Response};

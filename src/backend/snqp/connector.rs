@@ -11,8 +11,8 @@ use crate::net::Stream;
 use crate::upstream::{
     Connection, Connector, LineConnection, Request, UpstreamError, UpstreamErrorKind,
 };
-use crate::wire::Charset;
 use crate::wire::snqp::{Reply, ReplyFramer};
+use crate::wire::{Charset, lines};
 
 /// This connector opens SNQP connections and checks their health.
 pub(crate) struct SnqpConnector;
@@ -57,6 +57,20 @@ impl Connector for SnqpConnector {
             return None;
         }
         parsed.statuses.last().map(status_text)
+    }
+
+    /// A minimal server refuses some other commands, and 556 refuses a t-bound. Codes from 700 are
+    /// about the query itself.
+    fn is_error_reply(&self, request: &Request, reply: &[u8]) -> bool {
+        let has_error_code = |line: &[u8]| matches!(line, [b'5' | b'6', b'0'..=b'9', ..]);
+        if !lines(reply).any(has_error_code)
+            || !lines(&request.bytes).any(|line| line.starts_with(b"query"))
+        {
+            return false;
+        }
+        let parsed = Reply::parse(reply, Charset::Auto);
+        let mut codes = parsed.statuses.iter().map(|status| status.code);
+        parsed.tuples.is_empty() && codes.any(|code| (500..700).contains(&code) && code != 556)
     }
 
     fn probe(&self) -> Request {

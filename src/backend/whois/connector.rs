@@ -11,8 +11,8 @@ use crate::net::Stream;
 use crate::upstream::{
     CallResult, Connection, Connector, LineConnection, Request, UpstreamError, UpstreamErrorKind,
 };
-use crate::wire::Charset;
 use crate::wire::whois::{Reply, ReplyFramer};
+use crate::wire::{Charset, lines};
 
 /// This connector opens WHOIS++ connections and checks their health.
 pub(crate) struct WhoisConnector;
@@ -77,6 +77,14 @@ impl Connector for WhoisConnector {
 
     fn retryable_error(&self, _: &[u8]) -> Option<String> {
         None
+    }
+
+    /// Code 502 says that the search is too complicated.
+    fn is_error_reply(&self, _: &Request, reply: &[u8]) -> bool {
+        let is_error = |line: &[u8]| {
+            matches!(line, [b'%', b' ', b'4' | b'5', ..]) && !line.starts_with(b"% 502")
+        };
+        lines(reply).any(is_error) && !lines(reply).any(|line| line.starts_with(b"# "))
     }
 
     fn probe(&self) -> Request {

@@ -12,8 +12,8 @@ use tokio::net::TcpSocket;
 
 use super::CliResult;
 use super::runtime::block_on;
-use crate::config::Config;
-use crate::server::{FileStamps, InheritedFds, ListenError, Server, Signals, Snapshot, supervise};
+use crate::config::{Config, FileStamps};
+use crate::server::{InheritedFds, ListenError, Server, Signals, Snapshot, supervise};
 use crate::telemetry::{Exporter, log};
 
 /// Each upstream's name, its configuration, and its data file.

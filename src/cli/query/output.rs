@@ -7,10 +7,9 @@ use std::collections::HashSet;
 use std::io::{self, Write};
 
 use serde_json::{Map, Value, json};
-use unicode_width::UnicodeWidthStr;
 
 use super::ServerAnswer;
-use crate::cli::escape_controls;
+use crate::cli::table;
 use crate::wire::snqp::ReplyWriter;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -70,32 +69,12 @@ fn grid(answer: &ServerAnswer) -> Vec<Vec<&str>> {
     rows
 }
 
-/// Writes aligned columns. A value of several lines makes its row that many lines high.
 fn write_table(out: &mut impl Write, answer: &ServerAnswer) -> io::Result<()> {
     if answer.records.is_empty() {
         let complete = answer.faults.is_empty();
         return writeln!(out, "{}", if complete { "No matches." } else { "No records received." });
     }
-    let cell =
-        |value: &str| value.split('\n').map(|line| escape_controls(line, &[])).collect::<Vec<_>>();
-    let mut rows: Vec<Vec<_>> =
-        grid(answer).into_iter().map(|row| row.into_iter().map(cell).collect()).collect();
-    let width =
-        |column: usize| rows.iter().flat_map(|row| &row[column]).map(|line| line.width()).max();
-    let widths: Vec<usize> = (0..rows[0].len()).map(|column| width(column).unwrap_or(0)).collect();
-    rows.insert(1, widths.iter().map(|width| vec!["-".repeat(*width)]).collect());
-    for row in rows {
-        for line_number in 0..row.iter().map(Vec::len).max().unwrap_or(0) {
-            let mut line = String::new();
-            for (cell, width) in row.iter().zip(&widths) {
-                let text = cell.get(line_number).map_or("", String::as_str);
-                line.push_str(text);
-                line.push_str(&" ".repeat(width - text.width() + 2));
-            }
-            writeln!(out, "{}", line.trim_end())?;
-        }
-    }
-    Ok(())
+    table::write_table(out, &grid(answer))
 }
 
 fn write_json(out: &mut impl Write, answer: &ServerAnswer) -> io::Result<()> {

@@ -33,7 +33,7 @@ const SILENTLY_WRONG: u8 = 4;
 #[command(after_help = "It only reads. The exit status is 4 if any answer is wrong with no fault.")]
 pub(crate) struct Arguments {
     /// The configuration file
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", env = "NOMENGATE_CONFIG")]
     config: PathBuf,
     /// The upstream to ask
     #[arg(long, value_name = "NAME")]

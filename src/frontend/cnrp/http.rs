@@ -23,6 +23,7 @@ use crate::frontend::lines::LineConn;
 use crate::frontend::{CloseReason, ConnInfo, ListenerSnapshot};
 use crate::net::Stream;
 use crate::net::http::{BodyError, read_body, response, text_response};
+use crate::telemetry::RejectReason;
 use crate::wire::cnrp::{MEDIA_TYPES, ResultsWriter};
 use crate::wire::{LineEndings, VIA_NAME, parse_via};
 
@@ -70,7 +71,6 @@ async fn serve_http(stream: &mut Stream, conn: &ConnInfo) -> CloseReason {
         let mut response = match Box::pin(handle_request(conn, request)).await {
             Ok(response) => response,
             Err(reason) => {
-                conn.record_close(reason);
                 let status = status_for(reason).unwrap_or(StatusCode::BAD_REQUEST);
                 text_response(status, &format!("{reason}."))
             }
@@ -102,7 +102,27 @@ async fn serve_http(stream: &mut Stream, conn: &ConnInfo) -> CloseReason {
     if stream.timed_out_mid_request() { CloseReason::ReadTimeout } else { CloseReason::Closed }
 }
 
+/// Serves a request as coming from the client that a trusted proxy names, or else from the peer.
 async fn handle_request(
+    conn: &ConnInfo,
+    request: Request<Incoming>,
+) -> Result<Response<Full<Bytes>>, CloseReason> {
+    let forwarded_conn = match conn.forwarded(request.headers()) {
+        Ok(forwarded_conn) => forwarded_conn,
+        Err(error) => {
+            conn.record_rejection(RejectReason::ProxyHeader, &error.to_string());
+            return Ok(text_response(StatusCode::BAD_REQUEST, &format!("{error}.")));
+        }
+    };
+    let conn = forwarded_conn.as_ref().unwrap_or(conn);
+    let result = serve_request(conn, request).await;
+    if let Err(reason) = result {
+        conn.record_close(reason);
+    }
+    result
+}
+
+async fn serve_request(
     conn: &ConnInfo,
     request: Request<Incoming>,
 ) -> Result<Response<Full<Bytes>>, CloseReason> {

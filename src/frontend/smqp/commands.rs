@@ -113,7 +113,7 @@ impl SmqpSession<'_> {
             .await
         {
             Ok(Ok(stream)) => {
-                _ = stream.set_nodelay(true);
+                _ = crate::net::set_tcp_options((&stream).into());
                 self.notify_conn = Some(Box::new(ClientConn::new(Stream::Plain(stream), snapshot)));
                 Reply::ok()
             }

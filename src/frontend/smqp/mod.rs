@@ -11,6 +11,7 @@ use std::future::{pending, poll_fn};
 use std::pin::pin;
 
 use client_conn::ClientConn;
+use futures_util::FutureExt;
 use tokio::time::{Instant, sleep_until};
 
 use super::{CloseReason, ConnInfo};
@@ -27,6 +28,8 @@ struct SmqpSession<'a> {
     /// The connection that notifications go to after SET NOTIFY PORT. It accepts commands too.
     notify_conn: Option<Box<ClientConn>>,
     relay: SmqpRelay,
+    /// This wakes an idle session after a reload, which may have removed its server.
+    reloaded: PollOnWake,
 }
 
 /// Serves a connection until it closes. If there is a `rejection`, the client gets only a
@@ -46,6 +49,7 @@ pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<Clos
             main_conn,
             notify_conn: None,
             relay: SmqpRelay::new(conn.peer.ip()),
+            reloaded: conn.reload_signal(),
         };
         let reason = conn.run_until_aborted(pin!(session.run())).await;
         main_conn = session.main_conn;
@@ -80,7 +84,7 @@ impl SmqpSession<'_> {
 
     /// Serves one command or delivers one notification.
     async fn step(&mut self, shutdown: &mut PollOnWake) -> Result<(), CloseReason> {
-        let Self { conn, main_conn, notify_conn, relay } = self;
+        let Self { conn, main_conn, notify_conn, relay, reloaded } = self;
         // A client that has logged in may wait for notifications indefinitely.
         let idle_deadline =
             if relay.is_logged_in() { None } else { Some(Instant::now() + conn.idle_timeout()) };
@@ -91,6 +95,9 @@ impl SmqpSession<'_> {
             }
         };
         let next_notification = poll_fn(|cx| {
+            while reloaded.poll_unpin(cx).is_ready() {
+                *reloaded = conn.reload_signal();
+            }
             let snapshot = conn.listener.snapshot.load();
             relay.reconfigure(&snapshot.router, conn.client_info(&snapshot));
             relay.poll_notification(cx)

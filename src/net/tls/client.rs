@@ -14,8 +14,8 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::pem::{
-    CertExpiry, PemLoader, crypto_provider, lacks_alternative_names, pem_error, root_store,
-    validity,
+    CertExpiry, PemLoader, crypto_provider, lacks_alternative_names, pem_error, protocol_versions,
+    root_store, validity,
 };
 use crate::config::{ClientTls, Diagnostic, FileStamp};
 use crate::net::Stream;
@@ -78,7 +78,7 @@ impl TlsClient {
                 .map_err(|error| pem_error(source, error))?;
         let verifier = Verifier { webpki, ca_certificates };
         let builder = ClientConfig::builder_with_provider(crypto_provider())
-            .with_safe_default_protocol_versions()
+            .with_protocol_versions(&protocol_versions(config.min_version))
             .map_err(|error| pem_error(source, error))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));

@@ -4,14 +4,16 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
-use rustls::RootCertStore;
+use jiff::Timestamp;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
+use rustls::version::{TLS12, TLS13};
+use rustls::{RootCertStore, SupportedProtocolVersion};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-use crate::config::{Diagnostic, KeyPair};
+use crate::config::{Diagnostic, KeyPair, TlsVersion};
 
 /// Returns the aws-lc provider that every TLS configuration shares.
 pub(crate) fn crypto_provider() -> Arc<CryptoProvider> {
@@ -20,11 +22,52 @@ pub(crate) fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::clone(&PROVIDER)
 }
 
+pub(crate) fn protocol_versions(min_version: TlsVersion) -> Vec<&'static SupportedProtocolVersion> {
+    match min_version {
+        TlsVersion::V1_2 => vec![&TLS13, &TLS12],
+        TlsVersion::V1_3 => vec![&TLS13],
+    }
+}
+
+/// Loads the revocation lists in a PEM file, or the one in a DER file, as authorities publish it.
+pub(crate) fn revocation_lists(
+    file: &Path,
+) -> Result<Vec<CertificateRevocationListDer<'static>>, Diagnostic> {
+    const DER_SEQUENCE: u8 = 0x30;
+    let bytes = std::fs::read(file).map_err(|error| pem_error(file, error))?;
+    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    let lists: Vec<_> = CertificateRevocationListDer::pem_slice_iter(text)
+        .collect::<Result<_, _>>()
+        .map_err(|error| pem_error(file, error))?;
+    if !lists.is_empty() {
+        Ok(lists)
+    } else if bytes.first() == Some(&DER_SEQUENCE) {
+        Ok(vec![bytes.into()])
+    } else {
+        Err(pem_error(file, "it holds no revocation list"))
+    }
+}
+
 /// The earliest time at which any certificate in a file expires.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct CertExpiry {
     pub file: PathBuf,
     pub unix_time: i64,
+}
+
+impl CertExpiry {
+    /// Returns a warning if the certificate has expired.
+    pub(crate) fn warning(&self) -> Option<Diagnostic> {
+        let expiry = Timestamp::from_second(self.unix_time).ok()?;
+        if expiry >= Timestamp::now() {
+            return None;
+        }
+        let message = format!("a certificate in this file expired at {expiry}");
+        Some(
+            Diagnostic::new(&self.file, None, message)
+                .hint("handshakes that need it fail; renew it"),
+        )
+    }
 }
 
 /// Returns the first and the last second in which a certificate is valid, as Unix times.

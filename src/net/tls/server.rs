@@ -12,7 +12,10 @@ use rustls::sign::CertifiedKey;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
-use super::pem::{CertExpiry, PemLoader, crypto_provider, pem_error, root_store};
+use super::pem::{
+    CertExpiry, PemLoader, crypto_provider, pem_error, protocol_versions, revocation_lists,
+    root_store,
+};
 use crate::config::{Diagnostic, ServerTls};
 use crate::net::Stream;
 
@@ -36,11 +39,16 @@ impl TlsServer {
                 if config.client_cert_optional {
                     builder = builder.allow_unauthenticated();
                 }
+                for crl_file in &config.client_crls {
+                    builder = builder.with_crls(revocation_lists(crl_file)?);
+                    // Building now lets an error name the file that caused it.
+                    builder.clone().build().map_err(|error| pem_error(crl_file, error))?;
+                }
                 builder.build().map_err(|error| pem_error(file, error))?
             }
         };
         let rustls_config = ServerConfig::builder_with_provider(crypto_provider())
-            .with_safe_default_protocol_versions()
+            .with_protocol_versions(&protocol_versions(config.min_version))
             .map_err(|error| pem_error(Path::new("tls"), error))?
             .with_client_cert_verifier(verifier)
             .with_cert_resolver(Arc::new(SniResolver(pairs)));

@@ -1,5 +1,6 @@
 //! The interface to one session with a broker, whether the broker is remote or in this process.
 
+use std::net::SocketAddr;
 use std::task::{Context, Poll};
 
 use super::{Command, Event};
@@ -16,4 +17,14 @@ pub(crate) trait Transport: Send {
 
     /// Polls for the next event from the broker. Returns `None` when the session is lost.
     fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Option<Event>>;
+
+    /// Is ready when the session should move to another server.
+    fn poll_revoked(&mut self, _cx: &mut Context<'_>) -> Poll<()> {
+        Poll::Pending
+    }
+
+    /// Returns the address of the upstream's server that the session is with, if it is with one.
+    fn server(&self) -> Option<SocketAddr> {
+        None
+    }
 }
