@@ -131,14 +131,19 @@ pub(crate) fn find_control_socket(path: &Path) -> Result<PathBuf, Diagnostic> {
         Err(_) => vec![SourceFile::read(path)?],
     };
     for file in &files {
-        let (root, _) = DeTable::parse_recoverable(&file.text);
-        if let Some(server) = root.get_ref().get("server")
-            && let Some(value) = server.get_ref().get("control_socket")
-            && let Some(text) = value.get_ref().as_str()
-        {
-            return Ok(file.folder().join(text.trim()));
+        // After a syntax error, the key can still be read from its own line.
+        let mut texts = std::iter::once(file.text.as_str()).chain(file.text.lines());
+        if let Some(socket) = texts.find_map(control_socket_in) {
+            return Ok(file.folder().join(socket.trim()));
         }
     }
     Err(Diagnostic::new(path, None, "there is no `control_socket`")
         .hint("add control_socket = \"nomengate.sock\" to [server], or give --socket"))
+}
+
+fn control_socket_in(text: &str) -> Option<String> {
+    let root = DeTable::parse(text).ok()?.into_inner();
+    let server = root.get("server").and_then(|server| server.get_ref().as_table());
+    let value = server.unwrap_or(&root).get("control_socket")?;
+    value.get_ref().as_str().map(str::to_owned)
 }

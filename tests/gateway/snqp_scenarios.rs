@@ -66,7 +66,9 @@ fn a_user_who_changes_their_mind() {
     }
     assert_eq!(codes(&reply), "350 353 351 352 251");
     assert_contains(&reply, "352 Beginning next query.  Previous query current through ");
-    wait_until("the upstream work is cancelled", || {
+    assert_eq!(gateway.metric("pool_active_requests", &[]), 2.0);
+    double.set(Behavior::Normal);
+    wait_until("the server's replies free the connections", || {
         gateway.metric("pool_active_requests", &[]) == 0.0
     });
     assert_eq!(gateway.metric("requests_total", &["cancelled"]), 2.0);

@@ -4,6 +4,7 @@
 pub(crate) mod cnrp;
 pub(crate) mod dns;
 pub(crate) mod qi;
+pub(crate) mod relay;
 pub(crate) mod roads;
 pub(crate) mod snqp;
 pub(crate) mod whois;

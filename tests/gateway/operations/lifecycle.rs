@@ -8,14 +8,13 @@ use std::process::Command;
 use command_fds::{CommandFdExt, FdMapping};
 
 use super::{replicas, upstream};
-use crate::commands::shell;
 use crate::doubles::Behavior;
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::load::under_load;
 use crate::support::smqp::{EMBEDDED, broker, route};
 use crate::support::{
-    Gateway, LISTENERS, PEOPLE, Protocol, RawClient, TEST_TIMEOUT, assert_contains, binary, client,
-    http, wait_until,
+    Gateway, LISTENERS, PEOPLE, Protocol, RawClient, Successor, TEST_TIMEOUT, assert_contains,
+    binary, client, http, wait_until,
 };
 
 fn config(server: &str, upstream: (&str, &str)) -> String {
@@ -79,17 +78,6 @@ fn during_the_drain_delay_it_is_unready_but_still_serves() {
     );
 }
 
-/// The path of a pid file. Dropping it ends the process that the file names.
-struct Successor(std::path::PathBuf);
-
-impl Drop for Successor {
-    fn drop(&mut self) {
-        if let Ok(id) = std::fs::read_to_string(&self.0) {
-            shell(&format!("kill {id}"));
-        }
-    }
-}
-
 #[test]
 fn a_binary_upgrade_under_load_fails_no_query_and_a_broken_binary_changes_nothing() {
     let origin = Gateway::origin();
@@ -142,6 +130,10 @@ fn a_socket_from_the_service_manager_is_used_and_readiness_is_reported() {
     command.fd_mappings(vec![FdMapping { parent_fd: socket.into(), child_fd: 3 }]).unwrap();
     let gateway = Gateway::spawn(&mut command, folder);
     assert_eq!(early.send("query thorne\n").answer(Ccso).complete(), "file4");
+    let mut later = RawClient::connect(address);
+    later.send("query thorne\n").answer(Ccso);
+    let client = later.0.get_ref().local_addr().unwrap();
+    wait_until("it has keepalive", || super::maintenance::has_keepalive(address, client));
     for (signal, expected) in
         [("", "READY=1"), ("HUP", "RELOADING=1"), ("", "READY=1"), ("TERM", "STOPPING=1")]
     {

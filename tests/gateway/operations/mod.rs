@@ -1,22 +1,39 @@
 //! What operators rely on: balancing, health, DNS, TLS, reloads, limits and monitoring.
 
 mod balancing;
+mod control;
 mod dns;
+pub(crate) mod failover;
+mod half_working;
 mod health;
+mod includes;
 mod lifecycle;
 mod limits;
+mod logs;
+mod maintenance;
 mod monitoring;
+mod outages;
 mod pools;
+mod proxies;
 mod reload;
 mod tls;
 
 use std::fmt::Display;
 
 use crate::doubles::Double;
+use crate::doubles::relay::Relay;
 use crate::support::{Gateway, Protocol, people};
 
 fn replicas<const N: usize>(protocol: Protocol) -> [Double; N] {
     std::array::from_fn(|_| Double::of(protocol, people("far")))
+}
+
+/// Starts one double, and relays in front of it that stand for replicas.
+fn relays<const N: usize>(protocol: Protocol) -> (Double, [Relay; N]) {
+    let double = Double::of(protocol, people("far"));
+    let name = protocol.of(["snqp", "ccso", "cnrp"]);
+    let relays = std::array::from_fn(|_| Relay::start(double.address, name, "thorne"));
+    (double, relays)
 }
 
 /// Returns an upstream's configuration. Each server is an address or an inline table.

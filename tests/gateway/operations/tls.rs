@@ -200,3 +200,50 @@ fn a_reload_takes_up_changed_system_roots() {
     assert!(gateway.reload(&config));
     assert_contains(gateway.find(Snqp, "thorne").fault("653"), "UnknownIssuer");
 }
+
+#[test]
+fn a_client_below_the_minimum_version_is_refused() {
+    let ca = CertAuthority::new("ca.example.test");
+    for (extra, takes_1_2) in [("", true), (", min_version = \"1.3\"", false)] {
+        let gateway = Gateway::run(tls_folder(&ca.issue(NAME, 2090), extra));
+        let connects = |version| ca.connect_with(&[version], gateway.address(Ccso), NAME).is_ok();
+        assert_eq!(
+            [&rustls::version::TLS12, &rustls::version::TLS13].map(connects),
+            [takes_1_2, true]
+        );
+    }
+}
+
+#[test]
+fn a_revoked_client_certificate_is_refused_once_the_list_says_so() {
+    let ca = CertAuthority::new("ca.example.test");
+    let folder =
+        tls_folder(&ca.issue(NAME, 2090), ", client_ca = \"ca.pem\", client_crl = \"crl\"");
+    let origin = Gateway::run(
+        folder.with("ca.pem", ca.pem()).with("crl", ca.revoke("other").pem().unwrap()),
+    );
+    let tls = format!(
+        "tls = {{ ca = \"ca.pem\", server_name = \"{NAME}\", cert = \"me.pem\", key = \"me.key\" }}"
+    );
+    let config = format!(
+        "{LISTENERS}{PEOPLE}{}",
+        Gateway::routed(&[("far", &(origin.upstream(Ccso) + &tls))])
+    );
+    let gateway = Gateway::run(
+        ca.issue("me", 2090).save(Gateway::folder(&config).with("ca.pem", ca.pem()), "me"),
+    );
+    assert_eq!(gateway.find(Snqp, "thorne").complete(), "file4");
+    origin.replace("crl", ca.revoke("me").der());
+    wait_until("it is refused", || gateway.find(Snqp, "thorne").raw.contains("CertificateRevoked"));
+    origin.replace("crl", ca.pem());
+    wait_until("a bad list is reported", || origin.log().contains("holds no revocation list"));
+}
+
+#[test]
+fn an_expired_certificate_draws_a_warning_from_check_and_in_the_log() {
+    let folder = tls_folder(&CertAuthority::new("ca.example.test").issue(NAME, 2001), "");
+    let output = folder.run(&["check"]);
+    let warning = "server.pem: a certificate in this file expired at 2001-01-01";
+    assert_eq!((output.status, output.stderr.matches(warning).count()), (0, 1));
+    assert_contains(&Gateway::run(folder).log(), warning);
+}

@@ -2,10 +2,12 @@
 
 mod browser;
 mod cluster;
+mod container;
 mod demo;
 mod jetstream;
 mod ldap;
 mod ldap_limits;
+mod ldap_replicas;
 mod monitoring;
 mod neighbours;
 mod ph_clients;

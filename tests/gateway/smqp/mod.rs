@@ -3,5 +3,6 @@
 pub(crate) mod conformance;
 mod directory;
 pub(crate) mod durability;
+mod moves;
 mod proxy;
 mod redirects;

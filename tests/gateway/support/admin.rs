@@ -5,7 +5,10 @@ use std::net::SocketAddr;
 
 use serde_json::Value;
 
-use super::{Gateway, RawClient, wait_until};
+use super::{Gateway, Output, RawClient, wait_until};
+
+/// The configuration of a control socket. Further keys of `[server]` may follow it.
+pub(crate) const CONTROL: &str = "\n[server]\ncontrol_socket = \"control\"\n";
 
 /// Sends one HTTP request, and returns the status and the body. `request` is a method and a path.
 pub(crate) fn http(address: SocketAddr, request: &str, json: &str) -> (u16, String) {
@@ -61,6 +64,19 @@ impl Gateway {
             .iter()
             .map(|server| server[key].clone())
             .collect()
+    }
+
+    /// Runs `nomengate ctl`. The configuration must have [`CONTROL`].
+    pub(crate) fn try_ctl(&self, arguments: &[&str]) -> Output {
+        self.folder.run(&[&["ctl"], arguments].concat())
+    }
+
+    /// Does the same for a command that must succeed, and returns what it prints.
+    #[track_caller]
+    pub(crate) fn ctl(&self, arguments: &[&str]) -> String {
+        let output = self.try_ctl(arguments);
+        assert_eq!(output.status, 0, "{}", output.stderr);
+        output.stdout
     }
 
     /// Replaces a file in one step, as deployment tools do.

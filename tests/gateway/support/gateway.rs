@@ -228,6 +228,17 @@ impl Drop for Gateway {
     }
 }
 
+/// The path of a pid file. Dropping it ends the process that the file names.
+pub(crate) struct Successor(pub PathBuf);
+
+impl Drop for Successor {
+    fn drop(&mut self) {
+        if let Ok(id) = std::fs::read_to_string(&self.0) {
+            Output::of(Command::new("sh").args(["-c", &format!("kill {id}")]));
+        }
+    }
+}
+
 /// Runs a configuration that `init` has written, with free ports in place of its fixed ones.
 pub(crate) fn run_on_free_ports(config: &str) -> Gateway {
     let mut config = config.to_owned();

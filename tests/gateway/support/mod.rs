@@ -11,10 +11,10 @@ pub(crate) mod tls;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-pub(crate) use admin::{http, metric_sum};
+pub(crate) use admin::{CONTROL, http, metric_sum};
 pub(crate) use client::{Answer, Protocol, RawClient};
 pub(crate) use gateway::{
-    Folder, Gateway, LISTENERS, Output, binary, nomengate, run_on_free_ports,
+    Folder, Gateway, LISTENERS, Output, Successor, binary, nomengate, run_on_free_ports,
 };
 
 /// How long a test waits for anything. Only a failing test reaches it.

@@ -46,6 +46,7 @@ impl CertAuthority {
         let mut params = CertificateParams::new([name.to_owned()]).unwrap();
         let key = KeyPair::generate().unwrap();
         params.not_after = rcgen::date_time_ymd(year, 1, 1);
+        params.serial_number = Some(serial_number(name));
         let certificate = params.signed_by(&key, &self.0).unwrap();
         Identity {
             cert: certificate.pem(),
@@ -54,15 +55,44 @@ impl CertAuthority {
         }
     }
 
+    /// Makes a list that revokes the certificates that were issued for `name`.
+    pub(crate) fn revoke(&self, name: &str) -> rcgen::CertificateRevocationList {
+        let revoked = rcgen::RevokedCertParams {
+            serial_number: serial_number(name),
+            revocation_time: rcgen::date_time_ymd(2020, 1, 1),
+            reason_code: None,
+            invalidity_date: None,
+        };
+        let params = rcgen::CertificateRevocationListParams {
+            this_update: rcgen::date_time_ymd(2020, 1, 1),
+            next_update: rcgen::date_time_ymd(2090, 1, 1),
+            crl_number: 1.into(),
+            issuing_distribution_point: None,
+            revoked_certs: vec![revoked],
+            key_identifier_method: rcgen::KeyIdMethod::Sha256,
+        };
+        params.signed_by(&self.0).unwrap()
+    }
+
     /// Completes a handshake as a client that trusts only this CA and expects the host `name`.
     pub(crate) fn connect(&self, address: SocketAddr, name: &str) -> io::Result<TlsStream> {
+        self.connect_with(rustls::DEFAULT_VERSIONS, address, name)
+    }
+
+    /// Does the same, and offers only these versions of TLS.
+    pub(crate) fn connect_with(
+        &self,
+        versions: &[&'static rustls::SupportedProtocolVersion],
+        address: SocketAddr,
+        name: &str,
+    ) -> io::Result<TlsStream> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
         let builder = ClientConfig::builder_with_provider(
             rustls::crypto::aws_lc_rs::default_provider().into(),
         );
         let config = builder
-            .with_safe_default_protocol_versions()
+            .with_protocol_versions(versions)
             .unwrap()
             .with_root_certificates(roots)
             .with_no_client_auth();
@@ -73,6 +103,10 @@ impl CertAuthority {
         stream.conn.complete_io(&mut stream.sock)?;
         Ok(stream)
     }
+}
+
+fn serial_number(name: &str) -> rcgen::SerialNumber {
+    name.bytes().take(16).collect::<Vec<u8>>().into()
 }
 
 impl Identity {
