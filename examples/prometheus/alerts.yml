@@ -16,11 +16,49 @@ groups:
           summary: "No server of {{ $labels.upstream }} is up, so its records are missing from answers."
 
       - alert: NomengateServerDown
-        expr: nomengate_server_up == 0 and on (instance, upstream) nomengate_upstream_servers_up > 0
+        expr: >
+          nomengate_server_up == 0
+          and on (instance, upstream) nomengate_upstream_servers_up > 0
+          unless on (instance, upstream, server) nomengate_server_state{state="drained"} == 1
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: "Replica {{ $labels.server }} of {{ $labels.upstream }} is down."
+
+      # Ejections are short at first, so the server may never be down for long.
+      - alert: NomengateServerEjectedOften
+        expr: increase(nomengate_server_ejections_total[30m]) > 3
+        labels: { severity: warning }
+        annotations:
+          summary: "Replica {{ $labels.server }} of {{ $labels.upstream }} keeps failing queries."
+
+      - alert: NomengateServerDrained
+        expr: nomengate_server_state{state="drained"} == 1
+        for: 24h
+        labels: { severity: info }
+        annotations:
+          summary: "Replica {{ $labels.server }} of {{ $labels.upstream }} has been out of rotation for a day."
+
+      - alert: NomengateServerUnchecked
+        expr: nomengate_server_state{state="unchecked"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot check {{ $labels.server }}. Look at its descriptors and source_address."
+
+      - alert: NomengateServerRefusesConnections
+        expr: avg_over_time(nomengate_pool_limit_reduced[15m]) > 0.5 and rate(nomengate_server_requests_total[15m]) > 1
+        for: 15m
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.server }} of {{ $labels.upstream }} takes fewer connections than `connections` allows."
+
+      - alert: NomengateRepliesTooLargeToCache
+        expr: rate(nomengate_cache_oversized_replies_total[15m]) > 0.1
+        for: 1h
+        labels: { severity: info }
+        annotations:
+          summary: "Replies of {{ $labels.upstream }} do not fit in the cache. Raise its size."
 
       # Requirement faults are left out: they come from what clients ask.
       - alert: NomengateUpstreamFaults
@@ -61,7 +99,6 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A certificate in {{ $labels.file }} expires within two weeks."
-
 
       - alert: NomengateBrokerDown
         expr: nomengate_broker_up == 0
