@@ -50,6 +50,8 @@ fn record_broker(upstream: &BrokerUpstream) {
         (names::BROKER_UP, report.store_error.is_none().into()),
         (names::BROKER_MESSAGES, report.messages),
         (names::BROKER_BYTES, report.bytes),
+        (names::BROKER_MAX_BYTES, report.max_bytes),
+        (names::BROKER_FULL, report.full.is_some().into()),
         (names::BROKER_TOPICS, report.topics),
         (names::BROKER_SESSIONS, report.sessions),
     ];
@@ -57,6 +59,12 @@ fn record_broker(upstream: &BrokerUpstream) {
     for (metric, value) in values {
         gauge!(metric, "upstream" => name.clone()).set(value as f64);
     }
+    let labels = [("upstream", name.clone())];
+    let backlog = broker.backlog();
+    gauge!(names::BROKER_BACKLOG, &labels).set(backlog.messages as f64);
+    gauge!(names::BROKER_BACKLOG_AGE, &labels).set(backlog.age_seconds as f64);
+    counter!(names::BROKER_DROPPED, &labels).absolute(report.dropped);
+    counter!(names::BROKER_REFUSED, &labels).absolute(report.refused);
 }
 
 fn record_cluster(cluster: &Cluster) {

@@ -40,7 +40,7 @@ function element(tag, className, ...children) {
  * @param {string} text @param {string} state
  */
 function badge(text, state = text) {
-  const tone = { up: "good", down: "bad" }[state] ?? "warn";
+  const tone = { up: "good", down: "bad", full: "bad" }[state] ?? "warn";
   return element("span", `badge ${tone}`, text);
 }
 

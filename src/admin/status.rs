@@ -123,9 +123,14 @@ fn push_broker_upstream(entries: &mut Vec<Value>, upstream: &BrokerUpstream) {
         Location::Remote(cluster) => entries.push(upstream_json(&upstream.config, Some(cluster))),
         Location::Local(broker, links) => {
             let mut entry = upstream_json(&upstream.config, None);
-            let store_error = broker.report().store_error;
-            entry["state"] = json!(if store_error.is_some() { "down" } else { "up" });
-            entry["error"] = json!(store_error);
+            let report = broker.report();
+            let (state, error) = match (report.store_error, report.full) {
+                (Some(error), _) => ("down", Some(error)),
+                (None, Some(cause)) => ("full", Some(cause.to_owned())),
+                (None, None) => ("up", None),
+            };
+            entry["state"] = json!(state);
+            entry["error"] = json!(error);
             entries.push(entry);
             for link in links {
                 push_broker_upstream(entries, link);

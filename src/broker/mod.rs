@@ -1,6 +1,7 @@
 //! The SMQP broker.
 //!
-//! Its whole state is a set of records in a store, mirrored in memory. A command never writes to
+//! Its whole state is a set of records in a store, mirrored in memory but for the bodies of
+//! messages. A command never writes to
 //! the mirror: it commits changes to the store, which reports them back in order once they are
 //! durable. So nothing is acknowledged or delivered before it is safe, and brokers that share a
 //! store agree.
@@ -10,7 +11,8 @@
 //!
 //! | Layer | Its job |
 //! | --- | --- |
-//! | `transport` | One in-process session: its login, its commands, and delivery with retries |
+//! | `transport` | One in-process session: its login and its commands |
+//! | `outbox` | Delivery to one session, with retries |
 //! | `commands` | Checks each SMQP command, and turns it into a reply and changes to commit |
 //! | `core` | The [`Broker`], which owns the store and the state, and its background task |
 //! | `state` | The mirror in memory, the sessions' mailboxes and access checks; it does no I/O |
@@ -22,6 +24,7 @@
 mod commands;
 mod core;
 mod headers;
+mod outbox;
 mod reply;
 mod state;
 mod store;
@@ -29,5 +32,5 @@ mod transport;
 
 pub(crate) use self::core::{Broker, hash_password};
 pub(crate) use self::headers::{IN_REPLY_TO_HEADER, ORIGIN_HEADER, ROUTE_HEADER};
-pub(crate) use self::store::copy_to_jetstream;
+pub(crate) use self::store::{StoreError, copy_to_jetstream};
 pub(crate) use self::transport::LocalTransport;

@@ -11,7 +11,7 @@ use crate::config::{Config, Store, UpstreamKind};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// The embedded store, which is left as it is
+    /// The embedded store or the backup, which is left as it is
     #[arg(long, value_name = "FILE")]
     from: PathBuf,
     /// The broker upstream that is on JetStream

@@ -46,6 +46,8 @@ pub(crate) struct JetStream {
     pub servers: Vec<String>,
     pub stream: String,
     pub replicas: usize,
+    /// Whether a gateway that starts may create the stream.
+    pub may_create: bool,
     pub user: Option<Credentials>,
     pub credentials_file: Option<PathBuf>,
     pub tls: Option<ClientTls>,
@@ -195,6 +197,7 @@ fn read_jetstream(servers: &Item<'_>, table: &mut Table<'_>) -> JetStream {
         servers: servers.non_empty_list().iter().filter_map(read_nats_url).collect(),
         stream: stream.unwrap_or("nomengate").to_owned(),
         replicas: table.count("replicas", 1..=5, 1),
+        may_create: table.flag("create", true),
         user: read_credentials(table, "user"),
         credentials_file: table.path("credentials_file"),
         tls: table.get("tls").and_then(|item| tls::read_client(&item)),

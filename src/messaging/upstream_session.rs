@@ -377,7 +377,9 @@ impl UpstreamSession {
                 State::Up(client, _) if may_deliver => match ready!(client.poll_notification(cx)) {
                     // The client need not know that a server is leaving if we can reconnect.
                     Some(notification)
-                        if notification.is_server_bye() && self.credentials.is_some() => {}
+                        if notification.is_server_bye()
+                            && !notification.is_unacknowledged_bye()
+                            && self.credentials.is_some() => {}
                     Some(notification) => return Poll::Ready(Some(notification)),
                     None => {
                         _ = self.fail(BrokerError::Fault(

@@ -51,6 +51,12 @@ declare_metrics! {
     describe_gauge BROKER_UP = "nomengate_broker_up", "Whether a broker's store can be used.";
     describe_gauge BROKER_MESSAGES = "nomengate_broker_messages", "Messages that a broker holds.";
     describe_gauge BROKER_BYTES = "nomengate_broker_bytes", "The size of a broker's messages, as its quota counts it.";
+    describe_gauge BROKER_MAX_BYTES = "nomengate_broker_max_bytes", "A broker's quota.";
+    describe_gauge BROKER_FULL = "nomengate_broker_full", "Whether a broker refuses messages for lack of room.";
+    describe_counter BROKER_DROPPED = "nomengate_broker_dropped_messages_total", "Messages that nobody was owed, dropped before their timeout to make room.";
+    describe_counter BROKER_REFUSED = "nomengate_broker_refused_messages_total", "Messages refused because the broker or their topic was full.";
+    describe_gauge BROKER_BACKLOG = "nomengate_broker_backlog_messages", "Messages that a subscriber or a link is owed.";
+    describe_gauge BROKER_BACKLOG_AGE = "nomengate_broker_backlog_age_seconds", "The age of the oldest message that is owed.";
     describe_gauge BROKER_TOPICS = "nomengate_broker_topics", "Topics that a broker has.";
     describe_gauge BROKER_SESSIONS = "nomengate_broker_sessions", "Sessions with a broker through this gateway.";
     describe_counter RELOADS = "nomengate_reloads_total", "Attempts to reload the configuration, by result.";

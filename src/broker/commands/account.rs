@@ -34,8 +34,8 @@ impl Broker {
     ) -> CommandResult {
         let configured_hash = self.config.load().account(account)?.password_hash.clone();
         let hash = self.login_limiter.hash(password).await?;
-        self.update_profile(account, |profile| profile.password = Some((configured_hash, hash)))
-            .await
+        let password = Some((configured_hash, hash));
+        self.update_profile(account, |profile| profile.password.clone_from(&password)).await
     }
 
     pub(super) async fn set_profile_field(
@@ -51,16 +51,13 @@ impl Broker {
         .await
     }
 
-    async fn update_profile(
-        &self,
-        account: &str,
-        update: impl FnOnce(&mut Profile),
-    ) -> CommandResult {
-        let _guard = self.update_lock.lock().await;
-        let mut profile = self.state().profiles.get(account).cloned().unwrap_or_default();
-        account.clone_into(&mut profile.account);
-        update(&mut profile);
-        self.commit(vec![StoreRecord::Profile(profile).put(profile_key(account))]).await?;
-        Ok(Reply::ok())
+    async fn update_profile(&self, account: &str, update: impl Fn(&mut Profile)) -> CommandResult {
+        self.update(|state, _| {
+            let mut profile = state.profiles.get(account).cloned().unwrap_or_default();
+            account.clone_into(&mut profile.account);
+            update(&mut profile);
+            Ok((vec![StoreRecord::Profile(profile).put(profile_key(account))], Reply::ok()))
+        })
+        .await
     }
 }

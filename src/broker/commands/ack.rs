@@ -28,7 +28,8 @@ pub(crate) enum DeliveryOutcome {
 
 impl Broker {
     /// Records that an account no longer needs a message. An acknowledgement sends any receipt that
-    /// the publisher asked for. An abandoned message that was still needed is copied to the trash.
+    /// the publisher asked for. An abandoned message is copied to the trash if it was still needed,
+    /// and otherwise nothing is recorded.
     pub(in crate::broker) async fn ack_or_trash(
         &self,
         account: &str,
@@ -37,7 +38,7 @@ impl Broker {
     ) -> CommandResult<()> {
         let config = self.config.load_full();
         let changes = ack_changes(&self.state(), account, stored, outcome, &config);
-        self.commit(changes).await
+        Ok(self.commit(changes).await?)
     }
 }
 
@@ -48,7 +49,7 @@ fn ack_changes(
     outcome: DeliveryOutcome,
     config: &config::Broker,
 ) -> Vec<Change> {
-    let derived_key = |kind: &str| hash_id(&[kind.as_bytes(), &stored.key.to_be_bytes()]);
+    let derived_key = |kind: &str| hash_id(&[kind.as_bytes(), &stored.envelope.key.to_be_bytes()]);
     let mut changes = Vec::new();
     match outcome {
         DeliveryOutcome::Acknowledged => {
@@ -56,21 +57,25 @@ fn ack_changes(
                 && !is_link(account)
             {
                 let key = derived_key("receipt");
-                if !state.messages.contains_key(&key) {
+                if !state.messages.contains(key) {
                     changes.push(receipt(stored, publisher, account, config).put(key));
                 }
             }
         }
         DeliveryOutcome::Abandoned => {
+            // After an UNSUB, for instance, the account is not done with the message.
+            if !state.needs_delivery(account, &stored.envelope) {
+                return changes;
+            }
             let key = derived_key("trash");
-            if state.needs_delivery(account, stored) && !state.messages.contains_key(&key) {
+            if !state.messages.contains(key) {
                 changes.push(trash_copy(stored, config).put(key));
             }
         }
     }
-    if state.messages.contains_key(&stored.key) {
-        let ack = StoreRecord::Ack { message: stored.key, account: account.to_owned() };
-        changes.push(ack.put(ack_key(stored.key, account)));
+    if state.messages.contains(stored.envelope.key) {
+        let ack = StoreRecord::Ack { message: stored.envelope.key, account: account.to_owned() };
+        changes.push(ack.put(ack_key(stored.envelope.key, account)));
     }
     changes
 }
@@ -87,18 +92,19 @@ fn receipt(
         ..Message::default()
     };
     message.headers.set("Name", "Receipt");
-    message.headers.set("Cmuid", format!("{recipient}/receipt/{}", stored.smuid));
+    message.headers.set("Cmuid", format!("{recipient}/receipt/{}", stored.envelope.smuid));
     message.headers.set(IN_REPLY_TO_HEADER, stored.message.headers.get("cmuid").unwrap_or(""));
     StoreRecord::Message(MessageRecord {
-        smuid: Some(stored.smuid | RECEIPT_SMUID_BIT),
+        smuid: Some(stored.envelope.smuid | RECEIPT_SMUID_BIT),
         ..new_record(account_topic_id(publisher), message, config)
     })
 }
 
 /// Returns a copy of the message for its topic's trash, where it stays for the `trash_timeout`.
 fn trash_copy(stored: &StoredMessage, config: &config::Broker) -> StoreRecord {
-    let mut record = new_record(stored.topic, Message::clone(&stored.message), config);
-    record.smuid = Some(stored.smuid);
+    let mut record =
+        new_record(stored.envelope.class.topic, Message::clone(&stored.message), config);
+    record.smuid = Some(stored.envelope.smuid);
     record.in_trash = true;
     record.expires = Some(time_after(record.received, config.trash_timeout));
     StoreRecord::Message(record)

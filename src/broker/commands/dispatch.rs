@@ -29,9 +29,7 @@ impl Broker {
             Command::Find(topic, keywords) => {
                 self.with_view(account, |view| view.search_topics(topic, keywords))
             }
-            Command::Get(topic, ids) => {
-                self.with_view(account, |view| view.get_messages(topic, ids))
-            }
+            Command::Get(topic, ids) => self.get_messages(account, topic, ids).await,
             Command::GetKeywords(topic) => self.with_view(account, |view| view.get_keywords(topic)),
             Command::Subscribe(resource, topic, since) => {
                 self.subscribe(account, *resource, topic, *since).await
@@ -42,9 +40,9 @@ impl Broker {
             Command::SetProfile { field, value } => {
                 self.set_profile_field(account, field, value).await
             }
+            Command::RemoveMessages(topic, ids) => self.remove_messages(account, topic, ids).await,
             Command::Create { .. }
             | Command::Remove(_)
-            | Command::RemoveMessages(..)
             | Command::Rename(..)
             | Command::SetKeywords(..) => self.manage_topics(account, command).await,
             _ => Err(Reply::new(400, "Bad request: that command is out of place")),

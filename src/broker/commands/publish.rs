@@ -26,9 +26,6 @@ const MAX_HEADER_BYTES: usize = 8 << 10;
 const EXTRA_PEER_HEADERS: usize = 8;
 /// The allowance for what an encoded record holds beside its message.
 const RECORD_OVERHEAD_BYTES: usize = 256;
-/// Every account may write to its topic under `/accounts`, so each such topic gets only the
-/// broker's bytes divided by this.
-const ACCOUNT_QUOTA_DIVISOR: usize = 16;
 
 /// Checks the values of the headers that SMQP defines.
 fn check_headers(headers: &Headers) -> CommandResult<()> {
@@ -115,27 +112,6 @@ impl AccountView<'_> {
         let publisher = self.config.account(&publisher_name)?;
         headers.set(IN_REPLY_TO_HEADER, original_cmuid);
         Ok(account_topic_id(&publisher.name))
-    }
-
-    /// Checks that the broker and the topic have room for a message of this size.
-    fn check_quotas(&self, topic: Id, size: usize) -> CommandResult<()> {
-        let quotas = &self.config.quotas;
-        if self.state.bytes + size > quotas.bytes {
-            return Err(Reply::new(414, "Resource too large: the broker is full"));
-        }
-        let is_account_topic = self.state.tree.get(topic).is_none();
-        let max_bytes = if is_account_topic {
-            quotas.topic_bytes.min(quotas.bytes / ACCOUNT_QUOTA_DIVISOR)
-        } else {
-            quotas.topic_bytes
-        };
-        let queue = self.state.queues.get(&(topic, false));
-        let count = queue.map_or(0, |queue| queue.messages.len());
-        let bytes = queue.map_or(0, |queue| queue.bytes);
-        if count >= quotas.topic_messages || bytes + size > max_bytes {
-            return Err(Reply::new(414, "Resource too large: the topic is full"));
-        }
-        Ok(())
     }
 
     /// Checks a message's headers and size, and that the account may send it as far as it asks.
@@ -248,9 +224,7 @@ impl Broker {
         let received = record.received;
         let content_hash = content_hash(&record.message);
         if self.first_published(dedup_key, received, &config).is_none() {
-            self.with_view(account, |view| view.check_quotas(record.topic, record.message.size()))?;
-            let key = uuid::Uuid::now_v7().as_u128();
-            self.commit(vec![StoreRecord::Message(record).put(key)]).await?;
+            self.store_message(record).await?;
         }
         // The mirror decides which message was the first, since another may have been committed
         // just before this one.
@@ -274,7 +248,7 @@ impl Broker {
         now: i64,
         config: &config::Broker,
     ) -> Option<DedupMarker> {
-        let marker = self.state().dedup.get(&dedup_key)?.marker;
+        let marker = self.state().last_accepted(dedup_key)?;
         if marker.is_within_window(now, config) { Some(marker) } else { None }
     }
 }

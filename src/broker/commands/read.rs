@@ -1,15 +1,19 @@
-//! The commands that only read topics and messages. They are answered from the mirror.
+//! The commands that only read topics and messages. Only GET needs more than the mirror.
 
 use std::collections::BTreeSet;
 
+use futures_util::{StreamExt, stream};
+
+use crate::broker::core::Broker;
 use crate::broker::reply::CommandResult;
-use crate::broker::state::{AccountView, StoredMessage, case_fold};
+use crate::broker::state::{AccountView, Envelope, case_fold};
 use crate::broker::store::record::{Id, ROOT};
 use crate::ir::Topic;
 use crate::wire::smqp::{IdRanges, Message, Reply, Resource, TopicListing, format_keywords};
 
 /// The limit on the messages that one GET returns. The first does not count, so any can be fetched.
 const MAX_REPLY_BYTES: usize = 16 << 20;
+const CONCURRENT_READS: usize = 16;
 
 impl AccountView<'_> {
     fn topic_listing(&self, id: Id, with_keywords: bool) -> TopicListing {
@@ -31,20 +35,20 @@ impl AccountView<'_> {
 
     pub(super) fn count(&self, resource: Resource, topic: &Topic) -> CommandResult {
         let count = match resource {
-            Resource::Topic => self.visible_below(self.find(topic)?, topic.wildcard).len(),
+            Resource::Topic => self.visible_below(self.find(topic)?, topic.wildcard).len() as u64,
             Resource::Message if !topic.wildcard => {
                 let queue_key = self
                     .find_queue(&self.account.subscribe, topic)
                     .or_else(|_| self.find_queue(&self.account.publish, topic))?;
-                self.messages(queue_key).count()
+                self.message_count(queue_key)
             }
             Resource::Message => {
                 let ids = self.actual_topics(topic)?;
-                ids.into_iter().map(|id| self.messages((id, false)).count()).sum()
+                ids.into_iter().map(|id| self.message_count((id, false))).sum()
             }
             Resource::Subscriber => {
                 let ids = self.actual_topics(topic)?;
-                ids.into_iter().map(|id| self.state.subscriber_count(id)).sum()
+                ids.into_iter().map(|id| self.state.subscribers(id, self.config).len() as u64).sum()
             }
         };
         Ok(Reply::listing([count]))
@@ -57,7 +61,8 @@ impl AccountView<'_> {
 
     pub(super) fn list_messages(&self, topic: &Topic) -> CommandResult {
         let queue_key = self.find_queue(&self.account.subscribe, topic)?;
-        let smuids = self.messages(queue_key).map(|stored| stored.smuid);
+        let smuids =
+            self.state.messages.queue(queue_key).into_iter().flat_map(|queue| &queue.unexpired);
         Ok(Reply::listing(IdRanges::from_sorted(smuids).lines()))
     }
 
@@ -88,18 +93,43 @@ impl AccountView<'_> {
         Ok(Reply::listing(line))
     }
 
-    pub(super) fn get_messages(&self, topic: &Topic, ids: &IdRanges) -> CommandResult {
+    /// Returns the envelopes of the messages that a GET asks for.
+    fn find_messages(&self, topic: &Topic, ids: &IdRanges) -> CommandResult<Vec<Envelope>> {
         let queue_key = self.find_queue(&self.account.subscribe, topic)?;
-        let requested = || self.messages(queue_key).filter(|stored| ids.contains(stored.smuid));
-        if requested().skip(1).map(|stored| stored.size).sum::<usize>() > MAX_REPLY_BYTES {
-            return Err(Reply::new(414, "Resource too large: ask for a smaller range"));
+        let mut envelopes = Vec::new();
+        let mut bytes = 0;
+        for envelope in self.messages(queue_key, ids) {
+            if !envelopes.is_empty() {
+                bytes += envelope.size;
+            }
+            if bytes > MAX_REPLY_BYTES {
+                return Err(Reply::new(414, "Resource too large: ask for a smaller range"));
+            }
+            envelopes.push(envelope);
         }
-        let with_topic_header = |stored: &StoredMessage| {
+        Ok(envelopes)
+    }
+}
+
+impl Broker {
+    pub(super) async fn get_messages(
+        &self,
+        account: &str,
+        topic: &Topic,
+        ids: &IdRanges,
+    ) -> CommandResult {
+        let envelopes = self.with_view(account, |view| view.find_messages(topic, ids))?;
+        let mut reads = stream::iter(envelopes)
+            .map(|envelope| self.read_message(envelope))
+            .buffered(CONCURRENT_READS);
+        let mut messages = Vec::new();
+        while let Some(result) = reads.next().await {
+            // A message may have been deleted since its envelope was found.
+            let Some(stored) = result? else { continue };
             let mut message = Message::clone(&stored.message);
             message.headers.0.insert(0, ("Topic".to_owned(), topic.to_string()));
-            message
-        };
-        let messages: Vec<Message> = requested().map(with_topic_header).collect();
+            messages.push(message);
+        }
         if messages.is_empty() {
             return Err(Reply::new(404, "Not found: no such message"));
         }

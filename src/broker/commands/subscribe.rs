@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use crate::broker::core::Broker;
 use crate::broker::reply::{CommandResult, unauthorized};
 use crate::broker::state::AccountView;
-use crate::broker::store::record::{Change, StoreRecord, Subscription};
+use crate::broker::store::record::{Change, ROOT, StoreRecord, Subscription, account_topic_id};
 use crate::ir::Topic;
 use crate::wire::smqp::{Reply, Resource};
 
@@ -13,11 +13,14 @@ impl AccountView<'_> {
     /// Returns the account's subscriptions, each with its topic as it was subscribed to. They are
     /// sorted by resource and then by topic.
     fn subscriptions(&self) -> Vec<(&Subscription, Topic)> {
-        let Some(subscriptions) = self.state.subscriptions.get(&self.account.name) else {
-            return Vec::new();
-        };
-        let mut sorted: Vec<_> = subscriptions
-            .values()
+        let own_topic = account_topic_id(&self.account.name);
+        // A subscription that raced with the deletion of its topic is kept, and has no path to show.
+        let has_topic = |id| id == ROOT || id == own_topic || self.state.tree.get(id).is_some();
+        let mut sorted: Vec<_> = self
+            .state
+            .subscriptions
+            .of_account(&self.account.name)
+            .filter(|subscription| has_topic(subscription.topic))
             .map(|subscription| {
                 let path = self.path(subscription.topic);
                 (subscription, Topic { wildcard: subscription.wildcard, ..path })
@@ -61,9 +64,9 @@ impl AccountView<'_> {
         if topic.wildcard && self.state.tree.resolve(id) != id {
             return Err(Reply::new(405, "Not allowed: a virtual topic has no children"));
         }
-        if let Some(existing) = self.state.subscriptions.get(&self.account.name)
-            && existing.len() >= self.config.quotas.subscriptions
-            && !existing.contains_key(&(resource, id, topic.wildcard))
+        let existing = &self.state.subscriptions;
+        if existing.count_of(&self.account.name) >= self.config.quotas.subscriptions
+            && existing.get(&self.account.name, (resource, id, topic.wildcard)).is_none()
         {
             return Err(Reply::new(414, "Resource too large: too many subscriptions"));
         }

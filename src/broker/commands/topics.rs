@@ -5,7 +5,7 @@ use std::iter;
 
 use crate::broker::core::Broker;
 use crate::broker::reply::{CommandResult, topic_not_found, unauthorized};
-use crate::broker::state::{AccountView, StoredMessage, owner};
+use crate::broker::state::{AccountView, owner};
 use crate::broker::store::record::{
     Change, Id, StoreRecord, Subscription, TopicRecord, put_topics,
 };
@@ -15,6 +15,7 @@ use crate::wire::smqp::{Command, IdRanges, Reply, Resource};
 /// The limit on all of a topic's keywords, with [`KEYWORD_OVERHEAD_BYTES`] added for each.
 const MAX_KEYWORD_BYTES: usize = 2048;
 const KEYWORD_OVERHEAD_BYTES: usize = 8;
+const REMOVALS_PER_COMMIT: usize = 4096;
 
 fn check_keywords(keywords: &[String]) -> CommandResult<()> {
     let bytes: usize = keywords.iter().map(|keyword| keyword.len() + KEYWORD_OVERHEAD_BYTES).sum();
@@ -25,10 +26,9 @@ fn check_keywords(keywords: &[String]) -> CommandResult<()> {
 }
 
 impl Broker {
-    /// Executes one of this module's commands. A broker runs only one of them at a time.
+    /// Executes a command that changes the tree.
     pub(super) async fn manage_topics(&self, account: &str, command: &Command) -> CommandResult {
-        let _guard = self.update_lock.lock().await;
-        let (changes, reply) = self.with_view(account, |view| match command {
+        let prepare = |view: &AccountView<'_>| match command {
             Command::Create { topic, keywords, link } => {
                 Ok((view.create_topic(topic, keywords, link.as_ref())?, Reply::ok()))
             }
@@ -37,11 +37,30 @@ impl Broker {
             Command::SetKeywords(topic, keywords) => {
                 Ok((view.set_keywords(topic, keywords)?, Reply::ok()))
             }
-            Command::RemoveMessages(topic, ids) => view.remove_messages(topic, ids),
             _ => Err(Reply::new(501, "Not implemented")),
+        };
+        self.update(|state, config| {
+            let account = config.account(account).map_err(|_| unauthorized())?;
+            prepare(&AccountView { state, config, account })
+        })
+        .await
+    }
+
+    /// Deletes the messages that have these ids now, in as many commits as it takes.
+    pub(super) async fn remove_messages(
+        &self,
+        account: &str,
+        topic: &Topic,
+        ids: &IdRanges,
+    ) -> CommandResult {
+        let keys: Vec<Id> = self.with_view(account, |view| {
+            let queue_key = view.find_queue(&view.account.manage, topic)?;
+            Ok(view.messages(queue_key, ids).map(|envelope| envelope.key).collect())
         })?;
-        self.commit(changes).await?;
-        Ok(reply)
+        for batch in keys.chunks(REMOVALS_PER_COMMIT) {
+            self.delete_messages(batch.iter().copied()).await?;
+        }
+        Ok(Reply::listing([format!("{} messages removed", keys.len())]))
     }
 }
 
@@ -147,15 +166,15 @@ impl AccountView<'_> {
             .ancestors(moved)
             .filter(|ancestor| !self.path(*ancestor).is_prefix_of(new))
             .collect();
-        // This includes removed topics, which may still hold messages.
-        let moving_topics: Vec<Id> = tree
-            .ids()
-            .filter(|id| *id == moved || tree.ancestors(*id).any(|ancestor| ancestor == moved))
-            .collect();
+        // Removed topics may still hold messages.
+        let mut moving_topics = tree.subtree_with_removed(moved);
+        moving_topics.push(moved);
         let mut changes = Vec::new();
-        for (account, subscriptions) in &self.state.subscriptions {
-            let subscription_to =
-                |topic: Id, wildcard| subscriptions.get(&(Resource::Message, topic, wildcard));
+        let subscriptions = &self.state.subscriptions;
+        for account in subscriptions.accounts() {
+            let subscription_to = |topic: Id, wildcard| {
+                subscriptions.get(account, (Resource::Message, topic, wildcard))
+            };
             let earliest_wildcard = former_ancestors
                 .iter()
                 .filter_map(|ancestor| subscription_to(*ancestor, true))
@@ -166,8 +185,7 @@ impl AccountView<'_> {
                 {
                     continue;
                 }
-                let mut messages = self.messages((tree.resolve(topic), false));
-                if messages.any(|stored| self.state.is_pending(account, stored)) {
+                if !self.state.owed(account, tree.resolve(topic)).is_empty() {
                     let subscription = Subscription { topic, wildcard: false, ..wildcard.clone() };
                     let key = subscription.key();
                     changes.push(StoreRecord::Subscription(subscription).put(key));
@@ -182,40 +200,26 @@ impl AccountView<'_> {
     fn remove_topic(&self, topic: &Topic) -> CommandResult<(Vec<Change>, Reply)> {
         let state = self.state;
         let (id, record) = self.find_managed(topic, true)?;
-        let pending = iter::once(id)
-            .chain(state.tree.descendants(id))
-            .flat_map(|topic| self.messages((topic, false)))
-            .filter(|stored| state.has_pending(stored, self.config))
-            .count();
-        let change = if let Some(actual) = record.link {
-            let is_pending_here = |stored: &StoredMessage| {
-                state.subscriptions.keys().any(|account| {
-                    state.delivery_topic(account, stored) == Some(id)
-                        && state.is_pending(account, stored)
-                })
-            };
-            if self.messages((actual, false)).any(is_pending_here) {
+        let mut pending = 0;
+        for topic in iter::once(id).chain(state.tree.descendants(id)) {
+            pending += state.backlog(topic, self.config).len();
+        }
+        let reply = Reply::listing([format!("{pending} messages pending")]);
+        let Some(actual) = record.link else {
+            let removed = StoreRecord::Topic(TopicRecord { removed: true, ..record });
+            return Ok((vec![removed.put(id)], reply));
+        };
+        for account in state.subscribers(actual, self.config) {
+            let owed = state.owed(account, actual);
+            let mut envelopes = owed.iter().filter_map(|smuid| state.messages.get(smuid, false));
+            if envelopes.any(|envelope| state.delivery_topic(account, &envelope) == Some(id)) {
                 return Err(Reply::new(409, "Conflict: its subscribers have messages pending"));
             }
-            Change::delete(id)
-        } else {
-            StoreRecord::Topic(TopicRecord { removed: true, ..record }).put(id)
-        };
-        Ok((vec![change], Reply::listing([format!("{pending} messages pending")])))
-    }
-
-    fn remove_messages(
-        &self,
-        topic: &Topic,
-        ids: &IdRanges,
-    ) -> CommandResult<(Vec<Change>, Reply)> {
-        let queue_key = self.find_queue(&self.account.manage, topic)?;
-        let mut changes = Vec::new();
-        let mut count = 0_usize;
-        for stored in self.messages(queue_key).filter(|stored| ids.contains(stored.smuid)) {
-            changes.extend(self.state.removal_changes(stored, self.config));
-            count += 1;
         }
-        Ok((changes, Reply::listing([format!("{count} messages removed")])))
+        let mut changes = vec![Change::delete(id)];
+        for subscription in state.subscriptions.naming(id) {
+            changes.push(Change::delete(subscription.key()));
+        }
+        Ok((changes, reply))
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::broker::Broker;
+use crate::broker::store::StoreError;
 use crate::config;
 
 const INTERVAL: Duration = Duration::from_millis(250);
@@ -32,11 +33,39 @@ pub(super) async fn run(weak_broker: Weak<Broker>) {
             create_configured_topics(&broker, &config).await;
         }
         broker.topics_ready.cancel();
-        let changes = broker.state().collect_garbage(&config, pass == 0);
-        let delay = if broker.commit(changes).await.is_ok() { INTERVAL } else { ERROR_BACKOFF };
+        let delay = match collect_garbage(&broker, &config, pass == 0).await {
+            Ok(()) | Err(StoreError::Conflict) => INTERVAL,
+            Err(_) => ERROR_BACKOFF,
+        };
         drop(broker);
         tokio::time::sleep(delay).await;
     }
+}
+
+async fn collect_garbage(
+    broker: &Broker,
+    config: &config::Broker,
+    is_full_pass: bool,
+) -> Result<(), StoreError> {
+    let store = broker.store()?;
+    let changes = broker.state().collect_garbage(config, is_full_pass);
+    broker.commit(changes).await?;
+    broker.relieve().await?;
+    if !is_full_pass {
+        return Ok(());
+    }
+    let mut changes = Vec::new();
+    let orphaned = broker.state().orphaned_messages();
+    for key in orphaned {
+        if store.read(key).await?.is_none() {
+            changes.extend(broker.state().collect_orphan_acks(key));
+        }
+    }
+    broker.commit(changes).await?;
+    // No command may move a topic between the choice of what to delete and its deletion.
+    let _guard = broker.update_lock.lock().await;
+    let changes = broker.state().collect_removed_topics(config, store.max_lag());
+    broker.commit(changes).await
 }
 
 /// Creates the topics that the configuration lists. The next pass tries again only if the store was

@@ -17,14 +17,14 @@ impl Broker {
         if previous.message_timeout != config.message_timeout {
             let timeout = format_timeout(config.message_timeout);
             let notification = Notification::other(format!("SERVER TIMEOUT {timeout}"), None);
-            for mailbox in self.state().mailboxes.values_mut() {
+            for mailbox in self.state().mailboxes.iter_mut() {
                 if mailbox.watches_timeout {
                     mailbox.notify(notification.clone());
                 }
             }
         }
         // Each session must check that its account still exists.
-        for mailbox in self.state().mailboxes.values() {
+        for mailbox in self.state().mailboxes.iter_mut() {
             mailbox.wake();
         }
         if self.store.get().is_some() {
@@ -64,12 +64,8 @@ impl Broker {
             return Err(error.clone());
         }
         _ = timeout_at(deadline, self.topics_ready.cancelled()).await;
-        // A client that comes from another gateway must find all that it did there. An empty commit
-        // waits for the mirror to catch up.
-        match self.store.get() {
-            Some(store) => store.commit(Vec::new()).await,
-            None => Ok(()),
-        }
+        // A client that comes from another gateway must find all that it did there.
+        self.store()?.catch_up().await
     }
 
     fn apply(&self, event: StoreEvent) {
@@ -82,7 +78,14 @@ impl Broker {
                     state.apply(*sequence, change, &config);
                 }
             }
-            StoreEvent::Transient(record) => self.state().apply_transient(&record),
+            StoreEvent::Transient(record) => {
+                self.state().apply_transient(&record, &self.config.load())
+            }
+            StoreEvent::Skipped => self.state().is_complete = false,
+            StoreEvent::Complete => {
+                self.state().is_complete = true;
+                self.completed.notify_waiters();
+            }
             StoreEvent::Ready if self.closed.is_cancelled() => {}
             StoreEvent::Ready => {
                 if self.store_error.send_replace(None).is_some() {

@@ -7,26 +7,34 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::garbage::EXPIRY_GRACE_MS;
-use super::mailbox::{Mailbox, Transient};
-use super::message::StoredMessage;
+use super::mailbox::{Mailbox, Transient, is_link};
+use super::message::{Envelope, StoredMessage};
 use super::mirror::State;
 use super::view::AccountView;
 use crate::config;
 use crate::ir::Topic;
 use crate::wire::smqp::Notification;
 
-/// Returns the next notification to send, and its message if that must be acknowledged. Transient
-/// items go first. What can no longer be delivered is dropped from the mailbox on the way.
-pub(crate) fn next_notification(
+/// What a session is to send next.
+pub(crate) enum Outgoing {
+    /// It needs no acknowledgement.
+    Notification(Notification),
+    /// A guaranteed message, with its topic as the account knows it. Its body may have to be read.
+    Message(Topic, Envelope),
+}
+
+/// Returns what to send next. Transient items go first. What can no longer be delivered is dropped
+/// from the mailbox on the way, and a guaranteed message stays in it.
+pub(crate) fn next_outgoing(
     mailbox: &mut Mailbox,
     state: &State,
     config: &config::Broker,
-) -> Option<(Notification, Option<Arc<StoredMessage>>)> {
+) -> Option<Outgoing> {
     let account = mailbox.account.clone();
     // A link has no account, so it has no view and no rights are checked for it.
     let view = config.account(&account).ok().map(|account| AccountView { state, config, account });
-    let delivery_path = |stored: &StoredMessage| {
-        let id = state.delivery_topic(&account, stored)?;
+    let delivery_path = |envelope: &Envelope| {
+        let id = state.delivery_topic(&account, envelope)?;
         if let Some(view) = &view
             && !view.is_permitted(&view.account.subscribe, id)
         {
@@ -44,13 +52,13 @@ pub(crate) fn next_notification(
                 {
                     continue;
                 }
-                return Some((notification, None));
+                return Some(Outgoing::Notification(notification));
             }
             Transient::Message(stored) => {
-                if let Some(topic) = delivery_path(&stored)
+                if let Some(topic) = delivery_path(&stored.envelope)
                     && !mailbox.is_suspended(&topic)
                 {
-                    return Some((message_notification(&topic, &stored), None));
+                    return Some(Outgoing::Notification(stored.notification(&topic)));
                 }
             }
         }
@@ -60,37 +68,34 @@ pub(crate) fn next_notification(
         return None;
     }
     let now = Timestamp::now().as_millisecond();
-    let mut next = None;
-    let mut undeliverable = Vec::new();
-    for (sort_key, stored) in &mailbox.queue {
-        if let Some(topic) = delivery_path(stored)
-            && is_deliverable(state, stored, now)
-        {
-            if !mailbox.is_suspended(&topic) {
-                next = Some((message_notification(&topic, stored), Some(Arc::clone(stored))));
-                break;
+    let mut last_suspended = None;
+    while let Some(head) = mailbox.next_head(last_suspended) {
+        let envelope = state.messages.get(head.smuid, false);
+        let Some(envelope) =
+            envelope.filter(|envelope| !envelope.has_expired(now - EXPIRY_GRACE_MS))
+        else {
+            mailbox.remove_head(head);
+            continue;
+        };
+        match delivery_path(&envelope) {
+            Some(topic) if !mailbox.is_suspended(&topic) => {
+                return Some(Outgoing::Message(topic, envelope));
             }
-            // A suspended subscriber is not waiting for the message, so it gets no grace period.
-            if state.messages.contains_key(&stored.key) {
-                continue;
+            Some(_) => last_suspended = Some(head),
+            // A later message of the same queue can only differ in its time.
+            None if !is_link(&account)
+                && delivery_path(&Envelope { received: i64::MAX, ..envelope }).is_none() =>
+            {
+                mailbox.clear_queue(head);
             }
+            None => mailbox.remove_head(head),
         }
-        undeliverable.push(*sort_key);
     }
-    for sort_key in &undeliverable {
-        mailbox.queue.remove(sort_key);
-    }
-    next
+    None
 }
 
-/// Returns whether a message is still stored, or has expired and is within its grace period.
-fn is_deliverable(state: &State, stored: &StoredMessage, now: i64) -> bool {
-    match stored.expires {
-        Some(expires) if expires <= now => now < expires + EXPIRY_GRACE_MS,
-        _ => state.messages.contains_key(&stored.key),
+impl StoredMessage {
+    pub(crate) fn notification(&self, topic: &Topic) -> Notification {
+        Notification::Message { topic: topic.to_string(), message: Arc::clone(&self.message) }
     }
-}
-
-fn message_notification(topic: &Topic, stored: &StoredMessage) -> Notification {
-    Notification::Message { topic: topic.to_string(), message: Arc::clone(&stored.message) }
 }

@@ -3,11 +3,16 @@
 //! A guaranteed message stays in the mailbox until it is acknowledged or given up. Everything else
 //! is transient: it is sent at most once, and is dropped if the session falls too far behind.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::ops::Bound;
 use std::sync::Arc;
 use std::task::Waker;
 
-use super::message::StoredMessage;
+use roaring::RoaringTreemap;
+
+use super::index::MessageIndex;
+use super::message::{Envelope, StoredMessage};
+use crate::broker::store::record::Id;
 use crate::ir::Topic;
 use crate::wire::smqp::Notification;
 
@@ -41,17 +46,27 @@ impl Transient {
     fn size(&self) -> usize {
         match self {
             Self::Notification(notification, _) => notification.size(),
-            Self::Message(stored) => stored.size,
+            Self::Message(stored) => stored.envelope.size,
         }
     }
+}
+
+/// The first message of one priority in one topic. Heads sort in the order of delivery.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Head {
+    pub priority: u64,
+    pub smuid: u64,
+    pub topic: Id,
 }
 
 /// The outgoing queues of one session, and the session's choices about what it is sent.
 #[derive(Default)]
 pub(crate) struct Mailbox {
     pub account: String,
-    /// The guaranteed messages by [`StoredMessage::sort_key`], with any that is being delivered.
-    pub queue: BTreeMap<(u64, u64), Arc<StoredMessage>>,
+    /// The ids of the guaranteed messages by topic and priority, with any that is being delivered.
+    queues: HashMap<(Id, u64), RoaringTreemap>,
+    /// The first message of each of `queues`.
+    heads: BTreeSet<Head>,
     transients: VecDeque<Transient>,
     transient_bytes: usize,
     /// The topics that were suspended (true) or resumed (false). The last that covers a topic wins.
@@ -62,7 +77,7 @@ pub(crate) struct Mailbox {
 }
 
 impl Mailbox {
-    pub(crate) fn new(account: &str) -> Self {
+    pub(super) fn new(account: &str) -> Self {
         Self { account: account.to_owned(), ..Self::default() }
     }
 
@@ -74,10 +89,76 @@ impl Mailbox {
 
     pub(super) fn add_message(&mut self, stored: &Arc<StoredMessage>) {
         if stored.message.is_guaranteed() {
-            self.queue.insert(stored.sort_key(), Arc::clone(stored));
+            let Envelope { class, smuid, .. } = stored.envelope;
+            self.update_queue(class.topic, class.priority, |ids| _ = ids.insert(smuid));
             self.wake();
         } else {
             self.push_transient(Transient::Message(Arc::clone(stored)));
+        }
+    }
+
+    pub(super) fn add_ids(&mut self, topic: Id, priority: u64, added: &RoaringTreemap) {
+        self.update_queue(topic, priority, |ids| *ids |= added);
+        self.wake();
+    }
+
+    pub(crate) fn remove_message(&mut self, Envelope { class, smuid, .. }: &Envelope) {
+        self.remove_head(Head { priority: class.priority, smuid: *smuid, topic: class.topic });
+    }
+
+    pub(super) fn remove_head(&mut self, head: Head) {
+        self.update_queue(head.topic, head.priority, |ids| _ = ids.remove(head.smuid));
+    }
+
+    pub(super) fn clear_queue(&mut self, head: Head) {
+        self.update_queue(head.topic, head.priority, RoaringTreemap::clear);
+    }
+
+    /// Returns the first head, or the first that comes after `previous`.
+    pub(super) fn next_head(&self, previous: Option<Head>) -> Option<Head> {
+        let start = previous.map_or(Bound::Unbounded, Bound::Excluded);
+        self.heads.range((start, Bound::Unbounded)).next().copied()
+    }
+
+    /// Drops the ids of deleted messages, wherever there are more of them than of stored ones. A
+    /// session that takes nothing would otherwise collect them for ever.
+    pub(super) fn forget_deleted(&mut self, messages: &MessageIndex) {
+        for Head { topic, priority, .. } in self.heads.clone() {
+            let stored_count = messages.queue((topic, false)).map_or(0, |queue| queue.len);
+            self.update_queue(topic, priority, |ids| {
+                if ids.len() > 2 * stored_count as u64 {
+                    ids.retain(|smuid| messages.get(smuid, false).is_some());
+                }
+            });
+        }
+    }
+
+    /// Drops the ids of expired messages, although they may be in their grace period.
+    pub(crate) fn forget_expired(&mut self, messages: &MessageIndex) {
+        for Head { topic, priority, .. } in self.heads.clone() {
+            self.update_queue(topic, priority, |ids| match messages.queue((topic, false)) {
+                Some(queue) => *ids &= &queue.unexpired,
+                None => ids.clear(),
+            });
+        }
+    }
+
+    /// Changes one queue, and keeps its head in step.
+    fn update_queue(&mut self, topic: Id, priority: u64, change: impl FnOnce(&mut RoaringTreemap)) {
+        let ids = self.queues.entry((topic, priority)).or_default();
+        let before = ids.min();
+        change(ids);
+        let after = ids.min();
+        if before != after {
+            if let Some(smuid) = before {
+                self.heads.remove(&Head { priority, smuid, topic });
+            }
+            if let Some(smuid) = after {
+                self.heads.insert(Head { priority, smuid, topic });
+            }
+        }
+        if after.is_none() {
+            self.queues.remove(&(topic, priority));
         }
     }
 

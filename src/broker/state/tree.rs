@@ -4,7 +4,7 @@
 //! topic is an alias for an actual topic, which holds the messages. Names are compared without
 //! case.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::iter;
 
 use crate::broker::reply::CommandResult;
@@ -27,6 +27,8 @@ pub(crate) struct Tree {
     topics: HashMap<Id, TopicRecord>,
     /// The children of each topic by case-folded name, without those that are removed.
     children: HashMap<Id, BTreeMap<String, Id>>,
+    /// The children of each topic, with those that are removed.
+    all_children: HashMap<Id, BTreeSet<Id>>,
     /// The virtual topics that lead to each topic.
     virtual_topics: HashMap<Id, Vec<Id>>,
 }
@@ -72,6 +74,9 @@ impl Tree {
                     siblings.remove(&name);
                 }
             }
+            if let Some(siblings) = self.all_children.get_mut(&previous.parent) {
+                siblings.remove(&id);
+            }
             if let Some(target) = previous.link
                 && let Some(aliases) = self.virtual_topics.get_mut(&target)
             {
@@ -79,10 +84,14 @@ impl Tree {
             }
         }
         let Some(record) = record else {
-            self.children.remove(&id);
-            self.virtual_topics.remove(&id);
+            if !self.has_dependents(id) {
+                self.children.remove(&id);
+                self.all_children.remove(&id);
+                self.virtual_topics.remove(&id);
+            }
             return;
         };
+        self.all_children.entry(record.parent).or_default().insert(id);
         if !record.removed {
             self.children.entry(record.parent).or_default().insert(case_fold(&record.name), id);
         }
@@ -112,6 +121,34 @@ impl Tree {
             stack.extend(self.children(id).rev());
         }
         descendants
+    }
+
+    /// Returns the topics below `top` in any order, with those that are removed.
+    pub(crate) fn subtree_with_removed(&self, top: Id) -> Vec<Id> {
+        let mut subtree = Vec::new();
+        let mut stack = vec![top];
+        while let Some(parent) = stack.pop() {
+            // A cycle can only lead back to the top.
+            for &child in
+                self.all_children.get(&parent).into_iter().flatten().filter(|child| **child != top)
+            {
+                subtree.push(child);
+                stack.push(child);
+            }
+        }
+        subtree
+    }
+
+    /// Returns whether some topic has this one as its parent, or leads to it.
+    pub(super) fn has_dependents(&self, id: Id) -> bool {
+        self.all_children.get(&id).is_some_and(|children| !children.is_empty())
+            || self.virtual_topics.get(&id).is_some_and(|aliases| !aliases.is_empty())
+    }
+
+    /// Returns whether the topic, or one above it, is marked as removed. A missing one is not.
+    pub(crate) fn is_removed(&self, id: Id) -> bool {
+        let mut steps = iter::once(id).chain(self.ancestors(id));
+        steps.any(|step| self.get(step).is_some_and(|record| record.removed))
     }
 
     /// Looks a topic up by its path. A virtual topic is returned as itself, and is not resolved.

@@ -1,15 +1,14 @@
 //! Access checks: the broker's state as one account is allowed to see it.
 
-use std::sync::Arc;
-
-use super::message::StoredMessage;
-use super::mirror::{QueueKey, State};
+use super::message::Envelope;
+use super::mirror::State;
+use super::queue::QueueKey;
 use super::tree::{TRASH, case_fold, owner};
 use crate::broker::reply::{CommandResult, topic_not_found, unauthorized};
-use crate::broker::store::record::Id;
+use crate::broker::store::record::{Id, account_topic_id};
 use crate::config::{self, AccessList, Account};
 use crate::ir::Topic;
-use crate::wire::smqp::Reply;
+use crate::wire::smqp::{IdRanges, Reply};
 
 impl config::Broker {
     /// Looks up a configured account by its name.
@@ -18,6 +17,17 @@ impl config::Broker {
             .iter()
             .find(|account| account.name == name)
             .ok_or_else(|| Reply::new(404, "Not found: no such account"))
+    }
+}
+
+impl State {
+    /// Returns the path of any topic, including an account's.
+    pub(crate) fn path_for_operator(&self, id: Id, config: &config::Broker) -> Topic {
+        if self.tree.get(id).is_some() {
+            return self.tree.path(id, "");
+        }
+        let mut names = config.accounts.iter().map(|account| account.name.as_str());
+        self.tree.path(id, names.find(|name| account_topic_id(name) == id).unwrap_or("unknown"))
     }
 }
 
@@ -102,15 +112,26 @@ impl AccountView<'_> {
         topics
     }
 
-    /// Returns the messages in a queue that have not expired, by smuid. It checks no rights.
-    pub(crate) fn messages(&self, queue_key: QueueKey) -> impl Iterator<Item = &StoredMessage> {
-        let now = jiff::Timestamp::now().as_millisecond();
-        self.state
-            .queues
-            .get(&queue_key)
-            .into_iter()
-            .flat_map(|queue| queue.messages.values())
-            .map(Arc::as_ref)
-            .filter(move |stored| stored.expires.is_none_or(|expires| now < expires))
+    /// Returns how many messages in a queue have not expired. It checks no rights.
+    pub(crate) fn message_count(&self, queue_key: QueueKey) -> u64 {
+        self.state.messages.queue(queue_key).map_or(0, |queue| queue.unexpired.len())
+    }
+
+    /// Returns the messages in a queue that have not expired and have one of these ids, in the order
+    /// of the ids. It checks no rights.
+    pub(crate) fn messages(
+        &self,
+        queue_key: QueueKey,
+        wanted: &IdRanges,
+    ) -> impl Iterator<Item = Envelope> {
+        let queue = self.state.messages.queue(queue_key);
+        let smuids = wanted.disjoint_ranges().into_iter().flat_map(move |range| {
+            let mut smuids = queue.map(|queue| queue.unexpired.iter());
+            if let Some(smuids) = &mut smuids {
+                smuids.advance_to(*range.start());
+            }
+            smuids.into_iter().flatten().take_while(move |smuid| range.contains(smuid))
+        });
+        smuids.filter_map(move |smuid| self.state.messages.get(smuid, queue_key.1))
     }
 }

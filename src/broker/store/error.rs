@@ -40,6 +40,22 @@ pub(crate) enum StoreError {
     /// A commit to the file failed, and may or may not have taken effect.
     #[error("cannot write to the store: {0}. The outcome is unknown")]
     FileWrite(Arc<FileError>),
+    /// The disk, or the limit on the file's size, has been reached.
+    #[error("the store has no room for new messages")]
+    Full,
+    #[error("cannot read the store: {0}")]
+    FileRead(Arc<FileError>),
+    /// A message's record is not one.
+    #[error("a message in the store cannot be read")]
+    Unreadable,
+    #[error("cannot write {}: {error}", path.display())]
+    Backup { path: PathBuf, error: Arc<FileError> },
+    /// Another gateway has changed a record since this one read it.
+    #[error("another gateway is changing the same topic or account; try again")]
+    Conflict,
+    /// The mirror may lack a record that the command depends on.
+    #[error("this gateway is still catching up with the store")]
+    CatchingUp,
     /// Another error with the path of the file added, which the failed commit's caller is not told.
     #[error("{}: {error}", path.display())]
     InFile { path: PathBuf, error: Box<Self> },
@@ -52,6 +68,18 @@ pub(crate) enum StoreError {
     /// A commit to JetStream failed, and may or may not have taken effect.
     #[error("{0}. The outcome is unknown")]
     JetStreamWrite(Arc<JetStreamError>),
+}
+
+impl StoreError {
+    /// Returns whether a write failed for lack of room.
+    pub(crate) fn is_full(&self) -> bool {
+        match self {
+            Self::Full => true,
+            Self::FileWrite(error) => error.shortage().is_some(),
+            Self::JetStreamWrite(error) => error.is_storage_full(),
+            _ => false,
+        }
+    }
 }
 
 impl From<JetStreamError> for StoreError {
@@ -81,6 +109,12 @@ pub(crate) enum FileError {
     /// redb could not commit a transaction.
     #[error(transparent)]
     Commit(#[from] redb::CommitError),
+    /// redb could not compact the file.
+    #[error(transparent)]
+    Compaction(#[from] redb::CompactionError),
+    /// The file is closed, or is being opened again.
+    #[error("the store is not open")]
+    NotOpen,
     /// The file was written in another format.
     #[error("it has format {found}, and this version reads format {FORMAT}")]
     WrongFormat { found: u64 },
@@ -90,6 +124,24 @@ pub(crate) enum FileError {
     /// The file was opened again, and is now behind what the broker has in memory.
     #[error("it lacks changes that were acknowledged; restart to use it as it is")]
     RolledBack,
+}
+
+impl FileError {
+    /// Returns the kind of the cause, if that is a lack of room.
+    pub(super) fn shortage(&self) -> Option<io::ErrorKind> {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let storage_error = match self {
+            Self::Storage(error)
+            | Self::Database(redb::DatabaseError::Storage(error))
+            | Self::Transaction(redb::TransactionError::Storage(error))
+            | Self::Table(redb::TableError::Storage(error))
+            | Self::Commit(redb::CommitError::Storage(error))
+            | Self::Compaction(redb::CompactionError::Storage(error)) => error,
+            _ => return None,
+        };
+        let redb::StorageError::Io(error) = storage_error else { return None };
+        Some(error.kind()).filter(|kind| matches!(kind, StorageFull | QuotaExceeded | FileTooLarge))
+    }
 }
 
 /// A failure to reach NATS, or to read or write the stream.
@@ -127,6 +179,19 @@ pub(crate) enum JetStreamError {
     /// The stream has another purpose or another format, or is an unfinished copy.
     #[error("the stream {stream} is not a whole broker store of format {FORMAT} ({description})")]
     NotAStore { stream: String, description: String },
+    /// The stream that this gateway was using is gone, or an empty one has its name.
+    #[error(
+        "NATS has lost the stream {stream}; bring its data back, or restore a backup with `nomengate copy-store`, or restart the gateways to begin with no data"
+    )]
+    StreamLost { stream: String },
+    /// The stream does not exist, and the configuration forbids creating it.
+    #[error(
+        "NATS has no stream {stream}; bring its data back, or restore a backup with `nomengate copy-store`, or set `create = true` to begin with no data"
+    )]
+    NoStream { stream: String },
+    /// A write got a sequence number that an earlier one had.
+    #[error("the stream has gone backwards")]
+    WentBackwards,
     /// A record is larger than the server accepts.
     #[error("NATS takes at most {max_payload} bytes (max_payload)")]
     PayloadTooLarge { max_payload: usize },

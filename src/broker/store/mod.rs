@@ -10,7 +10,7 @@ mod jetstream;
 pub(super) mod record;
 
 use self::embedded::EmbeddedStore;
-pub(super) use self::error::StoreError;
+pub(crate) use self::error::StoreError;
 pub(super) use self::interface::{EventSink, Store, StoreEvent};
 use self::jetstream::JetStreamStore;
 pub(crate) use self::jetstream::copy_to_jetstream;

@@ -36,12 +36,33 @@ pub(crate) struct Change {
     pub key: Id,
     /// The encoded record, or `None` to delete the key.
     pub value: Option<Bytes>,
+    /// The change is refused if another broker has written the key after this sequence number. This
+    /// is not stored.
+    pub based_on: Option<u64>,
 }
 
 impl Change {
-    pub(crate) fn delete(key: Id) -> Self {
-        Self { key, value: None }
+    pub(crate) fn new(key: Id, value: Option<Bytes>) -> Self {
+        Self { key, value, based_on: None }
     }
+
+    pub(crate) fn delete(key: Id) -> Self {
+        Self::new(key, None)
+    }
+
+    pub(crate) fn unless_changed_after(self, sequence: u64) -> Self {
+        Self { based_on: Some(sequence), ..self }
+    }
+}
+
+// An encoded record starts with the index of its variant.
+
+pub(crate) fn is_message(encoded: &[u8]) -> bool {
+    encoded.first() == Some(&1)
+}
+
+pub(crate) fn is_ack(encoded: &[u8]) -> bool {
+    encoded.first() == Some(&3)
 }
 
 /// The value that a store holds under one key.
@@ -126,7 +147,7 @@ pub(crate) struct Profile {
 impl StoreRecord {
     /// Returns the change that writes this record under `key`.
     pub(crate) fn put(&self, key: Id) -> Change {
-        Change { key, value: Some(self.encode()) }
+        Change::new(key, Some(self.encode()))
     }
 
     pub(crate) fn encode(&self) -> Bytes {

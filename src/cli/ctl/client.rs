@@ -9,8 +9,8 @@ use serde_json::Value;
 
 use crate::server::{ControlReply, ControlRequest};
 
-/// A reload may have large data files to read.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(300);
+/// A backup may have a large store to copy.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3600);
 const MAX_REPLY_BYTES: u64 = 1 << 30;
 
 /// This holds the path of the socket.

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use client::Client;
 use serde_json::Value;
-use tables::{elements, text};
+use tables::{Column, elements, text};
 
 use super::CliResult;
 use crate::config::find_control_socket;
@@ -62,6 +62,20 @@ enum Command {
         #[arg(long, value_enum, default_value = "table")]
         format: Format,
     },
+    /// List a broker's topics, with their backlogs
+    Topics {
+        upstream: String,
+        #[arg(long, value_enum, default_value = "table")]
+        format: Format,
+    },
+    /// List a broker's subscribers, with what they are owed
+    Subscribers {
+        upstream: String,
+        #[arg(long, value_enum, default_value = "table")]
+        format: Format,
+    },
+    /// Write a consistent copy of a broker's store while it runs
+    Backup { upstream: String, file: PathBuf },
     /// Show the log level, or set it
     LogLevel {
         #[arg(value_parser = ["error", "warn", "info", "debug"], ignore_case = true)]
@@ -102,11 +116,23 @@ pub(crate) fn ctl(arguments: &Arguments) -> CliResult {
             }
         }
         Command::Sessions { format } => {
-            let sessions = client.call(&ControlRequest::Sessions)?;
-            match format {
-                Format::Table => tables::write_sessions(out, &sessions)?,
-                Format::Json => writeln!(out, "{sessions:#}")?,
-            }
+            write_list(out, *format, &client.call(&ControlRequest::Sessions)?, &tables::SESSIONS)?;
+        }
+        Command::Topics { upstream, format } => {
+            let topics = client.call(&ControlRequest::Topics { upstream: upstream.clone() })?;
+            write_list(out, *format, &topics, &tables::TOPICS)?;
+        }
+        Command::Subscribers { upstream, format } => {
+            let request = ControlRequest::Subscribers { upstream: upstream.clone() };
+            write_list(out, *format, &client.call(&request)?, &tables::SUBSCRIBERS)?;
+        }
+        Command::Backup { upstream, file } => {
+            // The gateway writes the file, and has a working folder of its own.
+            let request = ControlRequest::Backup {
+                upstream: upstream.clone(),
+                file: std::path::absolute(file)?,
+            };
+            writeln!(out, "{}: {} entries", file.display(), client.call(&request)?)?;
         }
         Command::Drain { upstream, server, wait, timeout } => {
             let request =
@@ -148,6 +174,18 @@ pub(crate) fn ctl(arguments: &Arguments) -> CliResult {
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn write_list(
+    out: &mut impl Write,
+    format: Format,
+    list: &Value,
+    columns: &[Column],
+) -> io::Result<()> {
+    match format {
+        Format::Table => tables::write_list(out, list, columns),
+        Format::Json => writeln!(out, "{list:#}"),
+    }
 }
 
 /// Returns the entries of an upstream's servers in the gateway's status.

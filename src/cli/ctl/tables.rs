@@ -6,8 +6,10 @@ use serde_json::Value;
 
 use crate::cli::table::write_table;
 
-/// Each column of a server has a heading and a key in the status document.
-const SERVER_COLUMNS: [(&str, &str); 10] = [
+/// A column has a heading, and the key of its values in the gateway's reply.
+pub(super) type Column = (&'static str, &'static str);
+
+const SERVER_COLUMNS: [Column; 10] = [
     ("SERVER", "address"),
     ("STATE", "state"),
     ("WEIGHT", "weight"),
@@ -19,12 +21,30 @@ const SERVER_COLUMNS: [(&str, &str); 10] = [
     ("FAILURES", "failures"),
     ("LAST ERROR", "last_error"),
 ];
-const SESSION_COLUMNS: [(&str, &str); 5] = [
+pub(super) const SESSIONS: [Column; 5] = [
     ("LISTENER", "listener"),
     ("PROTOCOL", "protocol"),
     ("CLIENT", "client"),
     ("SECONDS", "age_seconds"),
     ("QUERIES", "queries"),
+];
+pub(super) const TOPICS: [Column; 8] = [
+    ("TOPIC", "topic"),
+    ("MESSAGES", "messages"),
+    ("BYTES", "bytes"),
+    ("BACKLOG", "backlog"),
+    ("OLDEST (S)", "backlog_age_seconds"),
+    ("SUBSCRIBERS", "subscribers"),
+    ("TRASH", "trash"),
+    ("REMOVED", "removed"),
+];
+pub(super) const SUBSCRIBERS: [Column; 6] = [
+    ("NAME", "name"),
+    ("KIND", "kind"),
+    ("SESSIONS", "sessions"),
+    ("SUBSCRIPTIONS", "subscriptions"),
+    ("OWED", "backlog"),
+    ("OLDEST (S)", "backlog_age_seconds"),
 ];
 
 /// Returns the elements of an array, or none for any other value.
@@ -71,10 +91,10 @@ pub(super) fn write_status(out: &mut impl Write, status: &Value) -> io::Result<(
     write_table(out, &rows)
 }
 
-pub(super) fn write_sessions(out: &mut impl Write, sessions: &Value) -> io::Result<()> {
-    let mut rows = vec![SESSION_COLUMNS.map(|(heading, _)| heading.to_owned()).to_vec()];
-    for session in elements(sessions) {
-        rows.push(SESSION_COLUMNS.map(|(_, key)| text(&session[key])).to_vec());
+pub(super) fn write_list(out: &mut impl Write, list: &Value, columns: &[Column]) -> io::Result<()> {
+    let mut rows = vec![columns.iter().map(|(heading, _)| (*heading).to_owned()).collect()];
+    for entry in elements(list) {
+        rows.push(columns.iter().map(|(_, key)| text(&entry[key])).collect::<Vec<_>>());
     }
     write_table(out, &rows)
 }

@@ -121,8 +121,10 @@ impl SmqpSession<'_> {
             notification = next_notification => {
                 conn.check_acl()?;
                 let client_conn = self.notify_conn.as_deref_mut().unwrap_or(&mut self.main_conn);
-                notification.ok_or(CloseReason::Draining)?.write(&mut client_conn.lines.output);
-                return self.flush(false).await;
+                let notification = notification.ok_or(CloseReason::Draining)?;
+                notification.write(&mut client_conn.lines.output);
+                self.flush(false).await?;
+                return if notification.is_unacknowledged_bye() { Err(CloseReason::Quit) } else { Ok(()) };
             }
             () = shutdown => return Err(CloseReason::Draining),
             () = idle => return Err(CloseReason::IdleTimeout),

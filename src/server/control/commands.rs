@@ -1,5 +1,7 @@
 //! Carries out the control socket's commands.
 
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -9,7 +11,8 @@ use tracing::Level;
 
 use super::{ControlRequest, ReloadRequest};
 use crate::admin::{AdminState, AdminView, status_document};
-use crate::config::{UpstreamKind, suggest_name};
+use crate::broker::{Broker, StoreError};
+use crate::config::{Store, UpstreamKind, suggest_name};
 use crate::router::Router;
 use crate::telemetry::log;
 use crate::upstream::Cluster;
@@ -21,6 +24,12 @@ pub(super) enum CommandError {
     UnknownUpstream { name: String, hint: String },
     #[error("`{upstream}` has no server {server}\n  hint: its servers are {known}")]
     UnknownServer { upstream: String, server: String, known: String },
+    #[error("there is no broker `{name}`\n  hint: {hint}")]
+    UnknownBroker { name: String, hint: String },
+    #[error("{} is a store that is in use\n  hint: give the backup another name", .0.display())]
+    StoreInUse(PathBuf),
+    #[error(transparent)]
+    Store(#[from] StoreError),
     #[error("`{0}` has no cache")]
     NoCache(String),
     #[error("`{0}` is not a log level")]
@@ -60,6 +69,21 @@ pub(super) async fn execute(
             }
             Ok(json!(log::level().as_str().to_lowercase()))
         }
+        ControlRequest::Topics { upstream } => {
+            Ok(json!(find_broker(router, &upstream)?.topic_reports()))
+        }
+        ControlRequest::Subscribers { upstream } => {
+            Ok(json!(find_broker(router, &upstream)?.subscriber_reports()))
+        }
+        ControlRequest::Backup { upstream, file } => {
+            let broker = find_broker(router, &upstream)?;
+            if is_live_store(router, &file) {
+                return Err(CommandError::StoreInUse(file));
+            }
+            let records = broker.backup(&file).await?;
+            tracing::info!(upstream, ?file, records, "backup written");
+            Ok(json!(records))
+        }
         ControlRequest::Reload => {
             let (reply_sender, reply) = oneshot::channel();
             reloads.send(reply_sender).await.map_err(|_| CommandError::Leaving)?;
@@ -74,6 +98,27 @@ fn find_cluster<'a>(router: &'a Router, name: &str) -> Result<&'a Arc<Cluster>, 
     clusters.iter().find(|cluster| cluster.name == name).ok_or_else(|| {
         let hint = suggest_name(name, clusters.iter().map(|cluster| cluster.name.as_str()));
         CommandError::UnknownUpstream { name: name.to_owned(), hint }
+    })
+}
+
+fn find_broker<'a>(router: &'a Router, name: &str) -> Result<&'a Arc<Broker>, CommandError> {
+    router.broker_upstream(name).and_then(|upstream| upstream.broker()).ok_or_else(|| {
+        let brokers = router.broker_upstreams.iter().filter(|upstream| upstream.broker().is_some());
+        let hint = suggest_name(name, brokers.map(|upstream| upstream.config.name.as_str()));
+        CommandError::UnknownBroker { name: name.to_owned(), hint }
+    })
+}
+
+/// Reports whether a file is the embedded store of some broker, under any name.
+fn is_live_store(router: &Router, file: &Path) -> bool {
+    let identity =
+        |path: &Path| path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
+    let Some(target) = identity(file) else { return false };
+    router.broker_upstreams.iter().any(|upstream| match &upstream.config.kind {
+        UpstreamKind::Broker(broker) => {
+            matches!(&broker.store, Store::Embedded(path) if identity(path) == Some(target))
+        }
+        _ => false,
     })
 }
 

@@ -6,6 +6,8 @@
 mod commands;
 mod socket;
 
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 pub(super) use socket::{ControlSocket, ReloadRequest};
@@ -22,6 +24,9 @@ pub(crate) enum ControlRequest {
     Reconnect { upstream: String },
     Sessions,
     LogLevel { level: Option<String> },
+    Topics { upstream: String },
+    Subscribers { upstream: String },
+    Backup { upstream: String, file: PathBuf },
 }
 
 /// What a command gave, or the message that says why it was refused.

@@ -110,6 +110,8 @@ impl fmt::Display for Reply {
     }
 }
 
+const UNACKNOWLEDGED: &str = "A message was not acknowledged";
+
 /// A NOTIFY, which the server sends without being asked (§4.1.11).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Notification {
@@ -138,6 +140,17 @@ impl Notification {
     pub(crate) fn is_server_bye(&self) -> bool {
         let Self::Other { subject, .. } = self else { return false };
         subject.split(' ').map(canonical_keyword).take(2).eq(["SERVER", "BYE"])
+    }
+
+    /// Builds the goodbye for a session that has left a message unacknowledged. A relay must not hide
+    /// it by logging in again.
+    pub(crate) fn unacknowledged_bye() -> Self {
+        Self::other("SERVER BYE".to_owned(), Some(("Reason", UNACKNOWLEDGED.to_owned())))
+    }
+
+    pub(crate) fn is_unacknowledged_bye(&self) -> bool {
+        matches!(self, Self::Other { headers, .. } if headers.get("reason") == Some(UNACKNOWLEDGED))
+            && self.is_server_bye()
     }
 
     /// Estimates the memory that the notification takes, in bytes.

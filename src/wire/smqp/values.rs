@@ -144,8 +144,20 @@ impl IdRanges {
         Self(ranges)
     }
 
-    pub(crate) fn contains(&self, id: u64) -> bool {
-        self.0.iter().any(|range| range.contains(&id))
+    /// Returns ranges with the same ids, in ascending order and with no id in two of them.
+    pub(crate) fn disjoint_ranges(&self) -> Vec<RangeInclusive<u64>> {
+        let mut sorted = self.0.clone();
+        sorted.sort_by_key(|range| *range.start());
+        let mut disjoint: Vec<RangeInclusive<u64>> = Vec::new();
+        for range in sorted {
+            match disjoint.last_mut() {
+                Some(last) if range.start() <= last.end() => {
+                    *last = *last.start()..=*last.end().max(range.end());
+                }
+                _ => disjoint.push(range),
+            }
+        }
+        disjoint
     }
 
     /// Formats the ranges on lines that are short enough for any client to read.

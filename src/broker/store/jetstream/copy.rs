@@ -1,4 +1,4 @@
-//! Copies an embedded store into a new stream.
+//! Copies an embedded store, or a backup, into a new stream.
 //!
 //! The stream is marked as unfinished until every record has been read back, so no gateway uses a
 //! partial copy, and an interrupted copy can be run again.
@@ -6,15 +6,13 @@
 use std::path::{Path, PathBuf};
 
 use super::stream::{Stream, new_description};
-use crate::broker::store::embedded;
+use crate::broker::store::embedded::{Chunk, Snapshot};
 use crate::broker::store::error::{FileError, JetStreamError};
 use crate::broker::store::record::{Change, StoreRecord};
 use crate::config;
 
 /// No gateway opens a stream that has this description.
 const UNFINISHED_DESCRIPTION: &str = "nomengate broker, being copied";
-/// Progress is reported once for this many records.
-const CHUNK_SIZE: usize = 1024;
 
 /// Why a store could not be copied.
 #[derive(Debug, thiserror::Error)]
@@ -55,6 +53,10 @@ fn pin_smuid(sequence: u64, change: Change) -> Change {
     }
 }
 
+fn pin_smuids(chunk: Chunk) -> Vec<Change> {
+    chunk.into_iter().map(|(sequence, change)| pin_smuid(sequence, change)).collect()
+}
+
 /// Copies the embedded store at `path`, verifies the copy, and returns the number of records.
 ///
 /// `progress` is called with the name of the stage, the number of records done, and their total.
@@ -63,43 +65,42 @@ pub(crate) async fn copy_to_jetstream(
     config: &config::JetStream,
     progress: impl Fn(&str, usize, usize),
 ) -> Result<usize, CopyError> {
-    let contents = embedded::read_file(path)
-        .map_err(|error| CopyError::Read { path: path.to_owned(), error })?;
-    let changes: Vec<Change> = contents
-        .records
-        .into_iter()
-        .map(|(sequence, change)| pin_smuid(sequence, change))
-        .collect();
-
+    let read_error = |error| CopyError::Read { path: path.to_owned(), error };
+    let snapshot = Snapshot::open(path).map_err(read_error)?;
+    let total = snapshot.len;
     let stream = Stream::connect(config).await?;
     match stream.info().await? {
         None => _ = stream.configure("CREATE", UNFINISHED_DESCRIPTION).await?,
         Some(info) if info["config"]["description"] == UNFINISHED_DESCRIPTION => {}
         Some(_) => return Err(CopyError::StreamExists { stream: config.stream.clone() }),
     }
-    for (index, chunk) in changes.chunks(CHUNK_SIZE).enumerate() {
-        stream.write(chunk).await?;
-        progress("copied", index * CHUNK_SIZE + chunk.len(), changes.len());
+    let mut copied = 0;
+    for chunk in snapshot.chunks().map_err(read_error)? {
+        let changes = pin_smuids(chunk.map_err(read_error)?);
+        stream.write(&changes).await?;
+        copied += changes.len();
+        progress("copied", copied, total);
     }
 
-    let mut expected = changes.iter();
+    let chunks = snapshot.chunks().map_err(read_error)?;
     let end_sequence = stream.write_heartbeat().await?;
     let mut reader = stream.read_after(0).await?;
-    while let (sequence, change) = reader.next().await?
-        && sequence < end_sequence
-    {
-        if let Some(change) = change
-            && expected.next() != Some(&change)
-        {
-            return Err(CopyError::Mismatch { sequence });
+    let mut verified = 0;
+    for chunk in chunks {
+        for expected in pin_smuids(chunk.map_err(read_error)?) {
+            match reader.next().await? {
+                (_, Some(change)) if change == expected => verified += 1,
+                (sequence, _) if sequence >= end_sequence => {
+                    return Err(CopyError::Missing { count: total - verified });
+                }
+                (sequence, _) => return Err(CopyError::Mismatch { sequence }),
+            }
         }
-        if expected.len().is_multiple_of(CHUNK_SIZE) {
-            progress("verified", changes.len() - expected.len(), changes.len());
-        }
+        progress("verified", verified, total);
     }
-    if expected.len() > 0 {
-        return Err(CopyError::Missing { count: expected.len() });
+    if let (sequence, Some(_)) = reader.next().await? {
+        return Err(CopyError::Mismatch { sequence });
     }
-    stream.configure("UPDATE", &new_description(contents.last_sequence)).await?;
-    Ok(changes.len())
+    stream.configure("UPDATE", &new_description(Some(snapshot.last_sequence))).await?;
+    Ok(total)
 }

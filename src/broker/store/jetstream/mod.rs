@@ -3,11 +3,15 @@
 //! Every gateway on it reads the same stream in the same order, so all have the same mirror. A
 //! gateway applies even the changes that it made itself only when it reads them back.
 
+mod backup;
 mod copy;
+mod reader;
 mod stream;
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -16,7 +20,7 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::{FutureExt, StreamExt};
 use jiff::Timestamp;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -24,7 +28,7 @@ pub(crate) use self::copy::copy_to_jetstream;
 use self::stream::{REQUEST_TIMEOUT, Stream};
 use super::error::{JetStreamError, StoreError};
 use super::interface::{EventSink, Store, StoreEvent};
-use super::record::Change;
+use super::record::{Change, Id};
 use crate::config;
 use crate::sync::lock;
 
@@ -36,6 +40,11 @@ const TOMBSTONE_TTL_SECS: i64 = 600;
 /// A gateway that has been behind for longer may miss a tombstone, so it reads everything again.
 const MAX_LAG_SECS: i64 = TOMBSTONE_TTL_SECS / 2;
 const MAX_CONCURRENT_ERASES: usize = 256;
+/// A gateway that is further behind than a heartbeat and its timeout refuses commands, and a write
+/// that takes longer than another timeout is not acknowledged. This is twice their sum.
+const MAX_WRITE_LAG: Duration = Duration::from_secs(10);
+/// The wait between heartbeats while the mirror is incomplete.
+const QUICK_HEARTBEAT_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The broker's handle on the background task that follows the stream.
 pub(super) struct JetStreamStore {
@@ -50,6 +59,11 @@ struct Shared {
     sink: EventSink,
     /// The sequence number up to which the sink has had the stream's changes.
     applied_seq: watch::Sender<u64>,
+    /// This is added to each of the stream's sequence numbers for the sink.
+    offset: AtomicU64,
+    /// This counts the times that the reader has skipped something, and `skipped` announces each.
+    skips: AtomicU64,
+    skipped: Notify,
     /// The time and the sequence number of each tombstone that is still in the stream.
     tombstones: Mutex<VecDeque<(i64, u64)>>,
 }
@@ -57,7 +71,9 @@ struct Shared {
 /// What the background task keeps across connections, to tell whether it can resume reading.
 struct SyncState {
     /// The description of the stream that the mirror was read from, which holds the stream's id.
-    description: String,
+    description: Option<String>,
+    /// The mirror has been complete at some moment since it was last reset.
+    has_been_complete: bool,
     /// When the mirror was last reset or known to be up to date, in seconds since 1970.
     synced_at: i64,
 }
@@ -73,6 +89,9 @@ impl JetStreamStore {
             stream: ArcSwapOption::empty(),
             sink,
             applied_seq: watch::Sender::new(0),
+            offset: AtomicU64::new(0),
+            skips: AtomicU64::new(0),
+            skipped: Notify::new(),
             tombstones: Mutex::default(),
         });
         let closed = CancellationToken::new();
@@ -80,6 +99,14 @@ impl JetStreamStore {
         let task = async move { task_shared.run(&config).await };
         tokio::spawn(closed.clone().run_until_cancelled_owned(task));
         Self { shared, closed }
+    }
+
+    fn stream(&self) -> Result<Arc<Stream>, StoreError> {
+        self.shared
+            .stream
+            .load_full()
+            .filter(|_| !self.closed.is_cancelled())
+            .ok_or(StoreError::Closed)
     }
 }
 
@@ -92,16 +119,51 @@ impl Drop for JetStreamStore {
 impl Store for JetStreamStore {
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>> {
         Box::pin(async move {
-            let stream = self.shared.stream.load_full().ok_or(StoreError::Closed)?;
-            if self.closed.is_cancelled() {
-                return Err(StoreError::Closed);
+            let stream = self.stream()?;
+            let write_error = |error| StoreError::JetStreamWrite(Arc::new(error));
+            let offset = self.shared.offset.load(Ordering::Relaxed);
+            let applied_before = *self.shared.applied_seq.borrow();
+            let mut sequence = 0;
+            for run in changes.chunk_by(|a, b| a.based_on.is_none() && b.based_on.is_none()) {
+                sequence = match run[0].based_on {
+                    None => stream.write(run).await.map_err(write_error)?,
+                    Some(based_on) => {
+                        let written =
+                            stream.write_if_unchanged(&run[0], based_on.saturating_sub(offset));
+                        written.await.map_err(write_error)?.ok_or(StoreError::Conflict)?
+                    }
+                };
             }
-            let sequence = stream
-                .write(&changes)
-                .await
-                .map_err(|error| StoreError::JetStreamWrite(Arc::new(error)))?;
+            if sequence <= applied_before {
+                return Err(write_error(JetStreamError::WentBackwards));
+            }
             Ok(self.shared.wait_until_applied(sequence).await?)
         })
+    }
+
+    fn catch_up(&self) -> BoxFuture<'_, Result<(), StoreError>> {
+        Box::pin(async move {
+            let sequence = self.stream()?.write_heartbeat().await?;
+            Ok(self.shared.wait_until_applied(sequence).await?)
+        })
+    }
+
+    fn read(&self, key: Id) -> BoxFuture<'_, Result<Option<Bytes>, StoreError>> {
+        Box::pin(async move {
+            let found = self.stream()?.get(key).await?;
+            Ok(found.map(|(_, value)| value).filter(|value| !value.is_empty()))
+        })
+    }
+
+    fn backup<'a>(&'a self, path: &'a Path) -> BoxFuture<'a, Result<usize, StoreError>> {
+        Box::pin(async move {
+            let stream = self.stream()?;
+            backup::write(&stream, self.shared.offset.load(Ordering::Relaxed), path).await
+        })
+    }
+
+    fn max_lag(&self) -> Duration {
+        MAX_WRITE_LAG
     }
 
     /// Drops the record if the connection is behind, which a message without a guarantee allows.
@@ -138,7 +200,8 @@ impl Shared {
 
     /// Connects to NATS, and connects again whenever the client gives up.
     async fn run(&self, config: &config::JetStream) {
-        let mut sync = SyncState { description: String::new(), synced_at: now_secs() };
+        let mut sync =
+            SyncState { description: None, has_been_complete: false, synced_at: now_secs() };
         loop {
             // The client is made anew each time, to pick up renewed credentials and certificates.
             let error = match Stream::connect(config).await.map(Arc::new) {
@@ -191,18 +254,23 @@ impl Shared {
         stream: &Stream,
         sync: &mut SyncState,
     ) -> Result<Infallible, JetStreamError> {
-        let (description, offset) = stream.open().await?;
+        let (description, offset) = stream.open(sync.description.as_deref()).await?;
         let applied_seq = *self.applied_seq.borrow();
         // A stream that has gone backwards was restored from a backup.
         let was_restored = stream.write_heartbeat().await? <= applied_seq;
+        if was_restored {
+            tracing::warn!(stream = stream.name, "the stream has gone back to an earlier state");
+        }
         if was_restored
-            || sync.description != description
+            || sync.description.as_ref() != Some(&description)
             || now_secs() - sync.synced_at > MAX_LAG_SECS
         {
             self.applied_seq.send_replace(0);
             self.tombstones().clear();
             (self.sink)(StoreEvent::Reset);
-            sync.description = description;
+            self.offset.store(offset, Ordering::Relaxed);
+            sync.description = Some(description);
+            sync.has_been_complete = false;
             sync.synced_at = now_secs();
         }
         let resume_after = *self.applied_seq.borrow();
@@ -210,6 +278,11 @@ impl Shared {
         let reading = async {
             loop {
                 let (sequence, change) = reader.next().await?;
+                if reader.has_just_skipped {
+                    self.skips.fetch_add(1, Ordering::Relaxed);
+                    self.skipped.notify_one();
+                    (self.sink)(StoreEvent::Skipped);
+                }
                 if let Some(change) = change {
                     if change.value.is_none() {
                         self.tombstones().push_back((now_secs(), sequence));
@@ -226,6 +299,10 @@ impl Shared {
     }
 
     /// Writes heartbeats, and reports the store as ready whenever one is read back in time.
+    ///
+    /// Whatever replaced a skipped message was written before any later heartbeat. So the mirror is
+    /// complete when a heartbeat is read back with nothing skipped since it was sent. This runs in
+    /// the reader's task, so nothing is read between that test and its event.
     async fn send_heartbeats(
         &self,
         stream: &Stream,
@@ -233,6 +310,7 @@ impl Shared {
     ) -> Result<Infallible, JetStreamError> {
         loop {
             let sent_at = now_secs();
+            let skips_before = self.skips.load(Ordering::Relaxed);
             let sequence = stream.write_heartbeat().await?;
             let caught_up = self.wait_until_applied(sequence).await;
             if sent_at - sync.synced_at > MAX_LAG_SECS {
@@ -241,11 +319,19 @@ impl Shared {
             match caught_up {
                 Ok(()) => {
                     sync.synced_at = sent_at;
-                    (self.sink)(StoreEvent::Ready);
+                    if self.skips.load(Ordering::Relaxed) == skips_before {
+                        sync.has_been_complete = true;
+                        (self.sink)(StoreEvent::Complete);
+                    }
+                    if sync.has_been_complete {
+                        (self.sink)(StoreEvent::Ready);
+                    }
                 }
                 Err(error) => (self.sink)(StoreEvent::Unavailable(error.into())),
             }
-            sleep(HEARTBEAT_INTERVAL).await;
+            _ = timeout(HEARTBEAT_INTERVAL, self.skipped.notified()).await;
+            // The jitter keeps gateways from replacing each other's heartbeats again and again.
+            sleep(QUICK_HEARTBEAT_INTERVAL.mul_f64(2.0 * fastrand::f64())).await;
         }
     }
 

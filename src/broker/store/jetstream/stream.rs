@@ -6,23 +6,23 @@
 use std::time::Duration;
 
 use async_nats::jetstream::{self, Context, ErrorCode};
-use async_nats::{Client, ConnectOptions, Subscriber};
+use async_nats::{Client, ConnectOptions, HeaderMap, header};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::task::unconstrained;
 use tokio::time::timeout;
 
 use crate::broker::store::error::JetStreamError;
-use crate::broker::store::record::{Change, FORMAT, StoreRecord};
+use crate::broker::store::record::{Change, FORMAT, Id, StoreRecord};
 use crate::config;
 use crate::net::TlsClient;
 
 /// The limit on every wait for NATS, and the interval of the client's pings.
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many messages are written concurrently, or asked for in one pull.
-const BATCH_SIZE: usize = 256;
+pub(super) const BATCH_SIZE: usize = 256;
 /// A batch of writes ends at this size, since its requests share one [`REQUEST_TIMEOUT`].
 const BATCH_BYTES: usize = 1 << 20;
 /// The attempts beyond one for each configured server, since a cluster may have announced others.
@@ -31,24 +31,17 @@ const EXTRA_RECONNECTS: usize = 4;
 /// them.
 const MAX_SEQUENTIAL_WRITES: usize = 64;
 
+/// This is in the description of a stream that `copy-store` has filled. Only such a stream may take
+/// the place of the one that a running gateway has been using.
+const COPY_MARK: &str = "copied, ";
+
 /// A NATS client, and the name of the stream that it works on.
 pub(super) struct Stream {
     pub client: Client,
-    context: Context,
-    name: String,
+    pub context: Context,
+    pub name: String,
     replicas: usize,
-}
-
-/// Reads the stream in order, through a pull consumer that nothing else uses.
-pub(super) struct Reader<'a> {
-    stream: &'a Stream,
-    pull_subject: String,
-    inbox: String,
-    subscriber: Subscriber,
-    /// How many messages of the current pull have yet to arrive.
-    outstanding: usize,
-    /// How many messages have arrived, which must match the consumer's sequence number.
-    delivered: u64,
+    may_create: bool,
 }
 
 fn description_prefix() -> String {
@@ -58,8 +51,10 @@ fn description_prefix() -> String {
 /// Returns the description for a new stream. Its random id tells the stream from a later one of the
 /// same name. The offset is added to each sequence number, so that message ids go on from those of
 /// a store that was copied here.
-pub(super) fn new_description(offset: u64) -> String {
-    format!("{}id {}, offset {offset}", description_prefix(), uuid::Uuid::new_v4().simple())
+pub(super) fn new_description(copied_up_to: Option<u64>) -> String {
+    let id = uuid::Uuid::new_v4().simple();
+    let mark = if copied_up_to.is_some() { COPY_MARK } else { "" };
+    format!("{}id {id}, {mark}offset {}", description_prefix(), copied_up_to.unwrap_or(0))
 }
 
 /// Returns the offset in a description, or `None` if it is not that of a store in this format.
@@ -116,13 +111,25 @@ impl Stream {
         let client = options.connect(&config.servers).await.map_err(JetStreamError::Connect)?;
         let context =
             jetstream::ContextBuilder::new().timeout(REQUEST_TIMEOUT).build(client.clone());
-        Ok(Self { client, context, name: config.stream.clone(), replicas: config.replicas })
+        Ok(Self {
+            client,
+            context,
+            name: config.stream.clone(),
+            replicas: config.replicas,
+            may_create: config.may_create,
+        })
     }
 
     /// Sends a request and parses its JSON reply. An error in the reply becomes
     /// [`JetStreamError::Api`].
-    async fn request(&self, subject: String, body: Bytes) -> Result<Value, JetStreamError> {
-        let message = timeout(REQUEST_TIMEOUT, self.client.request(subject, body))
+    async fn request(
+        &self,
+        subject: String,
+        body: Bytes,
+        headers: Option<HeaderMap>,
+    ) -> Result<Value, JetStreamError> {
+        let request = async_nats::Request { payload: Some(body), headers, ..Default::default() };
+        let message = timeout(REQUEST_TIMEOUT, self.client.send_request(subject, request))
             .await
             .map_err(|_| JetStreamError::RequestTimeout)?
             .map_err(JetStreamError::Request)?;
@@ -138,13 +145,17 @@ impl Stream {
     }
 
     /// Calls an action of the JetStream API, such as `STREAM.CREATE`, on this stream.
-    async fn call_api(&self, action: &str, body: Value) -> Result<Value, JetStreamError> {
-        self.request(format!("$JS.API.{action}.{}", self.name), body.to_string().into()).await
+    pub(super) async fn call_api(
+        &self,
+        action: &str,
+        body: Value,
+    ) -> Result<Value, JetStreamError> {
+        self.request(format!("$JS.API.{action}.{}", self.name), body.to_string().into(), None).await
     }
 
     /// Returns the stream's configuration and state, if it exists.
     pub(super) async fn info(&self) -> Result<Option<Value>, JetStreamError> {
-        match self.request(format!("$JS.API.STREAM.INFO.{}", self.name), Bytes::new()).await {
+        match self.request(format!("$JS.API.STREAM.INFO.{}", self.name), Bytes::new(), None).await {
             Ok(info) => Ok(Some(info)),
             Err(JetStreamError::Api { code: ErrorCode::STREAM_NOT_FOUND, .. }) => Ok(None),
             Err(error) => Err(error),
@@ -169,12 +180,16 @@ impl Stream {
         self.call_api(&format!("STREAM.{action}"), config).await
     }
 
-    /// Creates the stream if it does not exist, and checks that it is a store with the configured
-    /// replicas. Returns its description and its offset.
-    pub(super) async fn open(&self) -> Result<(String, u64), JetStreamError> {
+    /// Checks that the stream is a store with the configured replicas, and returns its description
+    /// and its offset. `known` is the description that this gateway found before, if it has opened
+    /// the stream already. Only if it has not is a missing stream created.
+    pub(super) async fn open(&self, known: Option<&str>) -> Result<(String, u64), JetStreamError> {
+        let lost = || JetStreamError::StreamLost { stream: self.name.clone() };
         let info = match self.info().await? {
             Some(info) => info,
-            None => self.configure("CREATE", &new_description(0)).await?,
+            None if known.is_some() => return Err(lost()),
+            None if self.may_create => self.configure("CREATE", &new_description(None)).await?,
+            None => return Err(JetStreamError::NoStream { stream: self.name.clone() }),
         };
         let replicas = &info["config"]["num_replicas"];
         if replicas.as_u64() != u64::try_from(self.replicas).ok() {
@@ -186,46 +201,99 @@ impl Stream {
         }
         let description = info["config"]["description"].as_str().unwrap_or("").to_owned();
         match parse_offset(&description) {
+            Some(_)
+                if known.is_some_and(|known| known != description)
+                    && !description.contains(COPY_MARK) =>
+            {
+                Err(lost())
+            }
             Some(offset) => Ok((description, offset)),
             None => Err(JetStreamError::NotAStore { stream: self.name.clone(), description }),
         }
     }
 
     /// Writes one message to a subject below the stream's name, and returns its sequence number.
-    async fn publish(&self, subject: &str, payload: Bytes) -> Result<u64, JetStreamError> {
+    async fn publish(
+        &self,
+        subject: &str,
+        payload: Bytes,
+        headers: Option<HeaderMap>,
+    ) -> Result<u64, JetStreamError> {
         let max_payload = self.client.server_info().max_payload;
         if payload.len() > max_payload {
             return Err(JetStreamError::PayloadTooLarge { max_payload });
         }
-        let ack = self.request(format!("{}.{subject}", self.name), payload).await?;
+        let ack = self.request(format!("{}.{subject}", self.name), payload, headers).await?;
         ack["seq"].as_u64().ok_or(JetStreamError::MissingSequence)
     }
 
     /// Writes a message that holds no change, and returns its sequence number.
     pub(super) async fn write_heartbeat(&self) -> Result<u64, JetStreamError> {
-        self.publish("beat", Bytes::new()).await
+        self.publish("beat", Bytes::new(), None).await
     }
 
-    /// Writes the changes, and returns the sequence number of the last. With no changes it writes a
-    /// heartbeat.
+    /// Writes the changes, and returns the sequence number of the last.
     pub(super) async fn write(&self, changes: &[Change]) -> Result<u64, JetStreamError> {
-        if changes.is_empty() {
-            return self.write_heartbeat().await;
-        }
         let max_batch_len = if changes.len() > MAX_SEQUENTIAL_WRITES { BATCH_SIZE } else { 1 };
         let mut last_sequence = 0;
         let mut remaining = changes;
         while !remaining.is_empty() {
             let (batch, tail) = remaining.split_at(batch_len(remaining, max_batch_len));
             remaining = tail;
-            let writes = batch.iter().map(|Change { key, value }| async move {
-                self.publish(&format!("entry.{key:032x}"), value.clone().unwrap_or_default()).await
-            });
+            let writes = batch.iter().map(|change| self.publish_change(change, None));
             // Past the task's budget, tokio would defer some of them and then send them in reverse.
             let sequences = unconstrained(try_join_all(writes)).await?;
             last_sequence = sequences.into_iter().fold(last_sequence, u64::max);
         }
         Ok(last_sequence)
+    }
+
+    async fn publish_change(
+        &self,
+        change: &Change,
+        headers: Option<HeaderMap>,
+    ) -> Result<u64, JetStreamError> {
+        let subject = format!("entry.{:032x}", change.key);
+        self.publish(&subject, change.value.clone().unwrap_or_default(), headers).await
+    }
+
+    /// Writes a change unless its key has been written after the sequence number `based_on`. Returns
+    /// the change's sequence number, or `None` if it was refused.
+    pub(super) async fn write_if_unchanged(
+        &self,
+        change: &Change,
+        based_on: u64,
+    ) -> Result<Option<u64>, JetStreamError> {
+        let last_sequence = self.get(change.key).await?.map_or(0, |(sequence, _)| sequence);
+        if last_sequence > based_on {
+            return Ok(None);
+        }
+        let mut headers = HeaderMap::new();
+        headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, last_sequence.to_string());
+        match self.publish_change(change, Some(headers)).await {
+            Ok(sequence) => Ok(Some(sequence)),
+            Err(JetStreamError::Api { code: ErrorCode::STREAM_WRONG_LAST_SEQUENCE, .. }) => {
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Asks the stream's leader for a key's sequence number and value. A tombstone's value is empty.
+    pub(super) async fn get(&self, key: Id) -> Result<Option<(u64, Bytes)>, JetStreamError> {
+        let subject = format!("{}.entry.{key:032x}", self.name);
+        let reply = match self.call_api("STREAM.MSG.GET", json!({ "last_by_subj": subject })).await
+        {
+            Ok(reply) => reply,
+            Err(JetStreamError::Api { code: ErrorCode::NO_MESSAGE_FOUND, .. }) => return Ok(None),
+            Err(error) => return Err(error),
+        };
+        let message = &reply["message"];
+        let sequence = message["seq"].as_u64().ok_or(JetStreamError::MissingSequence)?;
+        let value = BASE64_STANDARD
+            .decode(message["data"].as_str().unwrap_or(""))
+            .map_err(|error| JetStreamError::InvalidReply(serde::de::Error::custom(error)))?;
+        Ok(Some((sequence, value.into())))
     }
 
     /// Erases expired messages in place, since not even a tombstone can be written when NATS is
@@ -253,66 +321,5 @@ impl Stream {
     /// Returns the subject for records that are not stored. The stream does not capture it.
     pub(super) fn broadcast_subject(&self) -> String {
         format!("{}.flash", self.name)
-    }
-
-    /// Creates a consumer that starts with the message after `sequence`.
-    pub(super) async fn read_after(&self, sequence: u64) -> Result<Reader<'_>, JetStreamError> {
-        let config = json!({
-            "deliver_policy": "by_start_sequence",
-            "opt_start_seq": sequence + 1,
-            "ack_policy": "none",
-            "mem_storage": true,
-            "num_replicas": 1,
-            "inactive_threshold": 30_000_000_000u64,
-        });
-        let consumer = self
-            .call_api("CONSUMER.CREATE", json!({ "stream_name": self.name, "config": config }))
-            .await?;
-        let consumer_name = consumer["name"].as_str().unwrap_or("");
-        let pull_subject = format!("$JS.API.CONSUMER.MSG.NEXT.{}.{consumer_name}", self.name);
-        let inbox = self.client.new_inbox();
-        let subscriber =
-            self.client.subscribe(inbox.clone()).await.map_err(JetStreamError::Subscribe)?;
-        Ok(Reader { stream: self, pull_subject, inbox, subscriber, outstanding: 0, delivered: 0 })
-    }
-}
-
-impl Reader<'_> {
-    /// Returns the next message's sequence number, and its change unless it is a heartbeat. After
-    /// an error, a message may have been skipped.
-    pub(super) async fn next(&mut self) -> Result<(u64, Option<Change>), JetStreamError> {
-        if self.outstanding == 0 {
-            let pull = self.stream.client.publish_with_reply(
-                self.pull_subject.clone(),
-                self.inbox.clone(),
-                json!({ "batch": BATCH_SIZE }).to_string().into(),
-            );
-            let Ok(Ok(())) = timeout(REQUEST_TIMEOUT, pull).await else {
-                return Err(JetStreamError::Pull);
-            };
-            self.outstanding = BATCH_SIZE;
-        }
-        let Ok(Some(message)) = timeout(REQUEST_TIMEOUT, self.subscriber.next()).await else {
-            return Err(JetStreamError::ReadTimeout);
-        };
-        let message = jetstream::Message { message, context: self.stream.context.clone() };
-        self.outstanding -= 1;
-        self.delivered += 1;
-        let sequence = match message.info() {
-            Ok(info) if info.consumer_sequence == self.delivered => info.stream_sequence,
-            _ => return Err(JetStreamError::SequenceGap),
-        };
-        let key = message
-            .subject
-            .rsplit_once(".entry.")
-            .and_then(|(_, key)| u128::from_str_radix(key, 16).ok());
-        let value = if message.payload.is_empty() {
-            None
-        } else {
-            // The payload is a slice of a read buffer, which it would keep alive unless it is
-            // copied.
-            Some(Bytes::copy_from_slice(&message.payload))
-        };
-        Ok((sequence, key.map(|key| Change { key, value })))
     }
 }

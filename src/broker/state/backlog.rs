@@ -1,0 +1,119 @@
+//! Works out who is owed which messages.
+//!
+//! A message is owed to each configured account that subscribes to its topic, and to each link that
+//! may forward it, until they acknowledge it or it expires.
+
+use roaring::RoaringTreemap;
+
+use super::mailbox::{is_link, link_account};
+use super::message::Envelope;
+use super::mirror::State;
+use super::queue::Lane;
+use crate::broker::store::record::Id;
+use crate::config;
+use crate::wire::smqp::Resource;
+
+impl State {
+    /// Returns the topic under which an account gets a message, if it does. A link has no
+    /// subscriptions, and gets each message that may be forwarded.
+    pub(crate) fn delivery_topic(&self, account: &str, envelope: &Envelope) -> Option<Id> {
+        let class = &envelope.class;
+        if class.in_trash {
+            return None;
+        }
+        if is_link(account) {
+            let is_forwarded = class.is_forwardable && self.tree.get(class.topic).is_some();
+            return is_forwarded.then_some(class.topic);
+        }
+        let mut covering =
+            self.subscriptions.covering(&self.tree, account, Resource::Message, class.topic);
+        let (alias, _) = covering.find(|(_, subscription)| {
+            subscription.since.is_none_or(|since| since <= envelope.received)
+        })?;
+        Some(alias)
+    }
+
+    /// Returns whether a delivery that has begun should go on. It should not once the message has
+    /// been removed, or another session of the account has acknowledged it. Expiry does not end it.
+    pub(crate) fn needs_delivery(&self, account: &str, envelope: &Envelope) -> bool {
+        let is_wanted = if self.messages.contains(envelope.key) {
+            self.messages.is_unacknowledged(envelope.key, account)
+        } else {
+            envelope.has_expired(jiff::Timestamp::now().as_millisecond())
+        };
+        is_wanted && self.delivery_topic(account, envelope).is_some()
+    }
+
+    /// Returns the configured accounts that subscribe to a topic's messages. The subscriptions of an
+    /// account that has left the configuration stay stored, and have no effect.
+    pub(crate) fn subscribers(&self, topic: Id, config: &config::Broker) -> Vec<&str> {
+        let accounts = self.subscriptions.subscribers(&self.tree, Resource::Message, topic);
+        accounts.into_iter().filter(|account| config.account(account).is_ok()).collect()
+    }
+
+    /// Returns the subscribers of a topic, and the links under the names of their mailboxes.
+    pub(crate) fn recipients(&self, topic: Id, config: &config::Broker) -> Vec<String> {
+        let subscribers = self.subscribers(topic, config).into_iter().map(str::to_owned);
+        subscribers.chain(config.links.iter().map(|link| link_account(&link.name))).collect()
+    }
+
+    /// Returns the ids of a topic's messages that are owed to anyone.
+    pub(crate) fn backlog(&self, topic: Id, config: &config::Broker) -> RoaringTreemap {
+        let mut backlog = RoaringTreemap::new();
+        for account in self.recipients(topic, config) {
+            backlog |= self.owed(&account, topic);
+        }
+        backlog
+    }
+
+    /// Returns the ids of a topic's messages that are owed to an account.
+    pub(crate) fn owed(&self, account: &str, topic: Id) -> RoaringTreemap {
+        let mut owed = RoaringTreemap::new();
+        for (_, ids) in self.owed_by_priority(account, topic) {
+            owed |= ids;
+        }
+        owed
+    }
+
+    /// Does the same as [`Self::owed`], with a set for each priority that has any.
+    pub(super) fn owed_by_priority(&self, account: &str, topic: Id) -> Vec<(u64, RoaringTreemap)> {
+        let mut sets = Vec::new();
+        for lane in self.messages.lanes((topic, false)) {
+            let ids = self.owed_in_lane(account, lane);
+            if !ids.is_empty() {
+                sets.push((lane.class.priority, ids));
+            }
+        }
+        sets
+    }
+
+    fn owed_in_lane(&self, account: &str, lane: &Lane) -> RoaringTreemap {
+        let class = &lane.class;
+        let since = if is_link(account) {
+            (class.is_forwardable && self.tree.get(class.topic).is_some()).then_some(None)
+        } else {
+            let covering =
+                self.subscriptions.covering(&self.tree, account, Resource::Message, class.topic);
+            covering.map(|(_, subscription)| subscription.since).min()
+        };
+        let (Some(since), Some(queue)) = (since, self.messages.queue(class.queue_key())) else {
+            return RoaringTreemap::new();
+        };
+        let mut ids = lane.unacknowledged_by(account) & &queue.unexpired;
+        if let Some(since) = since {
+            // Ids are nearly in the order of time. A later one that is too old counts as owed here,
+            // and is passed over when its turn comes.
+            let is_recent = |smuid: &u64| {
+                self.messages.get(*smuid, false).is_some_and(|envelope| envelope.received >= since)
+            };
+            let first = ids.iter().find(is_recent).unwrap_or(u64::MAX);
+            ids.remove_range(..first);
+        }
+        ids
+    }
+
+    /// Returns the actual topics that hold messages, outside their trash.
+    pub(crate) fn topics_with_messages(&self) -> impl Iterator<Item = Id> {
+        self.messages.queue_keys().filter(|(_, in_trash)| !in_trash).map(|(topic, _)| topic)
+    }
+}
