@@ -14,7 +14,7 @@ use crate::broker::{Broker, LocalTransport};
 use crate::config::{self, Address, Credentials, UpstreamKind};
 use crate::ir::{Fault, FaultKind, UpstreamId};
 use crate::telemetry::UpstreamMetrics;
-use crate::upstream::{Cluster, Request, UpstreamError, UpstreamErrorKind};
+use crate::upstream::{Cluster, Request, SessionPermit, UpstreamError, UpstreamErrorKind};
 use crate::wire::smqp::{Command, Event, Reply};
 
 /// An upstream that holds topics: either remote SMQP servers or the built-in broker.
@@ -205,17 +205,54 @@ impl BrokerUpstream {
         }
     }
 
-    /// Sends the LOGIN to a server of the cluster, and again to each server that it is redirected
-    /// to.
+    /// Sends the LOGIN to one server of the cluster after another, until one does not fail it.
     async fn open_remote(
         &self,
         cluster: &Arc<Cluster>,
         login: &Command,
         deadline: Instant,
     ) -> Result<(BrokerClient, Event), UpstreamErrorKind> {
-        let (mut transport, permit) = cluster
-            .open_session(&Request::new(login.to_string()), TcpTransport::handshake, deadline)
-            .await?;
+        let hash_key = Request::new(login.to_string());
+        let server_count = cluster.addrs().len();
+        let mut failed_servers = Vec::new();
+        let mut last_result = None;
+        loop {
+            let opened = cluster
+                .open_session(&hash_key, &failed_servers, TcpTransport::handshake, deadline)
+                .await;
+            let (transport, permit) = match opened {
+                Ok(session) => session,
+                Err(kind) => return last_result.unwrap_or(Err(kind)),
+            };
+            let socket = permit.socket;
+            // Half of the time is kept for another server, in case this one hangs.
+            let now = Instant::now();
+            let share = if failed_servers.len() + 1 < server_count { 2 } else { 1 };
+            let own_deadline = now + deadline.saturating_duration_since(now) / share;
+            let result =
+                self.follow_redirects(cluster, transport, permit, login, own_deadline).await;
+            let kind = match &result {
+                Ok((_, Event::Reply(reply))) if reply.code >= 500 => {
+                    UpstreamErrorKind::busy(reply.to_string())
+                }
+                Ok(_) => return result,
+                Err(kind) => kind.clone(),
+            };
+            cluster.record_session_failure(socket, &kind);
+            failed_servers.push(socket);
+            last_result = Some(result);
+        }
+    }
+
+    /// Sends the LOGIN, and again to each server that it is redirected to.
+    async fn follow_redirects(
+        &self,
+        cluster: &Cluster,
+        mut transport: TcpTransport,
+        permit: SessionPermit,
+        login: &Command,
+        deadline: Instant,
+    ) -> Result<(BrokerClient, Event), UpstreamErrorKind> {
         let mut visited = vec![permit.socket];
         transport.permit = Some(permit);
         loop {
@@ -230,10 +267,16 @@ impl BrokerUpstream {
                     UpstreamErrorKind::Rejected(format!("Redirect not followed: {error}"))
                 })?;
             visited.push(target);
+            let permit = cluster.permit_at(target);
+            if permit.is_none() && cluster.address_at(target).is_some() {
+                return Err(UpstreamErrorKind::Rejected(format!(
+                    "Redirect not followed: {target} is drained or full"
+                )));
+            }
             transport = cluster
                 .open_session_at(&address, target, TcpTransport::handshake, deadline)
                 .await?;
-            transport.permit = cluster.permit_at(target);
+            transport.permit = permit;
         }
     }
 

@@ -67,6 +67,9 @@ impl FileStamps {
                 let files = matching_files(&pattern)
                     .map_err(|cause| error(format!("cannot include {entry}: {cause}")))?;
                 self.patterns.push(pattern);
+                for file in &files {
+                    self.add(file);
+                }
                 included.extend(files);
             } else {
                 let file = main.folder().join(&entry);
@@ -76,9 +79,6 @@ impl FileStamps {
                 }
                 included.push(file);
             }
-        }
-        for file in &included {
-            self.add(file);
         }
         let mut seen = vec![path.canonicalize().ok()];
         let mut files = vec![main];

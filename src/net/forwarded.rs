@@ -38,7 +38,12 @@ pub(crate) fn client(
         }
         client
     };
-    let standard = last_untrusted(FORWARDED.as_str(), parse_element);
+    // A proxy may use `Forwarded` only for the host or the scheme.
+    let names_anyone = headers.get_all(FORWARDED).iter().any(|value| {
+        String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase().contains("for=")
+    });
+    let standard =
+        if names_anyone { last_untrusted(FORWARDED.as_str(), parse_element) } else { None };
     let legacy = last_untrusted("x-forwarded-for", parse_node);
     match (standard, legacy) {
         (Some(standard), Some(legacy)) if standard.ip() != legacy.ip() => Err(ConflictError),
@@ -86,6 +91,7 @@ mod tests {
             (&[(legacy, "198.51.100.1, 192.0.2.7"), (legacy, "127.0.0.2,")], "192.0.2.7:0"),
             (&[(legacy, "127.0.0.3, 127.0.0.2")], "127.0.0.3:0"),
             (&[(legacy, "192.0.2.7, unknown")], "0.0.0.0:0"),
+            (&[("forwarded", "proto=https"), (legacy, "192.0.2.7")], "192.0.2.7:0"),
             (&[(legacy, "::ffff:192.0.2.7")], "192.0.2.7:0"),
             (&[("forwarded", "for=\"x, proto=https;For=\"[2001:db8::7]:47\"")], "[2001:db8::7]:47"),
             (&[("forwarded", "for=\"192.0.2.7:_p\""), (legacy, "192.0.2.7")], "192.0.2.7:0"),

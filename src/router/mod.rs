@@ -122,6 +122,11 @@ impl Router {
                 broker.close();
             }
         }
+        for old in &previous.shared.clusters {
+            if !self.shared.clusters.iter().any(|cluster| Arc::ptr_eq(cluster, old)) {
+                old.stop_checks();
+            }
+        }
         // Of several relations that a health query suits, the first is set last and so is used.
         for upstream in self.upstreams.iter().rev() {
             if let Some(cluster) = &upstream.cluster

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use crate::backend::{Backend, UpstreamMapping};
 use crate::config::{self, UpstreamKind};
 use crate::ir::{Predicate, Query};
-use crate::upstream::{CheckTarget, SearchCheck};
+use crate::upstream::{CheckError, CheckTarget, SearchCheck};
 
 /// A query that must find a record, with the backend that asks it.
 struct HealthQuery {
@@ -35,14 +35,14 @@ impl SearchCheck for HealthQuery {
         &'a self,
         target: &'a CheckTarget,
         deadline: Instant,
-    ) -> BoxFuture<'a, Result<(), String>> {
+    ) -> BoxFuture<'a, Result<(), CheckError>> {
         Box::pin(async move {
             let answer =
                 self.backend.search_at(target, &self.query, &self.predicate, deadline).await;
             match answer.faults.first() {
                 _ if !answer.records.is_empty() => Ok(()),
-                Some(fault) => Err(format!("The health query failed: {}", fault.message)),
-                None => Err("The health query found no record".to_owned()),
+                Some(fault) => Err(CheckError::Search(fault.message.clone())),
+                None => Err(CheckError::NoRecord),
             }
         })
     }

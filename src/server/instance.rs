@@ -45,7 +45,7 @@ impl Server {
         snapshot: Snapshot,
         mut inherited: InheritedFds,
     ) -> Result<Self, ListenError> {
-        super::upgrade::inherit_drains(&snapshot.router);
+        super::drains::inherit(&snapshot.router);
         let view = AdminView {
             router: Arc::clone(&snapshot.router),
             listeners: Vec::new(),

@@ -20,8 +20,8 @@ use crate::telemetry::log::LogLimiter;
 /// The wait after a failed accept. A process that is out of file descriptors fails every accept
 /// at once, and would otherwise spin.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
-/// The maximum number of queued connections that a stopped accept loop still serves.
-const MAX_FINAL_ACCEPTS: usize = 4096;
+/// The most connections that a socket's queue is taken to hold.
+const MAX_QUEUED: usize = 4096;
 
 /// A handle on the accept loop of one protocol listener.
 pub(super) struct Listener {
@@ -121,9 +121,17 @@ async fn accept_loop(
     serve: impl Fn(TcpStream, SocketAddr),
 ) {
     let log_limiter = LogLimiter::default();
+    // Connections that were queued before an inherited socket got its options do not have them.
+    let mut queued_without_options = if socket.is_inherited { MAX_QUEUED } else { 0 };
     while let Some(accepted) = stop.run_until_cancelled(socket.listener.accept()).await {
         match accepted {
-            Ok((stream, peer)) => serve(stream, peer),
+            Ok((stream, peer)) => {
+                if queued_without_options > 0 {
+                    queued_without_options -= 1;
+                    _ = crate::net::set_tcp_options((&stream).into());
+                }
+                serve(stream, peer);
+            }
             Err(error) => {
                 if log_limiter.allows() {
                     tracing::warn!(address = %socket.bound, %error, "cannot accept a connection");
@@ -133,7 +141,7 @@ async fn accept_loop(
         }
     }
     // Closing the socket would reset the connections that the kernel has already accepted.
-    for _ in 0..MAX_FINAL_ACCEPTS {
+    for _ in 0..MAX_QUEUED {
         let Some((stream, peer)) = try_accept(&socket) else { break };
         serve(stream, peer);
     }

@@ -5,6 +5,7 @@
 
 mod control;
 mod controller;
+mod drains;
 mod init;
 mod instance;
 mod listener;

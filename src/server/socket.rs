@@ -22,6 +22,7 @@ pub(super) struct ListenSocket {
     configured: SocketAddr,
     /// The name of the listener that it was opened for.
     pub name: String,
+    pub is_inherited: bool,
 }
 
 /// A listener's socket could not be opened. It prints as a diagnostic about the `listen` key.
@@ -57,7 +58,9 @@ impl ListenSocket {
         name: &str,
         inherited: &mut InheritedFds,
     ) -> io::Result<Arc<Self>> {
-        let listener = match inherited.take(configured, name) {
+        let inherited = inherited.take(configured, name);
+        let is_inherited = inherited.is_some();
+        let listener = match inherited {
             Some(listener) => {
                 listener.set_nonblocking(true)?;
                 net::set_tcp_options(socket2::SockRef::from(&listener))?;
@@ -70,6 +73,7 @@ impl ListenSocket {
             listener,
             configured,
             name: name.to_owned(),
+            is_inherited,
         }))
     }
 

@@ -3,7 +3,6 @@
 //! The old process starts its successor with the sockets, and keeps accepting until the successor
 //! says that it is serving. If it never does, the old process carries on.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd, RawFd};
@@ -17,6 +16,7 @@ use tokio::net::UnixStream;
 use tokio::process::Command;
 use tokio::time::timeout;
 
+use super::drains;
 use super::init::is_process_one;
 use super::socket::{FD_NAMES_VARIABLE, ListenSocket};
 use crate::router::Router;
@@ -24,15 +24,10 @@ use crate::router::Router;
 /// This variable tells the new process to write a byte to its standard input, which is a socket,
 /// once it is serving.
 const SUCCESSOR_VARIABLE: &str = "NOMENGATE_UPGRADING";
-/// This variable gives the new process the drained servers, as JSON: each upstream's name with a
-/// list of addresses.
-const DRAINS_VARIABLE: &str = "NOMENGATE_DRAINED";
 /// How long the new process may take to start serving.
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(120);
 /// Inherited sockets start at this descriptor, after the three standard streams.
 const FIRST_INHERITED_FD: RawFd = 3;
-
-type Drains = BTreeMap<String, BTreeSet<String>>;
 
 /// The command line of this process, which an upgrade runs again.
 pub(crate) struct SelfExec {
@@ -53,7 +48,7 @@ impl SelfExec {
     pub(super) async fn spawn_successor(
         &self,
         sockets: Vec<Arc<ListenSocket>>,
-        router: &Router,
+        router: &Arc<Router>,
     ) -> io::Result<u32> {
         let (mut parent_end, child_end) = UnixStream::pair()?;
         let mut fd_mappings = Vec::new();
@@ -62,13 +57,6 @@ impl SelfExec {
             fd_mappings.push(FdMapping { parent_fd, child_fd });
         }
         let names: Vec<&str> = sockets.iter().map(|socket| socket.name.as_str()).collect();
-        let mut drains = Drains::new();
-        for cluster in &router.shared.clusters {
-            let addresses = cluster.drained_addresses();
-            if !addresses.is_empty() {
-                drains.insert(cluster.name.clone(), addresses);
-            }
-        }
         let mut command = Command::new(&self.path);
         if is_process_one() {
             command.process_group(0);
@@ -78,7 +66,7 @@ impl SelfExec {
             .env("LISTEN_FDS", sockets.len().to_string())
             .env(FD_NAMES_VARIABLE, names.join(":"))
             .env(SUCCESSOR_VARIABLE, "1")
-            .env(DRAINS_VARIABLE, serde_json::to_string(&drains)?)
+            .env(drains::VARIABLE, drains::to_json(router))
             .stdin(OwnedFd::from(child_end.into_std()?))
             .fd_mappings(fd_mappings)
             .map_err(io::Error::other)?
@@ -88,6 +76,7 @@ impl SelfExec {
         if let Ok(Ok(_)) = timeout(STARTUP_TIMEOUT, parent_end.read_u8()).await
             && let Some(pid) = child.id()
         {
+            tokio::spawn(drains::follow_successor(parent_end, Arc::downgrade(router)));
             return Ok(pid);
         }
         _ = child.start_kill();
@@ -99,17 +88,6 @@ impl SelfExec {
 /// Reports whether this process was started by an upgrade.
 pub(super) fn is_successor() -> bool {
     std::env::var_os(SUCCESSOR_VARIABLE).is_some()
-}
-
-/// Drains the servers that were drained in the process that this one replaces.
-pub(super) fn inherit_drains(router: &Router) {
-    let text = std::env::var(DRAINS_VARIABLE).unwrap_or_default();
-    let drains: Drains = serde_json::from_str(&text).unwrap_or_default();
-    for cluster in &router.shared.clusters {
-        for address in drains.get(&cluster.name).into_iter().flatten() {
-            cluster.drain(address);
-        }
-    }
 }
 
 /// Tells the process that this one replaces, if any, that it can stop accepting.

@@ -1,13 +1,13 @@
 //! Sends a request to one server, and counts the result towards that server's health.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::pool::Checkout;
 use super::server::Server;
-use super::{Body, Cluster, HealthStatus, Request, UpstreamError, UpstreamErrorKind};
+use super::{Body, CallResult, Cluster, HealthStatus, Request, UpstreamError, UpstreamErrorKind};
 use crate::ir::ServerTimes;
 
 /// A read is a request that is safe to send more than once.
@@ -25,7 +25,7 @@ pub(super) enum AttemptError {
     /// The server takes no further connection, so the request did not run.
     AtConnectionLimit(UpstreamError),
     /// The reply is an error. Only another server can show whether the request caused it.
-    ErrorReply(Body),
+    ErrorReply(CallResult),
 }
 
 impl Read<'_> {
@@ -43,53 +43,63 @@ impl Read<'_> {
 }
 
 impl Cluster {
-    /// Checks out a connection, after waiting for at most `max_wait`, and makes one attempt.
-    pub(super) async fn acquire_and_send(
+    /// Checks out a connection, and makes one attempt. A caller that races several attempts, and
+    /// counts the slow ones itself, passes `is_sent` to learn whether the request left the queue.
+    pub(super) async fn attempt(
         &self,
         server: &Server,
         read: Read<'_>,
-        max_wait: Duration,
+        is_sent: Option<&AtomicBool>,
     ) -> Result<Body, AttemptError> {
-        self.send(server, &mut acquire(server, || max_wait).await?, read).await
-    }
-
-    /// Makes one attempt.
-    pub(super) async fn send(
-        &self,
-        server: &Server,
-        checkout: &mut Checkout<'_>,
-        read: Read<'_>,
-    ) -> Result<Body, AttemptError> {
-        let started = Instant::now();
-        let error = match checkout.call(read.request, read.deadline).await {
-            Ok(reply) if self.is_error_reply(read.request, &reply) => {
-                read.record_time(server, started, true);
-                return Err(AttemptError::ErrorReply(reply));
-            }
-            Ok(reply) => {
-                read.record_time(server, started, false);
-                server.health().record_success(started, Instant::now());
-                return Ok(reply);
-            }
-            Err(error) => error,
+        let picked_at = Instant::now();
+        let (mut checkout, started) = match server.pool.try_acquire() {
+            Some(checkout) => (checkout, picked_at),
+            // Rare paths are boxed, here and in the pool, to keep every request's future small.
+            None => match Box::pin(server.pool.acquire(read.max_queue_time())).await {
+                Ok(checkout) => (checkout, Instant::now()),
+                Err(kind) => return Err(AttemptError::Failed(kind.into())),
+            },
         };
-        read.record_time(server, started, true);
-        if checkout.hit_connection_limit(&error) {
-            return Err(AttemptError::AtConnectionLimit(error));
+        match is_sent {
+            Some(is_sent) => is_sent.store(true, Ordering::Relaxed),
+            None => checkout.counts_when_abandoned = true,
         }
-        if let UpstreamErrorKind::TooLarge(_) = error.kind {
-            server.health().record_success(started, Instant::now());
-        } else {
-            self.record_failure(server, &error.kind, started.elapsed());
+        let result = checkout.call(read.request, read.deadline).await;
+        let is_error_reply = self.is_error_reply(read.request, &result);
+        read.record_time(server, started, is_error_reply || result.is_err());
+        let record_success = || {
+            let now = Instant::now();
+            server.health().record_success(picked_at, now - started, now);
+        };
+        match result {
+            _ if is_error_reply => Err(AttemptError::ErrorReply(result)),
+            Ok(reply) => {
+                record_success();
+                Ok(reply)
+            }
+            Err(error) if checkout.hit_connection_limit(&error) => {
+                Err(AttemptError::AtConnectionLimit(error))
+            }
+            Err(error) => {
+                match error.kind {
+                    UpstreamErrorKind::TooLarge(_) => record_success(),
+                    _ => self.record_failure(server, &error.kind, started.elapsed()),
+                }
+                Err(AttemptError::Failed(error))
+            }
         }
-        Err(AttemptError::Failed(error))
     }
 
     /// A lone server's reply is not examined, since there is nobody else to ask.
-    fn is_error_reply(&self, request: &Request, reply: &Body) -> bool {
+    fn is_error_reply(&self, request: &Request, result: &CallResult) -> bool {
         self.servers.load().len() > 1
-            && reply.spool.is_none()
-            && self.dialer.connector.is_error_reply(request, &reply.tail)
+            && match result {
+                Ok(reply) => {
+                    reply.spool.is_none()
+                        && self.dialer.connector.is_error_reply(request, &reply.tail)
+                }
+                Err(error) => matches!(error.kind, UpstreamErrorKind::HttpStatus(_)),
+            }
     }
 
     /// Counts a failed request against the server's health, which may eject the server.
@@ -115,6 +125,7 @@ impl Cluster {
             UpstreamErrorKind::Protocol(_)
                 | UpstreamErrorKind::Busy { .. }
                 | UpstreamErrorKind::Rejected(_)
+                | UpstreamErrorKind::HttpStatus(_)
         );
         let may_eject =
             self.has_other_server_up(server, now) || (self.config.health.is_none() && !has_replied);
@@ -143,19 +154,5 @@ impl Cluster {
             !other.is_at(&server.endpoint) && other.status(now) == HealthStatus::Up
         };
         self.servers.load().iter().any(is_other_up)
-    }
-}
-
-/// Checks out one of the server's connections. `max_wait` is called only if none is free.
-pub(super) async fn acquire(
-    server: &Server,
-    max_wait: impl FnOnce() -> Duration,
-) -> Result<Checkout<'_>, AttemptError> {
-    match server.pool.try_acquire() {
-        Some(checkout) => Ok(checkout),
-        // Rare paths are boxed, here and in the pool, to keep every request's future small.
-        None => Box::pin(server.pool.acquire(max_wait()))
-            .await
-            .map_err(|kind| AttemptError::Failed(kind.into())),
     }
 }

@@ -9,7 +9,6 @@ use std::sync::{Arc, Weak};
 use futures_util::future::BoxFuture;
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 
-use super::dialer::CONNECT_TIMED_OUT;
 use super::server::Server;
 use super::{CallResult, Cluster, HealthStatus, Request, UpstreamErrorKind};
 use crate::config::HealthCheckConfig;
@@ -17,23 +16,41 @@ use crate::sync::lock;
 
 /// A search that a server must answer in order to pass its check.
 pub(crate) trait SearchCheck: Send + Sync {
-    /// Runs the search at one server. The error says why it found no record.
+    /// Runs the search at one server.
     fn run<'a>(
         &'a self,
         target: &'a CheckTarget,
         deadline: Instant,
-    ) -> BoxFuture<'a, Result<(), String>>;
+    ) -> BoxFuture<'a, Result<(), CheckError>>;
+}
+
+/// Why a server failed a check.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum CheckError {
+    #[error(transparent)]
+    Probe(#[from] UpstreamErrorKind),
+    #[error("The health query failed: {0}")]
+    Search(String),
+    #[error("The health query found no record")]
+    NoRecord,
 }
 
 /// The server that a check is for. Requests to it are neither retried nor counted.
 pub(crate) struct CheckTarget {
     server: Arc<Server>,
+    /// A search may make several requests at once, and this lets one connection do for them.
+    call_lock: tokio::sync::Mutex<()>,
     /// Some request could not be sent, through no fault of the server.
     is_inconclusive: AtomicBool,
 }
 
 impl CheckTarget {
+    pub(crate) fn is_drained(&self) -> bool {
+        self.server.is_drained()
+    }
+
     pub(crate) async fn call(&self, request: &Request, deadline: Instant) -> CallResult {
+        let _guard = self.call_lock.lock().await;
         // If every connection is busy, real requests are testing the server already.
         let Some(mut checkout) = self.server.pool.try_acquire_idle() else {
             self.is_inconclusive.store(true, Ordering::Relaxed);
@@ -55,6 +72,11 @@ impl Cluster {
         *lock(&self.search_check) = Some(check);
     }
 
+    /// Commands that only ask a server, such as `explain`, run no checks.
+    pub(super) fn runs_checks(&self) -> bool {
+        self.maintenance_started.is_completed()
+    }
+
     /// Reports whether a request may have to wait for the first checks.
     pub(super) fn is_new(&self) -> bool {
         !self.has_checked_server.load(Ordering::Relaxed)
@@ -62,26 +84,27 @@ impl Cluster {
 
     /// Waits until some server is known to be up, or until waiting can make no difference.
     pub(super) async fn wait_for_a_checked_server(&self, deadline: Instant) {
-        if !self.is_new() {
-            return;
-        }
         let max_wait = deadline.saturating_duration_since(Instant::now()) / 2;
+        // A lone unchecked server gets the request in any case, if it may be used at all.
+        let max_unchecked = usize::from(self.may_use(HealthStatus::Unchecked));
         let can_choose = |statuses: &[HealthStatus]| {
-            statuses.contains(&HealthStatus::Up)
-                || statuses.iter().filter(|status| **status == HealthStatus::Unchecked).count() < 2
+            let unchecked = statuses.iter().filter(|status| **status == HealthStatus::Unchecked);
+            statuses.contains(&HealthStatus::Up) || unchecked.count() <= max_unchecked
         };
         _ = timeout(max_wait, self.wait_for_statuses(can_choose)).await;
-        self.has_checked_server.store(true, Ordering::Relaxed);
+        if *self.resolved.borrow() {
+            self.has_checked_server.store(true, Ordering::Relaxed);
+        }
     }
 
-    /// Waits until every server that is known has had its first check.
+    /// Waits until every name has been looked up, and every server has had its first check.
     pub(crate) async fn wait_for_first_checks(&self) {
+        _ = self.resolved.subscribe().wait_for(|resolved| *resolved).await;
         self.wait_for_statuses(|statuses| !statuses.contains(&HealthStatus::Unchecked)).await;
     }
 
     async fn wait_for_statuses(&self, is_enough: impl Fn(&[HealthStatus]) -> bool) {
-        // Commands that only ask a server, such as `explain`, run no checks.
-        if !self.maintenance_started.is_completed() {
+        if !self.runs_checks() {
             return;
         }
         let mut checks = self.check_ended.subscribe();
@@ -102,8 +125,12 @@ impl Cluster {
         let search = lock(&self.search_check).as_ref().and_then(Weak::upgrade);
         let upstream = self.name.clone();
         let check_ended = self.check_ended.clone();
-        let target = CheckTarget { server: Arc::clone(server), is_inconclusive: false.into() };
-        self.spawn(async move {
+        let target = CheckTarget {
+            server: Arc::clone(server),
+            call_lock: Default::default(),
+            is_inconclusive: false.into(),
+        };
+        self.spawn_checking(async move {
             let result = check(&target, search, Instant::now() + config.timeout).await;
             if !target.is_inconclusive.load(Ordering::Relaxed) {
                 record_check(&upstream, &target.server, result, &config);
@@ -139,12 +166,12 @@ async fn check(
     target: &CheckTarget,
     search: Option<Arc<dyn SearchCheck>>,
     deadline: Instant,
-) -> Result<(), UpstreamErrorKind> {
+) -> Result<(), CheckError> {
     let connector = &target.server.pool.dialer().connector;
     let reply = target.call(&connector.probe(), deadline).await.map_err(|error| error.kind)?;
     connector.check_probe(&reply.tail)?;
     match search {
-        Some(search) => search.run(target, deadline).await.map_err(UpstreamErrorKind::Rejected),
+        Some(search) => search.run(target, deadline).await,
         None => Ok(()),
     }
 }
@@ -152,12 +179,20 @@ async fn check(
 fn record_check(
     upstream: &str,
     server: &Server,
-    result: Result<(), UpstreamErrorKind>,
+    result: Result<(), CheckError>,
     config: &HealthCheckConfig,
 ) {
     let now = Instant::now();
     let error = result.as_ref().err().map(ToString::to_string);
-    if server.health().record_check(error.clone(), config, now) {
+    let has_changed = {
+        let mut health = server.health();
+        // Until it is down, such a server tells clients that there is no match.
+        if let Err(CheckError::NoRecord) = result {
+            health.skip_fall();
+        }
+        health.record_check(error.clone(), config, now)
+    };
+    if has_changed {
         let server = server.endpoint.socket;
         match error {
             Some(error) => tracing::warn!(upstream, %server, error, "server is down"),
@@ -165,11 +200,10 @@ fn record_check(
         }
     }
     // A server that refuses the check may still serve its sessions, and closes them if it does not.
-    let is_silent = match &result {
-        Err(UpstreamErrorKind::TimedOut) => true,
-        Err(UpstreamErrorKind::Connect(message)) => message == CONNECT_TIMED_OUT,
-        _ => false,
-    };
+    let is_silent = matches!(
+        result,
+        Err(CheckError::Probe(UpstreamErrorKind::TimedOut | UpstreamErrorKind::ConnectTimedOut))
+    );
     if is_silent && server.status(now) == HealthStatus::Down {
         server.revoke_sessions();
     }

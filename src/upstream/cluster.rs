@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, Once, Weak};
 
 use arc_swap::ArcSwap;
@@ -36,7 +36,7 @@ pub(crate) struct Cluster {
     /// There is one for each configured server, in the same order.
     dns_states: Mutex<Vec<DnsState>>,
     pub(super) servers: ArcSwap<Vec<Arc<Server>>>,
-    /// This is true once there is a server, or every name has been tried.
+    /// This is true once every name has been tried. It is sent whenever the servers change.
     pub(super) resolved: watch::Sender<bool>,
     pub(super) check_ended: watch::Sender<()>,
     /// This is true once requests need no longer wait for the first checks.
@@ -51,6 +51,7 @@ pub(crate) struct Cluster {
     pub(super) maintenance_started: Once,
     /// This is cancelled when the cluster is dropped, which ends its background tasks.
     pub(super) cancel_tasks: CancellationToken,
+    pub(super) cancel_checks: CancellationToken,
 }
 
 /// What DNS has said about the name of one configured server.
@@ -119,6 +120,7 @@ impl Cluster {
             dns_started: Once::new(),
             maintenance_started: Once::new(),
             cancel_tasks: CancellationToken::new(),
+            cancel_checks: CancellationToken::new(),
         };
         cluster.rebuild_servers(&lock(&cluster.dns_states));
         Ok(Arc::new(cluster))
@@ -193,8 +195,10 @@ impl Cluster {
             }
         }
         self.apply_drains(&servers);
-        let resolved = !servers.is_empty() || dns_states.iter().all(|state| state.error.is_some());
+        let resolved =
+            dns_states.iter().all(|state| !state.endpoints.is_empty() || state.error.is_some());
         self.servers.store(Arc::new(servers));
+        self.has_checked_server.store(false, Ordering::Relaxed);
         self.resolved.send_replace(resolved);
     }
 

@@ -11,8 +11,6 @@ use super::{Connection, Connector, UpstreamError, UpstreamErrorKind};
 use crate::config::{Address, PoolConfig};
 use crate::net::{self, Stream, TlsClient};
 
-pub(super) const CONNECT_TIMED_OUT: &str = "Timed out connecting";
-
 /// Everything that is needed to open a connection to any server of one upstream.
 pub(crate) struct Dialer {
     pub connector: Box<dyn Connector>,
@@ -54,13 +52,19 @@ impl Dialer {
             let Some(tls) = &self.tls else { return Ok(Stream::Plain(stream)) };
             self.connector.before_tls(&mut stream).await?;
             tls.connect(&address.host, stream).await.map_err(|error| {
-                UpstreamErrorKind::Connect(format!("TLS handshake failed ({error})"))
+                let message = format!("TLS handshake failed ({error})");
+                match error.kind() {
+                    io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => {
+                        UpstreamErrorKind::ClosedAtSetup(message)
+                    }
+                    _ => UpstreamErrorKind::Connect(message),
+                }
             })
         };
         let connect_deadline = deadline.min(Instant::now() + self.pool_config.connect_timeout);
         match timeout_at(connect_deadline, connecting).await {
             Ok(result) => result,
-            Err(_) => Err(UpstreamErrorKind::Connect(CONNECT_TIMED_OUT.to_owned())),
+            Err(_) => Err(UpstreamErrorKind::ConnectTimedOut),
         }
     }
 

@@ -40,6 +40,11 @@ impl Cluster {
         lock(&self.drained).clone()
     }
 
+    pub(crate) fn set_drained_addresses(&self, addresses: BTreeSet<String>) {
+        *lock(&self.drained) = addresses;
+        self.apply_drains(&self.servers.load());
+    }
+
     /// Gives the servers at `address` no further read or session.
     pub(crate) fn drain(&self, address: &str) {
         lock(&self.drained).insert(address.to_owned());

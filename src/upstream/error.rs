@@ -18,6 +18,12 @@ pub(crate) enum UpstreamErrorKind {
     /// No connection was made, so the request was not sent.
     #[error("{0}")]
     Connect(String),
+    /// No connection was made within `connect_timeout`.
+    #[error("Timed out connecting")]
+    ConnectTimedOut,
+    /// The server accepted a connection and closed it during its setup, so the request was not sent.
+    #[error("{0}")]
+    ClosedAtSetup(String),
     /// The gateway's own pool had no room, so the request was not sent.
     #[error("{0}")]
     PoolExhausted(&'static str),
@@ -43,6 +49,9 @@ pub(crate) enum UpstreamErrorKind {
     /// The server answered with an error.
     #[error("{0}")]
     Rejected(String),
+    /// The server answered with this HTTP status, which the request itself may have caused.
+    #[error("{0}")]
+    HttpStatus(String),
     /// The reply is longer than this limit.
     #[error("The answer is larger than max_answer ({0} bytes)")]
     TooLarge(usize),
@@ -55,6 +64,12 @@ impl UpstreamErrorKind {
     /// Reports whether the gateway itself kept the request from being sent.
     pub(super) fn is_ours(&self) -> bool {
         matches!(self, Self::Local(_) | Self::PoolExhausted(_))
+    }
+
+    /// Reports whether the request is known not to have reached the server.
+    pub(super) fn was_not_sent(&self) -> bool {
+        self.is_ours()
+            || matches!(self, Self::Connect(_) | Self::ConnectTimedOut | Self::ClosedAtSetup(_))
     }
 
     pub(crate) fn busy(message: String) -> Self {
@@ -93,6 +108,8 @@ impl UpstreamError {
     pub(crate) fn to_fault(&self, upstream_id: &Arc<UpstreamId>) -> Fault {
         let fault_kind = match self.kind {
             UpstreamErrorKind::Connect(_)
+            | UpstreamErrorKind::ConnectTimedOut
+            | UpstreamErrorKind::ClosedAtSetup(_)
             | UpstreamErrorKind::PoolExhausted(_)
             | UpstreamErrorKind::Local(_)
             | UpstreamErrorKind::TimedOut
@@ -101,6 +118,7 @@ impl UpstreamError {
             UpstreamErrorKind::Renegotiated
             | UpstreamErrorKind::Protocol(_)
             | UpstreamErrorKind::Rejected(_)
+            | UpstreamErrorKind::HttpStatus(_)
             | UpstreamErrorKind::TooLarge(_) => FaultKind::Error,
         };
         Fault::new(fault_kind, &self.kind.to_string(), upstream_id)

@@ -149,11 +149,17 @@ impl Health {
         true
     }
 
-    /// Records a request that succeeded. One that was sent during an ejection ends it.
-    pub(crate) fn record_success(&mut self, started: Instant, now: Instant) {
-        self.record_request(false, now - started, now);
+    /// Makes the next failed check mark the server down, without waiting for `fall`.
+    pub(crate) fn skip_fall(&mut self) {
+        self.has_been_checked = false;
+    }
+
+    /// Records a request that succeeded. If the server was picked for it during an ejection, for lack
+    /// of any other, that ends the ejection.
+    pub(crate) fn record_success(&mut self, picked_at: Instant, elapsed: Duration, now: Instant) {
+        self.record_request(false, elapsed, now);
         if let Some((since, until)) = self.ejection {
-            if started < since {
+            if picked_at < since {
                 return;
             }
             self.ejection = None;
@@ -240,7 +246,7 @@ mod tests {
         assert_eq!(times, [None, Some(1), None, Some(2), None, Some(3), Some(3)]);
         let later = start + 7 * SECOND;
         for _ in 0..WINDOW {
-            health.record_success(later, later);
+            health.record_success(later, SECOND, later);
         }
         assert_eq!([fail(&mut health, later), fail(&mut health, later)], [None, Some(1)]);
     }
@@ -253,11 +259,11 @@ mod tests {
         let mut times = Vec::new();
         for _ in 0..5 {
             times.push(fail(&mut health, now));
-            health.record_success(start, now);
+            health.record_success(start, SECOND, now);
         }
         assert_eq!(times, [None, None, None, None, Some(1)]);
         assert_eq!(health.status(false, now), HealthStatus::Ejected);
-        health.record_success(now + SECOND, now + SECOND);
+        health.record_success(now + SECOND, SECOND, now + SECOND);
         assert_eq!(fail(&mut health, now + SECOND), Some(2));
     }
 }

@@ -91,7 +91,7 @@ impl HttpConnection {
                 return Err(UpstreamErrorKind::Renegotiated);
             }
             429 | 502..=504 => return Err(UpstreamErrorKind::busy(status_text())),
-            _ => return Err(UpstreamErrorKind::Rejected(status_text())),
+            _ => return Err(UpstreamErrorKind::HttpStatus(status_text())),
         }
         let mut body = response.into_body();
         while let Some(frame) = body.frame().await {

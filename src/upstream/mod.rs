@@ -3,7 +3,7 @@
 //!
 //! A [`Cluster`] holds the servers of one upstream. For each request it picks a server (`selection`,
 //! `balance`), sends the request on one of its connections (`attempt`, `pool`), and moves on to
-//! another server after a failure (`retry`).
+//! another server after a failure (`retry`) or a delay (`race`).
 //!
 //! A connection whose reply was not read to its end is never used again, so no caller can receive
 //! another's reply. Replies are returned whole, so a retry cannot repeat a record.
@@ -27,6 +27,7 @@ mod http_connection;
 mod line_connection;
 mod pinned;
 mod pool;
+mod race;
 mod retry;
 mod selection;
 mod server;
@@ -36,7 +37,7 @@ mod tasks;
 pub(crate) use attempt::Read;
 pub(crate) use body::{Body, Chunk, Chunks};
 pub(crate) use cache::{Cache, CacheEntry, Generation};
-pub(crate) use checks::{CheckTarget, SearchCheck};
+pub(crate) use checks::{CheckError, CheckTarget, SearchCheck};
 pub(crate) use cluster::Cluster;
 pub(crate) use connector::{Connection, Connector, Request};
 pub(crate) use descriptions::{Descriptions, Transcript};

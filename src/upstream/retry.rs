@@ -4,14 +4,13 @@
 //! about an error reply has a budget of its own, so that bad queries cannot use up the retries.
 
 use std::cmp::max_by_key;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
-use super::attempt::{AttemptError, Read, acquire};
+use super::attempt::{AttemptError, Read};
 use super::balance::Candidates;
 use super::budget::RetryBudget;
 use super::selection::Selection;
@@ -24,27 +23,22 @@ const MAX_REQUEUES: u32 = 5;
 const REQUEUE_BACKOFF: Duration = Duration::from_millis(5);
 
 /// The state of one read across its attempts.
-struct Attempts<'a> {
-    cluster: &'a Cluster,
-    read: Read<'a>,
+pub(super) struct Attempts<'a> {
+    pub cluster: &'a Cluster,
+    pub read: Read<'a>,
     selection: Selection<'a>,
     is_lone_server: bool,
     /// The number of retries and hedges that have been charged to a budget.
     retries_used: usize,
     requeues: u32,
+    /// This server took no further connection, and is waited for if no other answers.
+    capped_server: Option<&'a Arc<Server>>,
+    last_error: Option<UpstreamErrorKind>,
     /// The longest start of a reply that any failed attempt gave.
     partial_body: Body,
     /// The first error reply, and every server that gave one.
-    error_reply: Option<Body>,
+    error_reply: Option<CallResult>,
     erring_servers: Candidates<'a>,
-}
-
-/// This is how an attempt at one server ended.
-enum Outcome<'a> {
-    Answered(Body),
-    Failed(&'a Arc<Server>, AttemptError),
-    /// `try_timeout` has passed, and this server is to be asked instead.
-    Moved(&'a Arc<Server>),
 }
 
 impl Cluster {
@@ -73,15 +67,15 @@ impl Cluster {
             let read = Read { request, deadline, server_times: None };
             // The other half of the time is for a replica, in case the primary hangs.
             let first = Read { deadline: now + read.max_queue_time(), ..read };
-            if let Ok(reply) | Err(AttemptError::ErrorReply(reply)) =
-                self.acquire_and_send(primary, first, first.max_queue_time()).await
+            if let Ok(reply) | Err(AttemptError::ErrorReply(Ok(reply))) =
+                self.attempt(primary, first, None).await
             {
                 return Ok(reply.tail);
             }
             let mut attempts = Attempts::new(self, &servers, read);
-            attempts.selection.tried.push(primary);
+            attempts.selection.exclude(primary.endpoint.socket);
             if let Some(replica) = attempts.selection.next_server() {
-                return Ok(attempts.run(replica).await?.tail);
+                return Ok(attempts.run_in_turn(replica).await?.tail);
             }
         }
         self.call(request, deadline).await
@@ -97,9 +91,12 @@ impl Cluster {
         self.retry_budget.deposit();
         self.error_reply_budget.deposit();
         let mut attempts = Attempts::new(self, &servers, read);
-        match attempts.selection.next_server() {
-            Some(server) => attempts.run(server).await,
-            None => Err(attempts.selection.no_server_error().into()),
+        let Some(server) = attempts.selection.next_server() else {
+            return Err(attempts.selection.no_server_error().into());
+        };
+        match self.config.hedge.or(self.config.try_timeout) {
+            Some(patience) => Box::pin(attempts.run_racing(server, patience)).await,
+            None => attempts.run_in_turn(server).await,
         }
     }
 }
@@ -113,203 +110,137 @@ impl<'a> Attempts<'a> {
             is_lone_server: servers.len() == 1,
             retries_used: 0,
             requeues: 0,
+            capped_server: None,
+            last_error: None,
             partial_body: Body::default(),
             error_reply: None,
             erring_servers: Candidates::new(),
         }
     }
 
-    /// Asks `server`, and then as many others as it takes and as are allowed.
-    async fn run(&mut self, mut server: &'a Arc<Server>) -> CallResult {
+    /// Asks `server`, and after each failure as many others as are allowed.
+    async fn run_in_turn(&mut self, mut server: &'a Arc<Server>) -> CallResult {
         loop {
-            let (failed_server, error) = match self.ask(server).await {
-                Outcome::Answered(reply) => {
-                    for server in &self.erring_servers {
-                        self.cluster.record_refuted_reply(server);
-                    }
-                    return Ok(reply);
-                }
-                Outcome::Moved(next) => {
-                    self.cluster.metrics.retries.increment(1);
-                    server = next;
-                    continue;
-                }
-                Outcome::Failed(server, error) => (server, error),
+            let error = match self.cluster.attempt(server, self.read, None).await {
+                Ok(reply) => return Ok(self.finish(reply)),
+                Err(error) => error,
             };
-            let next = Box::pin(self.server_for_retry(failed_server, &error)).await;
-            let kind = self.keep(failed_server, error);
-            let Some(next) = next else { return self.give_up(kind) };
-            self.cluster.metrics.retries.increment(1);
+            let Some((next, delay)) = self.handle_failure(server, error) else {
+                return self.give_up();
+            };
+            if !delay.is_zero() {
+                Box::pin(sleep(delay)).await;
+            }
             server = next;
         }
     }
 
-    /// Makes one attempt, with a hedge and under `try_timeout` if those are set.
-    async fn ask(&mut self, server: &'a Arc<Server>) -> Outcome<'a> {
-        let Self { cluster, read, .. } = *self;
-        let config = &cluster.config;
-        let max_wait = || match config.try_timeout {
-            Some(limit) if self.selection.has_usable_server() => limit.min(read.max_queue_time()),
-            _ => read.max_queue_time(),
-        };
-        let mut checkout = match acquire(server, max_wait).await {
-            Ok(checkout) => checkout,
-            Err(error) => return Outcome::Failed(server, error),
-        };
-        let outcome = {
-            let attempt = cluster.send(server, &mut checkout, read);
-            if config.hedge.is_none() && config.try_timeout.is_none() {
-                return Outcome::of(server, attempt.await);
-            }
-            Box::pin(self.race(server, attempt)).await
-        };
-        if let Outcome::Moved(_) = outcome {
-            checkout.record_silence();
+    /// Counts the error replies as failures, now that a server has answered.
+    pub(super) fn finish(&self, reply: Body) -> Body {
+        for server in &self.erring_servers {
+            self.cluster.record_refuted_reply(server);
         }
-        outcome
+        reply
     }
 
-    /// Waits for an attempt, and turns to another server if it is slow. With a hedge, the first
-    /// whole reply wins.
-    async fn race(
+    /// Keeps what a failed attempt received. Returns the server to ask next, and the wait before that.
+    pub(super) fn handle_failure(
         &mut self,
         server: &'a Arc<Server>,
-        attempt: impl Future<Output = Result<Body, AttemptError>>,
-    ) -> Outcome<'a> {
-        let Self { cluster, read, .. } = *self;
-        let config = &cluster.config;
-        let started = Instant::now();
-        let mut attempt = pin!(attempt);
-        let patience = config.hedge.or(config.try_timeout).unwrap_or_default();
-        if let Ok(result) = timeout(patience, &mut attempt).await {
-            return Outcome::of(server, result);
+        error: AttemptError,
+    ) -> Option<(&'a Arc<Server>, Duration)> {
+        let has_time = Instant::now() < self.read.deadline;
+        let next = if has_time { self.server_for_retry(server, &error) } else { None };
+        match error {
+            AttemptError::ErrorReply(result) => {
+                self.error_reply.get_or_insert(result);
+                self.erring_servers.push(server);
+            }
+            AttemptError::Failed(error) | AttemptError::AtConnectionLimit(error) => {
+                let longest = std::mem::take(&mut self.partial_body);
+                self.partial_body = max_by_key(longest, error.partial_body, Body::len);
+                self.last_error = Some(error.kind);
+            }
         }
-        // A slow answer is likelier than one from a server that is down.
-        let Some(next) = self.charge(&cluster.retry_budget, HealthStatus::Ejected) else {
-            return Outcome::of(server, attempt.await);
+        let retry = match next {
+            Some(next) => (next, Duration::ZERO),
+            None if has_time => self.requeue()?,
+            None => return None,
         };
-        if config.hedge.is_none() {
-            read.record_time(server, started, true);
-            cluster.record_failure(server, &UpstreamErrorKind::TimedOut, started.elapsed());
-            return Outcome::Moved(next);
-        }
-        cluster.metrics.hedges.increment(1);
-        let mut hedge = pin!(cluster.acquire_and_send(next, read, read.max_queue_time()));
-        tokio::select! {
-            result = &mut attempt => match result {
-                Ok(reply) => Outcome::Answered(reply),
-                Err(error) => {
-                    self.keep(server, error);
-                    Outcome::of(next, hedge.await)
-                }
-            },
-            result = &mut hedge => match result {
-                Ok(reply) => {
-                    let kind = UpstreamErrorKind::Rejected("Slower than a hedge".to_owned());
-                    cluster.record_failure(server, &kind, started.elapsed());
-                    Outcome::Answered(reply)
-                }
-                Err(error) => {
-                    self.keep(next, error);
-                    Outcome::of(server, attempt.await)
-                }
-            },
-        }
+        self.cluster.metrics.retries.increment(1);
+        Some(retry)
     }
 
-    /// Picks the server to try after an error, or `None` if the read should end.
-    async fn server_for_retry(
+    fn server_for_retry(
         &mut self,
         server: &'a Arc<Server>,
         error: &AttemptError,
     ) -> Option<&'a Arc<Server>> {
         let cluster = self.cluster;
-        if Instant::now() >= self.read.deadline {
-            return None;
-        }
         let kind = match error {
             AttemptError::ErrorReply(_) => {
-                return self.charge(&cluster.error_reply_budget, HealthStatus::Ejected);
-            }
-            AttemptError::AtConnectionLimit(_) if self.selection.has_usable_server() => {
-                return self.selection.next_server();
+                return self
+                    .pick_within_budget(Some(&cluster.error_reply_budget), HealthStatus::Ejected);
             }
             AttemptError::AtConnectionLimit(_) if self.requeues < MAX_REQUEUES => {
-                sleep((REQUEUE_BACKOFF * (1 << self.requeues)).min(self.read.max_queue_time()))
-                    .await;
-                self.requeues += 1;
-                return Some(server);
+                self.capped_server = Some(server);
+                return self.selection.next_server_no_worse_than(HealthStatus::Unchecked);
             }
             AttemptError::AtConnectionLimit(error) | AttemptError::Failed(error) => &error.kind,
         };
         match kind {
             UpstreamErrorKind::TooLarge(_) => None,
-            // The request was never sent, so moving on adds no load anywhere.
-            UpstreamErrorKind::Connect(_)
-            | UpstreamErrorKind::PoolExhausted(_)
-            | UpstreamErrorKind::Local(_) => self.selection.next_server(),
+            // Moving on adds no load anywhere.
+            _ if kind.was_not_sent() => self.selection.next_server(),
             // The server may have been shutting down, with its successor already listening.
             UpstreamErrorKind::Busy { .. } if self.is_lone_server && self.retries_used == 0 => {
-                self.selection.tried.clear();
-                self.charge(&cluster.retry_budget, HealthStatus::Down)
+                self.selection.restart();
+                self.pick_within_budget(Some(&cluster.retry_budget), HealthStatus::Down)
             }
-            _ => self.charge(&cluster.retry_budget, HealthStatus::Down),
+            _ => self.pick_within_budget(Some(&cluster.retry_budget), HealthStatus::Down),
         }
     }
 
-    /// Picks the next server and charges for it, if `retries` and the budget both allow.
-    fn charge(&mut self, budget: &RetryBudget, worst: HealthStatus) -> Option<&'a Arc<Server>> {
-        if self.retries_used >= self.cluster.config.retries {
+    /// Goes back to a server that had no connection to spare, to wait for one.
+    fn requeue(&mut self) -> Option<(&'a Arc<Server>, Duration)> {
+        let server = self.capped_server.take()?;
+        let delay = (REQUEUE_BACKOFF * (1 << self.requeues)).min(self.read.max_queue_time());
+        self.requeues += 1;
+        Some((server, delay))
+    }
+
+    /// Picks the next server as one of the read's `retries`, and pays for it from any budget.
+    pub(super) fn pick_within_budget(
+        &mut self,
+        budget: Option<&RetryBudget>,
+        worst: HealthStatus,
+    ) -> Option<&'a Arc<Server>> {
+        if self.retries_used >= self.cluster.config.retries
+            || !self.selection.has_server_no_worse_than(worst)
+        {
             return None;
         }
-        let server = self.selection.next_server_up_to(worst)?;
-        if !budget.withdraw() {
+        if budget.is_some_and(|budget| !budget.withdraw()) {
             self.cluster.metrics.retries_denied.increment(1);
-            self.selection.tried.pop();
             return None;
         }
         self.retries_used += 1;
-        Some(server)
-    }
-
-    /// Keeps what a failed attempt received. Returns its kind, unless it gave a whole reply.
-    fn keep(&mut self, server: &'a Arc<Server>, error: AttemptError) -> Option<UpstreamErrorKind> {
-        match error {
-            AttemptError::ErrorReply(reply) => {
-                self.error_reply.get_or_insert(reply);
-                self.erring_servers.push(server);
-                None
-            }
-            AttemptError::Failed(error) | AttemptError::AtConnectionLimit(error) => {
-                let longest = std::mem::take(&mut self.partial_body);
-                self.partial_body = max_by_key(longest, error.partial_body, Body::len);
-                Some(error.kind)
-            }
-        }
+        self.selection.next_server_no_worse_than(worst)
     }
 
     /// Returns the most useful thing that any attempt gave. No server has answered, so an error
     /// reply counts against none of them.
-    fn give_up(&mut self, last_error: Option<UpstreamErrorKind>) -> CallResult {
+    pub(super) fn give_up(&mut self) -> CallResult {
         for server in &self.erring_servers {
             server.health().requests += 1;
         }
         let partial_body = std::mem::take(&mut self.partial_body);
         match self.error_reply.take() {
-            Some(reply) if reply.len() >= partial_body.len() => Ok(reply),
+            Some(result) if result.as_ref().map_or(0, Body::len) >= partial_body.len() => result,
             _ => {
-                let kind = last_error.unwrap_or(UpstreamErrorKind::Closed);
+                let kind = self.last_error.take().unwrap_or(UpstreamErrorKind::Closed);
                 Err(UpstreamError { kind, partial_body })
             }
-        }
-    }
-}
-
-impl<'a> Outcome<'a> {
-    fn of(server: &'a Arc<Server>, result: Result<Body, AttemptError>) -> Self {
-        match result {
-            Ok(reply) => Self::Answered(reply),
-            Err(error) => Self::Failed(server, error),
         }
     }
 }

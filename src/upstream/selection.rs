@@ -1,5 +1,6 @@
 //! Chooses the servers that one request is sent to, the healthiest first.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use tokio::time::{Instant, timeout_at};
@@ -13,7 +14,7 @@ pub(super) struct Selection<'a> {
     cluster: &'a Cluster,
     servers: &'a [Arc<Server>],
     request: &'a Request,
-    pub tried: Candidates<'a>,
+    tried: Candidates<'a>,
 }
 
 impl<'a> Selection<'a> {
@@ -25,50 +26,55 @@ impl<'a> Selection<'a> {
         Self { cluster, servers, request, tried: Candidates::new() }
     }
 
-    /// Picks an untried server of the best status there is, as far as `when_down` allows.
+    /// Picks an untried server of the best status there is, as far as the configuration allows.
     pub(super) fn next_server(&mut self) -> Option<&'a Arc<Server>> {
-        let config = &self.cluster.config;
         // A lone server would be picked whatever its health, so the clock and its lock are skipped.
         if let [server] = self.servers
             && self.tried.is_empty()
-            && config.try_when_down
+            && self.cluster.may_use(HealthStatus::Down)
             && !server.is_drained()
         {
             self.tried.push(server);
             return Some(server);
         }
-        self.next_server_up_to(HealthStatus::Down)
+        self.next_server_no_worse_than(HealthStatus::Down)
     }
 
-    /// Does the same as [`Self::next_server`], but picks no server whose status is below `worst`.
-    pub(super) fn next_server_up_to(&mut self, worst: HealthStatus) -> Option<&'a Arc<Server>> {
+    pub(super) fn next_server_no_worse_than(
+        &mut self,
+        worst: HealthStatus,
+    ) -> Option<&'a Arc<Server>> {
         let now = Instant::now();
         let server = pick(&self.cluster.config, self.candidates(worst, now), self.request, now)?;
         self.tried.push(server);
         Some(server)
     }
 
-    /// Reports whether some untried server is in good health.
-    pub(super) fn has_usable_server(&self) -> bool {
-        !self.candidates(HealthStatus::Unchecked, Instant::now()).is_empty()
+    pub(super) fn has_server_no_worse_than(&self, worst: HealthStatus) -> bool {
+        !self.candidates(worst, Instant::now()).is_empty()
+    }
+
+    /// Keeps the server at `socket` from being picked.
+    pub(super) fn exclude(&mut self, socket: SocketAddr) {
+        self.tried.extend(self.servers.iter().filter(|server| server.endpoint.socket == socket));
+    }
+
+    /// Lets every server be picked again.
+    pub(super) fn restart(&mut self) {
+        self.tried.clear();
     }
 
     /// Returns the untried servers that share the best status.
     fn candidates(&self, worst: HealthStatus, now: Instant) -> Candidates<'a> {
-        let config = &self.cluster.config;
-        let worst_allowed = match (config.try_when_down, config.health) {
-            (true, _) => HealthStatus::Down,
-            // An ejected server still passes its checks.
-            (false, Some(_)) => HealthStatus::Ejected,
-            (false, None) => HealthStatus::Unchecked,
-        };
-        let mut best = worst.min(worst_allowed);
+        let mut best = worst;
         let mut candidates = Candidates::new();
         for server in self.servers {
-            if self.tried.iter().any(|tried| Arc::ptr_eq(tried, server)) {
+            let status = server.status(now);
+            if !self.cluster.may_use(status)
+                || self.tried.iter().any(|tried| Arc::ptr_eq(tried, server))
+            {
                 continue;
             }
-            let status = server.status(now);
             if status < best {
                 best = status;
                 candidates.clear();
@@ -87,11 +93,28 @@ impl<'a> Selection<'a> {
             return UpstreamErrorKind::Connect("Every server is drained".to_owned());
         }
         let error = in_rotation.find_map(|server| server.health().last_error.clone());
-        UpstreamErrorKind::Connect(format!("Every server is down ({})", error.unwrap_or_default()))
+        UpstreamErrorKind::Connect(match error {
+            Some(error) => format!("Every server is down ({error})"),
+            None => "No server has passed its health check yet".to_owned(),
+        })
     }
 }
 
 impl Cluster {
+    /// Reports whether a server may be sent a request in this status, if there is none better.
+    pub(super) fn may_use(&self, status: HealthStatus) -> bool {
+        // A server that may lack the health query's record could wrongly answer "no match".
+        let needs_passed_check = self.config.health_query.is_some() && self.runs_checks();
+        match status {
+            HealthStatus::Up => true,
+            HealthStatus::Unchecked => !needs_passed_check,
+            // An ejected server still passes its checks.
+            HealthStatus::Ejected => self.config.try_when_down || self.config.health.is_some(),
+            HealthStatus::Down => self.config.try_when_down && !needs_passed_check,
+            HealthStatus::Drained => false,
+        }
+    }
+
     /// Returns the servers. If the cluster is new, it first waits for the DNS lookups, and for a
     /// server to pass its first check.
     pub(super) async fn wait_for_servers(
@@ -99,9 +122,10 @@ impl Cluster {
         deadline: Instant,
     ) -> Result<Arc<Vec<Arc<Server>>>, UpstreamErrorKind> {
         self.start_resolving();
-        if self.servers.load().is_empty() {
+        let has_server = || self.servers.load().iter().any(|server| !server.is_drained());
+        if !has_server() {
             let mut resolved = self.resolved.subscribe();
-            _ = timeout_at(deadline, resolved.wait_for(|resolved| *resolved)).await;
+            _ = timeout_at(deadline, resolved.wait_for(|resolved| *resolved || has_server())).await;
         }
         self.wait_for_a_checked_server(deadline).await;
         let servers = self.servers.load_full();

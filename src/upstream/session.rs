@@ -4,6 +4,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout_at};
@@ -56,11 +57,15 @@ impl Cluster {
     pub(crate) async fn open_session<T>(
         self: &Arc<Self>,
         hash_key: &Request,
+        excluded: &[SocketAddr],
         handshake: Handshake<T>,
         deadline: Instant,
     ) -> Result<(T, SessionPermit), UpstreamErrorKind> {
         let servers = self.wait_for_servers(deadline).await?;
         let mut selection = Selection::new(self, &servers, hash_key);
+        for socket in excluded {
+            selection.exclude(*socket);
+        }
         let mut last_error = None;
         while let Some(server) = selection.next_server() {
             if Instant::now() >= deadline {
@@ -80,7 +85,7 @@ impl Cluster {
                 .await
             {
                 Ok(session) => {
-                    server.health().record_success(started, Instant::now());
+                    server.health().record_success(started, started.elapsed(), Instant::now());
                     return Ok((session, permit));
                 }
                 Err(kind) => {
@@ -116,9 +121,16 @@ impl Cluster {
     ) -> Result<SocketAddr, UpstreamErrorKind> {
         let servers = self.wait_for_servers(deadline).await?;
         let mut selection = Selection::new(self, &servers, hash_key);
-        match selection.next_server_up_to(HealthStatus::Unchecked) {
+        match selection.next_server_no_worse_than(HealthStatus::Unchecked) {
             Some(server) => Ok(server.endpoint.socket),
             None => Err(selection.no_server_error()),
+        }
+    }
+
+    /// Counts it against the server at `socket` that it greeted a session and then failed it.
+    pub(crate) fn record_session_failure(&self, socket: SocketAddr, kind: &UpstreamErrorKind) {
+        if let Some(server) = self.server_in_rotation(socket) {
+            self.record_failure(&server, kind, Duration::ZERO);
         }
     }
 

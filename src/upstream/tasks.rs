@@ -1,6 +1,6 @@
 //! A cluster's background tasks: DNS lookups, health checks, and closing old connections.
 //!
-//! The tasks hold the cluster weakly, and end when a reload replaces it. Each returns an `Option`
+//! The tasks hold the cluster weakly, and end when it is dropped. Each returns an `Option`
 //! only so that `?` can end it once the cluster is gone.
 
 use std::sync::{Arc, Weak};
@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::Cluster;
 use super::checks::check_loop;
+use super::{Cluster, UpstreamErrorKind};
 
 const MIN_REAP_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_REAP_INTERVAL: Duration = Duration::from_secs(5);
@@ -22,7 +22,7 @@ impl Cluster {
         self.maintenance_started.call_once(|| {
             self.spawn(reap_loop(Arc::downgrade(self)));
             if let Some(config) = self.config.health {
-                self.spawn(check_loop(Arc::downgrade(self), config));
+                self.spawn_checking(check_loop(Arc::downgrade(self), config));
             }
         });
     }
@@ -38,7 +38,18 @@ impl Cluster {
         });
     }
 
-    pub(super) fn spawn(&self, task: impl Future<Output = Option<()>> + Send + 'static) {
+    /// Ends the checks of a cluster that a reload has replaced. A login may keep it alive, and its
+    /// verdicts would contend with those of its successor.
+    pub(crate) fn stop_checks(&self) {
+        self.cancel_checks.cancel();
+    }
+
+    pub(super) fn spawn_checking(&self, task: impl Future<Output = Option<()>> + Send + 'static) {
+        let task = self.cancel_checks.clone().run_until_cancelled_owned(task);
+        self.spawn(async move { task.await? });
+    }
+
+    fn spawn(&self, task: impl Future<Output = Option<()>> + Send + 'static) {
         tokio::spawn(self.cancel_tasks.clone().run_until_cancelled_owned(task));
     }
 }
@@ -74,15 +85,20 @@ async fn dns_loop(cluster: Weak<Cluster>, index: usize) -> Option<()> {
     }
 }
 
-/// Closes the old and idle connections of every server at intervals.
+/// Closes the old and idle connections of every server at intervals, and counts the timeouts that
+/// no caller was left to see.
 async fn reap_loop(cluster: Weak<Cluster>) -> Option<()> {
     let config = cluster.upgrade()?.config.pool;
     let reap_interval =
         (config.idle_timeout.min(config.lifetime) / 4).clamp(MIN_REAP_INTERVAL, MAX_REAP_INTERVAL);
     loop {
         sleep(reap_interval).await;
-        for server in cluster.upgrade()?.servers.load().iter() {
+        let cluster = cluster.upgrade()?;
+        for server in cluster.servers.load().iter() {
             server.pool.reap(Instant::now());
+            for _ in 0..server.pool.take_abandoned_timeouts() {
+                cluster.record_failure(server, &UpstreamErrorKind::TimedOut, Duration::ZERO);
+            }
         }
     }
 }

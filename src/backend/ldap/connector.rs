@@ -29,6 +29,7 @@ use crate::wire::lines;
 
 /// This is the StartTLS request of RFC 4511 §4.14.1.
 const START_TLS: &[u8] = b"\x30\x1d\x02\x01\x01\x77\x18\x80\x161.3.6.1.4.1.1466.20037";
+const START_TLS_REFUSED: &str = "StartTLS was refused";
 const PAGING: &str = "1.2.840.113556.1.4.319";
 const TIME_LIMIT: u32 = 3;
 const SIZE_LIMIT: u32 = 4;
@@ -358,7 +359,7 @@ impl LdapConnector {
             .as_ref()
             .map_or(("", ""), |bind| (bind.account.as_str(), bind.password.expose()));
         let result = ldap.simple_bind(dn, password).await.map_err(|_| {
-            UpstreamErrorKind::Connect(
+            UpstreamErrorKind::ClosedAtSetup(
                 "The server closed the connection, or does not speak LDAP".to_owned(),
             )
         })?;
@@ -379,25 +380,28 @@ impl LdapConnector {
     }
 }
 
-/// Requests StartTLS. It reads no byte past the response, so that bytes sent before the TLS
-/// handshake cannot be mistaken for encrypted ones.
-async fn start_tls(stream: &mut TcpStream) -> Option<()> {
-    stream.write_all(START_TLS).await.ok()?;
+/// Requests StartTLS, and returns whether it was granted. It reads no byte past the response, so
+/// that bytes sent before the TLS handshake cannot be mistaken for encrypted ones.
+async fn start_tls(stream: &mut TcpStream) -> std::io::Result<bool> {
+    stream.write_all(START_TLS).await?;
     let mut response = Vec::new();
-    while validate::lengths(&response)?
-        .is_none_or(|(header, length)| response.len() < header + length)
-    {
-        let byte = stream.read_u8().await.ok()?;
-        if response.len() >= 4096 {
-            return None;
+    loop {
+        match validate::lengths(&response) {
+            Some(Some((header, length))) if response.len() >= header + length => {
+                return Ok(result_code(&response) == Some(0));
+            }
+            Some(_) if response.len() < 4096 => response.push(stream.read_u8().await?),
+            _ => return Ok(false),
         }
-        response.push(byte);
     }
-    let (_, message) = *validate::elements(&response)?.first()?;
+}
+
+/// Returns the result code of a response, which is the ENUMERATED that starts its operation.
+fn result_code(response: &[u8]) -> Option<u8> {
+    let (_, message) = *validate::elements(response)?.first()?;
     let (_, operation) = *validate::elements(message)?.get(1)?;
-    // The operation starts with its result code, an ENUMERATED in which 0 is success.
     match validate::elements(operation)?.first()? {
-        (0x0a, [0]) => Some(()),
+        (0x0a, [code]) => Some(*code),
         _ => None,
     }
 }
@@ -413,9 +417,11 @@ impl Connector for LdapConnector {
     ) -> BoxFuture<'a, Result<(), UpstreamErrorKind>> {
         Box::pin(async move {
             if self.config.starttls {
-                start_tls(stream)
-                    .await
-                    .ok_or_else(|| UpstreamErrorKind::Connect("StartTLS was refused".to_owned()))
+                match start_tls(stream).await {
+                    Ok(true) => Ok(()),
+                    Ok(false) => Err(UpstreamErrorKind::Connect(START_TLS_REFUSED.to_owned())),
+                    Err(_) => Err(UpstreamErrorKind::ClosedAtSetup(START_TLS_REFUSED.to_owned())),
+                }
             } else {
                 Ok(())
             }

@@ -108,11 +108,10 @@ impl<D: Dialect> RemoteBackend<D> {
             }
             let is_recent =
                 !schema.is_replayed && schema.discovered_at.elapsed() < REDISCOVERY_BACKOFF;
-            // One replica's check must not give its schema to all.
-            if is_retry || is_recent || ctx.check_target.is_some() {
+            if is_retry || is_recent {
                 return answer;
             }
-            let rediscovery = Box::pin(self.discover_schema(&ctx, Some(&schema))).await;
+            let rediscovery = Box::pin(self.replace_schema(&ctx, Some(schema.discovered_at))).await;
             if status.has_flushed || rediscovery.is_err() {
                 return answer;
             }
@@ -165,13 +164,13 @@ impl<D: Dialect> Backend for RemoteBackend<D> {
 
     fn probe(&self, deadline: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>> {
         Box::pin(async move {
-            let schema = self.discover_schema(&self.ctx(None, deadline), None).await?;
+            let schema = self.replace_schema(&self.ctx(None, deadline), None).await?;
             Ok(schema.dialect.schema().report(&self.mapping))
         })
     }
 
     fn refresh_schema(&self, deadline: Instant) -> BoxFuture<'_, ()> {
-        Box::pin(async move { _ = self.rediscover_schema(deadline).await })
+        Box::pin(async move { _ = self.refresh(deadline).await })
     }
 
     fn start(self: Arc<Self>, timeout: Duration) {
@@ -186,7 +185,33 @@ impl<D: Dialect> Backend for RemoteBackend<D> {
         deadline: Instant,
     ) -> BoxFuture<'a, Answer> {
         let ctx = FetchCtx { check_target: Some(target), cache: None, ..self.ctx(None, deadline) };
-        Box::pin(self.execute(ctx, query, predicate))
+        let search = async move |dialect: &D| {
+            let mut answer = Answer::default();
+            match RemotePlan::new(dialect, ctx, query, predicate) {
+                Ok(plan) => _ = plan.run(&mut answer).await,
+                Err(error) => answer = ctx.fault(FaultKind::Unsupported, &error.to_string()).into(),
+            }
+            answer
+        };
+        Box::pin(async move {
+            if let Some(schema) = self.schema.current() {
+                let answer = search(&schema.dialect).await;
+                if !answer.records.is_empty() {
+                    return answer;
+                }
+            }
+            // The server is judged by its own schema, which is shared only if it passes.
+            let (schema, transcript) = match self.discover(&ctx, None).await {
+                Ok(discovered) => discovered,
+                Err(fault) => return fault.into(),
+            };
+            let answer = search(&schema.dialect).await;
+            if !answer.records.is_empty() && !target.is_drained() && self.schema.current().is_none()
+            {
+                self.install(schema, transcript);
+            }
+            answer
+        })
     }
 
     fn has_accounts(&self) -> bool {

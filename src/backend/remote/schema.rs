@@ -49,50 +49,48 @@ impl<D> Default for SchemaCell<D> {
     }
 }
 
+impl<D> SchemaCell<D> {
+    pub(super) fn current(&self) -> Option<Arc<CachedSchema<D>>> {
+        self.current.load_full()
+    }
+
+    /// Returns the schema that is current afterwards.
+    fn set_if_empty(&self, schema: Arc<CachedSchema<D>>) -> Arc<CachedSchema<D>> {
+        let existing = self.current.compare_and_swap(&None::<Arc<_>>, Some(Arc::clone(&schema)));
+        existing.clone().unwrap_or(schema)
+    }
+}
+
 impl<D: Dialect> RemoteBackend<D> {
     /// Returns the schema, and discovers it first if there is none.
     pub(crate) async fn schema(&self, ctx: &FetchCtx<'_>) -> Result<Arc<CachedSchema<D>>, Fault> {
-        match self.schema.current.load_full() {
-            Some(schema) => Ok(schema),
-            None => Box::pin(self.first_schema(ctx)).await,
+        if let Some(schema) = self.schema.current() {
+            return Ok(schema);
         }
-    }
-
-    async fn first_schema(&self, ctx: &FetchCtx<'_>) -> Result<Arc<CachedSchema<D>>, Fault> {
-        let transcript = self.transcript();
-        // Neither a replay nor a health check may wait for a discovery at a server that hangs.
-        if transcript.is_none() && ctx.check_target.is_none() {
-            return self.discover_schema(ctx, None).await;
+        match self.transcript() {
+            // A replay does not wait for the lock, which a discovery at a hung server may hold.
+            Some(transcript) => {
+                let (schema, _) = Box::pin(self.discover(ctx, Some(transcript))).await?;
+                Ok(self.schema.set_if_empty(schema))
+            }
+            None => Box::pin(self.replace_schema(ctx, None)).await,
         }
-        let schema = self.ask_for_schema(ctx, transcript).await?;
-        let existing =
-            self.schema.current.compare_and_swap(&None::<Arc<_>>, Some(Arc::clone(&schema)));
-        Ok(existing.clone().unwrap_or(schema))
-    }
-
-    /// Discovers the schema, unless someone else replaces `outdated` first.
-    pub(super) async fn discover_schema(
-        &self,
-        ctx: &FetchCtx<'_>,
-        outdated: Option<&CachedSchema<D>>,
-    ) -> Result<Arc<CachedSchema<D>>, Fault> {
-        let not_before = outdated.map(|schema| schema.discovered_at);
-        self.discover_schema_after(ctx, not_before).await
     }
 
     /// Discovers the schema again, if it is known.
-    pub(super) async fn rediscover_schema(&self, deadline: Instant) -> Result<(), Fault> {
-        if self.schema.current.load().is_some() || self.transcript().is_some() {
-            self.discover_schema_after(&self.ctx(None, deadline), Some(Instant::now())).await?;
+    pub(super) async fn refresh(&self, deadline: Instant) -> Result<(), Fault> {
+        if self.schema.current().is_some() || self.transcript().is_some() {
+            self.replace_schema(&self.ctx(None, deadline), Some(Instant::now())).await?;
         }
         Ok(())
     }
 
-    /// Returns a schema that the server was asked for after `time`.
-    async fn discover_schema_after(
+    /// Discovers the schema for all queries. One that someone else discovers meanwhile will do,
+    /// unless it was asked for at or before `outdated_at`.
+    pub(super) async fn replace_schema(
         &self,
         ctx: &FetchCtx<'_>,
-        time: Option<Instant>,
+        outdated_at: Option<Instant>,
     ) -> Result<Arc<CachedSchema<D>>, Fault> {
         let started_at = Instant::now();
         let cell = &self.schema;
@@ -100,9 +98,9 @@ impl<D: Dialect> RemoteBackend<D> {
             return Err(UpstreamError::from(UpstreamErrorKind::TimedOut)
                 .to_fault(&self.mapping.upstream_id));
         };
-        if let Some(schema) = cell.current.load_full()
+        if let Some(schema) = cell.current()
             && !schema.is_replayed
-            && Some(schema.discovered_at) > time
+            && outdated_at.is_none_or(|outdated_at| schema.discovered_at > outdated_at)
         {
             return Ok(schema);
         }
@@ -111,39 +109,40 @@ impl<D: Dialect> RemoteBackend<D> {
         {
             return Err(fault.clone());
         }
-        let schema = match self.ask_for_schema(ctx, None).await {
-            Ok(schema) => schema,
+        match self.discover(ctx, None).await {
+            Ok((schema, transcript)) => {
+                self.install(Arc::clone(&schema), transcript);
+                Ok(schema)
+            }
             Err(fault) => {
                 *last_failure = Some((Instant::now(), fault.clone()));
-                return Err(fault);
+                Err(fault)
             }
-        };
-        if let Some(previous) = cell.current.swap(Some(Arc::clone(&schema))) {
-            previous.is_replaced.store(true, Ordering::Relaxed);
         }
-        Ok(schema)
     }
 
-    /// Runs the dialect's discovery. A request that is in `replay` is not sent.
-    async fn ask_for_schema(
+    /// Makes a schema the one that all queries use.
+    pub(super) fn install(&self, schema: Arc<CachedSchema<D>>, transcript: Transcript) {
+        self.cluster.descriptions.set(&self.mapping.relation.name, transcript);
+        if let Some(previous) = self.schema.current.swap(Some(schema)) {
+            previous.is_replaced.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Runs the dialect's discovery, and stores nothing. A request that is in `replay` is not sent.
+    pub(super) async fn discover(
         &self,
         ctx: &FetchCtx<'_>,
         replay: Option<Arc<Transcript>>,
-    ) -> Result<Arc<CachedSchema<D>>, Fault> {
+    ) -> Result<(Arc<CachedSchema<D>>, Transcript), Fault> {
         let discovered_at = Instant::now();
         let is_replayed = replay.is_some();
         let discovery = Discovery { replay, received: Default::default() };
         let ctx = FetchCtx { discovery: Some(&discovery), ..*ctx };
         let dialect = D::discover_schema(&self.config, &ctx).await?;
-        if !is_replayed && let Ok(transcript) = discovery.received.into_inner() {
-            self.cluster.descriptions.set(&self.mapping.relation.name, transcript);
-        }
-        Ok(Arc::new(CachedSchema {
-            dialect,
-            discovered_at,
-            is_replayed,
-            is_replaced: Arc::default(),
-        }))
+        let schema =
+            CachedSchema { dialect, discovered_at, is_replayed, is_replaced: Arc::default() };
+        Ok((Arc::new(schema), discovery.received.into_inner().unwrap_or_default()))
     }
 
     fn transcript(&self) -> Option<Arc<Transcript>> {
@@ -166,7 +165,7 @@ async fn refresh_loop<D: Dialect>(
 ) -> Option<()> {
     loop {
         let backend = backend.upgrade()?;
-        let interval = match backend.rediscover_schema(Instant::now() + timeout).await {
+        let interval = match backend.refresh(Instant::now() + timeout).await {
             Ok(()) => backend.config.schema_ttl,
             Err(_) => backend.config.schema_ttl.min(REFRESH_BACKOFF),
         };

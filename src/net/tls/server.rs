@@ -42,7 +42,9 @@ impl TlsServer {
                 for crl_file in &config.client_crls {
                     builder = builder.with_crls(revocation_lists(crl_file)?);
                     // Building now lets an error name the file that caused it.
-                    builder.clone().build().map_err(|error| pem_error(crl_file, error))?;
+                    builder.clone().build().map_err(|error| {
+                        pem_error(crl_file, error).hint("the list must be of version 2, which OpenSSL writes if `crlnumber` is set")
+                    })?;
                 }
                 builder.build().map_err(|error| pem_error(file, error))?
             }

@@ -11,6 +11,7 @@ use super::{ControlRequest, ReloadRequest};
 use crate::admin::{AdminState, AdminView, status_document};
 use crate::config::{UpstreamKind, suggest_name};
 use crate::router::Router;
+use crate::server::drains;
 use crate::telemetry::log;
 use crate::upstream::Cluster;
 
@@ -91,6 +92,9 @@ fn set_drained(
     }
     let view = state.view.load();
     let cluster = find_cluster(&view.router, upstream)?;
+    // The server may be given as in the configuration, where it can be a URL.
+    let server =
+        server.split_once("://").map_or(server, |(_, rest)| rest.split('/').next().unwrap_or(rest));
     let endpoints = cluster.endpoints_called(server);
     if endpoints.is_empty() && !cluster.drained_addresses().contains(server) {
         let known: Vec<String> =
@@ -108,6 +112,7 @@ fn set_drained(
         cluster.enable(server);
         tracing::info!(upstream, server, "server enabled");
     }
+    drains::tell_predecessor(&view.router);
     Ok(endpoints.iter().map(|endpoint| endpoint.socket.to_string()).collect())
 }
 

@@ -25,6 +25,10 @@ pub(crate) struct Checkout<'a> {
     was_answered: bool,
     /// The request was sent on a connection that the server had answered on before.
     was_accepted: bool,
+    /// Such a connection closed under the request, so the request itself may be what closes them.
+    has_lost_connection: bool,
+    /// If the caller leaves and the request then times out, that counts against the server.
+    pub counts_when_abandoned: bool,
 }
 
 impl<'a> Checkout<'a> {
@@ -36,6 +40,8 @@ impl<'a> Checkout<'a> {
             pending_reply: None,
             was_answered: false,
             was_accepted: false,
+            has_lost_connection: false,
+            counts_when_abandoned: false,
         }
     }
 
@@ -60,20 +66,14 @@ impl<'a> Checkout<'a> {
     /// then makes do with those that it has.
     pub(crate) fn hit_connection_limit(&self, error: &UpstreamError) -> bool {
         let may_be_refusal = match error.kind {
-            UpstreamErrorKind::Busy { .. } | UpstreamErrorKind::Local(_) => true,
+            UpstreamErrorKind::Busy { .. }
+            | UpstreamErrorKind::Local(_)
+            | UpstreamErrorKind::ClosedAtSetup(_) => true,
             // xinetd closes a connection that is over its limit without a word.
-            UpstreamErrorKind::Closed => error.partial_body.len() == 0,
+            UpstreamErrorKind::Closed => error.partial_body.len() == 0 && !self.has_lost_connection,
             _ => false,
         };
         may_be_refusal && !self.was_accepted && self.pool.record_refusal(self.slot_index)
-    }
-
-    /// Records that the server has not answered in time. If the connection had worked before, a
-    /// firewall may have forgotten it, and with it the pool's other connections.
-    pub(crate) fn record_silence(&self) {
-        if self.was_accepted {
-            self.pool.retire_all();
-        }
     }
 
     /// Returns a reply, and whether its connection had been used before.
@@ -93,13 +93,17 @@ impl<'a> Checkout<'a> {
                 Err(error) => error,
             };
             self.retire_connection();
+            self.has_lost_connection |= self.was_accepted;
             match error.kind {
                 UpstreamErrorKind::Renegotiated => {}
                 UpstreamErrorKind::Closed if closes < self.max_resends(reused, &error) => {
                     closes += 1
                 }
-                UpstreamErrorKind::TimedOut if error.partial_body.len() == 0 => {
-                    self.record_silence();
+                // A firewall may have forgotten the connection, and with it the pool's other ones.
+                UpstreamErrorKind::TimedOut
+                    if self.was_accepted && error.partial_body.len() == 0 =>
+                {
+                    self.pool.retire_all();
                     return Err(error);
                 }
                 _ => return Err(error),
@@ -212,8 +216,14 @@ impl Drop for Checkout<'_> {
             && let Ok(runtime) = Handle::try_current()
         {
             let pool = Arc::clone(self.pool);
+            let counts = self.counts_when_abandoned;
             runtime.spawn(async move {
                 let result = pending_reply.await;
+                if counts
+                    && result.as_ref().is_err_and(|error| error.kind == UpstreamErrorKind::TimedOut)
+                {
+                    pool.abandoned_timeouts.fetch_add(1, Ordering::Relaxed);
+                }
                 if !result.is_ok_and(|reply| retryable_error(&pool, &reply).is_none()) {
                     pool.retire(slot_index, &connection);
                 }

@@ -42,13 +42,19 @@ impl ConnectionLimit {
         true
     }
 
-    /// Records an answer while the limit is lowered, which may raise it.
+    /// Records an answer while the limit is lowered.
     pub(super) fn record_answer(&mut self, now: Instant) {
         self.answered_at = Some(now);
-        if now >= self.raise_at {
-            self.current = self.max.min(self.current + 1);
-            self.raise_at = now + RAISE_INTERVAL;
-        }
+    }
+
+    /// Raises the limit for the time that has passed, and returns by how much.
+    pub(super) fn raise(&mut self, now: Instant) -> usize {
+        let Some(overdue) = now.checked_duration_since(self.raise_at) else { return 0 };
+        let steps = 1 + overdue.div_duration_f64(RAISE_INTERVAL) as usize;
+        let added = steps.min(self.max - self.current);
+        self.current += added;
+        self.raise_at = now + RAISE_INTERVAL;
+        added
     }
 }
 
@@ -58,14 +64,14 @@ mod tests {
 
     #[test]
     fn the_limit_falls_to_what_the_server_took_and_later_rises() {
-        let mut limit = ConnectionLimit::new(6);
+        let mut limit = ConnectionLimit::new(20);
         let start = Instant::now();
         assert!(!limit.record_refusal(0, start));
         assert!(limit.record_refusal(4, start));
-        let limits = [900, 1000, 1050, 1100, 1200].map(|milliseconds| {
-            limit.record_answer(start + Duration::from_millis(milliseconds));
+        let limits = [900, 1000, 1050, 1100, 1750, 9000].map(|milliseconds| {
+            limit.raise(start + Duration::from_millis(milliseconds));
             limit.current
         });
-        assert_eq!(limits, [4, 5, 5, 6, 6]);
+        assert_eq!(limits, [4, 5, 5, 6, 12, 20]);
     }
 }

@@ -8,7 +8,7 @@ mod limit;
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 pub(super) use checkout::Checkout;
@@ -35,6 +35,7 @@ pub(super) struct Pool {
     waiting: AtomicUsize,
     /// The number of sessions. Each has a connection of its own, which is in no slot.
     sessions: AtomicUsize,
+    abandoned_timeouts: AtomicUsize,
     state: Mutex<State>,
     /// This counts the calls of [`Self::retire_all`], so that one also covers a connection that is
     /// being opened.
@@ -107,6 +108,7 @@ impl Pool {
             in_flight: AtomicUsize::new(0),
             waiting: AtomicUsize::new(0),
             sessions: AtomicUsize::new(0),
+            abandoned_timeouts: AtomicUsize::new(0),
             state: Mutex::new(State { slots: Vec::new(), limit, excess_permits: 0 }),
             retirements: AtomicUsize::new(0),
         }
@@ -173,6 +175,7 @@ impl Pool {
         if requests_ahead >= config.queue {
             return Err(UpstreamErrorKind::PoolExhausted("Too many requests are waiting"));
         }
+        self.return_permits(lock(&self.state), 0);
         if let Ok(Ok(permit)) = timeout(max_wait, self.request_permits.acquire()).await
             && let Some(checkout) = self.claim_slot(permit, config.pipeline)
         {
@@ -208,21 +211,31 @@ impl Pool {
         Some(Checkout::new(self, slot_index))
     }
 
-    /// Ends a checkout. An answer may raise a limit that was lowered.
+    /// Ends a checkout.
     fn release(&self, slot_index: usize, was_answered: bool) {
         let mut state = lock(&self.state);
         state.slots[slot_index].checkouts -= 1;
         self.in_flight.fetch_sub(1, Ordering::Relaxed);
-        let mut permits = 1;
         if was_answered && state.limit.is_lowered() {
-            let before = state.limit.current;
             state.limit.record_answer(Instant::now());
-            permits += (state.limit.current - before) * self.dialer.pool_config.pipeline;
+        }
+        self.return_permits(state, 1);
+    }
+
+    /// Gives back some permits, and those of any rise in the limit that is due.
+    fn return_permits(&self, mut state: MutexGuard<'_, State>, mut permits: usize) {
+        if state.limit.is_lowered() {
+            permits += state.limit.raise(Instant::now()) * self.dialer.pool_config.pipeline;
         }
         let withheld = permits.min(state.excess_permits);
         state.excess_permits -= withheld;
         drop(state);
         self.request_permits.add_permits(permits - withheld);
+    }
+
+    /// Returns how many requests have timed out after their callers had left, since the last call.
+    pub(super) fn take_abandoned_timeouts(&self) -> usize {
+        self.abandoned_timeouts.swap(0, Ordering::Relaxed)
     }
 
     /// Records that a slot's new connection was refused. Returns true if the server seems to be at
@@ -260,6 +273,7 @@ impl Pool {
     /// Drops the connections that have closed, are too old, or have been idle for too long.
     pub(super) fn reap(&self, now: Instant) {
         let config = &self.dialer.pool_config;
+        self.return_permits(lock(&self.state), 0);
         for slot in &mut lock(&self.state).slots {
             let mut idle_too_long = false;
             if slot.checkouts == 0 {

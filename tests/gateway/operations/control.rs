@@ -44,14 +44,17 @@ fn the_socket_is_its_owners_and_is_found_in_three_ways() {
 #[test]
 fn a_drain_outlives_a_reload_and_an_upgrade() {
     let doubles = replicas(Ccso);
-    let mut gateway = controlled(&doubles, "");
+    let gateway = controlled(&doubles, "");
     let _successor = Successor(gateway.folder.path("pid"));
     let address = doubles[0].address.to_string();
     assert_eq!(gateway.ctl(&["drain", "far", &address]), format!("far {address}: drained\n"));
     assert!(gateway.reload(&gateway.config().replace("servers =", "connections = 9\nservers =")));
     assert_eq!(spread(&gateway, &doubles, 6), [0, 6]);
+    let mut old_conn = gateway.connect(Ccso);
+    old_conn.send("query thorne\n").answer(Ccso);
     gateway.signal("USR2");
-    gateway.process.wait().unwrap();
+    wait_until("it is upgraded", || gateway.log().contains("upgraded"));
+    wait_until("the successor answers", || gateway.status()["pid"] != gateway.process.id());
     assert_eq!(spread(&gateway, &doubles, 6), [0, 6]);
     assert_eq!(gateway.servers("state"), ["drained", "up"]);
     assert_eq!(gateway.metric("server_state", &[&address, "drained"]), 1.0);
@@ -62,7 +65,10 @@ fn a_drain_outlives_a_reload_and_an_upgrade() {
         "no server of far is up",
     );
     assert_contains(gateway.find(Ccso, "thorne").fault("475"), "Every server is drained");
-    gateway.ctl(&["enable", "far", &address]);
+    wait_until("the old process knows too", || {
+        old_conn.send("query thorne\n").answer(Ccso).raw.contains("Every server is drained")
+    });
+    gateway.ctl(&["enable", "far", &format!("ccso://{address}")]);
     assert!(spread(&gateway, &doubles, 6).iter().all(|count| *count > 0));
     for (arguments, message) in
         [(["drain", "fra", "x"], "did you mean `far`"), (["enable", "far", "x"], &address)]

@@ -216,24 +216,46 @@ fn a_health_query_must_find_a_record_at_each_server() {
 }
 
 #[test]
-fn try_timeout_moves_a_read_only_if_there_is_a_server_to_move_to() {
-    let doubles = replicas::<2>(Ccso);
-    let rules = "try_timeout = \"200ms\"\ntimeout = \"1h\"\nhealth = false";
-    let gateway = over(Ccso, &[&doubles[0].address, &doubles[1].address], rules);
-    spread(&gateway, &doubles, 1);
-    for double in &doubles {
+fn a_server_that_lacks_the_health_querys_record_is_no_fallback() {
+    let empty = Double::of(Ccso, people("far")[..3].to_vec());
+    let (_double, [good]) = relays(Ccso);
+    let rules = "connections = 1\nhealth.query = 'Alias = \"nobody\" or Alias = \"far4\"'";
+    let gateway = over(Ccso, &[&empty.address, &good.address], rules);
+    wait_until("it is down", || gateway.servers("state") == ["down", "up"]);
+    good.set(Fault::Closes);
+    gateway.find(Ccso, "thorne").fault("475");
+}
+
+#[test]
+fn a_slow_answer_is_still_used_if_the_server_after_try_timeout_fails() {
+    for fault in [Fault::Errors, Fault::Closes, Fault::Silent] {
+        let (double, [slow, other]) = relays(Ccso);
+        let backup = format!("{{ address = \"{}\", backup = true }}", other.address);
+        let rules = "try_timeout = \"50ms\"\ntimeout = \"1h\"\nhealth = false";
+        let gateway = over(Ccso, &[&slow.address, &backup], rules);
+        gateway.find(Ccso, "varga").complete();
+        other.set(fault);
         double.set(Behavior::Hang);
-    }
-    let mut conn = gateway.connect(Ccso);
-    conn.send("query varga\n");
-    wait_until("both have it", || {
-        doubles.iter().all(|double| double.searches().iter().any(|line| line.contains("varga")))
-    });
-    // This lets a second `try_timeout` pass.
-    std::thread::sleep(std::time::Duration::from_millis(300));
-    for double in &doubles {
+        let before = (other.peers().len(), gateway.servers("failures")[0].clone());
+        let mut conn = gateway.connect(Ccso);
+        conn.send("query thorne\n");
+        wait_until("the other has been asked", || {
+            other.peers().len() > before.0 || other.connections() > 0
+        });
         double.set(Behavior::Normal);
+        assert_eq!(conn.answer(Ccso).complete(), "far4", "{fault:?}");
+        assert_eq!(gateway.servers("failures")[0], before.1);
     }
-    assert_eq!(conn.answer(Ccso).complete(), "far1 far2 far3");
-    assert_eq!(gateway.metric("server_failures_total", &[]), 1.0);
+}
+
+#[test]
+fn a_request_that_times_out_after_its_client_has_left_counts_as_a_failure() {
+    let doubles = replicas::<1>(Ccso);
+    let gateway = over(Ccso, &[&doubles[0].address], "timeout = \"2s\"");
+    doubles[0].set(Behavior::Hang);
+    let mut conn = gateway.connect(Snqp);
+    conn.send(client::name_request(Snqp, "thorne"));
+    wait_until("it is sent", || doubles[0].searches().len() == 1);
+    conn.send("stop\r\n").until("251 ");
+    wait_until("it is counted", || gateway.servers("failures") == [1]);
 }

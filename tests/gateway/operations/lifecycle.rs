@@ -130,9 +130,7 @@ fn a_socket_from_the_service_manager_is_used_and_readiness_is_reported() {
     command.fd_mappings(vec![FdMapping { parent_fd: socket.into(), child_fd: 3 }]).unwrap();
     let gateway = Gateway::spawn(&mut command, folder);
     assert_eq!(early.send("query thorne\n").answer(Ccso).complete(), "file4");
-    let mut later = RawClient::connect(address);
-    later.send("query thorne\n").answer(Ccso);
-    let client = later.0.get_ref().local_addr().unwrap();
+    let client = early.0.get_ref().local_addr().unwrap();
     wait_until("it has keepalive", || super::maintenance::has_keepalive(address, client));
     for (signal, expected) in
         [("", "READY=1"), ("HUP", "RELOADING=1"), ("", "READY=1"), ("TERM", "STOPPING=1")]

@@ -1,8 +1,9 @@
 //! A subscriber whose server goes silent, or is taken out, is moved or told BYE.
 
+use crate::doubles::Double;
 use crate::doubles::relay::{Fault, Relay};
 use crate::support::smqp::{EMBEDDED, SMQP, Session, remote, route};
-use crate::support::{CONTROL, Gateway};
+use crate::support::{CONTROL, Gateway, Protocol};
 
 /// Returns a broker, two relays to it, and a gateway with a subscriber on the first relay.
 fn subscribed() -> (Gateway, [Relay; 2], Gateway, Session) {
@@ -53,4 +54,20 @@ fn an_idle_subscriber_is_told_bye_when_a_reload_gives_its_topic_to_another_upstr
         gateway.config().replace("upstream.far", "upstream.new").replace("\"far\"", "\"new\"");
     assert!(gateway.reload(&renamed));
     assert_eq!(bob.0.rest_text(), "NOTIFY SERVER BYE\r\n\r\n");
+}
+
+#[test]
+fn a_server_that_greets_and_then_fails_the_login_is_passed_over() {
+    let broken = Double::start(Protocol::Ccso, |conn| {
+        conn.send("SMQP/1.0 Ready.\r\n")?;
+        conn.line()?;
+        conn.send("503 Service unavailable\r\n")
+    });
+    let broker = Gateway::broker("/news", EMBEDDED);
+    let far = remote("far", &[broken.address, broker.address(SMQP)], "health = false");
+    let gateway = Gateway::smqp(&(far + &route("/*", "far")));
+    for _ in 0..4 {
+        gateway.log_in("ann").publish("/news", "", "x");
+    }
+    assert!(broken.accepted() > 0);
 }
