@@ -4,6 +4,7 @@
 
 mod csv;
 mod decode;
+mod dump;
 mod index;
 mod json;
 mod ldif;
@@ -11,6 +12,7 @@ mod ldif;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use dump::{all_dump_fields, dump_fields, dump_words};
 use futures_util::future::BoxFuture;
 use index::Index;
 use tokio::time::Instant;
@@ -18,25 +20,12 @@ use tokio::time::Instant;
 use super::mapping::{Field, ResolvedMapping, Schema};
 use super::{Backend, SchemaReport, UpstreamMapping};
 use crate::config::{DataFile, Diagnostic, FileFormat, suggest_name};
-use crate::ir::text::{names_equal_loosely, normalize};
+use crate::ir::text::names_equal_loosely;
 use crate::ir::{
     Answer, Centroid, Fault, FaultKind, Predicate, Query, Record, RecordBuilder, RecordOrder,
-    Values, WordList,
+    Values,
 };
 
-/// Nearly every export of people has one of these fields.
-const USUAL_FIELDS: [&str; 10] = [
-    "name",
-    "alias",
-    "email",
-    "phone",
-    "cn",
-    "mail",
-    "full name",
-    "first name",
-    "last name",
-    "surname",
-];
 /// A scan reads the clock once for this many records.
 const RECORDS_PER_CLOCK_CHECK: usize = 32;
 /// A scan that has run for this long checks its deadline and yields to other tasks.
@@ -222,72 +211,6 @@ fn choose_reader(file: &DataFile, text: &str) -> Reader {
         _ if ["dn:", "version:"].iter().any(|start| first_line().starts_with(start)) => ldif::read,
         _ => csv::read,
     }
-}
-
-/// Lists the names of a file's fields.
-pub(crate) fn all_dump_fields(file: &DataFile) -> Result<Vec<String>, Diagnostic> {
-    let locate = |diagnostic: FileDiagnostic| diagnostic.in_file(file);
-    let (text, _) = decode::read(file).map_err(locate)?;
-    // The readers find a header, or the list of records, by the fields that they are asked for.
-    let usual = USUAL_FIELDS.map(str::to_owned);
-    let Columns { mut names, present, .. } =
-        choose_reader(file, &text)(&text, &usual, None).map_err(locate)?;
-    for (field, is_present) in usual.into_iter().zip(present) {
-        if is_present && !names.iter().any(|name| names_equal_loosely(name, &field)) {
-            names.push(field);
-        }
-    }
-    Ok(names)
-}
-
-/// Returns those of the given fields that a file has.
-pub(crate) fn dump_fields(file: &DataFile, fields: &[String]) -> Result<Vec<String>, Diagnostic> {
-    let locate = |diagnostic: FileDiagnostic| diagnostic.in_file(file);
-    let (text, _) = decode::read(file).map_err(locate)?;
-    let mut distinct: Vec<String> = Vec::new();
-    for field in fields {
-        if !distinct.iter().any(|known| names_equal_loosely(known, field)) {
-            distinct.push(field.clone());
-        }
-    }
-    let present = choose_reader(file, &text)(&text, &distinct, None).map_err(locate)?.present;
-    let is_present = |field: &&String| {
-        distinct
-            .iter()
-            .zip(&present)
-            .any(|(known, is_present)| *is_present && names_equal_loosely(known, field))
-    };
-    Ok(fields.iter().filter(is_present).cloned().collect())
-}
-
-/// Returns the distinct words in each of the given fields of a file, and a warning if the file's
-/// encoding had to be guessed.
-pub(crate) fn dump_words(
-    file: &DataFile,
-    fields: &[String],
-) -> Result<(Vec<Arc<WordList>>, Option<Diagnostic>), Diagnostic> {
-    let locate = |diagnostic: FileDiagnostic| diagnostic.in_file(file);
-    let (text, warning) = decode::read(file).map_err(locate)?;
-    let read = choose_reader(file, &text);
-    let columns = read(&text, fields, None).map_err(locate)?;
-    for (field, is_present) in fields.iter().zip(&columns.present) {
-        if !is_present {
-            let message = format!("there is no field `{field}`");
-            let hint = suggest_name(field, columns.names.iter().map(String::as_str));
-            return Err(locate(FileDiagnostic::new(None, message, hint)));
-        }
-    }
-    let mut field_texts = vec![String::new(); fields.len()];
-    let mut add_row = |row: &[Values<'_>]| {
-        for (field_text, values) in field_texts.iter_mut().zip(row) {
-            field_text.push_str(&normalize(values.text));
-            field_text.push('\n');
-        }
-    };
-    read(&text, fields, Some(&mut add_row)).map_err(locate)?;
-    let word_lists =
-        field_texts.iter().map(|text| WordList::from_texts([text.as_str()].into_iter())).collect();
-    Ok((word_lists, warning.map(locate)))
 }
 
 /// Parses the text and maps its rows to records. Also returns the file's schema, and any warnings

@@ -1,0 +1,103 @@
+//! Reads the fields and the words of a data file, for the commands that have no relation to map it
+//! to.
+
+use std::sync::Arc;
+
+use super::{Columns, FileDiagnostic, RowSink, choose_reader, decode};
+use crate::config::{DataFile, Diagnostic, suggest_name};
+use crate::ir::text::{names_equal_loosely, normalize};
+use crate::ir::{Values, WordList};
+
+/// Nearly every export of people has one of these fields.
+const USUAL_FIELDS: [&str; 10] = [
+    "name",
+    "alias",
+    "email",
+    "phone",
+    "cn",
+    "mail",
+    "full name",
+    "first name",
+    "last name",
+    "surname",
+];
+
+/// This is a data file whose text has been decoded.
+struct Dump<'a> {
+    file: &'a DataFile,
+    text: String,
+    /// This is set if the file's encoding had to be guessed.
+    warning: Option<Diagnostic>,
+}
+
+impl<'a> Dump<'a> {
+    fn open(file: &'a DataFile) -> Result<Self, Diagnostic> {
+        let (text, warning) = decode::read(file).map_err(|error| error.in_file(file))?;
+        Ok(Self { file, text, warning: warning.map(|warning| warning.in_file(file)) })
+    }
+
+    /// Passes each row to the sink. Without one, it only finds out which fields exist.
+    fn read(&self, fields: &[String], sink: Option<RowSink<'_>>) -> Result<Columns, Diagnostic> {
+        let read = choose_reader(self.file, &self.text);
+        read(&self.text, fields, sink).map_err(|error| error.in_file(self.file))
+    }
+}
+
+/// Lists the names of a file's fields.
+pub(crate) fn all_dump_fields(file: &DataFile) -> Result<Vec<String>, Diagnostic> {
+    // The readers find a header, or the list of records, by the fields that they are asked for.
+    let usual = USUAL_FIELDS.map(str::to_owned);
+    let Columns { mut names, present, .. } = Dump::open(file)?.read(&usual, None)?;
+    for (field, is_present) in usual.into_iter().zip(present) {
+        if is_present && !names.iter().any(|name| names_equal_loosely(name, &field)) {
+            names.push(field);
+        }
+    }
+    Ok(names)
+}
+
+/// Returns those of the given fields that a file has.
+pub(crate) fn dump_fields(file: &DataFile, fields: &[String]) -> Result<Vec<String>, Diagnostic> {
+    let mut distinct: Vec<String> = Vec::new();
+    for field in fields {
+        if !distinct.iter().any(|known| names_equal_loosely(known, field)) {
+            distinct.push(field.clone());
+        }
+    }
+    let present = Dump::open(file)?.read(&distinct, None)?.present;
+    let is_present = |field: &&String| {
+        distinct
+            .iter()
+            .zip(&present)
+            .any(|(known, is_present)| *is_present && names_equal_loosely(known, field))
+    };
+    Ok(fields.iter().filter(is_present).cloned().collect())
+}
+
+/// Returns the distinct words in each of the given fields of a file, and a warning if the file's
+/// encoding had to be guessed.
+pub(crate) fn dump_words(
+    file: &DataFile,
+    fields: &[String],
+) -> Result<(Vec<Arc<WordList>>, Option<Diagnostic>), Diagnostic> {
+    let dump = Dump::open(file)?;
+    let columns = dump.read(fields, None)?;
+    for (field, is_present) in fields.iter().zip(&columns.present) {
+        if !is_present {
+            let message = format!("there is no field `{field}`");
+            let hint = suggest_name(field, columns.names.iter().map(String::as_str));
+            return Err(FileDiagnostic::new(None, message, hint).in_file(file));
+        }
+    }
+    let mut field_texts = vec![String::new(); fields.len()];
+    let mut add_row = |row: &[Values<'_>]| {
+        for (field_text, values) in field_texts.iter_mut().zip(row) {
+            field_text.push_str(&normalize(values.text));
+            field_text.push('\n');
+        }
+    };
+    dump.read(fields, Some(&mut add_row))?;
+    let word_lists =
+        field_texts.iter().map(|text| WordList::from_texts([text.as_str()].into_iter())).collect();
+    Ok((word_lists, dump.warning))
+}
