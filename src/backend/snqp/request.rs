@@ -140,3 +140,46 @@ fn select(snqp: &Snqp, by_words: bool, equalities: &[(usize, String)]) -> Reques
     snqp.charset.encode(&(text + ";\r\n.\r\n"), &mut bytes);
     Request { expected_replies: 1 + usize::from(!compare.is_empty()), ..Request::spooled(bytes) }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::PathBuf;
+
+    use super::*;
+    use crate::backend::mapping::{Field, Schema, UpstreamMapping};
+    use crate::config::{DataFile, Upstream, UpstreamKind};
+    use crate::ir::{Predicate, Query, Relation, Term};
+
+    #[test]
+    fn hangul_is_asked_for_both_composed_and_decomposed() {
+        let relation = Arc::new(Relation::new("People".to_owned(), vec!["Name".to_owned()]));
+        let file = DataFile { path: PathBuf::new(), format: None, encoding: None };
+        let mapping =
+            UpstreamMapping::new(&Upstream::new("far", UpstreamKind::File(file)), &relation);
+        let snqp = Snqp {
+            schema: Schema::new(&mapping, vec![Field::public("Name")]),
+            relation: relation.name.clone(),
+            comparisons: Comparisons::Whole,
+            charset: Charset::Utf8,
+            takes_t_bounds: true.into(),
+            is_gateway: false,
+        };
+        let term = Arc::new(Term::new(
+            relation.common_name,
+            Comparison::Whole,
+            Pattern::literal("\u{ae40}"),
+        ));
+        let query = Query::new(&relation, Predicate::Term(Arc::clone(&term)), Protocol::Snqp);
+        let projection = Projection { query: &query, fields: [0].as_slice().into(), shared: false };
+        let condition = Condition { field: 0, term, verbatim: true, residual: false };
+
+        let prepared = prepare(&snqp, &projection, &[condition]).unwrap();
+        let block =
+            |name| format!("query\r\nselect * from People where Name = \"{name}\";\r\n.\r\n");
+        assert_eq!(prepared.request.block.bytes, block("\u{ae40}"));
+        assert_eq!(
+            prepared.decomposed.unwrap().request.block.bytes,
+            block("\u{1100}\u{1175}\u{11b7}")
+        );
+    }
+}

@@ -227,6 +227,15 @@ mod tests {
     }
 
     #[test]
+    fn a_t_bound_in_an_unknown_zone_is_taken_at_its_earliest() {
+        for zone in [" CEST", ""] {
+            let reply = format!("250 Done. Current through 11-Jun-1996 23:00{zone}.\r\n");
+            let time = Reply::parse(reply.as_bytes(), Charset::Auto).current_through();
+            assert_eq!(time, Some("1996-06-11T09:00:00Z".parse().unwrap()), "{zone}");
+        }
+    }
+
+    #[test]
     fn a_reply_cut_anywhere_yields_no_half_tuple() {
         let whole = Reply::parse(REPLY, Charset::Auto);
         for length in 0..REPLY.len() {

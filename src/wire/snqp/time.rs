@@ -72,6 +72,7 @@ mod tests {
         assert_eq!(parse_time(&["11-jun-2026", "23:00"], Some(&eastern)), Some(time));
         assert_eq!(parse_time(&["11-Jun-2026", "20:00", "pdt."], None), Some(time));
         assert_eq!(parse_time(&["31-Jun-2026", "20:00", "PDT"], None), None);
+        assert_eq!(parse_time(&["11-Jun-2026", "20:00", "CEST"], Some(&eastern)), None);
         assert_eq!(format_time(time, &eastern), "11-Jun-2026 23:00 EDT");
         // China's CST is not Chicago's.
         assert_eq!(format_time(time, &TimeZone::posix("CST-8").unwrap()), "12-Jun-2026 03:00 GMT");
