@@ -14,8 +14,8 @@ use crate::ir::{Attribute, Predicate, Protocol, Query, Record, Relation};
 use crate::router::{ExportSpec, Poller};
 use crate::wire::whois::ReplyWriter;
 use crate::wire::whois::cip::{
-    CentroidChanges, Field, Headers, LATIN_1, REVISION_HEADER, Template, TransferEncoding, UTF_8,
-    format_time,
+    AGE_HEADER, CentroidChanges, Field, Headers, LATIN_1, REVISION_HEADER, Template,
+    TransferEncoding, UTF_8, format_time,
 };
 
 /// The start time of a report that does not build on an earlier one.
@@ -82,7 +82,8 @@ pub(super) async fn build_reports(
     let router = Arc::clone(&snapshot.router);
     let task_spec = spec.clone();
     let task = tokio::task::spawn_blocking(move || task_spec.build(&router));
-    let centroid = Arc::new(task.await.map_err(|_| RequestError::Internal)?);
+    let (centroid, as_of) = task.await.map_err(|_| RequestError::Internal)?;
+    let centroid = Arc::new(centroid);
 
     let mut options = Vec::new();
     if whole_values.is_none() {
@@ -143,6 +144,11 @@ pub(super) async fn build_reports(
                 headers.add("Options", &options);
             }
             headers.add(REVISION_HEADER, centroid.revision());
+            if let Some(as_of) = as_of {
+                // The age is rounded up, so that the data is never said to be newer than it is.
+                let age = Timestamp::now().duration_since(as_of).as_secs().max(0) + 1;
+                headers.add(AGE_HEADER, age.to_string());
+            }
         }
         encoded.extend(CentroidChanges { headers, templates }.to_bytes(format.transfer));
     }

@@ -16,7 +16,7 @@ use crate::backend::{CentroidBuilder, UpstreamMapping};
 use crate::config::{CentroidSource, Diagnostic, Remote};
 use crate::ir::{Centroid, Protocol, Query};
 use crate::router::{BoundUpstream, Router};
-use crate::wire::whois::cip::{CentroidChanges, parse_time};
+use crate::wire::whois::cip::{AGE_HEADER, CentroidChanges, parse_time};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
 /// The date of an invalidated centroid, which makes it too old for any use.
@@ -27,6 +27,9 @@ pub(crate) struct DatedCentroid {
     pub centroid: Centroid,
     /// The centroid was accurate at this time, in milliseconds since 1970.
     as_of: AtomicI64,
+    /// Its source vouched for it at this time, from which `max_age` counts. That is later than
+    /// `as_of` if the source is a gateway that relies on older centroids.
+    reported_at: AtomicI64,
 }
 
 /// The place where one upstream's centroid is kept, shared by its polling task and by queries.
@@ -44,6 +47,15 @@ pub(crate) struct CentroidCell {
     pub(super) change_count: AtomicI64,
 }
 
+/// Returns the age in milliseconds of the data behind the last report. An age that cannot be read is
+/// taken to be the greatest.
+pub(super) fn data_age(reports: &[CentroidChanges]) -> i64 {
+    match reports.last().and_then(|report| report.headers.get(AGE_HEADER)) {
+        Some(seconds) => 1000 * i64::from(seconds.parse().unwrap_or(u32::MAX)),
+        None => 0,
+    }
+}
+
 impl DatedCentroid {
     pub(super) fn as_of(&self) -> i64 {
         self.as_of.load(Ordering::Relaxed)
@@ -55,7 +67,7 @@ impl CentroidCell {
     pub(crate) fn permanent(centroid: Option<Centroid>) -> Self {
         let cell = Self::default();
         if let Some(centroid) = centroid {
-            cell.set(centroid, i64::MAX);
+            cell.set(centroid, i64::MAX, 0);
         }
         cell
     }
@@ -88,27 +100,32 @@ impl CentroidCell {
             .and_then(|report| parse_time(report.headers.get("End-time")?))
             .ok_or_else(|| unusable(&"it has no valid End-time"))?;
         let cell = Self::default();
-        cell.set(builder.build(mapping, remote), end_time.min(Timestamp::now()).as_millisecond());
+        let reported_at = end_time.min(Timestamp::now()).as_millisecond();
+        cell.set(builder.build(mapping, remote), reported_at, data_age(&reports));
         Ok(cell)
     }
 
     /// Stores a centroid. If its words are unchanged, only the date is updated, so that the index
     /// need not be rebuilt.
-    pub(super) fn set(&self, centroid: Centroid, as_of: i64) {
+    pub(super) fn set(&self, centroid: Centroid, reported_at: i64, data_age: i64) {
+        let as_of = (reported_at - data_age).max(0);
         if let Some(current) = &*self.current.load()
             && current.centroid == centroid
         {
             current.as_of.store(as_of, Ordering::Relaxed);
+            current.reported_at.store(reported_at, Ordering::Relaxed);
             return;
         }
         self.invalidate();
-        self.current.store(Some(Arc::new(DatedCentroid { centroid, as_of: as_of.into() })));
+        let dated =
+            DatedCentroid { centroid, as_of: as_of.into(), reported_at: reported_at.into() };
+        self.current.store(Some(Arc::new(dated)));
     }
 
     /// Stops the current centroid from ruling anything out.
     pub(super) fn invalidate(&self) {
         if let Some(current) = &*self.current.load() {
-            current.as_of.store(INVALIDATED, Ordering::Relaxed);
+            current.reported_at.store(INVALIDATED, Ordering::Relaxed);
         }
     }
 }
@@ -127,13 +144,14 @@ impl BoundUpstream {
     /// Returns whether the centroid is within its `max_age`, and is newer than the last write that
     /// went through this gateway.
     pub(super) fn is_fresh(&self, centroid: &DatedCentroid, now_millis: i64) -> bool {
-        let age = i128::from(now_millis.saturating_sub(centroid.as_of()));
+        let reported_at = centroid.reported_at.load(Ordering::Relaxed);
+        let age = i128::from(now_millis.saturating_sub(reported_at));
         let max_age = self.config.centroid.max_age.as_millis().cast_signed();
         age < max_age
             && self
                 .cluster
                 .as_ref()
-                .is_none_or(|cluster| cluster.generation.written_at() < centroid.as_of())
+                .is_none_or(|cluster| cluster.generation.written_at() < reported_at)
     }
 
     /// Returns the upstream's centroid, if it can be relied on now.

@@ -9,6 +9,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use jiff::Timestamp;
+
 use crate::ir::{Attribute, Relation};
 use crate::router::{BoundUpstream, ClientInfo, Router};
 use crate::wire::whois::cip::{Field, MAX_HOPS, Template};
@@ -64,12 +66,15 @@ impl Tagging {
 
 /// Returns the sorted words of one attribute at all the upstreams, each with its tag lines.
 /// Returns `None`, which stands for any word, unless every upstream has a fresh and exact list.
+/// Otherwise it lowers `as_of` to the date of the oldest list.
 fn union(
     upstreams: &[&Arc<BoundUpstream>],
     attribute: Attribute,
     tagging: Tagging,
+    as_of: &mut i64,
 ) -> Option<Vec<(String, String)>> {
     let mut lists = Vec::new();
+    let mut oldest = *as_of;
     for upstream in upstreams {
         let dated = upstream.fresh_centroid()?;
         if dated.centroid.foreign_tokenizer {
@@ -77,7 +82,9 @@ fn union(
         }
         let list = dated.centroid.attributes[attribute.index()].clone()?;
         lists.push((list, tagging.lines(upstream)));
+        oldest = oldest.min(dated.as_of());
     }
+    *as_of = oldest;
     let words: BTreeSet<(&str, &str)> = lists
         .iter()
         .flat_map(|(list, tags)| list.iter().map(move |word| (word, tags.as_str())))
@@ -107,14 +114,29 @@ impl ExportSpec {
         })
     }
 
-    /// Builds the centroid. Call it on a blocking thread, since there may be millions of words.
-    pub(crate) fn build(&self, router: &Router) -> ExportedCentroid {
+    /// Returns whether both get the same centroid from this router, though their addresses may differ.
+    pub(super) fn has_same_export(&self, other: &Self, router: &Router) -> bool {
+        let positions = |spec: &Self, relation: &Relation| -> Vec<usize> {
+            let upstreams = router.reachable_upstreams(relation, spec.client());
+            upstreams.iter().map(|upstream| upstream.position).collect()
+        };
+        self.wanted == other.wanted
+            && self.tagging == other.tagging
+            && self
+                .relations(router)
+                .all(|(relation, _)| positions(self, relation) == positions(other, relation))
+    }
+
+    /// Builds the centroid, and returns it with the date of its oldest words unless all are current.
+    /// Call it on a blocking thread, since there may be millions of words.
+    pub(crate) fn build(&self, router: &Router) -> (ExportedCentroid, Option<Timestamp>) {
         let mut exported = ExportedCentroid::default();
+        let mut as_of = i64::MAX;
         for (relation, attributes) in self.relations(router) {
             let upstreams = router.reachable_upstreams(relation, self.client());
             let field = |attribute: &Attribute| Field {
                 names: vec![relation.name_of(*attribute).to_owned()],
-                values: union(&upstreams, *attribute, self.tagging),
+                values: union(&upstreams, *attribute, self.tagging, &mut as_of),
             };
             exported.templates.push(Template {
                 names: vec![relation.name.clone()],
@@ -127,7 +149,7 @@ impl ExportSpec {
                 exported.hops = exported.hops.max(hops).min(MAX_HOPS);
             }
         }
-        exported
+        (exported, Timestamp::from_millisecond(as_of).ok())
     }
 }
 

@@ -11,6 +11,7 @@ use jiff::Timestamp;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Pollers;
+use super::cell::data_age;
 use crate::backend::{CentroidBuilder, ReportError, whois};
 use crate::config::{CentroidSource, Remote, Secret, UpstreamKind};
 use crate::ir::Fault;
@@ -176,7 +177,8 @@ impl<'a> PollClient<'a> {
             .last()
             .and_then(|report| report.headers.get(REVISION_HEADER))
             .map(str::to_owned);
-        cell.set(self.builder.build(mapping, self.remote), sent_at.as_millisecond());
+        let centroid = self.builder.build(mapping, self.remote);
+        cell.set(centroid, sent_at.as_millisecond(), data_age(&reports));
         // A DATA-CHANGED that arrived during the poll may be newer than the reports.
         if cell.change_count.load(Ordering::SeqCst) != changes_before {
             cell.invalidate();

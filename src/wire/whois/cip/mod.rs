@@ -23,6 +23,9 @@ pub(crate) const LATIN_1: &str = "ISO-8859-1";
 /// This header is a nomengate extension. It names the centroid that a report leads to, and that a
 /// relative poll starts from.
 pub(crate) const REVISION_HEADER: &str = "X-Revision";
+/// This header is a nomengate extension. It gives the age in seconds of the oldest data behind a
+/// report, which unlike a time does not depend on the two clocks agreeing.
+pub(crate) const AGE_HEADER: &str = "X-Age";
 
 /// The `Name: value` lines of a message, in order. Names are looked up without regard to ASCII
 /// case.
