@@ -49,6 +49,29 @@ fn unused_name(base: &str, used: &[String]) -> String {
     candidate
 }
 
+/// Writes the keys that name the relation's key, name and URI. A title stands in for a name only if
+/// it comes from a WHOIS++ template, since in a directory of people it is a job title.
+fn roles(attributes: &[String], sources: &[Source]) -> String {
+    let find =
+        |name: &str| attributes.iter().find(|attribute| names_equal_loosely(attribute, name));
+    let find_in_template = |name: &str| {
+        let templates = sources.iter().filter(|source| source.protocol == Protocol::Whois.name());
+        let mut fields = templates.flat_map(|source| &source.fields);
+        if fields.any(|field| names_equal_loosely(&field.name, name)) { find(name) } else { None }
+    };
+    let mut lines = String::new();
+    for (role, attribute) in [
+        ("key", find("Alias").or_else(|| find_in_template("Handle"))),
+        ("name", find("Name").or_else(|| find_in_template("Title"))),
+        ("uri", find("Www")),
+    ] {
+        if let Some(attribute) = attribute {
+            lines += &format!("{role} = \"{attribute}\"\n");
+        }
+    }
+    lines
+}
+
 /// Writes the whole configuration as TOML. Servers share an attribute where their fields' names
 /// agree, but two fields of one server never do.
 pub(super) fn render_config(sources: &[Source]) -> String {
@@ -80,14 +103,7 @@ pub(super) fn render_config(sources: &[Source]) -> String {
         }
         names.push(name);
     }
-    let mut roles = String::new();
-    for (role, name) in [("key", "Alias"), ("name", "Name"), ("uri", "Www")] {
-        if let Some(attribute) =
-            attributes.iter().find(|attribute| names_equal_loosely(attribute, name))
-        {
-            roles += &format!("{role} = \"{attribute}\"\n");
-        }
-    }
+    let roles = roles(&attributes, sources);
     let listeners = match sources {
         [only] if only.protocol == Protocol::Ccso.name() => listeners(
             "present_as = \"ccso\"               # Ph clients get this upstream's own replies\n",
