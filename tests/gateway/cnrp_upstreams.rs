@@ -143,3 +143,20 @@ fn decomposed_accents_are_found_and_ids_are_never_normalized() {
         assert_eq!(reply.matches("<id>").count(), 1);
     }
 }
+
+#[test]
+fn ids_that_differ_only_in_case_are_all_found_unless_the_client_speaks_cnrp() {
+    let entries = ["ab", "AB", "cd"].map(|id| entry(&[("alias", id), ("name", "x")]));
+    let double = cnrp::start(entries.to_vec(), cnrp::Style::default());
+    let origin = Gateway::origin();
+    origin.replace("people.json", serde_json::to_string(&entries).unwrap());
+    assert!(origin.reload(&origin.config()));
+    for upstream in [double.upstream(), origin.upstream(Cnrp)] {
+        let gateway = Gateway::over(&[("far", &upstream)]);
+        for (id, expected) in [("ab", "AB ab"), ("AB", "AB ab"), ("Ab", "AB ab"), ("cd", "cd")] {
+            let select = format!("select * from People where Alias = '{id}'");
+            assert_eq!(gateway.ask(Snqp, &select).complete(), expected, "{id} {upstream}");
+        }
+        assert_eq!(gateway.ask(Cnrp, "<id>ab</id>").complete(), "ab");
+    }
+}

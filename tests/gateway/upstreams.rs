@@ -176,7 +176,8 @@ fn a_missed_id_is_no_match_only_where_that_is_sure() {
         gateway.ask(Snqp, &format!("select * from People where Alias = '{id}'"))
     };
     assert_eq!(["AB12", "CD34", "56"].map(|id| ask(&gateway, id).complete()), ["AB12", "cd34", ""]);
-    ask(&gateway, "ab12").fault("761");
+    assert_eq!(ask(&gateway, "ab12").complete(), "AB12");
+    ask(&gateway, "ef56").fault("761");
     gateway.ask(Ccso, "alias=56").fault("515");
     assert_eq!(gateway.ask(Cnrp, "<id>ab12</id>").complete(), "");
     assert_eq!(

@@ -16,7 +16,7 @@ use super::mapping::{
 };
 use super::remote::{Dialect, FetchCtx, FetchStatus, NextStep, Projection, Response};
 use crate::config::{NameMatching, Remote};
-use crate::ir::{Attribute, Fault, FaultKind, Query, Relation, UpstreamId};
+use crate::ir::{Attribute, Fault, FaultKind, Query, Relation, UpstreamId, union_records};
 use crate::upstream::Request;
 use crate::wire::cnrp::{self, PropertyDeclaration, ResourceDescriptor, Results, Service, Status};
 use crate::wire::{Row, VIA_NAME, format_via};
@@ -158,10 +158,21 @@ impl Dialect for Cnrp {
         }
         let exact_terms =
             if verdict_stands { &prepared.exact_terms } else { &request.exact_name_terms };
+        let earlier = std::mem::take(&mut filter.records);
         for descriptor in &results.descriptors {
             filter.add(&row(descriptor, &self.schema.fields), exact_terms);
         }
+        // Two spellings of an id find the same resource if the service ignores case.
+        if !earlier.is_empty() {
+            filter.records = union_records(vec![earlier, std::mem::take(&mut filter.records)]);
+        }
         let referrals = results.referrals;
+        if faults.is_empty()
+            && referrals.is_empty()
+            && let Some(next) = &request.after_hit
+        {
+            return NextStep::Fallback(next);
+        }
         NextStep::Done(FetchStatus {
             faults,
             referrals,

@@ -7,7 +7,7 @@ use super::{COMMON_NAME, Cnrp, ID};
 use crate::backend::mapping::{Condition, ExactTerms, Prepared, ResolvedMapping, UnsupportedError};
 use crate::backend::remote::Projection;
 use crate::config::NameMatching;
-use crate::ir::text::decomposed;
+use crate::ir::text::{decomposed, to_upper};
 use crate::ir::{CnrpProperty, Comparison, Pattern, Protocol, Term};
 use crate::upstream::Request;
 use crate::wire::cnrp::{self, Property};
@@ -16,7 +16,9 @@ use crate::wire::cnrp::{self, Property};
 pub(crate) struct CnrpRequest {
     pub document: Request,
     /// This asks for another spelling of the id after a miss, since a service may compare bytes.
-    pub fallback: Option<Box<Prepared<CnrpRequest>>>,
+    pub fallback: Option<Arc<Prepared<CnrpRequest>>>,
+    /// This asks for another spelling of the id after a hit, since that may exist too.
+    pub after_hit: Option<Arc<Prepared<CnrpRequest>>>,
     /// An empty reply does not prove that there is no match, because an id in another case, or with
     /// more words, could match.
     pub miss_inconclusive: bool,
@@ -82,7 +84,8 @@ pub(crate) fn prepare(
                 || projection.query.client_protocol == Some(Protocol::Cnrp);
             let is_opaque = projection.query.client_protocol == Some(Protocol::Cnrp);
             let typed = condition.term.typed.as_deref().filter(|_| is_opaque);
-            return Ok(by_id(typed.unwrap_or(&id), is_opaque, !miss_is_conclusive));
+            let spellings = id_spellings(typed.unwrap_or(&id), is_opaque, cnrp.plain_ids);
+            return Ok(by_id(spellings, !is_opaque, !miss_is_conclusive));
         }
         _ if wildcards && !conditions.is_empty() => "*".to_owned(),
         _ => return Err(missing_name(cnrp.matching)),
@@ -208,6 +211,7 @@ impl CnrpRequest {
         Self {
             document: Request::new(request.to_document()),
             fallback: None,
+            after_hit: None,
             miss_inconclusive: false,
             exact_name_terms: ExactTerms::new(),
             relies_on_properties: false,
@@ -217,23 +221,52 @@ impl CnrpRequest {
     }
 }
 
-/// Makes a query by id. After a miss, it tries the id in lower case. Unless the id is a CNRP
-/// client's own, it then tries both with their accents decomposed.
-fn by_id(id: &str, is_opaque: bool, miss_inconclusive: bool) -> Prepared<CnrpRequest> {
-    let mut others = vec![id.to_lowercase()];
+/// Returns the spellings of an id to try, starting with the one that is given. A CNRP client's own id
+/// is tried only in lower case besides.
+fn id_spellings(id: &str, is_opaque: bool, plain_ids: bool) -> Vec<String> {
+    let lower_case = id.to_lowercase();
+    let mut candidates = vec![id.to_owned(), lower_case.clone()];
+    if !is_opaque && !plain_ids {
+        let mut letters = lower_case.chars();
+        let capitalized = letters.next().map(to_upper).into_iter().chain(letters).collect();
+        candidates.extend([id.chars().map(to_upper).collect(), capitalized]);
+    }
     if !is_opaque {
-        others.extend([decomposed(id), decomposed(&id.to_lowercase())].into_iter().flatten());
+        let accented: Vec<_> = candidates.iter().filter_map(|id| decomposed(id)).collect();
+        candidates.extend(accented);
     }
-    others.dedup();
-    let prepare = |id, fallback| {
-        let request = CnrpRequest::new(&cnrp::Request::Id(id));
-        Prepared::new(CnrpRequest { miss_inconclusive, fallback, ..request }, ExactTerms::new())
+    let mut spellings = Vec::new();
+    for candidate in candidates {
+        if !spellings.contains(&candidate) {
+            spellings.push(candidate);
+        }
+    }
+    spellings
+}
+
+/// Makes a query by id that tries each spelling in turn. It stops at the first hit unless
+/// `finds_all` is set.
+fn by_id(
+    mut spellings: Vec<String>,
+    finds_all: bool,
+    miss_inconclusive: bool,
+) -> Prepared<CnrpRequest> {
+    let prepare = |id: &str, fallback, after_hit, miss_inconclusive| {
+        let request = CnrpRequest::new(&cnrp::Request::Id(id.to_owned()));
+        let request = CnrpRequest { fallback, after_hit, miss_inconclusive, ..request };
+        Prepared::new(request, ExactTerms::new())
     };
-    let mut fallback = None;
-    for other in others.into_iter().rev().filter(|other| other != id) {
-        fallback = Some(Box::new(prepare(other, fallback)));
+    let first = spellings.remove(0);
+    // These are two chains, because a miss casts no doubt once some spelling has been found.
+    let mut after_miss = None;
+    let mut after_hit = None;
+    for id in spellings.iter().rev() {
+        after_miss = Some(Arc::new(prepare(id, after_miss, after_hit.clone(), miss_inconclusive)));
+        if finds_all {
+            after_hit = Some(Arc::new(prepare(id, after_hit.clone(), after_hit, false)));
+        }
     }
-    prepare(id.to_owned(), fallback)
+    prepare(&first, after_miss, after_hit, miss_inconclusive)
 }
 
 /// Returns a search value that finds every record that meets the conditions, given how the service

@@ -76,7 +76,7 @@ pub(crate) enum NextStep<'a, R> {
     Done(FetchStatus),
     /// The server refused the request's t-bound. The request is sent again without one.
     ResendWithoutTBound,
-    /// The reply had no rows, and this other request may find some.
+    /// This other request may find rows that the reply lacked.
     Fallback(&'a Prepared<R>),
 }
 
