@@ -1,8 +1,9 @@
 //! Record handles. Clients keep one record for each handle, and drop a record that has none.
 //!
-//! A handle is the record's key, unless it has none or another record of the answer has the same.
-//! It is then tagged: `KEY~TAG`, or `WORD+WORD~~TAG` with words of the record's name. The text
-//! before the tag lets a search for the handle find the record at any kind of upstream.
+//! A handle is the record's key, unless it has none, another record of the answer has the same, or a
+//! search could not tell the key from the handle. It is then tagged: `KEY~TAG`, or `WORD+WORD~~TAG`
+//! with words of the record's name. The text before the tag lets a search for the handle find the
+//! record at any kind of upstream.
 
 use std::collections::{HashMap, HashSet};
 
@@ -87,6 +88,16 @@ impl Subject<'_> {
         self.key().replace(|c: char| c.is_whitespace() || c.is_control(), "_")
     }
 
+    /// Returns whether a search for the plain handle finds the record. Such a search reads either
+    /// every `_` as itself, or every `_` as a blank, tab or line break between words.
+    fn is_found_by(&self, plain_handle: &str) -> bool {
+        let key = self.key();
+        let has_words = words(key).next().is_some();
+        let is_spaced = plain_handle.replace('_', " ") == key.replace(['\t', '\n'], " ");
+        plain_handle == key
+            || (is_spaced && has_words && TaggedHandle::parse(plain_handle).is_none())
+    }
+
     fn tagged_handle(&self) -> String {
         if !self.key().is_empty() {
             return format!("{}~{}", utf8_percent_encode(self.key(), ESCAPED), self.tag());
@@ -118,7 +129,8 @@ pub(super) fn assign(subjects: &[Subject<'_>], requested_tags: &HashSet<String>)
     for subject in subjects {
         let plain = subject.plain_handle();
         let is_unique = !plain.is_empty() && plain_counts.get(&folded(&plain)) == Some(&1);
-        if is_unique && (requested_tags.is_empty() || !requested_tags.contains(&subject.tag())) {
+        let is_requested = !requested_tags.is_empty() && requested_tags.contains(&subject.tag());
+        if is_unique && !is_requested && subject.is_found_by(&plain) {
             handles.push(plain);
             continue;
         }
