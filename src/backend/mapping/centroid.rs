@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::configured::UpstreamMapping;
 use super::schema::{Field, ResolvedMapping, Schema, find_field};
-use crate::backend::whois::IndexRules;
+use crate::backend::whois::{IndexRules, is_roads_separator, is_start_line_field};
 use crate::backend::{cnrp, ldap};
 use crate::config::Remote;
 use crate::ir::text::{is_word_separator, normalize};
@@ -112,41 +112,72 @@ impl CentroidBuilder {
     /// Builds the centroid. Where there is any doubt, an attribute may have any word.
     pub(crate) fn build(&self, mapping: &UpstreamMapping, config: &Remote) -> Centroid {
         let relation = &mapping.relation;
-        let default_field = |attribute| match config.protocol {
-            Protocol::Cnrp => cnrp::default_field(relation, attribute),
-            Protocol::Ldap => ldap::default_field(relation.name_of(attribute)),
-            _ => relation.name_of(attribute).to_owned(),
+        let resolve = |is_active_directory| {
+            let default_field = |attribute| match config.protocol {
+                Protocol::Cnrp => cnrp::default_field(relation, attribute),
+                Protocol::Ldap if is_active_directory => {
+                    ldap::default_field_at(relation.name_of(attribute), true)
+                }
+                Protocol::Ldap => ldap::default_field(relation.name_of(attribute)),
+                _ => relation.name_of(attribute).to_owned(),
+            };
+            let fields = self.fields.keys().map(|name| Field::public(name)).collect();
+            Schema::with_names(mapping, fields, default_field, |name| name)
         };
-        let fields = self.fields.keys().map(|name| Field::public(name)).collect();
-        let schema = Schema::with_names(mapping, fields, default_field, |name| name);
+        // A centroid does not say whether it comes from Active Directory, which has other defaults.
+        let schemas = [resolve(false), resolve(true)];
         let attributes = relation
             .declared()
-            .map(|attribute| self.words(attribute, &schema, mapping, config))
+            .map(|attribute| self.words(attribute, &schemas, mapping, config))
             .collect();
         Centroid { attributes, foreign_tokenizer: self.foreign_tokenizer }
     }
 
-    /// Returns the words of one attribute, or `None` if it may have any.
+    /// Returns the words that one attribute has under either schema, or `None` if it may have any.
     fn words(
         &self,
         attribute: Attribute,
-        schema: &Schema,
+        [first, second]: &[Schema; 2],
         mapping: &UpstreamMapping,
         config: &Remote,
     ) -> Option<Arc<WordList>> {
+        let texts_in = |schema| self.texts(attribute, schema, mapping, config);
+        let mut texts = match (first.resolved(attribute), second.resolved(attribute)) {
+            (one, other) if one == other => texts_in(first)?,
+            (_, ResolvedMapping::Absent) if self.lists_all_fields => texts_in(first)?,
+            (ResolvedMapping::Absent, _) if self.lists_all_fields => texts_in(second)?,
+            _ => [texts_in(first)?, texts_in(second)?].concat(),
+        };
+        // The server may be ROADS, or a gateway in front of it, and find a word by its pieces.
+        if config.protocol == Protocol::Whois {
+            let compound = texts.iter().filter(|text| text.contains(is_roads_separator));
+            let pieces: Vec<_> =
+                compound.map(|text| text.replace(is_roads_separator, " ")).collect();
+            texts.extend(pieces.into_iter().map(Cow::Owned));
+        }
+        Some(WordList::from_texts(texts.iter().map(|text| &**text)))
+    }
+
+    /// Returns texts that have all the words of one attribute, or `None` if it may have any.
+    fn texts<'a>(
+        &'a self,
+        attribute: Attribute,
+        schema: &'a Schema,
+        mapping: &UpstreamMapping,
+        config: &Remote,
+    ) -> Option<Vec<Cow<'a, str>>> {
         let protocol = config.protocol;
         // A field that the reports do not list may still have words. In some protocols it may be
         // listed under another name, and a CCSO export lacks the fields that can be searched but
         // not read.
         let has_unique_names = matches!(protocol, Protocol::Snqp | Protocol::Whois);
         let is_key = Some(attribute) == mapping.relation.key;
+        let is_in_start_line =
+            protocol == Protocol::Whois && is_start_line_field(mapping.relation.name_of(attribute));
         let mut fields = match schema.resolved(attribute) {
-            ResolvedMapping::Constant(value) => {
-                return Some(WordList::from_texts([&*normalize(value)].into_iter()));
-            }
-            ResolvedMapping::Absent if self.lists_all_fields && has_unique_names && !is_key => {
-                Vec::new()
-            }
+            ResolvedMapping::Constant(value) => return Some(vec![normalize(value)]),
+            ResolvedMapping::Absent if is_key || is_in_start_line => return None,
+            ResolvedMapping::Absent if self.lists_all_fields && has_unique_names => Vec::new(),
             ResolvedMapping::Absent | ResolvedMapping::Broken(_) => return None,
             ResolvedMapping::Join(_, separator)
                 if separator.is_empty() || !separator.chars().all(is_word_separator) =>
@@ -181,6 +212,6 @@ impl CentroidBuilder {
             let values = self.fields.get(&schema.fields[field].name)?.as_ref()?;
             texts.extend(values.iter().map(|value| normalize(value)));
         }
-        Some(WordList::from_texts(texts.iter().map(|text| &**text)))
+        Some(texts)
     }
 }

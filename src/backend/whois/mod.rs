@@ -1,15 +1,17 @@
 //! WHOIS++ upstreams. A record's handle is the field `handle`, unless the template has one.
 
 mod connector;
+mod handle;
 mod roads;
 mod search;
 pub(crate) mod template;
+mod terms;
 
 use std::sync::Arc;
 
 pub(crate) use connector::WhoisConnector;
-pub(crate) use roads::IndexRules;
 use roads::outline::{self, record_name};
+pub(crate) use roads::{IndexRules, is_separator as is_roads_separator};
 use roads::{Roads, TEMPLATE_TYPE};
 use search::{Search, SearchKind};
 
@@ -18,7 +20,8 @@ use super::mapping::{
 };
 use super::remote::{Dialect, FetchCtx, FetchStatus, NextStep, Projection, Response};
 use crate::config::Remote;
-use crate::ir::{Comparison, Fault, FaultKind, Pattern, Protocol, Query, Relation, UpstreamId};
+use crate::ir::text::names_equal_loosely;
+use crate::ir::{Fault, FaultKind, Query, Relation, UpstreamId, union_records};
 use crate::upstream::Request;
 use crate::wire::whois::{Block, Reply, escape};
 use crate::wire::{Charset, VIA_NAME, format_via};
@@ -45,34 +48,6 @@ pub(crate) struct Whois {
 }
 
 impl Whois {
-    /// Writes a search term that finds every value with this word, if there is one. WHOIS++ splits
-    /// words only at blanks, so one of the gateway's words may lie inside one of the server's.
-    fn term(&self, word: &Pattern, starts_a_word: bool) -> Option<String> {
-        let is_sendable = |c: char| self.charset.is_searchable(c) && !c.is_whitespace();
-        // A gateway splits words as we do, and routes by them.
-        let prefix: String = word.prefix().take_while(|c| !c.is_control()).collect();
-        if self.is_gateway && !prefix.is_empty() {
-            let is_whole = word.as_literal().is_some_and(|literal| literal == prefix);
-            return Some(format!(
-                "{};search={}",
-                escape(&prefix),
-                if is_whole { "exact" } else { "lstring" }
-            ));
-        }
-        if self.has_substrings {
-            return word
-                .fragments_where(is_sendable)
-                .into_iter()
-                .max_by_key(String::len)
-                .map(|fragment| format!("{};search=substring", escape(&fragment)));
-        }
-        let prefix: String = word.prefix().take_while(|c| is_sendable(*c)).collect();
-        if !starts_a_word || prefix.is_empty() {
-            return None;
-        }
-        Some(format!("{};search=lstring", escape(&prefix)))
-    }
-
     fn search(&self, terms: &[String]) -> Search {
         let mut bytes = Vec::new();
         let terms: String = terms.iter().map(|term| format!(" and {term}")).collect();
@@ -84,14 +59,19 @@ impl Whois {
     }
 
     /// Passes a record to the filter, with the fields that only its start line has.
-    fn add_record(&self, mut block: Block, search: &Search, filter: &mut RowFilter<'_>) {
+    fn add_record(
+        &self,
+        mut block: Block,
+        prepared: &Prepared<Search>,
+        filter: &mut RowFilter<'_>,
+    ) {
         if block.row.get(HANDLE).is_empty() {
             block.row.push(HANDLE, block.heading_word(3).to_owned());
         }
-        let mut found_terms = ExactTerms::new();
+        let mut found_terms = prepared.exact_terms.clone();
         if let Some(roads) = &self.roads {
             block.row.push(TEMPLATE_TYPE, block.heading_word(1).to_owned());
-            for (field, term) in &search.client_terms {
+            for (field, term) in &prepared.request.client_terms {
                 if roads.rules.finds(term, block.row.get(&self.schema.fields[*field].name)) {
                     found_terms.push(Arc::clone(term));
                 }
@@ -99,6 +79,11 @@ impl Whois {
         }
         filter.add(&block.row, &found_terms);
     }
+}
+
+/// Returns whether a record's start line supplies this field, so that a dump may lack it.
+pub(crate) fn is_start_line_field(name: &str) -> bool {
+    [HANDLE, TEMPLATE_TYPE].iter().any(|field| names_equal_loosely(field, name))
 }
 
 /// Sends a system command, and returns the blocks of its reply.
@@ -218,27 +203,10 @@ impl Dialect for Whois {
                 ExactTerms::new(),
             ));
         }
-        let mut terms = Vec::new();
-        for Condition { field, term, verbatim, .. } in
-            conditions.iter().filter(|condition| !condition.residual)
-        {
-            for (index, word) in term.words.iter().enumerate() {
-                let opens_the_value = index == 0
-                    && term.comparison == Comparison::Whole
-                    && term.pattern.prefix().take(1).eq(word.prefix().take(1));
-                let starts_a_word = self.plain_words
-                    || (*verbatim
-                        && (opens_the_value
-                            || projection.query.client_protocol == Some(Protocol::Whois)));
-                if let Some(value) = self.term(word, starts_a_word) {
-                    terms.push(format!("{}={value}", escape(&self.schema.fields[*field].name)));
-                }
-            }
-        }
-        if terms.is_empty() {
-            Err(UnsupportedError::NoCondition)
+        if self.is_gateway {
+            self.prepare_for_gateway(projection.query, conditions)
         } else {
-            Ok(Prepared::new(self.search(&terms), ExactTerms::new()))
+            self.prepare_for_server(projection.query, conditions)
         }
     }
 
@@ -308,8 +276,19 @@ impl Dialect for Whois {
                 "The server's index may miss some matches; add a longer or less common word",
             ));
         }
+        let earlier = std::mem::take(&mut filter.records);
         for block in reply.blocks.into_iter().filter(is_record) {
-            self.add_record(block, search, filter);
+            self.add_record(block, prepared, filter);
+        }
+        // Two spellings of a handle find the same record if the server's file names ignore case.
+        if !earlier.is_empty() {
+            filter.records = union_records(vec![earlier, std::mem::take(&mut filter.records)]);
+        }
+        if faults.is_empty()
+            && referrals.is_empty()
+            && let Some(next) = &search.after_hit
+        {
+            return NextStep::Fallback(next);
         }
         NextStep::Done(FetchStatus { faults, referrals, ..FetchStatus::default() })
     }

@@ -11,7 +11,9 @@ pub(crate) struct Search {
     pub line: Request,
     pub kind: SearchKind,
     /// This search is sent next if the reply is of no use, as `kind` defines it.
-    pub fallback: Option<Box<Prepared<Search>>>,
+    pub fallback: Option<Arc<Prepared<Search>>>,
+    /// This search is sent next if a handle is found, since another spelling may exist too.
+    pub after_hit: Option<Arc<Prepared<Search>>>,
     /// These terms come from a WHOIS++ client, each with its field. A record also matches one if it
     /// does by the server's rules for words.
     pub client_terms: Vec<(usize, Arc<Term>)>,
@@ -31,7 +33,13 @@ pub(crate) enum SearchKind {
 impl Search {
     /// Makes a search that finds every match, and has no fallback.
     pub(super) fn new(line: Request) -> Self {
-        Self { line, kind: SearchKind::Superset, fallback: None, client_terms: Vec::new() }
+        Self {
+            line,
+            kind: SearchKind::Superset,
+            fallback: None,
+            after_hit: None,
+            client_terms: Vec::new(),
+        }
     }
 }
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::cell::DatedCentroid;
+use crate::backend::whois::is_roads_separator;
 use crate::ir::{
     Attribute, Centroid, Comparison, Pattern, Predicate, Protocol, Query, Relation, Term, Token,
     WordIndex,
@@ -40,8 +41,9 @@ pub(crate) struct Pruner<'a> {
     query: &'a Query,
     /// The indexed upstreams that may have a match.
     candidates: BitSet,
-    /// These are the candidates among CCSO upstreams, for a Ph client that uses wildcards.
-    ccso_candidates: Option<BitSet>,
+    /// These are the candidates among the upstreams of the client's own protocol, if those may match
+    /// more than the gateway does.
+    native_candidates: Option<BitSet>,
     now_millis: i64,
 }
 
@@ -117,6 +119,23 @@ fn as_ccso_may_match(predicate: &Predicate) -> Predicate {
     }
 }
 
+/// Splits a WHOIS++ client's words as ROADS does, which finds `Smith Jones` for `smith-jones`. The
+/// centroid of a WHOIS++ upstream lists the pieces of its words too.
+fn as_roads_may_match(predicate: &Predicate) -> Predicate {
+    let is_separator = |token: &Token| matches!(token, Token::Char(c) if is_roads_separator(*c));
+    match predicate {
+        Predicate::And(operands) => Predicate::all(operands.iter().map(as_roads_may_match)),
+        Predicate::Or(operands) => Predicate::any(operands.iter().map(as_roads_may_match)),
+        Predicate::Term(term) if term.words.iter().flat_map(Pattern::tokens).any(is_separator) => {
+            let pieces = term.words.iter().flat_map(|word| word.tokens().split(is_separator));
+            Predicate::all(pieces.filter(|piece| !piece.is_empty()).map(|piece| {
+                Term::new(term.attribute, Comparison::Words, piece.iter().cloned().collect()).into()
+            }))
+        }
+        other => other.clone(),
+    }
+}
+
 impl Index {
     pub(super) fn new(upstreams: &[Arc<BoundUpstream>]) -> Self {
         let centroids = centroids_to_index(upstreams);
@@ -174,16 +193,20 @@ impl Index {
     pub(crate) fn pruner<'a>(&'a self, query: &'a Query) -> Option<Pruner<'a>> {
         let (_, attributes) =
             self.relations.iter().find(|(relation, _)| relation.name == query.relation.name)?;
-        let mut ccso_candidates = None;
-        if query.client_protocol == Some(Protocol::Ccso) {
-            let weakened = as_ccso_may_match(&query.predicate);
-            if weakened != query.predicate {
-                let all = || BitSet::new(self.centroids.len(), 0..self.centroids.len());
-                ccso_candidates = Some(self.candidates(&weakened, attributes).unwrap_or_else(all));
-            }
+        let weakened = match query.client_protocol {
+            Some(Protocol::Ccso) => Some(as_ccso_may_match(&query.predicate)),
+            Some(Protocol::Whois) => Some(as_roads_may_match(&query.predicate)),
+            _ => None,
+        };
+        let mut native_candidates = None;
+        if let Some(weakened) = weakened
+            && weakened != query.predicate
+        {
+            let all = || BitSet::new(self.centroids.len(), 0..self.centroids.len());
+            native_candidates = Some(self.candidates(&weakened, attributes).unwrap_or_else(all));
         }
         Some(Pruner {
-            ccso_candidates,
+            native_candidates,
             candidates: self.candidates(&query.predicate, attributes)?,
             index: self,
             query,
@@ -238,8 +261,8 @@ impl Pruner<'_> {
     /// in milliseconds since 1970.
     pub(crate) fn rules_out(&self, upstream: &BoundUpstream) -> Option<i64> {
         let centroid = self.index.centroids[upstream.position].as_ref()?;
-        let candidates = match &self.ccso_candidates {
-            Some(ccso_candidates) if upstream.protocol() == Some(Protocol::Ccso) => ccso_candidates,
+        let candidates = match &self.native_candidates {
+            Some(native) if upstream.protocol() == self.query.client_protocol => native,
             _ => &self.candidates,
         };
         if candidates.contains(upstream.position) {

@@ -2,18 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::{WHOIS_LISTENER, ask, start};
+use super::{WHOIS_LISTENER, ask, handles, start};
 use crate::doubles::Double;
-use crate::support::Protocol::Ccso;
-use crate::support::{Gateway, assert_contains, people};
-
-fn handles(gateway: &Gateway, search: &str) -> Vec<String> {
-    let reply = ask(gateway, &format!("{search}:format=handle"));
-    assert!(!reply.contains("% 5"), "{reply}");
-    let handles =
-        reply.split('|').filter_map(|line| line.strip_prefix("# HANDLE People NOMENGATE "));
-    handles.map(str::to_owned).collect()
-}
+use crate::support::Protocol::{Ccso, Cnrp};
+use crate::support::{Gateway, assert_contains, entry, people};
 
 /// Asserts that the handles differ, and that each finds its own record alone.
 fn assert_searchable(gateway: &Gateway, found: &[String]) {
@@ -62,4 +54,28 @@ fn identical_records_are_numbered_and_a_key_with_a_blank_is_found() {
     assert_eq!(handles(&gateway, &format!("!{}", found[1])), found);
     assert_eq!(handles(&gateway, "!a_b"), ["a_b"]);
     assert_eq!([handles(&gateway, "!d"), handles(&gateway, "!c_d")], [["c_d"], ["c_d"]]);
+}
+
+#[test]
+fn a_key_that_underscores_cannot_stand_for_is_tagged() {
+    let gateway = start("", &[Gateway::FILE]);
+    gateway.replace(
+        "people.json",
+        r#"[{"alias": "mary_ann smith", "name": "x"}, {"alias": "wide\u3000space", "name": "x"},
+            {"alias": ["a_b", "c"], "name": "x"}, {"alias": "j_smith", "name": "x"}]"#,
+    );
+    assert!(gateway.reload(&gateway.config()));
+    let found = handles(&gateway, "name=x");
+    assert_searchable(&gateway, &found);
+    let labels: Vec<_> = found.iter().map(|handle| handle.split('~').next().unwrap()).collect();
+    assert_eq!(labels, ["mary_ann%20smith", "wide%E3%80%80space", "a_b%0Ac", "j_smith"]);
+}
+
+#[test]
+fn a_key_with_a_no_break_space_is_found_again() {
+    let double = Double::of(Cnrp, vec![entry(&[("alias", "no\u{a0}break"), ("name", "x")])]);
+    let gateway = start("", &[("far", &(double.upstream() + "plain_ids = true"))]);
+    let found = handles(&gateway, "name=x");
+    assert!(found[0].starts_with("no%C2%A0break~"), "{found:?}");
+    assert_searchable(&gateway, &found);
 }

@@ -1,5 +1,6 @@
 //! WHOIS++, centroids and the mesh.
 
+mod chains;
 mod handles;
 mod listener;
 mod mesh;
@@ -38,4 +39,13 @@ fn ask(gateway: &Gateway, request: &str) -> String {
     let lines: Vec<&str> = reply.split_terminator("\r\n").collect();
     assert!(lines[0].starts_with("% 220 ") && lines[lines.len() - 1] == "% 203 Bye", "{reply}");
     lines[1..lines.len() - 1].join("|")
+}
+
+/// Returns the handles that a search finds, and asserts that no upstream is missing.
+fn handles(gateway: &Gateway, search: &str) -> Vec<String> {
+    let reply = ask(gateway, &format!("{search}:format=handle"));
+    assert!(!reply.contains("% 5"), "{reply}");
+    let handles =
+        reply.split('|').filter_map(|line| line.strip_prefix("# HANDLE People NOMENGATE "));
+    handles.map(str::to_owned).collect()
 }

@@ -1,9 +1,9 @@
 //! Centroids from dumps.
 
-use crate::doubles::Double;
+use crate::doubles::{ClosedPort, Double};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{
-    Entry, Folder, Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, nomengate, people,
+    Entry, Folder, Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, entry, nomengate, people,
     wait_until,
 };
 
@@ -90,4 +90,74 @@ fn a_centroid_saved_as_utf16_reads_the_same() {
         ["far2", ""]
     );
     assert!(double.searches().iter().all(|search| !search.contains("bela")));
+}
+
+#[test]
+fn a_centroid_file_of_the_first_release_still_prunes() {
+    let end_time = jiff::Timestamp::now().strftime(" End-time: %Y%m%d%H%M+0000").to_string();
+    let lines = [
+        "# CENTROID-CHANGES",
+        " Version-number: 2.0",
+        " Character-set: UNICODE-1-1-UTF-8",
+        " Start-time: 197001010000+0000",
+        &end_time,
+        " Server-handle: DUMP",
+        " Hop-Count: 0",
+        " Protocol: CIP",
+        " Operation: FULL",
+        " Tokenization-type: TOKENS",
+        " Token: , ; :",
+        "# BEGIN TEMPLATE",
+        " Template: People",
+        " CIP-Template-Name: People",
+        " Any-field: TRUE",
+        "# BEGIN FIELD",
+        " Field: name",
+        " CIP-Field-Name: name",
+        " Data: béla",
+        "-ilona",
+        "-k",
+        "-thorne",
+        "-varga",
+        "-wen",
+        "# END FIELD",
+        "# BEGIN FIELD",
+        " Field: nickname",
+        " CIP-Field-Name: nickname",
+        " Data: wendy",
+        "# END FIELD",
+        "# END TEMPLATE",
+        "# END CENTROID-CHANGES",
+    ];
+    let double = Double::of(Ccso, people("far"));
+    let centroid = lines.join("\r\n") + "\r\n";
+    let gateway = Gateway::run(folder(&double, &centroid, ""));
+    assert_eq!(gateway.find(Ccso, "nobody").complete(), "");
+    assert_eq!(double.searches(), [""; 0]);
+    assert_eq!(["béla", "wendy"].map(|word| gateway.find(Ccso, word).complete()), ["far2", "far4"]);
+}
+
+#[test]
+fn an_ldap_centroid_covers_the_default_fields_of_both_kinds_of_directory() {
+    let port = ClosedPort::new();
+    let dump = [entry(&[("uid", "posix"), ("sAMAccountName", "windows")])];
+    for (arguments, map, expected) in [
+        (&["--fields", "uid,sAMAccountName"][..], "", "posix windows"),
+        (&["--fields", "uid"], "", "posix windows nobody"),
+        (&["--fields", "uid"], "map.Alias = \"uid\"", "posix"),
+        (&["--fields", "uid", "--complete"], "", "posix"),
+    ] {
+        let upstream = format!(
+            "protocol = \"ldap\"\nservers = [\"{}\"]\nbase = \"dc=example\"\ncentroid.file = \"centroid\"\n{map}",
+            port.address
+        );
+        let config = format!("{LISTENERS}{PEOPLE}{}", Gateway::routed(&[("far", &upstream)]));
+        let gateway =
+            Gateway::run(Gateway::folder(&config).with("centroid", centroid_of(&dump, arguments)));
+        // The server is down, so a fault shows that it was asked.
+        let is_asked =
+            |alias: &&str| !gateway.ask(Ccso, &format!("alias={alias}")).faults.is_empty();
+        let asked: Vec<_> = ["posix", "windows", "nobody"].into_iter().filter(is_asked).collect();
+        assert_eq!(asked.join(" "), expected, "{arguments:?} {map}");
+    }
 }

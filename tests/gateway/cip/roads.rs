@@ -1,16 +1,17 @@
 //! A ROADS server as an upstream.
 
 use super::mesh::prunes;
-use super::{ask, start, whois_upstream};
+use super::pruning::centroid_of;
+use super::{ask, config, handles, start, whois_upstream};
 use crate::doubles::roads::{self, Record};
 use crate::doubles::{Double, latin1};
 use crate::support::Protocol::Snqp;
-use crate::support::{Answer, Gateway, assert_contains, nomengate, wait_until};
+use crate::support::{Answer, Gateway, LISTENERS, assert_contains, entry, nomengate, wait_until};
 
-const HIT_LIMIT: usize = 10;
+pub(super) const HIT_LIMIT: usize = 10;
 
 /// Returns a few awkward people among more plain ones than the hit limit, and two documents.
-fn records() -> Vec<Record> {
+pub(super) fn records() -> Vec<Record> {
     let person = |handle: &str, name: &[u8], department: &str| {
         Record::new("user", handle, &[("Name", name), ("Department", department.as_bytes())])
     };
@@ -37,7 +38,7 @@ fn records() -> Vec<Record> {
     records
 }
 
-fn gateway(double: &Double, rest: &str) -> Gateway {
+pub(super) fn gateway(double: &Double, rest: &str) -> Gateway {
     let keys = format!("template = \"user\"\nmap.Www = \"URI-v*\"\n{rest}");
     start("", &[("roads", &whois_upstream(double.address, &keys))])
 }
@@ -163,4 +164,92 @@ fn the_last_word_of_the_index_is_found_in_every_case() {
     let person = |handle, name: &[u8]| Record::new("user", handle, &[("Name", name)]);
     let double = roads::start(vec![person("u1", b"Zoe"), person("u2", b"zoe")], HIT_LIMIT);
     assert_eq!(gateway(&double, "").find(Snqp, "zoe").complete(), "u1 u2");
+}
+
+#[test]
+fn a_centroid_from_a_dump_keeps_what_the_server_finds_by_its_own_words() {
+    let names = [("u1", "Mary Smith-Jones"), ("u2", "Ann Lee Wong")];
+    let records = names.map(|(id, name)| Record::new("user", id, &[("Name", name.as_bytes())]));
+    let double = roads::start(records.into(), HIT_LIMIT);
+    let dump = names.map(|(_, name)| entry(&[("name", name)]));
+    let keys = "template = \"user\"\nmap.Notes = { value = \"R&D\" }\ncentroid.file = \"centroid\"";
+    let folder = Gateway::folder(&config("", &[("roads", &whois_upstream(double.address, keys))]));
+    let gateway = Gateway::run(folder.with("centroid", centroid_of(&dump, &["--fields", "name"])));
+    for search in ["name=nobody", "name=smith-nobody"] {
+        assert_eq!(handles(&gateway, search), [""; 0]);
+    }
+    assert_eq!(gateway.find(Snqp, "lee-wong").complete(), "");
+    assert_eq!(double.searches(), [""; 0]);
+    for (search, expected) in [
+        ("name=smith", "u1"),
+        ("name=jon;search=lstring", "u1"),
+        ("name=smith-jones notes=r&d", "u1"),
+        ("name=lee-wong", "u2"),
+        ("name=lee-wo;search=lstring or name=nobody", "u2"),
+    ] {
+        assert_eq!(handles(&gateway, search), [expected], "{search}");
+    }
+}
+
+#[test]
+fn a_complete_centroid_does_not_rule_out_the_fields_of_the_start_line() {
+    let double = roads::start(records(), 100);
+    let relation =
+        "[relation.People]\nattributes = [\"Name\", \"Handle\", \"Template_Type\", \"Email\"]\n";
+    let upstream =
+        whois_upstream(double.address, "template = \"user\"\ncentroid.file = \"centroid\"");
+    let routed = Gateway::routed(&[("roads", &upstream)]);
+    let centroid =
+        centroid_of(&[entry(&[("name", "An Nguyen")])], &["--fields", "name", "--complete"]);
+    let folder = Gateway::folder(&format!("{LISTENERS}{relation}{routed}"));
+    let gateway = Gateway::run(folder.with("centroid", centroid));
+    assert_eq!(select(&gateway, "Email = 'x@y'").complete(), "");
+    assert_eq!(double.searches(), [""; 0]);
+    for condition in ["Handle = 'u1'", "Template_Type = 'user' and Name = 'An Nguyen'"] {
+        assert_eq!(select(&gateway, condition).values("name"), ["An Nguyen"], "{condition}");
+    }
+}
+
+#[test]
+fn init_takes_the_title_for_a_missing_name_and_the_handle_for_a_missing_key() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let url = format!("whois://{}", double.address);
+    for (template, name) in [("document", "Title"), ("user", "Name")] {
+        let config = nomengate(&["init", &url, "--template", template]).stdout;
+        assert_contains(&config, &format!("key = \"Handle\"\nname = \"{name}\"\n"));
+    }
+}
+
+#[test]
+fn handles_that_differ_only_in_case_are_all_found() {
+    let mut records = records();
+    for handle in ["ab", "AB", "aB", "staff8"] {
+        records.push(Record::new("user", handle, &[("Name", b"Twin")]));
+    }
+    let double = roads::start(records, HIT_LIMIT);
+    let gateway = gateway(&double, "");
+    assert_eq!(select(&gateway, "Alias = 'ab'").complete(), "AB aB ab");
+    assert_eq!(select(&gateway, "Alias = 'STAFF8'").complete(), "Staff8 staff8");
+    assert_eq!(
+        select(&gateway, "Alias = 'staff8' and Notes <> 'x' and Name = '*n'").complete(),
+        "staff8"
+    );
+}
+
+#[test]
+fn a_handle_with_an_underscore_or_a_tag_is_looked_up_without_a_scan() {
+    let mut records = records();
+    records.push(Record::new("user", "j_smith", &[("Name", b"Jo Smith")]));
+    records.push(Record::new("user", "file1", &[("Name", b"Twin")]));
+    let double = roads::start(records, HIT_LIMIT);
+    let roads = whois_upstream(double.address, "template = \"user\"");
+    let gateway = start("", &[Gateway::FILE, ("roads", &roads)]);
+    assert_eq!(handles(&gateway, "!j_smith"), ["j_smith"]);
+    let tagged = handles(&gateway, "!file1");
+    assert_eq!(tagged.len(), 2);
+    for handle in &tagged {
+        assert_eq!(handles(&gateway, &format!("!{handle}")), std::slice::from_ref(handle));
+    }
+    let searches = double.searches();
+    assert!(searches.iter().all(|line| line.starts_with('!')), "{searches:?}");
 }

@@ -1,9 +1,9 @@
 //! WHOIS++ upstreams.
 
-use super::{WHOIS, ask, start, whois_upstream};
+use super::{WHOIS, ask, handles, start, whois_upstream};
 use crate::doubles::{Behavior, whois};
 use crate::support::Protocol::Snqp;
-use crate::support::{Gateway, assert_contains, nomengate, people};
+use crate::support::{Gateway, assert_contains, entry, nomengate, people};
 
 const RECORD: &str = "# FULL PEOPLE OLD1 one\r\n name: Thorne\r\n# END\r\n";
 
@@ -76,4 +76,22 @@ fn query_and_init_speak_whois() {
         Gateway::folder(&nomengate(&["init", &url]).stdout).run(&["check", "--probe"]).status,
         0
     );
+}
+
+#[test]
+fn a_whois_clients_words_go_as_typed_if_wider_ones_have_too_many_hits() {
+    let names = ["Lina", "Lisa", "Liam", "Li", "Varga,Ilona"];
+    let entries = names.map(|name| entry(&[("alias", name), ("name", name)]));
+    for has_substrings in [false, true] {
+        let double = whois::start_with_limit(entries.to_vec(), has_substrings, 2);
+        let gateway = start("", &[("far", &whois_upstream(double.address, ""))]);
+        for search in ["name=li", "!li"] {
+            assert_eq!(handles(&gateway, search), ["Li"], "{search}");
+        }
+        for search in ["name=varga", "name=varga,ilona"] {
+            assert_eq!(handles(&gateway, search), ["Varga,Ilona"], "{search}");
+        }
+        assert_contains(&ask(&gateway, "name=li;search=lstring"), "% 505 ");
+        gateway.find(Snqp, "li").fault("660");
+    }
 }

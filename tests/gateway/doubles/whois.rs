@@ -50,6 +50,14 @@ fn record(entry: &Entry) -> String {
 }
 
 pub(crate) fn start(entries: Vec<Entry>, has_substrings: bool) -> Double {
+    start_with_limit(entries, has_substrings, usize::MAX)
+}
+
+pub(crate) fn start_with_limit(
+    entries: Vec<Entry>,
+    has_substrings: bool,
+    max_hits: usize,
+) -> Double {
     Double::start(Protocol::Snqp, move |conn| {
         conn.send("% 220-Welcome to\r\n% 220 an old server\r\n")?;
         let line = conn.line()?;
@@ -81,7 +89,12 @@ pub(crate) fn start(entries: Vec<Entry>, has_substrings: bool) -> Double {
                 let found = entries.iter().filter(|entry| {
                     terms.split(" and ").all(|term| matches(entry, term, has_substrings))
                 });
-                conn.answer(&line, &success_reply(found.map(record).collect()))
+                let mut blocks: Vec<String> = found.map(record).collect();
+                if blocks.len() > max_hits {
+                    blocks.truncate(max_hits);
+                    blocks.insert(0, "% 110 Too many hits\r\n".to_owned());
+                }
+                conn.answer(&line, &success_reply(blocks.concat()))
             }
         }
     })

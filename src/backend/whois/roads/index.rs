@@ -23,7 +23,7 @@ pub(crate) struct IndexRules {
 }
 
 /// Returns whether the index splits words at this character.
-pub(super) fn is_separator(c: char) -> bool {
+pub(crate) fn is_separator(c: char) -> bool {
     c.is_ascii() && !c.is_ascii_alphanumeric() && c != '_'
 }
 

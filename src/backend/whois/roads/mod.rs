@@ -2,6 +2,7 @@
 //!
 //! A query becomes a short list of searches, of which the first usually settles it. Each of the
 //! sure ones finds every match by itself, so the list never adds up answers to pass a hit limit.
+//! Only the answers for the spellings of a handle are added up.
 
 mod exclusion;
 mod expression;
@@ -13,11 +14,11 @@ use std::sync::Arc;
 
 use exclusion::exclusion;
 use expression::{Coverage, Expression, Lookup};
-pub(crate) use index::IndexRules;
+pub(crate) use index::{IndexRules, is_separator};
 use keys::{Method, keys};
 
-use super::HANDLE;
 use super::search::{Search, SearchKind};
+use super::{HANDLE, handle};
 use crate::backend::mapping::{Condition, ExactTerms, Prepared, ResolvedMapping, Schema};
 use crate::config::Remote;
 use crate::ir::text::is_word_separator;
@@ -77,7 +78,18 @@ impl Roads {
         let expression = Expression::All(operands);
 
         let mut attempts = Attempts::new();
-        if let Some(handle) = sent().find_map(|condition| wanted_handle(schema, condition)) {
+        let handle_terms = || {
+            let is_handle = |field: usize| schema.fields[field].name.eq_ignore_ascii_case(HANDLE);
+            sent()
+                .filter(move |condition| is_handle(condition.field))
+                .map(|condition| &condition.term)
+        };
+        let mut spaced = handle_terms().filter_map(|term| handle::without_white_space(term));
+        if let Some(handle) = spaced.find(|handle| is_safe_handle(handle)) {
+            return Some(Search::new(Request::new(format!("!{handle}\r\n"))));
+        }
+        let mut literals = handle_terms().filter_map(|term| term.pattern.as_literal());
+        if let Some(handle) = literals.find(|handle| is_safe_handle(handle)) {
             let (spellings, are_all) = handle_spellings(&handle);
             for spelling in spellings {
                 attempts.push((SearchKind::Handle, format!("!{spelling}\r\n").into_bytes()));
@@ -221,23 +233,31 @@ impl Roads {
     }
 
     /// Links each attempt to the next as its fallback, and leaves out any that repeats an earlier
-    /// one.
+    /// one. Once a handle has been found, only its other spellings follow.
     fn chain(&self, mut attempts: Attempts, schema: &Schema, query: &Query) -> Option<Search> {
         let mut client_terms = Vec::new();
         if query.client_protocol == Some(Protocol::Whois) {
             self.collect_client_terms(schema, &query.predicate, &mut client_terms);
         }
+        let link = |search| Arc::new(Prepared::new(search, ExactTerms::new()));
         let mut first: Option<Search> = None;
+        let mut later_spellings = None;
         while let Some((kind, line)) = attempts.pop() {
             if attempts.iter().any(|(_, earlier)| *earlier == line) {
                 continue;
             }
-            first = Some(Search {
-                line: Request::new(line),
+            let line = Request::new(line);
+            let search = |fallback| Search {
+                line: line.clone(),
                 kind,
-                fallback: first.map(|next| Box::new(Prepared::new(next, ExactTerms::new()))),
+                fallback,
+                after_hit: later_spellings.clone(),
                 client_terms: client_terms.clone(),
-            });
+            };
+            first = Some(search(first.map(link)));
+            if kind == SearchKind::Handle {
+                later_spellings = Some(link(search(later_spellings.clone())));
+            }
         }
         first
     }
@@ -268,16 +288,11 @@ impl Roads {
     }
 }
 
-/// Returns the handle that a condition asks for, if it is safe to send. The server takes it for the
-/// name of a file.
-fn wanted_handle(schema: &Schema, condition: &Condition) -> Option<String> {
-    if !schema.fields[condition.field].name.eq_ignore_ascii_case(HANDLE) {
-        return None;
-    }
-    let handle = condition.term.pattern.as_literal()?;
-    let is_safe = handle.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && handle.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.' | '@'));
-    is_safe.then_some(handle)
+/// Returns whether a handle is safe to send. The server takes it for the name of a file. The last
+/// three of these characters occur in the gateway's own tagged handles.
+fn is_safe_handle(handle: &str) -> bool {
+    handle.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && handle.chars().all(|c| c.is_ascii_alphanumeric() || "-_.@~+%".contains(c))
 }
 
 /// Returns the spellings of a handle to try, since the server minds its case, and whether those
