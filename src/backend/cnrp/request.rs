@@ -221,8 +221,8 @@ impl CnrpRequest {
     }
 }
 
-/// Returns the spellings of an id to try, starting with the one that is given. A CNRP client's own id
-/// is tried only in lower case besides.
+/// Returns the spellings of an id to try, starting with the one that is given. A CNRP client's own
+/// id is tried only in lower case besides.
 fn id_spellings(id: &str, is_opaque: bool, plain_ids: bool) -> Vec<String> {
     let lower_case = id.to_lowercase();
     let mut candidates = vec![id.to_owned(), lower_case.clone()];

@@ -148,7 +148,7 @@ impl Whois {
         is_same.then(|| self.term(field, &text, method))
     }
 
-    /// Writes a term for each of a condition's words, split only at blanks as the server splits them.
+    /// Writes a term for each of a condition's words, split only at blanks as the server does.
     fn typed_for_server(&self, condition: &Condition) -> Option<Vec<String>> {
         let Condition { field, term, verbatim, .. } = condition;
         if !verbatim || !(term.comparison == Comparison::Words || self.is_handle(*field)) {

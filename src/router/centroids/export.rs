@@ -114,7 +114,7 @@ impl ExportSpec {
         })
     }
 
-    /// Returns whether both get the same centroid from this router, though their addresses may differ.
+    /// Returns whether both get the same centroid from this router, whatever their addresses.
     pub(super) fn has_same_export(&self, other: &Self, router: &Router) -> bool {
         let positions = |spec: &Self, relation: &Relation| -> Vec<usize> {
             let upstreams = router.reachable_upstreams(relation, spec.client());
