@@ -75,6 +75,11 @@ impl<'a> RowFilter<'a> {
         }
     }
 
+    /// Reports whether [`Self::add`] would keep a row.
+    pub(crate) fn matches(&mut self, row: &Row<'_>, exact_terms: &[Arc<Term>]) -> bool {
+        matches!(self.test(row, exact_terms), Verdict::Match(_))
+    }
+
     /// Reports whether the hidden fields of a row leave it open whether the row matches.
     pub(crate) fn is_undecided(&mut self, row: &Row<'_>) -> bool {
         matches!(self.test(row, &[]), Verdict::Unknown { .. })

@@ -1,5 +1,6 @@
 //! WHOIS++ upstreams. A record's handle is the field `handle`, unless the template has one.
 
+mod compound;
 mod connector;
 mod handle;
 mod roads;
@@ -21,7 +22,7 @@ use super::mapping::{
 use super::remote::{Dialect, FetchCtx, FetchStatus, NextStep, Projection, Response};
 use crate::config::Remote;
 use crate::ir::text::names_equal_loosely;
-use crate::ir::{Fault, FaultKind, Query, Relation, UpstreamId, union_records};
+use crate::ir::{Fault, FaultKind, Query, Relation, Term, UpstreamId, union_records};
 use crate::upstream::Request;
 use crate::wire::whois::{Block, Reply, escape};
 use crate::wire::{Charset, VIA_NAME, format_via};
@@ -45,6 +46,8 @@ pub(crate) struct Whois {
     is_gateway: bool,
     /// This is set for a ROADS server, and writes all its searches.
     roads: Option<Roads>,
+    /// These say how ROADS finds words, whether it is this server or one behind another gateway.
+    index_rules: IndexRules,
 }
 
 impl Whois {
@@ -58,26 +61,41 @@ impl Whois {
         Search::new(Request::new(bytes))
     }
 
-    /// Passes a record to the filter, with the fields that only its start line has.
+    /// Passes a record to the filter, with the fields that only its start line has. Returns false if
+    /// the record is left out because it is not known whether one of `unsent_negations` holds.
     fn add_record(
         &self,
         mut block: Block,
         prepared: &Prepared<Search>,
+        unsent_negations: &[(usize, Arc<Term>)],
         filter: &mut RowFilter<'_>,
-    ) {
+    ) -> bool {
         if block.row.get(HANDLE).is_empty() {
             block.row.push(HANDLE, block.heading_word(3).to_owned());
         }
-        let mut found_terms = prepared.exact_terms.clone();
-        if let Some(roads) = &self.roads {
+        if self.roads.is_some() {
             block.row.push(TEMPLATE_TYPE, block.heading_word(1).to_owned());
-            for (field, term) in &prepared.request.client_terms {
-                if roads.rules.finds(term, block.row.get(&self.schema.fields[*field].name)) {
-                    found_terms.push(Arc::clone(term));
+        }
+        let add_found = |terms: &[(usize, Arc<Term>)], found: &mut ExactTerms| {
+            for (field, term) in terms {
+                if self.index_rules.finds(term, block.row.get(&self.schema.fields[*field].name)) {
+                    found.push(Arc::clone(term));
                 }
+            }
+        };
+        let mut found_terms = prepared.exact_terms.clone();
+        add_found(&prepared.request.client_terms, &mut found_terms);
+        if !unsent_negations.is_empty() {
+            let mut perhaps_found = found_terms.clone();
+            add_found(unsent_negations, &mut perhaps_found);
+            if filter.matches(&block.row, &found_terms)
+                != filter.matches(&block.row, &perhaps_found)
+            {
+                return false;
             }
         }
         filter.add(&block.row, &found_terms);
+        true
     }
 }
 
@@ -182,6 +200,7 @@ impl Dialect for Whois {
             constraints,
             is_gateway,
             roads,
+            index_rules: IndexRules::new(config),
             charset: config.charset,
             template,
         })
@@ -234,7 +253,7 @@ impl Dialect for Whois {
     async fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
-        _: &Projection<'_>,
+        projection: &Projection<'_>,
         prepared: &'a Prepared<Search>,
         response: Response,
         filter: &mut RowFilter<'_>,
@@ -277,8 +296,16 @@ impl Dialect for Whois {
             ));
         }
         let earlier = std::mem::take(&mut filter.records);
+        let unsent_negations = self.unsent_negations(projection.query, search);
+        let mut are_all_judged = true;
         for block in reply.blocks.into_iter().filter(is_record) {
-            self.add_record(block, prepared, filter);
+            are_all_judged &= self.add_record(block, prepared, &unsent_negations, filter);
+        }
+        if !are_all_judged {
+            faults.push(ctx.fault(
+                FaultKind::Unsupported,
+                "Some records are left out, because a negation that cannot be sent may apply to them",
+            ));
         }
         // Two spellings of a handle find the same record if the server's file names ignore case.
         if !earlier.is_empty() {

@@ -17,6 +17,8 @@ pub(crate) struct Search {
     /// These terms come from a WHOIS++ client, each with its field. A record also matches one if it
     /// does by the server's rules for words.
     pub client_terms: Vec<(usize, Arc<Term>)>,
+    /// The line has the negations of these terms, so the server has judged them.
+    pub sent_negations: Vec<Arc<Term>>,
 }
 
 /// The kind of a search says what its reply proves.
@@ -39,6 +41,7 @@ impl Search {
             fallback: None,
             after_hit: None,
             client_terms: Vec::new(),
+            sent_negations: Vec::new(),
         }
     }
 }

@@ -7,13 +7,10 @@ use std::sync::Arc;
 
 use super::search::Search;
 use super::{HANDLE, Whois, handle};
-use crate::backend::mapping::{Condition, ExactTerms, Prepared, ResolvedMapping, UnsupportedError};
-use crate::ir::{Comparison, Pattern, Predicate, Protocol, Query, Term, Token};
+use crate::backend::mapping::{Condition, ExactTerms, Prepared, UnsupportedError};
+use crate::ir::{Comparison, Pattern, Protocol, Query, Term, Token};
 use crate::wire::Charset;
 use crate::wire::whois::escape;
-
-/// Longer alternatives are left to the filter, so that the line stays short enough to be accepted.
-const MAX_ALTERNATIVES_BYTES: usize = 2048;
 
 /// Returns the text and the search method that a pattern stands for, if there are any.
 fn text_and_method(tokens: &[Token]) -> Option<(String, &'static str)> {
@@ -90,58 +87,22 @@ impl Whois {
                 terms.extend(self.widened(condition, is_native));
             }
         }
+        let mut sent_negations = Vec::new();
+        if is_native {
+            for operand in self.compound_operands(query) {
+                terms.push(operand.text);
+                exact_terms.extend(operand.terms);
+                sent_negations.extend(operand.negated_terms);
+            }
+        }
         if terms.is_empty() {
             return Err(UnsupportedError::NoCondition);
         }
-        if is_native {
-            self.add_alternatives(query, &mut terms, &mut exact_terms);
-        }
-        Ok(Prepared::new(self.search(&terms), exact_terms))
-    }
-
-    /// Adds the alternatives that stand beside a query's conditions, which the planner would leave
-    /// to the filter.
-    fn add_alternatives(&self, query: &Query, terms: &mut Vec<String>, exact: &mut ExactTerms) {
-        let predicate = query.predicate.simplify(&|term| self.schema.const_value(term));
-        let Predicate::And(operands) = &predicate else { return };
-        let mut length = 0;
-        for operand in operands.iter().filter(|operand| matches!(operand, Predicate::Or(_))) {
-            let mut decided = ExactTerms::new();
-            if let Some(text) = self.expression(operand, &mut decided)
-                && length + text.len() <= MAX_ALTERNATIVES_BYTES
-            {
-                length += text.len();
-                terms.push(text);
-                exact.extend(decided);
-            }
-        }
-    }
-
-    /// Writes a predicate for another gateway if all of it can be sent as typed, and collects the
-    /// terms that are not negated.
-    fn expression(&self, predicate: &Predicate, decided: &mut ExactTerms) -> Option<String> {
-        let typed = |term: &Term| match self.schema.resolved(term.attribute) {
-            ResolvedMapping::Field(field) if self.schema.fields[*field].searchable => {
-                self.typed_for_gateway(*field, term)
-            }
-            _ => None,
-        };
-        let (operands, operator) = match predicate {
-            Predicate::Always(_) => return None,
-            Predicate::Term(term) => {
-                decided.push(Arc::clone(term));
-                return typed(term);
-            }
-            Predicate::Not(term) => return Some(format!("not {}", typed(term)?)),
-            Predicate::And(operands) => (operands, " and "),
-            Predicate::Or(operands) => (operands, " or "),
-        };
-        let parts = operands.iter().map(|operand| self.expression(operand, decided));
-        Some(format!("({})", parts.collect::<Option<Vec<_>>>()?.join(operator)))
+        Ok(Prepared::new(Search { sent_negations, ..self.search(&terms) }, exact_terms))
     }
 
     /// Writes the term that another gateway reads as exactly this one, if there is one.
-    fn typed_for_gateway(&self, field: usize, term: &Term) -> Option<String> {
+    pub(super) fn typed_for_gateway(&self, field: usize, term: &Term) -> Option<String> {
         let comparison = if self.is_handle(field) { Comparison::Whole } else { Comparison::Words };
         let (text, method) = text_and_method(term.pattern.tokens())?;
         let is_same = term.comparison == comparison && self.can_send_to_gateway(&text);

@@ -5,7 +5,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::mesh::prunes;
 use super::pruning::centroid_of;
 use super::roads::{self, HIT_LIMIT};
-use super::{EXPORT, WHOIS, WHOIS_LISTENER, config, handles, start, whois_upstream};
+use super::{EXPORT, WHOIS, WHOIS_LISTENER, ask, config, handles, start, whois_upstream};
 use crate::doubles::{self, Double};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{Gateway, assert_contains, people, wait_until};
@@ -83,4 +83,40 @@ fn a_polled_centroid_is_as_old_as_the_dump_behind_it() {
         assert_contains(&since(1), "far4");
         assert!(!since(25).contains("far4"));
     }
+}
+
+#[test]
+fn a_negation_splits_words_as_the_term_does_at_any_depth() {
+    let double = doubles::roads::start(roads::records(), 100);
+    let inner = roads::gateway(&double, "");
+    let middle = in_front_of(&inner, "");
+    let outer = in_front_of(&middle, "cache.ttl = \"1h\"");
+    for (search, expected) in [
+        ("name=jones and not name=jones", ""),
+        ("department=room and not name=jones", "u2"),
+        ("department=room and not name=jon;search=lstring", "u2"),
+        ("department=room and not jones", "u2"),
+        ("department=room and not (name=jones and name=mary)", "u2"),
+        ("(name=mary and not name=smith) or name=nguyen", "u1"),
+        ("not name=smith and not department=drama and not name=muñoz", "Staff8 u1 u2 u6 u9"),
+    ] {
+        for gateway in [&inner, &middle, &outer] {
+            let mut found = handles(gateway, search);
+            found.sort();
+            assert_eq!(found.join(" "), expected, "{search}");
+        }
+    }
+}
+
+#[test]
+fn a_negation_that_cannot_be_sent_is_a_fault_only_if_it_leaves_a_record_in_doubt() {
+    let double = doubles::roads::start(roads::records(), HIT_LIMIT);
+    let inner = roads::gateway(&double, "");
+    let outer = in_front_of(&inner, "");
+    let search = "department=room and not name=\"mary smith\"";
+    assert_eq!(handles(&inner, search), ["u2"]);
+    let reply = ask(&outer, &format!("{search}:format=handle"));
+    assert_contains(&reply, "% 502-Some records are left out");
+    assert!(reply.contains(" u2|") && !reply.contains(" u7|"), "{reply}");
+    assert_eq!(handles(&outer, "department=room and not name=\"malcolm x\""), ["u7"]);
 }

@@ -36,7 +36,7 @@ const MAX_HANDLE_LETTERS: usize = 3;
 
 /// This writes the searches for one template.
 pub(super) struct Roads {
-    pub rules: IndexRules,
+    rules: IndexRules,
     /// This is the template's name in lower case.
     template: String,
     charset: Charset,
@@ -248,11 +248,11 @@ impl Roads {
             }
             let line = Request::new(line);
             let search = |fallback| Search {
-                line: line.clone(),
                 kind,
                 fallback,
                 after_hit: later_spellings.clone(),
                 client_terms: client_terms.clone(),
+                ..Search::new(line.clone())
             };
             first = Some(search(first.map(link)));
             if kind == SearchKind::Handle {
@@ -262,7 +262,8 @@ impl Roads {
         first
     }
 
-    /// Collects the terms that a WHOIS++ client could have sent to the server itself.
+    /// Collects the terms that a WHOIS++ client could have sent to the server itself. Negated ones
+    /// count too, or a record could satisfy both a term and its negation.
     fn collect_client_terms(
         &self,
         schema: &Schema,
@@ -270,13 +271,13 @@ impl Roads {
         terms: &mut Vec<(usize, Arc<Term>)>,
     ) {
         match predicate {
-            Predicate::Always(_) | Predicate::Not(_) => {}
+            Predicate::Always(_) => {}
             Predicate::And(operands) | Predicate::Or(operands) => {
                 for operand in operands {
                     self.collect_client_terms(schema, operand, terms);
                 }
             }
-            Predicate::Term(term) => {
+            Predicate::Term(term) | Predicate::Not(term) => {
                 if let ResolvedMapping::Field(field) = schema.resolved(term.attribute)
                     && term.comparison == Comparison::Words
                     && self.can_search(&schema.fields[*field].name)
