@@ -23,11 +23,13 @@ use types::AttributeType;
 use super::mapping::{Condition, ExactTerms, Field, Prepared, RowFilter, Schema, UnsupportedError};
 use super::remote::{Dialect, FetchCtx, FetchStatus, NextStep, Projection, Response};
 use crate::config::{self, Remote};
-use crate::ir::{Fault, FaultKind, Referral, UpstreamId};
+use crate::ir::{Fault, FaultKind, Referral, Relation, UpstreamId};
 use crate::upstream::Request;
 use crate::wire::Row;
 
 const DN: &str = "dn";
+/// These are the result codes for a time limit, a size limit and an administrative limit.
+const LIMITS: [u32; 3] = [3, 4, 11];
 /// By default each of these attributes is read from the LDAP attribute beside it, or from the last
 /// one in Active Directory. Its own name has another meaning in LDAP, or none.
 const DEFAULT_FIELDS: [(&str, &str, &str); 6] = [
@@ -117,6 +119,21 @@ impl Ldap {
             }
         }
         filters
+    }
+
+    /// Names the attributes of the conditions, if the filter says only that an entry has them.
+    fn scanned_attributes(&self, relation: &Relation, conditions: &[Condition]) -> Option<String> {
+        let mut names = Vec::new();
+        for condition in conditions.iter().filter(|condition| !condition.residual) {
+            let attribute_type = &self.types[condition.field];
+            let name = attribute_type.names.first()?;
+            if filter::for_term(name, attribute_type, &condition.term) != format!("({name}=*)") {
+                return None;
+            }
+            names.push(relation.name_of(condition.term.attribute));
+        }
+        names.dedup();
+        if names.is_empty() { None } else { Some(names.join(" and ")) }
     }
 
     /// Writes a search. The dataset of a referral overrides the configured base and scope.
@@ -264,7 +281,14 @@ impl Dialect for Ldap {
     ) -> NextStep<'a, Request> {
         let reply = response.body.tail;
         let mut faults = Vec::new();
-        if let Some(fault) = first_fault(&reply, &ctx.mapping.upstream_id) {
+        let items: Vec<LdapItem> = LdapItem::all(&reply).collect();
+        if let Some(mut fault) = first_fault(&reply, &ctx.mapping.upstream_id) {
+            if matches!(items.last(), Some(LdapItem::Done(code, _)) if LIMITS.contains(code))
+                && let Some(names) =
+                    self.scanned_attributes(&ctx.mapping.relation, &prepared.conditions)
+            {
+                fault.message += &format!("; the server cannot search {names} in this way");
+            }
             faults.push(fault);
         }
         if let Some(fault) = response.fault {
@@ -272,7 +296,6 @@ impl Dialect for Ldap {
         }
         let has_guesses = self.types.iter().any(|attribute_type| attribute_type.is_guessed);
         let mut referrals = Vec::new();
-        let items: Vec<LdapItem> = LdapItem::all(&reply).collect();
         let mut rows = Vec::new();
         for item in &items {
             match item {

@@ -64,8 +64,38 @@ impl Whois {
             Predicate::And(children) => (children, " and "),
             Predicate::Or(children) => (children, " or "),
         };
-        let parts = children.iter().map(|child| self.expression(child, operand));
-        Some(format!("({})", parts.collect::<Option<Vec<_>>>()?.join(operator)))
+        let mut parts = Vec::new();
+        for child in children {
+            let part = match (predicate, child) {
+                (Predicate::Or(_), Predicate::Term(term)) if self.is_bare_word(term, children) => {
+                    operand.terms.push(Arc::clone(term));
+                    self.bare_word_for_gateway(term)?
+                }
+                _ => self.expression(child, operand)?,
+            };
+            if !parts.contains(&part) {
+                parts.push(part);
+            }
+        }
+        Some(format!("({})", parts.join(operator)))
+    }
+
+    /// Returns whether the alternatives seek this term's words in every attribute of the other
+    /// gateway. Only a bare word reaches an attribute there whose name is a keyword, as `Handle` is.
+    fn is_bare_word(&self, term: &Term, alternatives: &[Predicate]) -> bool {
+        let seeks_in = |other: &Term, field: usize| {
+            other.comparison == Comparison::Words
+                && other.pattern == term.pattern
+                && *self.schema.resolved(other.attribute) == ResolvedMapping::Field(field)
+        };
+        let is_sought_in = |field: usize| {
+            let mut others = alternatives.iter();
+            others.any(|other| matches!(other, Predicate::Term(other) if seeks_in(other, field)))
+        };
+        // The handle of the start line is a field here, but no attribute there.
+        let mut attributes = (0..self.schema.fields.len())
+            .filter(|field| !(self.is_handle(*field) && self.schema.fields[*field].searchable));
+        attributes.clone().any(|field| seeks_in(term, field)) && attributes.all(is_sought_in)
     }
 
     /// Returns the terms, each with its field, whose negations another gateway should have judged

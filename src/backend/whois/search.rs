@@ -24,7 +24,8 @@ pub(crate) struct Search {
 /// The kind of a search says what its reply proves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum SearchKind {
-    /// It finds every match, unless it has too many hits.
+    /// It finds every match, unless it has too many hits. For a WHOIS++ client's last resort, the
+    /// matches are those that the client would find by itself.
     Superset,
     /// It asks for one spelling of a handle, so an empty reply says nothing of the others.
     Handle,

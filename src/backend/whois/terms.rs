@@ -109,6 +109,12 @@ impl Whois {
         is_same.then(|| self.term(field, &text, method))
     }
 
+    /// Writes a term that another gateway tests on all its attributes.
+    pub(super) fn bare_word_for_gateway(&self, term: &Term) -> Option<String> {
+        let (text, method) = text_and_method(term.pattern.tokens())?;
+        self.can_send_to_gateway(&text).then(|| format!("value={};search={method}", escape(&text)))
+    }
+
     /// Writes a term for each of a condition's words, split only at blanks as the server does.
     fn typed_for_server(&self, condition: &Condition) -> Option<Vec<String>> {
         let Condition { field, term, verbatim, .. } = condition;
@@ -192,7 +198,7 @@ impl Whois {
         format!("{}={};search={method}", escape(&self.schema.fields[field].name), escape(text))
     }
 
-    fn is_handle(&self, field: usize) -> bool {
+    pub(super) fn is_handle(&self, field: usize) -> bool {
         self.schema.fields[field].name == HANDLE
     }
 

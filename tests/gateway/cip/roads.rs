@@ -2,11 +2,13 @@
 
 use super::mesh::prunes;
 use super::pruning::centroid_of;
-use super::{ask, config, handles, start, whois_upstream};
+use super::{WHOIS, WHOIS_LISTENER, ask, config, handles, start, whois_upstream};
 use crate::doubles::roads::{self, Record};
 use crate::doubles::{Double, latin1};
 use crate::support::Protocol::Snqp;
-use crate::support::{Answer, Gateway, LISTENERS, assert_contains, entry, nomengate, wait_until};
+use crate::support::{
+    Answer, Gateway, LISTENERS, assert_contains, entry, nomengate, run_on_free_ports, wait_until,
+};
 
 pub(super) const HIT_LIMIT: usize = 10;
 
@@ -252,4 +254,47 @@ fn a_handle_with_an_underscore_or_a_tag_is_looked_up_without_a_scan() {
     }
     let searches = double.searches();
     assert!(searches.iter().all(|line| line.starts_with('!')), "{searches:?}");
+}
+
+/// Runs what `init` writes for this server, with a WHOIS++ listener.
+fn gateway_from_init(address: std::net::SocketAddr) -> Gateway {
+    let config = nomengate(&["init", &format!("whois://{address}")]).stdout;
+    run_on_free_ports(&(config + WHOIS_LISTENER))
+}
+
+#[test]
+fn a_bare_word_is_answered_as_the_server_answers_it() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let inner = gateway_from_init(double.address);
+    let outer = gateway_from_init(inner.address(WHOIS));
+    for (search, expected) in [
+        ("quill", "u9"),
+        ("zzyzx", ""),
+        ("jones", "u7"),
+        ("geo;search=lstring", "u1 u4"),
+        ("room and mary", "u7"),
+        ("room and not jones", "u2"),
+        ("nguyen or quill", "u1 u9"),
+        ("department=drama and plain3", "p3"),
+    ] {
+        assert_eq!(handles(&inner, search).join(" "), expected, "{search}");
+        assert_eq!(handles(&outer, search).join(" "), expected, "{search}");
+    }
+    assert_eq!(handles(&inner, "\"anna quill\""), ["u9"]);
+    // These may match where the index cannot tell, and do not stand for a bare word that it can.
+    for search in ["x", "uri=http", "name=quill or uri=http"] {
+        assert_contains(&ask(&inner, search), "% 50");
+    }
+    assert_eq!(select(&inner, "Name = 'quill' or URI = 'quill'").faults.len(), 1);
+}
+
+#[test]
+fn a_whois_client_gets_a_whole_word_whose_prefix_has_too_many_hits() {
+    let mut records = records();
+    for number in 0..=HIT_LIMIT {
+        records.push(Record::new("user", &format!("w{number}"), &[("Name", b"Wuthering")]));
+    }
+    records.push(Record::new("user", "wu", &[("Name", b"Wu")]));
+    let double = roads::start(records, HIT_LIMIT);
+    assert_eq!(handles(&gateway(&double, ""), "name=wu"), ["wu"]);
 }

@@ -152,3 +152,20 @@ fn padded_values_compatibility_characters_and_long_words_lose_nothing() {
         assert_eq!(select(&gateway, &format!("Name = '{value}'")).complete(), alias);
     }
 }
+
+#[test]
+fn a_size_limit_names_the_attribute_that_the_server_cannot_search() {
+    let entries: String = (0..501)
+        .map(|number| person(&format!("p{number}"), &format!("labeledURI: http://h/{number}")))
+        .collect();
+    let slapd = Slapd::plain("", &entries);
+    let gateway = over(&[("ldap", &slapd.upstream(""))]);
+    let answer = select(&gateway, "Name = 'p7 Okafor' or Www = 'p7'");
+    assert_eq!(answer.aliases(), "p7");
+    assert_contains(
+        answer.fault("660"),
+        "sizeLimitExceeded (4); the server cannot search Www in this way from ldap://",
+    );
+    let common = select(&gateway, "Name = '* Okafor' and Www = 'p7'");
+    assert_contains(common.fault("660"), "sizeLimitExceeded (4) from ldap://");
+}

@@ -15,6 +15,8 @@ pub(super) enum Expression<'a> {
     Lookup(Lookup<'a>),
     All(Vec<Self>),
     Any(Vec<Self>),
+    /// This is the alternative of a bare word in a field where the server may not look for one.
+    Unsearched(Box<Self>),
 }
 
 /// A lookup is one key in one field.
@@ -33,6 +35,8 @@ pub(super) struct Lookup<'a> {
 pub(super) enum Coverage {
     /// It uses only those that cannot miss a record.
     Sure,
+    /// It may miss only what the server would miss if a WHOIS++ client asked it directly.
+    Direct,
     /// It uses all of them, and leaves out the alternatives that have none.
     BestEffort,
 }
@@ -45,6 +49,12 @@ impl Expression<'_> {
     pub(super) fn write(&self, method: Method, coverage: Coverage) -> Option<Vec<u8>> {
         match self {
             Self::Lookup(lookup) => lookup.write(method, coverage),
+            Self::Unsearched(operand) => match coverage {
+                Coverage::Sure => operand.write(method, coverage),
+                Coverage::Direct | Coverage::BestEffort => {
+                    operand.write(method, Coverage::BestEffort)
+                }
+            },
             Self::All(operands) => {
                 let mut parts = Vec::new();
                 let mut length = 0;
@@ -59,10 +69,15 @@ impl Expression<'_> {
             Self::Any(operands) => {
                 let mut parts = Vec::new();
                 for operand in operands {
+                    let is_optional = match coverage {
+                        Coverage::Sure => false,
+                        Coverage::Direct => matches!(operand, Self::Unsearched(_)),
+                        Coverage::BestEffort => true,
+                    };
                     match operand.write(method, coverage) {
                         Some(part) => parts.push(part),
-                        None if coverage == Coverage::Sure => return None,
-                        None => {}
+                        None if is_optional => {}
+                        None => return None,
                     }
                 }
                 join(parts, " or ").filter(|text| text.len() <= MAX_DISJUNCTION_BYTES)
@@ -73,10 +88,13 @@ impl Expression<'_> {
 
 impl Lookup<'_> {
     fn write(&self, method: Method, coverage: Coverage) -> Option<Vec<u8>> {
-        let may_miss = !self.key.is_indexed
-            || !self.is_field_searched
-            || (self.may_be_last && method == Method::Exact);
-        if method < self.key.method || (may_miss && coverage == Coverage::Sure) {
+        let is_indexed = self.key.is_indexed && self.is_field_searched;
+        let is_allowed = match coverage {
+            Coverage::Sure => is_indexed && !(self.may_be_last && method == Method::Exact),
+            Coverage::Direct => is_indexed,
+            Coverage::BestEffort => true,
+        };
+        if method < self.key.method || !is_allowed {
             return None;
         }
         let term = |spelling: &Vec<u8>| [self.field.as_bytes(), b"=", spelling].concat();

@@ -115,7 +115,7 @@ impl Roads {
             let terms = operands.join(&b" and "[..]);
             attempts.push((SearchKind::Superset, self.line(Some(&terms), Method::Prefix)));
         }
-        attempts.extend(self.attempts(&expression, Coverage::BestEffort));
+        attempts.extend(self.last_resorts(&expression, query));
         self.chain(attempts, schema, query)
     }
 
@@ -123,8 +123,18 @@ impl Roads {
     pub(super) fn full_scan(&self, schema: &Schema, query: &Query) -> Option<Search> {
         let mut attempts = vec![(SearchKind::Superset, self.line(None, Method::Exact))];
         let expression = self.translate(schema, &query.predicate);
-        attempts.extend(self.attempts(&expression, Coverage::BestEffort));
+        attempts.extend(self.last_resorts(&expression, query));
         self.chain(attempts, schema, query)
+    }
+
+    /// Returns the searches to try when every sure one has had too many hits.
+    fn last_resorts(&self, expression: &Expression<'_>, query: &Query) -> Attempts {
+        let mut attempts = Attempts::new();
+        if query.client_protocol == Some(Protocol::Whois) {
+            attempts = self.attempts(expression, Coverage::Direct);
+        }
+        attempts.extend(self.attempts(expression, Coverage::BestEffort));
+        attempts
     }
 
     /// Returns the exclusion for a condition that gives the whole of a field's only value.
@@ -148,8 +158,14 @@ impl Roads {
                 let is_possible = |operand: &&Predicate| {
                     operand.eval_partial(&|term| schema.const_value(term)) != Some(false)
                 };
-                let possible = operands.iter().filter(is_possible);
-                Expression::Any(possible.map(|operand| self.translate(schema, operand)).collect())
+                let translate = |operand: &Predicate| {
+                    let expression = self.translate(schema, operand);
+                    if self.is_unsearched(schema, operand, operands) {
+                        return Expression::Unsearched(Box::new(expression));
+                    }
+                    expression
+                };
+                Expression::Any(operands.iter().filter(is_possible).map(translate).collect())
             }
             Predicate::Term(term) => match schema.resolved(term.attribute) {
                 ResolvedMapping::Field(field) | ResolvedMapping::Words(field, _) => {
@@ -168,6 +184,25 @@ impl Roads {
                 _ => Expression::TRUE,
             },
         }
+    }
+
+    /// Returns whether an alternative seeks words where the server may not look, while another seeks
+    /// the same words where it does. A bare word has this form, even if it comes through a gateway.
+    fn is_unsearched(&self, schema: &Schema, alternative: &Predicate, all: &[Predicate]) -> bool {
+        let is_searched = |term: &Term| match schema.resolved(term.attribute) {
+            ResolvedMapping::Field(field) | ResolvedMapping::Words(field, _) => {
+                let name = &schema.fields[*field].name;
+                Some(self.rules.has_field(name) && !self.repeated_fields.contains(name))
+            }
+            _ => None,
+        };
+        alternative.requires(&|term| {
+            let is_twin =
+                |other: &Term| other.pattern == term.pattern && is_searched(other) == Some(true);
+            term.comparison == Comparison::Words
+                && is_searched(term) == Some(false)
+                && all.iter().any(|other| other.requires(&is_twin))
+        })
     }
 
     /// Returns the lookups for a field that has all these words.
@@ -200,7 +235,7 @@ impl Roads {
     /// most terms comes first, because it is likely to have the fewest hits.
     fn attempts(&self, expression: &Expression<'_>, coverage: Coverage) -> Attempts {
         let kind = match coverage {
-            Coverage::Sure => SearchKind::Superset,
+            Coverage::Sure | Coverage::Direct => SearchKind::Superset,
             Coverage::BestEffort => SearchKind::Partial,
         };
         let mut attempts = Attempts::new();
