@@ -30,8 +30,12 @@ listen = "127.0.0.1:1096"
     )
 }
 
-/// Makes an attribute name from a field name: `home_phone` becomes `Home_Phone`.
-fn attribute_for(field: &str) -> String {
+/// Makes an attribute name from a field name: `home_phone` becomes `Home_Phone`. A WHOIS++ field
+/// keeps its name if it can, since that server's clients expect it in their replies.
+fn attribute_for(field: &str, protocol: &str) -> String {
+    if protocol == Protocol::Whois.name() && field.contains('-') && is_identifier(field) {
+        return field.to_owned();
+    }
     let words = field.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let name =
         words.map(|word| word[..1].to_uppercase() + &word[1..]).collect::<Vec<_>>().join("_");
@@ -90,7 +94,8 @@ pub(super) fn render_config(sources: &[Source]) -> String {
         for field in
             fields.iter().filter(|field| !field.name.eq_ignore_ascii_case(Relation::SOURCE))
         {
-            let wanted = field.attribute.map_or_else(|| attribute_for(&field.name), str::to_owned);
+            let wanted =
+                field.attribute.map_or_else(|| attribute_for(&field.name, protocol), str::to_owned);
             let mut attribute = unused_name(&wanted, &used);
             match attributes.iter().find(|existing| names_equal_loosely(existing, &attribute)) {
                 Some(existing) => attribute.clone_from(existing),

@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use super::handle::{Subject, TaggedHandle};
+use super::names::{Template, find_attribute};
 use super::options::{Scope, SearchOptions, Warnings};
-use crate::ir::{Attribute, Comparison, Pattern, Predicate, Record, Relation, Term, Token};
+use crate::ir::{Attribute, Comparison, Pattern, Predicate, Record, Term, Token};
 use crate::wire::whois::Expression;
 
 /// No predicate can test the tag of a handle. This says what stands in for that test.
@@ -20,7 +21,7 @@ pub(super) enum TagTest<'a> {
 
 /// Binds the expressions of one search to one relation.
 pub(super) struct Binder<'a> {
-    pub relation: &'a Relation,
+    pub template: &'a Template<'a>,
     pub options: &'a SearchOptions,
     pub warnings: &'a mut Warnings,
 }
@@ -83,7 +84,7 @@ impl Binder<'_> {
         // All the records whose tag is not named share one predicate.
         let mut predicates: HashMap<&str, Predicate> = HashMap::new();
         records.retain(|record| {
-            let tag = Subject { relation: self.relation, visible, record }.tag();
+            let tag = Subject { relation: self.template.relation, visible, record }.tag();
             let tag = tags.get(&tag).map_or("", String::as_str);
             let predicate =
                 predicates.entry(tag).or_insert_with(|| self.bind(expression, TagTest::Tag(tag)));
@@ -92,7 +93,7 @@ impl Binder<'_> {
     }
 
     fn bind_handle(&self, text: &str, method: &str, tag_test: TagTest<'_>) -> Predicate {
-        let relation = self.relation;
+        let relation = self.template.relation;
         let has_key = |text: &str| match relation.key {
             Some(key) => relation.compare(key, Comparison::Whole, search_pattern(text, method)),
             None => Predicate::Always(false),
@@ -109,7 +110,7 @@ impl Binder<'_> {
     /// Returns a predicate for the keys that have white space wherever a handle has `_`. A key with
     /// several values has a line break between them.
     fn has_spaced_key(&self, handle: &str, method: &str) -> Predicate {
-        let Some(key) = self.relation.key else { return Predicate::Always(false) };
+        let Some(key) = self.template.relation.key else { return Predicate::Always(false) };
         let words = search_pattern(&handle.replace('_', " "), method);
         let any_space = |token: &Token| match token {
             Token::Char(' ') => white_space(),
@@ -117,14 +118,14 @@ impl Binder<'_> {
         };
         let whole = words.tokens().iter().map(any_space).collect();
         Predicate::all([
-            self.relation.compare(key, Comparison::Words, words),
-            self.relation.compare(key, Comparison::Whole, whole),
+            self.template.relation.compare(key, Comparison::Words, words),
+            self.template.relation.compare(key, Comparison::Whole, whole),
         ])
     }
 
     /// Translates one term. Its specifier is either a WHOIS++ keyword or an attribute's name.
     fn bind_term(&self, specifier: &str, pattern: &Pattern, phrase: Option<&Pattern>) -> Predicate {
-        let relation = self.relation;
+        let relation = self.template.relation;
         let has_words = |attribute| {
             let words = relation.compare(attribute, Comparison::Words, pattern.clone());
             let in_order =
@@ -132,7 +133,7 @@ impl Binder<'_> {
             Predicate::all([words].into_iter().chain(in_order))
         };
         match specifier {
-            "template" => Predicate::Always(pattern.matches(&relation.name)),
+            "template" => Predicate::Always(self.template.is_named(pattern)),
             "value" => Predicate::any(relation.declared().map(has_words)),
             // This matches a value, the name of an attribute that has a value, or the template's
             // name.
@@ -144,10 +145,10 @@ impl Binder<'_> {
                     .map(|attribute| {
                         Term::new(attribute, Comparison::Whole, Pattern::from_glob("*")).into()
                     });
-                let by_template = Predicate::Always(pattern.matches(&relation.name));
+                let by_template = Predicate::Always(self.template.is_named(pattern));
                 Predicate::any(by_value.chain(by_attribute_name).chain([by_template]))
             }
-            name => match relation.find(name) {
+            name => match find_attribute(relation, name) {
                 Some(attribute) => has_words(attribute),
                 None => Predicate::Always(false),
             },
@@ -156,7 +157,7 @@ impl Binder<'_> {
 }
 
 /// Returns the pattern for a term's text, with the wildcards that its search method implies.
-fn search_pattern(text: &str, method: &str) -> Pattern {
+pub(super) fn search_pattern(text: &str, method: &str) -> Pattern {
     let mut tokens = Pattern::literal(text).tokens().to_vec();
     if method == "substring" {
         tokens.insert(0, Token::Star);

@@ -7,6 +7,7 @@ mod bind;
 mod centroid;
 mod error;
 mod handle;
+mod names;
 mod options;
 mod poll;
 mod search;

@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::input_encoding;
+use super::names::folded;
 use crate::ir::Via;
 use crate::wire::whois::{Constraint, ReplyWriter};
 use crate::wire::{VIA_NAME, parse_via};
@@ -118,8 +119,7 @@ impl SearchOptions {
 
     /// Returns whether an attribute is shown. If there is an `include` list, it alone decides.
     pub(super) fn shows(&self, attribute_name: &str) -> bool {
-        let is_in =
-            |names: &[String]| names.iter().any(|name| name.eq_ignore_ascii_case(attribute_name));
+        let is_in = |names: &[String]| !names.is_empty() && names.contains(&folded(attribute_name));
         if self.include.is_empty() { !is_in(&self.ignore) } else { is_in(&self.include) }
     }
 }
@@ -137,5 +137,5 @@ fn parse_count(value: &str, max: usize) -> Result<usize, ConstraintError> {
 }
 
 fn parse_names(value: &str) -> impl Iterator<Item = String> {
-    value.split(',').map(|name| name.trim().to_lowercase())
+    value.split(',').map(|name| folded(name.trim()))
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::bind::{Binder, TagTest, requested_tags};
 use super::handle::{self, Subject};
+use super::names::{Template, describe_unknown};
 use super::options::{Scope, SearchOptions, Warnings};
 use crate::config::Address;
 use crate::frontend::{ConnInfo, ListenerSnapshot};
@@ -43,8 +44,13 @@ pub(crate) async fn answer(
     let mut is_truncated = false;
     let mut faults = Vec::new();
     let mut referrals = Vec::new();
-    for (relation, visible) in relations {
-        let mut binder = Binder { relation, options: &options, warnings: &mut warnings };
+    let client = conn.client_info(snapshot);
+    let templates: Vec<Template<'_>> = relations
+        .iter()
+        .map(|(relation, _)| Template::new(relation, &snapshot.router, client))
+        .collect();
+    for ((relation, visible), template) in relations.into_iter().zip(&templates) {
+        let mut binder = Binder { template, options: &options, warnings: &mut warnings };
         let predicate = match expression {
             Some(expression) => binder.bind(expression, TagTest::Superset),
             None => Predicate::Always(true),
@@ -90,6 +96,12 @@ pub(crate) async fn answer(
     }
 
     warnings.write(out);
+    if let Some(expression) = expression {
+        // RFC 1835 has no code for an unknown name. This one says that the search is still done.
+        for message in describe_unknown(expression, &templates, &options) {
+            out.system_message(111, &format!("Not supported: {message}"));
+        }
+    }
     if is_truncated {
         out.system_message(110, &format!("Too many hits: only {} are shown", options.max_hits));
     }

@@ -73,6 +73,10 @@ fn formats_and_constraints() {
             "!file2:include=notes",
             "% 600 UTF-8|# FULL People NOMENGATE file2| Notes: said \"hi\": a\\b|-.|-200:Ok.|-|-250 </results> & é|# END",
         ),
+        (
+            "colour=blue or thorne:format=handle",
+            "% 111 Not supported: no template has the attribute colour|# HANDLE People NOMENGATE file4",
+        ),
         ("list", "# FULL LIST NOMENGATE| Templates: People|# END"),
     ] {
         assert_eq!(

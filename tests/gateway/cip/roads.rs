@@ -135,7 +135,7 @@ fn init_takes_a_template_that_has_records_or_the_one_that_is_named() {
         "There is no template people",
     );
     let config = nomengate(&["init", &url, "--template", "document"]).stdout;
-    assert_contains(&config, r#""Handle", "Title", "URI", "Author_Handle", "Author_Name", "#);
+    assert_contains(&config, r#""Handle", "Title", "URI", "Author-Handle", "Author-Name", "#);
 
     let documents = roads::start(records().drain(9..11).collect(), HIT_LIMIT);
     let config = nomengate(&["init", &format!("whois://{}", documents.address)]).stdout;
@@ -297,4 +297,38 @@ fn a_whois_client_gets_a_whole_word_whose_prefix_has_too_many_hits() {
     records.push(Record::new("user", "wu", &[("Name", b"Wu")]));
     let double = roads::start(records, HIT_LIMIT);
     assert_eq!(handles(&gateway(&double, ""), "name=wu"), ["wu"]);
+}
+
+#[test]
+fn a_client_keeps_the_servers_names_for_attributes_and_the_template() {
+    let mut records = records();
+    records.push(Record::new(
+        "user",
+        "prof",
+        &[("Name", b"Mary Quill"), ("Job-Title", b"Professor")],
+    ));
+    let double = roads::start(records, HIT_LIMIT);
+    let gateway = gateway_from_init(double.address);
+    assert_contains(&ask(&gateway, "job-title=professor"), "| Job-Title: Professor|");
+    assert_eq!(select(&gateway, "Job-Title = 'professor'").values("name"), ["Mary Quill"]);
+    assert_eq!(handles(&gateway, "template=user and name=mary and name=quill"), ["prof"]);
+    assert_eq!(handles(&gateway, "name=quill and not template=USER"), [""; 0]);
+
+    assert!(gateway.reload(&gateway.config().replace("Job-Title", "Job_Title")));
+    assert_eq!(
+        ask(&gateway, "job-title=professor and name=mary:include=job-title"),
+        "% 200 Command okay|# FULL People NOMENGATE prof| Job_Title: Professor|# END|% 226 Transaction complete"
+    );
+}
+
+#[test]
+fn a_template_that_is_only_part_of_a_relation_does_not_name_it() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let [users, documents] = ["user", "document"]
+        .map(|name| whois_upstream(double.address, &format!("template = \"{name}\"")));
+    let gateway = start("", &[("users", &users), ("documents", &documents)]);
+    assert_eq!(
+        ask(&gateway, "template=document and name=quill"),
+        "% 200 Command okay|% 111 Not supported: there is no template document|% 226 Transaction complete"
+    );
 }

@@ -11,7 +11,7 @@ use crate::support::Protocol;
 const OUTLINES: [(&str, &str); 3] = [
     ("faq", "Title"),
     ("document", "Title URI-v* Author-(USER*)"),
-    ("user", "Name URI-v* Department Email Title Notes"),
+    ("user", "Name URI-v* Department Email Title Notes Job-Title"),
 ];
 
 /// One stored record.
