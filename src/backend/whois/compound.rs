@@ -64,12 +64,24 @@ impl Whois {
             Predicate::And(children) => (children, " and "),
             Predicate::Or(children) => (children, " or "),
         };
+        let (mut plain, mut negated) = (Vec::new(), Vec::new());
+        for child in children {
+            match child {
+                Predicate::Term(term) => plain.push(&**term),
+                Predicate::Not(term) => negated.push(&**term),
+                _ => {}
+            }
+        }
         let mut parts = Vec::new();
         for child in children {
             let part = match (predicate, child) {
-                (Predicate::Or(_), Predicate::Term(term)) if self.is_bare_word(term, children) => {
+                (Predicate::Or(_), Predicate::Term(term)) if self.is_bare_word(term, &plain) => {
                     operand.terms.push(Arc::clone(term));
                     self.bare_word_for_gateway(term)?
+                }
+                (Predicate::And(_), Predicate::Not(term)) if self.is_bare_word(term, &negated) => {
+                    operand.negated_terms.push(Arc::clone(term));
+                    format!("not {}", self.bare_word_for_gateway(term)?)
                 }
                 _ => self.expression(child, operand)?,
             };
@@ -80,18 +92,15 @@ impl Whois {
         Some(format!("({})", parts.join(operator)))
     }
 
-    /// Returns whether the alternatives seek this term's words in every attribute of the other
+    /// Returns whether its siblings seek this term's words in every attribute of the other
     /// gateway. Only a bare word reaches an attribute there whose name is a keyword, as `Handle` is.
-    fn is_bare_word(&self, term: &Term, alternatives: &[Predicate]) -> bool {
+    fn is_bare_word(&self, term: &Term, siblings: &[&Term]) -> bool {
         let seeks_in = |other: &Term, field: usize| {
             other.comparison == Comparison::Words
                 && other.pattern == term.pattern
                 && *self.schema.resolved(other.attribute) == ResolvedMapping::Field(field)
         };
-        let is_sought_in = |field: usize| {
-            let mut others = alternatives.iter();
-            others.any(|other| matches!(other, Predicate::Term(other) if seeks_in(other, field)))
-        };
+        let is_sought_in = |field: usize| siblings.iter().any(|other| seeks_in(other, field));
         // The handle of the start line is a field here, but no attribute there.
         let mut attributes = (0..self.schema.fields.len())
             .filter(|field| !(self.is_handle(*field) && self.schema.fields[*field].searchable));

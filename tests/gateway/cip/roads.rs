@@ -274,6 +274,7 @@ fn a_bare_word_is_answered_as_the_server_answers_it() {
         ("geo;search=lstring", "u1 u4"),
         ("room and mary", "u7"),
         ("room and not jones", "u2"),
+        ("(room and not jones) or quill", "u2 u9"),
         ("nguyen or quill", "u1 u9"),
         ("department=drama and plain3", "p3"),
     ] {
