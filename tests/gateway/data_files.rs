@@ -136,3 +136,20 @@ fn init_writes_a_configuration_for_data_files_and_leaves_out_passwords() {
     assert_eq!(answer.complete(), "ada bo cy");
     assert_eq!(["room_no", "floor"].map(|name| answer.values(name).concat()), ["7", "2"]);
 }
+
+#[test]
+fn a_reference_in_ldif_is_ignored_only_if_it_leads_to_a_system_partition() {
+    let with_reference = |dn: &str| {
+        folder(
+            "a.ldif",
+            format!(
+                "dn: cn=a\nalias: a\nname: Ada\n\nref: ldaps://example.test/{dn}\n\nresult: 0 Success\n"
+            ),
+        )
+    };
+    for dn in ["CN=Configuration,DC=example,DC=test", "DC=ForestDnsZones,\n DC=example,DC=test"] {
+        assert_eq!(Gateway::run(with_reference(dn)).find(Snqp, "ada").complete(), "a");
+    }
+    let child = with_reference("DC=child,DC=example,DC=test").run(&["check"]);
+    assert_contains(&child.stderr, "a.ldif:5: this is a referral");
+}

@@ -12,12 +12,15 @@ const MAX_FILE_BYTES: u64 = 1 << 30;
 /// The first bytes of a ZIP archive (such as .xlsx), an OLE file (such as .xls) and a gzip file.
 const BINARY_SIGNATURES: [&[u8]; 3] = [b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"];
 
-/// Returns the text of the file, and a warning if its encoding had to be guessed.
-pub(crate) fn read(file: &DataFile) -> Result<(String, Option<FileDiagnostic>), FileDiagnostic> {
+/// Returns the text of the file, and a warning if its encoding had to be guessed. `path_hint` goes
+/// with an error in reading it, and says where a relative path starts.
+pub(crate) fn read(
+    file: &DataFile,
+    path_hint: &str,
+) -> Result<(String, Option<FileDiagnostic>), FileDiagnostic> {
     let mut bytes = Vec::new();
     let read_error = |error: std::io::Error| {
-        let hint = "`path` starts from the configuration's folder";
-        FileDiagnostic::new(None, format!("cannot read the file: {error}"), hint)
+        FileDiagnostic::new(None, format!("cannot read the file: {error}"), path_hint)
     };
     let opened = std::fs::File::open(&file.path).map_err(read_error)?;
     let length = opened.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(read_error)?;

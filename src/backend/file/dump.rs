@@ -32,7 +32,8 @@ struct Dump<'a> {
 
 impl<'a> Dump<'a> {
     fn open(file: &'a DataFile) -> Result<Self, Diagnostic> {
-        let (text, warning) = decode::read(file).map_err(|error| error.in_file(file))?;
+        let path_hint = "a relative path starts from the current folder";
+        let (text, warning) = decode::read(file, path_hint).map_err(|error| error.in_file(file))?;
         Ok(Self { file, text, warning: warning.map(|warning| warning.in_file(file)) })
     }
 

@@ -5,6 +5,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::{Columns, FileDiagnostic, RowSink};
+use crate::backend::ldap::is_url_of_system_partition;
 use crate::ir::ValueList;
 use crate::ir::text::names_equal_loosely;
 
@@ -96,6 +97,10 @@ pub(crate) fn read(
                     "this is a change, not an entry",
                     "export the entries with slapcat or ldapsearch",
                 ));
+            }
+            // An export of an Active Directory domain has these references, which lead to no people.
+            ("ref", false) if is_url_of_system_partition(&parse_value(rest, line_number)?) => {
+                continue;
             }
             ("ref", _) => {
                 return Err(error_here(

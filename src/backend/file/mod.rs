@@ -82,7 +82,8 @@ impl FileBackend {
         warnings: &mut Vec<Diagnostic>,
     ) -> Result<Self, Diagnostic> {
         let locate = |diagnostic: FileDiagnostic| diagnostic.in_file(file);
-        let (text, encoding_warning) = decode::read(file).map_err(locate)?;
+        let path_hint = "`path` starts from the configuration's folder";
+        let (text, encoding_warning) = decode::read(file, path_hint).map_err(locate)?;
         let (records, schema, content_warnings) =
             read_records(file, &text, &mapping).map_err(locate)?;
         drop(text);

@@ -16,7 +16,7 @@ pub(crate) use connector::LdapConnector;
 use connector::{LdapItem, LdapSearch, REFERRAL, status_text};
 use percent_encoding::percent_decode_str;
 use ranges::ValueRange;
-pub(crate) use referral::split_url;
+pub(crate) use referral::{is_url_of_system_partition, split_url};
 pub(crate) use survey::{SurveyError, has_entries, read_root};
 use types::AttributeType;
 

@@ -29,6 +29,14 @@ pub(super) fn from_urls(urls: &[String]) -> Referral {
 }
 
 pub(super) fn is_to_system_partition(referral: &Referral) -> bool {
-    let dn = percent_decode_str(referral.dataset.as_deref().unwrap_or("")).decode_utf8_lossy();
+    is_system_partition(referral.dataset.as_deref().unwrap_or(""))
+}
+
+pub(crate) fn is_url_of_system_partition(url: &str) -> bool {
+    is_system_partition(split_url(url).1)
+}
+
+fn is_system_partition(encoded_dn: &str) -> bool {
+    let dn = percent_decode_str(encoded_dn).decode_utf8_lossy();
     SYSTEM_PARTITIONS.iter().any(|start| dn.to_ascii_lowercase().starts_with(start))
 }
