@@ -5,7 +5,9 @@ use serde_json::Value;
 use crate::doubles::qi::{Charset, QiServer};
 use crate::doubles::{Behavior, Double, cnrp};
 use crate::support::Protocol::{Ccso, Cnrp, Snqp};
-use crate::support::{Entry, Folder, Gateway, LISTENERS, PEOPLE, assert_contains, entry, people};
+use crate::support::{
+    Entry, Folder, Gateway, LISTENERS, PEOPLE, assert_contains, entry, people, wait_until,
+};
 
 fn folder(upstream: &str, dump: &[Entry]) -> Folder {
     let routed = Gateway::routed(&[("far", upstream)]);
@@ -116,4 +118,65 @@ fn faults_are_counted_as_marked_and_prove_nothing() {
     assert_contains(&output.stdout, "marked: Too many entries to print (502)\n  ");
     assert_contains(&folder.run(&["verify", "--upstream=far", "--rate=100000"]).stderr, "--dump");
     assert_contains(&folder.run(&["verify", "--upstream=fra"]).stderr, "far");
+}
+
+#[test]
+fn a_run_fails_if_the_server_stops_answering() {
+    let double = Double::of(Snqp, people("far"));
+    let folder = folder(&double.upstream(), &people("far"));
+    let output = std::thread::scope(|scope| {
+        let run = scope.spawn(|| {
+            folder.run(&[
+                "verify",
+                "--upstream=far",
+                "--dump=dump.json",
+                "--queries=100",
+                "--rate=50",
+                "--format=json",
+            ])
+        });
+        wait_until("some questions are answered", || double.searches().len() > 3);
+        drop(double);
+        run.join().unwrap()
+    });
+    let report: Value = serde_json::from_str(&output.stdout).unwrap();
+    let count = |verdict: &str| report[verdict].as_u64().unwrap();
+    assert_eq!((output.status, count("silently_wrong")), (1, 0), "{report:#}");
+    assert!(count("exact") > 0 && count("unanswered") > count("marked"), "{report:#}");
+    assert_contains(&output.stderr, &format!("did not answer {} of 100", count("unanswered")));
+}
+
+#[test]
+fn the_attributes_that_are_not_compared_are_named_with_the_reason() {
+    let entries = people("far");
+    let double = Double::of(Snqp, entries.clone());
+    let mut dump = entries.clone();
+    for entry in &mut dump {
+        entry.remove("department");
+    }
+    let folder = folder(&(double.upstream() + "map.Notes = { value = \"x\" }"), &dump);
+    let (status, report) = verify(&folder, true);
+    assert_eq!(status, 0, "{report:#}");
+    assert_eq!(report["not_compared"]["Notes"], "it is a constant");
+    assert_contains(
+        report["not_compared"]["Department"].as_str().unwrap(),
+        "the dump has no field",
+    );
+    assert!(report["not_compared"]["Name"].is_null(), "{report:#}");
+}
+
+#[test]
+fn a_wrong_relation_or_dump_gets_its_own_message() {
+    let double = Double::of(Snqp, people("far"));
+    let rest = "[[listener]]\nprotocol = \"snqp\"\nlisten = \"127.0.0.1:0\"\n\
+        [relation.Rooms]\nattributes = [\"Name\"]\n";
+    let routed = Gateway::routed(&[("far", &double.upstream())]);
+    let folder = Gateway::folder(&format!("{rest}{PEOPLE}{routed}"));
+    for (argument, message) in [
+        ("--relation=peple", "there is no relation `peple`\n  hint: did you mean `People`?"),
+        ("--relation=rooms", "the upstream `far` does not serve Rooms\n  hint: it serves People"),
+        ("--dump=nope", "hint: a relative path starts from the current folder"),
+    ] {
+        assert_contains(&folder.run(&["verify", "--upstream=far", argument]).stderr, message);
+    }
 }

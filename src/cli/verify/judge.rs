@@ -7,7 +7,7 @@ use super::reference::Reference;
 use super::report::{Finding, Verdict};
 use super::target::{Outcome, Target};
 use crate::config::NameMatching;
-use crate::ir::{Comparison, Pattern, Predicate, Protocol, Record};
+use crate::ir::{Comparison, Fault, FaultKind, Pattern, Predicate, Protocol, Record};
 
 pub(super) async fn judge(
     question: &Question,
@@ -25,19 +25,46 @@ pub(super) async fn judge(
     if let Some((kind, detail, cure)) = wrong_record(shown, &predicate, target, reference) {
         return Verdict::SilentlyWrong(finding(kind, detail, cure));
     }
+    let for_fault =
+        |fault: &Fault| finding(&fault.message, format!("{} records given", shown.len()), None);
+    if let Some(fault) = outage(&outcome) {
+        return Verdict::Unanswered(for_fault(fault));
+    }
     if let Some(fault) = outcome.result.faults.first() {
-        let detail = format!("{} records given", shown.len());
-        return Verdict::Marked(finding(&fault.message, detail, None));
+        return Verdict::Marked(for_fault(fault));
     }
     for record in missing_records(shown, &predicate, reference) {
-        if is_hidden(&record, &predicate, target, reference).await {
-            continue;
+        match is_hidden(&record, &predicate, target, reference).await {
+            Ok(true) => continue,
+            Ok(false) => {}
+            Err(fault) => return Verdict::Unanswered(for_fault(&fault)),
         }
         let (kind, cure) = cause_of_miss(question, &predicate, &outcome, target);
         let detail = format!("lacks {}", describe(&record, target, reference));
         return Verdict::SilentlyWrong(finding(kind, detail, cure));
     }
     Verdict::Exact
+}
+
+/// Returns a fault that comes from the state of the server, and not from the question.
+fn outage(outcome: &Outcome) -> Option<&Fault> {
+    let mut faults = outcome.result.faults.iter();
+    faults.find(|fault| matches!(fault.kind, FaultKind::Unavailable | FaultKind::Busy))
+}
+
+/// Says what would make the server show the fields that it hides.
+pub(super) fn cure_for_hidden_fields(target: &Target<'_>) -> Option<&'static str> {
+    let remote = target.remote()?;
+    match remote.protocol {
+        Protocol::Ldap if remote.ldap.bind.is_none() => Some(
+            "the gateway binds anonymously; set `bind_dn` to an account that may read these fields",
+        ),
+        Protocol::Ldap => Some("let the account in `bind_dn` read these fields"),
+        Protocol::Whois => Some(
+            "ROADS shows and searches only the fields in its config/search-restrict; list them there",
+        ),
+        _ => None,
+    }
 }
 
 fn describe(record: &Record, target: &Target<'_>, reference: &Reference) -> String {
@@ -68,6 +95,11 @@ fn wrong_record(
         let count = counts.entry(identity).or_default();
         *count += 1;
         match known[..] {
+            // With no key, a record that lacks some fields cannot be recognised.
+            [] if reference.key.is_none() && reference.has_with_more_fields(record) => {
+                let kind = "A record lacks fields that the dump has";
+                return Some((kind, name(), cure_for_hidden_fields(target)));
+            }
             [] => return Some(("A record is not in the dump", name(), Some(STALE_DUMP))),
             _ if *count > known.len() => return Some(("A record is given twice", name(), None)),
             [only] => {
@@ -100,18 +132,22 @@ fn missing_records(shown: &[Record], predicate: &Predicate, reference: &Referenc
 }
 
 /// Fetches a record of the dump by its key, and reports whether the server hides the fields by
-/// which it would have matched.
+/// which it would have matched. It fails if the server does not answer.
 async fn is_hidden(
     record: &Record,
     predicate: &Predicate,
     target: &mut Target<'_>,
     reference: &mut Reference,
-) -> bool {
-    let Some(key) = reference.key.filter(|_| reference.is_complete) else { return false };
+) -> Result<bool, Fault> {
+    let Some(key) = reference.key.filter(|_| reference.is_complete) else { return Ok(false) };
     let by_key =
         target.relation().compare(key, Comparison::Whole, Pattern::literal(record.get(key)));
-    reference.learn(&target.ask(by_key, None).await.result.records);
-    !reference.with_identity(&reference.identity(record)).any(|known| predicate.matches(known))
+    let outcome = target.ask(by_key, None).await;
+    if let Some(fault) = outage(&outcome) {
+        return Err(fault.clone());
+    }
+    reference.learn(&outcome.result.records);
+    Ok(!reference.with_identity(&reference.identity(record)).any(|known| predicate.matches(known)))
 }
 
 /// Names the kind of a miss, and the setting that would cure it.
@@ -145,6 +181,9 @@ fn cause_of_miss(
         Protocol::Ccso | Protocol::Snqp | Protocol::Whois if !is_ascii => {
             Some("set `charset` to the server's, or remove it")
         }
+        Protocol::Whois => Some(
+            "if the server is ROADS, list the field in its config/search-restrict, or in `unindexed_fields` if its index lacks it",
+        ),
         _ => None,
     };
     (kind, cure)

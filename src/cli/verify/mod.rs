@@ -4,6 +4,7 @@
 //! `questions` makes the questions from real values, `reference` knows which records each should
 //! find, and `judge` compares. `direct` also compares with a CCSO server's own answers.
 
+mod coverage;
 mod direct;
 mod judge;
 mod questions;
@@ -28,6 +29,8 @@ use crate::router::Router;
 
 /// The command ends with this status if any answer was silently wrong.
 const SILENTLY_WRONG: u8 = 4;
+/// The command fails if the server did not answer more than this share of the questions.
+const MAX_UNANSWERED_PERCENT: usize = 2;
 
 #[derive(clap::Args)]
 #[command(after_help = "It only reads. The exit status is 4 if any answer is wrong with no fault.")]
@@ -68,6 +71,10 @@ enum Format {
 enum VerifyError {
     #[error("no route leads to an upstream `{name}`\n  hint: {hint}")]
     UnknownUpstream { name: String, hint: String },
+    #[error("there is no relation `{name}`\n  hint: {hint}")]
+    UnknownRelation { name: String, hint: String },
+    #[error("the upstream `{upstream}` does not serve {relation}\n  hint: it serves {served}")]
+    NotServed { upstream: String, relation: String, served: String },
     #[error("{0}\n  hint: nomengate check --probe tests the connection and the mapping")]
     Probe(String),
     #[error("the dump has none of the upstream's fields\n  hint: they are {0}")]
@@ -76,6 +83,13 @@ enum VerifyError {
     NoRecords,
     #[error("every answer had a fault, so nothing is proven")]
     NoAnswers,
+    #[error(
+        "the server did not answer {count} of {questions} questions, so too little is proven\n  \
+         hint: check that it is up, or lower --rate, or raise the upstream's `timeout`"
+    )]
+    Unanswered { count: usize, questions: usize },
+    #[error("the server showed no field but the key, so nothing is proven")]
+    AllHidden,
 }
 
 pub(crate) fn verify(arguments: &Arguments) -> CliResult {
@@ -87,6 +101,13 @@ pub(crate) fn verify(arguments: &Arguments) -> CliResult {
     }
     if report.silently_wrong > 0 {
         return Ok(SILENTLY_WRONG.into());
+    }
+    if 100 * report.unanswered > MAX_UNANSWERED_PERCENT * report.questions {
+        let Report { unanswered: count, questions, .. } = report;
+        return Err(VerifyError::Unanswered { count, questions }.into());
+    }
+    if report.is_all_hidden {
+        return Err(VerifyError::AllHidden.into());
     }
     if report.exact == 0 {
         return Err(VerifyError::NoAnswers.into());
@@ -109,7 +130,7 @@ async fn run(arguments: &Arguments, config: &Config) -> CliResult<Report> {
         let question = Question::random(&reference, target.relation(), &mut rng);
         let question = question.ok_or(VerifyError::NoRecords)?;
         let mut verdict = judge::judge(&question, &mut target, &mut reference).await;
-        if !matches!(verdict, Verdict::SilentlyWrong(_))
+        if matches!(verdict, Verdict::Exact | Verdict::Marked(_))
             && let Some(finding) = direct::compare(&question, &mut target).await
         {
             verdict = Verdict::SilentlyWrong(finding);
@@ -128,7 +149,11 @@ async fn run(arguments: &Arguments, config: &Config) -> CliResult<Report> {
         writeln!(io::stderr())?;
     }
     report.records = reference.records.len();
-    report.attributes = reference.attribute_names(target.relation());
+    (report.attributes, report.not_compared) = reference.coverage(target.relation());
     report.hidden_attributes = reference.hidden_attributes(target.relation());
+    report.is_all_hidden = reference.is_all_hidden();
+    if !report.hidden_attributes.is_empty() {
+        report.hidden_attributes_cure = judge::cure_for_hidden_fields(&target);
+    }
     Ok(report)
 }

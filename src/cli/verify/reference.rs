@@ -8,12 +8,13 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::VerifyError;
+use super::coverage::{NotCompared, dump_mapping, server_mapping};
 use super::target::Target;
 use crate::backend::{self, FileBackend, UpstreamMapping};
 use crate::cli::CliResult;
 use crate::config::{self, DataFile, Mapping, UpstreamKind};
 use crate::ir::text::words;
-use crate::ir::{Attribute, Comparison, Pattern, Predicate, Protocol, Record, Relation};
+use crate::ir::{Attribute, Comparison, Pattern, Predicate, Record, Relation};
 
 /// With no dump, the search for records ends when it has this many, or after so many queries.
 const WANTED_SAMPLES: usize = 200;
@@ -29,6 +30,10 @@ pub(super) struct Reference {
     pub records: Vec<Record>,
     /// Questions are asked, and values compared, only on these attributes.
     pub attributes: Vec<Attribute>,
+    /// These are the relation's other attributes.
+    left_out: Vec<(Attribute, NotCompared)>,
+    /// Some answer has had a value of one of `attributes` other than the key.
+    has_shown_value: bool,
     /// The records come from a dump, so the upstream should have no others.
     pub is_complete: bool,
     /// This is the relation's key, if it is among the attributes.
@@ -47,12 +52,27 @@ fn sorted_words(record: &Record, attribute: Attribute) -> Vec<&str> {
 }
 
 impl Reference {
-    fn new(relation: &Relation, attributes: Vec<Attribute>, is_complete: bool) -> Self {
+    /// Makes an empty reference that compares each attribute for which `obstacle` gives nothing.
+    fn new(
+        relation: &Relation,
+        is_complete: bool,
+        mut obstacle: impl FnMut(Attribute) -> Option<NotCompared>,
+    ) -> Self {
+        let mut attributes = Vec::new();
+        let mut left_out = Vec::new();
+        for attribute in relation.declared() {
+            match obstacle(attribute) {
+                Some(reason) => left_out.push((attribute, reason)),
+                None => attributes.push(attribute),
+            }
+        }
         let key = relation.key.filter(|key| attributes.contains(key));
         let positions = HashMap::new();
         Self {
             records: Vec::new(),
             attributes,
+            left_out,
+            has_shown_value: false,
             is_complete,
             key,
             positions,
@@ -68,34 +88,16 @@ impl Reference {
         let mut names = target.schema.fields.clone();
         names.extend(relation.declared().map(|attribute| relation.name_of(attribute).to_owned()));
         let present = backend::dump_fields(&file, &names)?;
-        let is_ldap = target.remote().is_some_and(|remote| remote.protocol == Protocol::Ldap);
 
         let mut config = config::Upstream::new("dump", UpstreamKind::File(file.clone()));
-        let mut attributes = Vec::new();
-        for attribute in relation.declared() {
+        let mut reference = Self::new(relation, true, |attribute| {
+            let mapping = dump_mapping(target, attribute, &present);
             let name = relation.name_of(attribute).to_owned();
-            let mapping = match target.mapping_of(attribute) {
-                Some(mapping)
-                    if is_ldap
-                        && mapping
-                            .fields()
-                            .iter()
-                            .any(|field| backend::ldap::is_encoded(field)) =>
-                {
-                    None
-                }
-                Some(mapping) if mapping.fields().iter().all(|field| present.contains(field)) => {
-                    Some(mapping.clone())
-                }
-                Some(_) if present.contains(&name) => Some(Mapping::Field(name.clone())),
-                _ => None,
-            };
-            if mapping.is_some() {
-                attributes.push(attribute);
-            }
-            config.map.push((name, mapping.unwrap_or(Mapping::Constant(String::new()))));
-        }
-        if attributes.is_empty() {
+            let blank = Mapping::Constant(String::new());
+            config.map.push((name, mapping.as_ref().unwrap_or(&blank).clone()));
+            mapping.err()
+        });
+        if reference.attributes.is_empty() {
             return Err(VerifyError::NoCommonField(target.schema.fields.join(", ")).into());
         }
         let mut warnings = Vec::new();
@@ -107,7 +109,6 @@ impl Reference {
         for warning in warnings {
             writeln!(io::stderr(), "warning: {warning}")?;
         }
-        let mut reference = Self::new(relation, attributes, true);
         for record in dump.into_records() {
             // An export also has entries that are no records, such as groups.
             if !reference.lacks_key(&record) {
@@ -120,9 +121,8 @@ impl Reference {
     /// Looks for some records, by asking for all of them, then for common names and for prefixes.
     pub(super) async fn from_samples(target: &mut Target<'_>, rng: &mut Rng) -> Self {
         let relation = target.relation();
-        let readable =
-            relation.declared().filter(|attribute| target.mapping_of(*attribute).is_some());
-        let mut reference = Self::new(relation, readable.collect(), false);
+        let mut reference =
+            Self::new(relation, false, |attribute| server_mapping(target, attribute).err());
         reference.learn(&target.ask(Predicate::Always(true), None).await.result.records);
         let mut globs: Vec<String> = COMMON_NAMES.split_whitespace().map(str::to_owned).collect();
         for _ in 0..MAX_SAMPLE_QUERIES {
@@ -171,6 +171,9 @@ impl Reference {
         // The order of an answer may vary, and the questions depend on the order of the records.
         shown.sort_by(|left, right| left.0.cmp(&right.0));
         for (identity, record) in shown {
+            self.has_shown_value |= self.attributes.iter().any(|attribute| {
+                Some(*attribute) != self.key && !record.get(*attribute).is_empty()
+            });
             match self.positions.get(&identity).map(Vec::as_slice) {
                 None if !self.is_complete && self.records.len() < MAX_SEEN => {
                     self.insert(record.clone())
@@ -208,8 +211,35 @@ impl Reference {
         counts.map(|(attribute, count)| (relation.name_of(attribute).to_owned(), *count)).collect()
     }
 
-    pub(super) fn attribute_names(&self, relation: &Relation) -> Vec<String> {
-        self.attributes.iter().map(|attribute| relation.name_of(*attribute).to_owned()).collect()
+    /// Reports whether some record would equal this one if the server hid some of its fields.
+    pub(super) fn has_with_more_fields(&self, shown: &Record) -> bool {
+        self.records.iter().any(|known| self.hides_fields(known, shown))
+    }
+
+    /// Reports whether the server has hidden fields, and has shown none but the key.
+    pub(super) fn is_all_hidden(&self) -> bool {
+        !self.has_shown_value && self.hidden_counts.iter().any(|count| *count > 0)
+    }
+
+    /// Returns the names of the attributes that were compared, and of the others with the reason.
+    pub(super) fn coverage(&self, relation: &Relation) -> (Vec<String>, BTreeMap<String, String>) {
+        let name = |attribute: &Attribute| relation.name_of(*attribute).to_owned();
+        let mut compared = Vec::new();
+        let mut not_compared: BTreeMap<String, String> = self
+            .left_out
+            .iter()
+            .map(|(attribute, reason)| (name(attribute), reason.to_string()))
+            .collect();
+        for attribute in &self.attributes {
+            let has_values = self.hidden_counts[attribute.index()] > 0
+                || self.records.iter().any(|record| !record.get(*attribute).is_empty());
+            if has_values {
+                compared.push(name(attribute));
+            } else {
+                not_compared.insert(name(attribute), NotCompared::NoValues.to_string());
+            }
+        }
+        (compared, not_compared)
     }
 }
 

@@ -27,28 +27,42 @@ pub(super) struct Outcome {
     pub is_pruned: bool,
 }
 
+/// Finds the upstream that the arguments name, as bound to their relation or else to its first.
+fn find_upstream<'a>(
+    router: &'a Router,
+    arguments: &Arguments,
+) -> Result<&'a Arc<BoundUpstream>, VerifyError> {
+    let name = &arguments.upstream;
+    let bound: Vec<_> =
+        router.upstreams.iter().filter(|upstream| upstream.config.name == *name).collect();
+    let Some(first) = bound.first() else {
+        let names = router.upstreams.iter().map(|upstream| upstream.config.name.as_str());
+        let hint = suggest_name(name, names);
+        return Err(VerifyError::UnknownUpstream { name: name.clone(), hint });
+    };
+    let Some(wanted) = &arguments.relation else { return Ok(first) };
+    let Some(relation) = router.relation(wanted) else {
+        let hint = suggest_name(wanted, router.relations.iter().map(|known| known.name.as_str()));
+        return Err(VerifyError::UnknownRelation { name: wanted.clone(), hint });
+    };
+    let served: Vec<&str> =
+        bound.iter().map(|upstream| upstream.mapping.relation.name.as_str()).collect();
+    match served.iter().position(|name| *name == relation.name) {
+        Some(position) => Ok(bound[position]),
+        None => Err(VerifyError::NotServed {
+            upstream: name.clone(),
+            relation: relation.name.clone(),
+            served: served.join(", "),
+        }),
+    }
+}
+
 impl<'a> Target<'a> {
     pub(super) async fn new(
         router: &'a Router,
         arguments: &Arguments,
     ) -> Result<Self, VerifyError> {
-        let name = &arguments.upstream;
-        let is_wanted = |upstream: &&Arc<BoundUpstream>| {
-            let relation = &upstream.mapping.relation.name;
-            upstream.config.name == *name
-                && arguments
-                    .relation
-                    .as_ref()
-                    .is_none_or(|wanted| wanted.eq_ignore_ascii_case(relation))
-        };
-        let Some(upstream) = router.upstreams.iter().find(is_wanted) else {
-            let names = router.upstreams.iter().map(|upstream| upstream.config.name.as_str());
-            let hint = match &arguments.relation {
-                Some(relation) => format!("only routes of the relation {relation} count"),
-                None => suggest_name(name, names),
-            };
-            return Err(VerifyError::UnknownUpstream { name: name.clone(), hint });
-        };
+        let upstream = find_upstream(router, arguments)?;
         let probed = upstream.backend.probe(Instant::now() + upstream.config.timeout).await;
         let schema = probed.map_err(|fault| VerifyError::Probe(fault.to_string()))?;
         if let Some(error) = schema.errors.first() {
