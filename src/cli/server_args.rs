@@ -11,7 +11,7 @@ use crate::config::{self, Address, ClientTls, Diagnostic, Dns, KeyPair, Remote};
 use crate::ir::Protocol;
 use crate::upstream::{Cluster, Resolver};
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub(crate) struct ServerArgs {
     /// How long to wait for a whole answer
@@ -74,6 +74,14 @@ impl ServerArgs {
     pub(crate) fn remote(&self, url: &str) -> Result<Remote, UrlError> {
         let (protocol, address) = parse_url(url)?;
         Ok(self.remote_at(protocol, address))
+    }
+
+    /// Returns the same arguments without the options that merely imply TLS.
+    pub(crate) fn without_implied_tls(&self) -> Self {
+        if self.tls {
+            return self.clone();
+        }
+        Self { ca: None, server_name: None, cert: None, key: None, ..*self }
     }
 
     pub(crate) fn remote_at(&self, protocol: Protocol, address: Address) -> Remote {

@@ -38,6 +38,15 @@ fn explain_shows_the_route_the_pruning_and_the_requests_without_running_them() {
 }
 
 #[test]
+fn init_says_how_to_write_a_url_or_a_path() {
+    assert_contains(
+        &nomengate(&["init", "127.0.0.1:389"]).stderr,
+        "hint: write ldap://HOST:PORT, or the same with ldaps, ccso, snqp, cnrp or whois\n",
+    );
+    assert_contains(&nomengate(&["init", "nope.csv"]).stderr, "starts from the current folder");
+}
+
+#[test]
 fn init_takes_running_servers_to_a_working_gateway() {
     let doubles = Protocol::ALL.map(|protocol| Double::of(protocol, people(&protocol.to_string())));
     let urls = doubles.each_ref().map(Double::location);

@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 pub(crate) use connector::WhoisConnector;
 use roads::outline::{self, record_name};
+pub(crate) use roads::survey::{Survey as RoadsSurvey, survey as survey_roads};
 pub(crate) use roads::{IndexRules, is_separator as is_roads_separator};
 use roads::{Roads, TEMPLATE_TYPE};
 use search::{Search, SearchKind};
@@ -117,7 +118,16 @@ async fn ask(command: &str, config: &Remote, ctx: &FetchCtx<'_>) -> Result<Vec<B
 /// Returns whether the server is ROADS. One that refuses to say what it is counts as another kind.
 async fn is_roads(config: &Remote, ctx: &FetchCtx<'_>) -> Result<bool, Fault> {
     let reply = Reply::parse(&ctx.call(&Request::new("version\r\n")).await?, config.charset);
-    Ok(reply.blocks.iter().any(|block| block.row.get("Program-Name").trim() == "ROADS"))
+    Ok(names_roads(&reply))
+}
+
+/// Returns whether a reply to `version` is that of ROADS.
+fn names_roads(reply: &Reply) -> bool {
+    reply.blocks.iter().any(|block| block.row.get("Program-Name").trim() == "ROADS")
+}
+
+fn is_record_of(template: &str, block: &Block) -> bool {
+    block.has_format("FULL") && block.heading_word(1).eq_ignore_ascii_case(template)
 }
 
 /// Returns the names in a reply to `list`.
@@ -275,9 +285,7 @@ impl Dialect for Whois {
             .iter()
             .any(|block| !block.has_format("FULL") && block.referral().is_none());
         let has_too_many_hits = is_abridged || reply.has_code(110);
-        let is_record = |block: &Block| {
-            block.has_format("FULL") && block.heading_word(1).eq_ignore_ascii_case(&self.template)
-        };
+        let is_record = |block: &Block| is_record_of(&self.template, block);
         let search = &prepared.request;
         let is_of_no_use = match search.kind {
             SearchKind::Handle => faults.is_empty() && !reply.blocks.iter().any(is_record),

@@ -2,7 +2,10 @@
 //!
 //! The configuration has one relation with all their fields, and one route to all the servers.
 
+mod hints;
+mod ldap_url;
 mod render;
+mod roads;
 mod sources;
 
 use std::io::{self, Write};
@@ -10,6 +13,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use hints::with_hint;
 use render::{render_config, server_keys};
 use sources::{LdapArgs, Source, SourceField};
 use tokio::time::Instant;
@@ -17,11 +21,11 @@ use tokio::time::Instant;
 use super::CliResult;
 use super::runtime::block_on;
 use super::server_args::{self, ServerArgs};
-use crate::backend::whois::template;
+use crate::backend::whois::{survey_roads, template};
 use crate::backend::{self, UpstreamMapping};
 use crate::config::{self, Remote, UpstreamKind};
-use crate::ir::{Fault, Protocol, Relation};
-use crate::upstream::{Cache, Request, UpstreamErrorKind};
+use crate::ir::{Protocol, Relation};
+use crate::upstream::{Cache, Request};
 use crate::wire::{Charset, snqp};
 
 const RELATION: &str = "People";
@@ -50,6 +54,8 @@ pub(crate) struct Arguments {
 struct ProbedServer {
     remote: Remote,
     fields: Vec<String>,
+    /// These lines of TOML follow the keys that say how to reach it.
+    extra_keys: String,
 }
 
 /// Why a server's fields cannot be listed.
@@ -66,12 +72,37 @@ enum InitError {
     /// The same, for the option of WHOIS++.
     #[error("--template is for whois:// URLs")]
     NoWhoisUrl,
-    /// The request for the server's relations or templates failed.
-    #[error("{location}: {kind}")]
-    ListRelations { location: String, kind: UpstreamErrorKind },
-    /// The request for the fields failed.
-    #[error("{location}: {}", fault.message)]
-    ListFields { location: String, fault: Fault },
+    /// The argument is neither a URL that this command knows, nor a file.
+    #[error(
+        "`{0}` is not a server's URL or a file\n  hint: write ldap://HOST:PORT, or the same with ldaps, ccso, snqp, cnrp or whois"
+    )]
+    NotUrl(String),
+    /// A request to the server failed.
+    #[error("{location}: {}", with_hint(location, message))]
+    Request { location: String, message: String },
+}
+
+impl Arguments {
+    /// Returns whether a URL asks for TLS, or `--starttls` does for it.
+    fn asks_for_tls(&self, url: &str) -> bool {
+        let Some((scheme, _)) = url.split_once("://") else { return false };
+        match scheme.to_ascii_lowercase().as_str() {
+            "ldap" => self.ldap.starttls,
+            scheme => matches!(scheme, "ldaps" | "https") || scheme.ends_with("+tls"),
+        }
+    }
+
+    /// Returns the connection options for one URL. If some URLs ask for TLS, options such as `--ca`
+    /// are meant for those alone. But they are never dropped where a password would be sent.
+    fn server_for(&self, url: &str) -> ServerArgs {
+        let has_password = sources::is_ldap_url(url) && self.ldap.bind_dn.is_some();
+        let is_for_others =
+            !self.asks_for_tls(url) && self.urls.iter().any(|other| self.asks_for_tls(other));
+        if is_for_others && !has_password {
+            return self.server.without_implied_tls();
+        }
+        self.server.clone()
+    }
 }
 
 /// Prints the configuration on standard output, and the next steps on standard error.
@@ -81,8 +112,9 @@ pub(crate) fn init(arguments: &Arguments) -> CliResult {
     }
     let mut sources = Vec::new();
     for url in &arguments.urls {
+        let server = arguments.server_for(url);
         if sources::is_ldap_url(url) {
-            let probe = sources::probe_ldap(url, &arguments.server, &arguments.ldap);
+            let probe = sources::probe_ldap(url, &server, &arguments.ldap);
             sources.push(block_on(Some(1), probe)??);
             continue;
         }
@@ -91,7 +123,7 @@ pub(crate) fn init(arguments: &Arguments) -> CliResult {
             sources.push(sources::read_file(Path::new(url))?);
             continue;
         }
-        let remote = arguments.server.remote(url)?;
+        let remote = server.remote(url).map_err(|_| InitError::NotUrl(url.clone()))?;
         if remote.protocol == Protocol::Smqp {
             return Err(InitError::Smqp.into());
         }
@@ -117,19 +149,20 @@ async fn probe(mut remote: Remote, arguments: &Arguments) -> CliResult<ProbedSer
     let cluster = server_args::cluster(&remote)?;
     let location = remote.location();
     let deadline = Instant::now() + arguments.server.timeout;
+    let failed = |message: String| InitError::Request { location: location.clone(), message };
     if remote.protocol == Protocol::Whois {
         remote.relation = match &arguments.template {
             Some(template) => Some(template.clone()),
-            None => template::choose(&cluster, deadline).await.map_err(|error| {
-                InitError::ListRelations { location: location.clone(), kind: error.kind }
-            })?,
+            None => template::choose(&cluster, deadline)
+                .await
+                .map_err(|error| failed(error.kind.to_string()))?,
         };
     }
     if remote.protocol == Protocol::Snqp {
-        let bytes =
-            cluster.call(&Request::new("relations\r\n"), deadline).await.map_err(|error| {
-                InitError::ListRelations { location: location.clone(), kind: error.kind }
-            })?;
+        let bytes = cluster
+            .call(&Request::new("relations\r\n"), deadline)
+            .await
+            .map_err(|error| failed(error.kind.to_string()))?;
         let reply = snqp::Reply::parse(&bytes, Charset::Auto);
         let has_people = reply.names().any(|name| name.eq_ignore_ascii_case(RELATION));
         remote.relation = if has_people { None } else { reply.names().next().map(str::to_owned) };
@@ -137,18 +170,24 @@ async fn probe(mut remote: Remote, arguments: &Arguments) -> CliResult<ProbedSer
     let upstream = config::Upstream::new("server", UpstreamKind::Remote(Box::new(remote.clone())));
     let mapping =
         UpstreamMapping::new(&upstream, &Arc::new(Relation::new(RELATION.to_owned(), Vec::new())));
-    let backend = backend::remote(&remote, cluster, Arc::new(mapping), &Arc::new(Cache::new(0)));
-    let mut report =
-        backend.probe(deadline).await.map_err(|fault| InitError::ListFields { location, fault })?;
+    let backend =
+        backend::remote(&remote, Arc::clone(&cluster), Arc::new(mapping), &Arc::new(Cache::new(0)));
+    let mut fields = backend.probe(deadline).await.map_err(|fault| failed(fault.message))?.fields;
+    let mut extra_keys = String::new();
     if remote.protocol == Protocol::Whois {
         // A name such as `Author-(USER*)` stands for other fields, and no record has it.
-        report.fields.retain(|field| !field.ends_with("*)"));
+        fields.retain(|field| !field.ends_with("*)"));
+        let template = remote.relation.as_deref().unwrap_or(RELATION);
+        let survey = survey_roads(&cluster, &remote, template, &fields, deadline).await;
+        if let Some(survey) = survey.map_err(|kind| failed(kind.to_string()))? {
+            extra_keys = roads::review(&survey, &location, template)?;
+        }
     }
-    Ok(ProbedServer { remote, fields: report.fields })
+    Ok(ProbedServer { remote, fields, extra_keys })
 }
 
 impl From<ProbedServer> for Source {
-    fn from(ProbedServer { remote, fields }: ProbedServer) -> Self {
+    fn from(ProbedServer { remote, fields, extra_keys }: ProbedServer) -> Self {
         let to_field = |name: String| {
             let core = CNRP_CORE
                 .iter()
@@ -160,6 +199,6 @@ impl From<ProbedServer> for Source {
             }
         };
         let fields = fields.into_iter().map(to_field).collect();
-        Self { protocol: remote.protocol.name(), keys: server_keys(&remote), fields }
+        Self { protocol: remote.protocol.name(), keys: server_keys(&remote) + &extra_keys, fields }
     }
 }

@@ -2,14 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use percent_encoding::percent_decode_str;
 use tokio::time::Instant;
 use toml::Value;
 
+use super::InitError;
+use super::hints::with_hint;
+use super::ldap_url::{Selection, SelectionError};
 use super::render::tls_key;
 use crate::backend::{self, ldap};
 use crate::cli::CliResult;
-use crate::cli::server_args::{self, ServerArgs, UrlError};
+use crate::cli::server_args::{self, ServerArgs};
 use crate::config::{self, Address, Credentials, DataFile, Secret};
 use crate::ir::Protocol;
 use crate::ir::text::names_equal_loosely;
@@ -40,19 +42,21 @@ const ACTIVE_DIRECTORY_FIELDS: [(&str, &str); 4] = [
 /// This leaves out computers and disabled accounts, such as `krbtgt`.
 const ACTIVE_DIRECTORY_FILTER: &str =
     "(&(objectCategory=person)(objectClass=user)(!(userAccountControl:1.2.840.113556.1.4.803:=2)))";
+/// These result codes are strongerAuthRequired and confidentialityRequired.
+const NEEDS_TLS: [u32; 2] = [8, 13];
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "LDAP")]
 pub(crate) struct LdapArgs {
     /// Bind with this DN, or in Active Directory as user@domain
     #[arg(long, value_name = "DN", requires = "password_file")]
-    bind_dn: Option<String>,
+    pub bind_dn: Option<String>,
     /// The file whose first line is the password
     #[arg(long, value_name = "FILE", requires = "bind_dn")]
     password_file: Option<PathBuf>,
     /// Use StartTLS on an ldap:// URL
     #[arg(long)]
-    starttls: bool,
+    pub starttls: bool,
 }
 
 /// This is what the configuration needs to know about one source.
@@ -79,6 +83,8 @@ enum SourceError {
     #[error("cannot read the password from {path}: {reason}")]
     Password { path: String, reason: String },
     #[error("{url}: {reason}")]
+    Selection { url: String, reason: SelectionError },
+    #[error("{url}: {}", with_hint(url, &reason.to_string()))]
     Ldap { url: String, reason: ldap::SurveyError },
     #[error("{url}: {reason}\n  hint: give --bind-dn and --password-file")]
     Anonymous { url: String, reason: ldap::SurveyError },
@@ -87,9 +93,9 @@ enum SourceError {
     )]
     NoBase { url: String, found: String },
     #[error(
-        "{url}: no person can be seen under {base}\n  hint: give --bind-dn and --password-file, or another base in the URL"
+        "{url}: no person can be seen under {base} with scope {scope} and filter {filter}\n  hint: give --bind-dn and --password-file, or another base, scope or filter in the URL"
     )]
-    NoPeople { url: String, base: String },
+    NoPeople { url: String, base: String, scope: &'static str, filter: String },
 }
 
 impl LdapArgs {
@@ -129,13 +135,15 @@ pub(super) async fn probe_ldap(
 ) -> CliResult<Source> {
     let (server_url, path) = ldap::split_url(url);
     let address = Address::parse(server_url, Protocol::Ldap)
-        .ok_or_else(|| UrlError::Invalid { url: url.to_owned() })?;
+        .ok_or_else(|| InitError::NotUrl(url.to_owned()))?;
+    let selection = Selection::parse(path)
+        .map_err(|reason| SourceError::Selection { url: url.to_owned(), reason })?;
     let starttls = arguments.starttls && !address.tls;
     let mut remote = server.remote_at(Protocol::Ldap, address);
     remote.ldap = config::Ldap {
         bind: arguments.credentials()?,
         starttls,
-        scope: "sub",
+        scope: selection.scope,
         ..config::Ldap::default()
     };
     if starttls {
@@ -145,16 +153,17 @@ pub(super) async fn probe_ldap(
     let deadline = Instant::now() + server.timeout;
     let url = server_url.to_owned();
     let failed = |reason| match reason {
-        ldap::SurveyError::Refused { .. } if arguments.bind_dn.is_none() => {
+        ldap::SurveyError::Refused { code, .. }
+            if arguments.bind_dn.is_none() && !NEEDS_TLS.contains(&code) =>
+        {
             SourceError::Anonymous { url: url.clone(), reason }
         }
         _ => SourceError::Ldap { url: url.clone(), reason },
     };
     let root = ldap::read_root(&cluster, &remote.ldap, deadline).await.map_err(failed)?;
 
-    let dn = percent_decode_str(path.split('?').next().unwrap_or("")).decode_utf8_lossy();
     remote.ldap.base = match root.bases.as_slice() {
-        _ if !dn.is_empty() => dn.into_owned(),
+        _ if !selection.base.is_empty() => selection.base,
         [only] => only.clone(),
         [] => return Err(SourceError::NoBase { url, found: "names no base".to_owned() }.into()),
         bases => {
@@ -163,15 +172,23 @@ pub(super) async fn probe_ldap(
             );
         }
     };
-    remote.ldap.filter =
-        if root.is_active_directory { ACTIVE_DIRECTORY_FILTER } else { "(objectClass=person)" }
-            .to_owned();
+    let people =
+        if root.is_active_directory { ACTIVE_DIRECTORY_FILTER } else { "(objectClass=person)" };
+    // A filter such as `(ou=Music)` alone would also pass groups, and the unit's own entry.
+    remote.ldap.filter = match selection.filter {
+        Some(filter) => format!("(&{people}{filter})"),
+        None => people.to_owned(),
+    };
     if !ldap::has_entries(&cluster, &remote.ldap, deadline).await.map_err(failed)? {
-        return Err(SourceError::NoPeople { url, base: remote.ldap.base }.into());
+        let config::Ldap { base, scope, filter, .. } = remote.ldap;
+        return Err(SourceError::NoPeople { url, base, scope, filter }.into());
     }
 
     let mut keys = format!("servers = {}\n", Value::from(vec![url]));
     keys += &format!("base = {}\n", Value::from(remote.ldap.base.as_str()));
+    if selection.scope != "sub" {
+        keys += &format!("scope = {}\n", Value::from(selection.scope));
+    }
     keys += &format!("filter = {}\n", Value::from(remote.ldap.filter.as_str()));
     if let (Some(account), Some(path)) = (&arguments.bind_dn, &arguments.password_file) {
         keys += &format!("bind_dn = {}\n", Value::from(account.as_str()));

@@ -7,6 +7,7 @@ mod mesh;
 mod polls;
 pub(crate) mod pruning;
 mod roads;
+mod roads_settings;
 mod upstream;
 
 use crate::support::{Gateway, LISTENERS, PEOPLE};

@@ -30,7 +30,7 @@ pub(super) struct Slapd {
 
 impl Slapd {
     /// Starts the example's server, with `extra_config` before its database and with more entries.
-    fn start(folder: Folder, scheme: &str, extra_config: &str, entries: &str) -> Self {
+    pub(super) fn start(folder: Folder, scheme: &str, extra_config: &str, entries: &str) -> Self {
         let config =
             example("slapd.conf").replace("database mdb", &format!("{extra_config}\ndatabase mdb"));
         let folder = folder

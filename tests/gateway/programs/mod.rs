@@ -6,6 +6,7 @@ mod demo;
 mod jetstream;
 mod ldap;
 mod ldap_limits;
+mod ldap_tools;
 mod monitoring;
 mod neighbours;
 mod ph_clients;

@@ -122,6 +122,16 @@ fn a_domain_is_searched_from_its_root_by_its_own_names() {
     let certificate = samba.certificate();
     assert_contains(&nomengate(&["init", &url, "--ca", &certificate]).stderr, "--bind-dn");
     let bind = ["--bind-dn", ACCOUNT, "--password-file", &samba.secret()];
+    let authority = samba.folder.path("dc/private/tls/ca.pem").display().to_string();
+    assert_contains(
+        &nomengate(&["init", &url, "--ca", &authority]).stderr,
+        "the server's own certificate",
+    );
+    let plain_url = format!("ldap://{}", samba.ip);
+    assert_contains(
+        &nomengate(&[&["init", &plain_url], &bind[..]].concat()).stderr,
+        "write ldaps://",
+    );
     let config = nomengate(&[&["init", &url, "--ca", &certificate], &bind[..]].concat()).stdout;
     assert_eq!(run_on_free_ports(&config).find(Snqp, "li").complete(), "wli");
     let verified = Folder::new().with("gateway.toml", config).run(&[

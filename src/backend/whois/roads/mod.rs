@@ -9,6 +9,7 @@ mod expression;
 mod index;
 mod keys;
 pub(super) mod outline;
+pub(super) mod survey;
 
 use std::sync::Arc;
 

@@ -22,7 +22,7 @@ fn is_word_char(c: char) -> bool {
 }
 
 impl Index {
-    pub(super) fn new(records: &[Record]) -> Self {
+    pub(super) fn new(records: &[Record], unindexed_fields: &[&str]) -> Self {
         let mut words = BTreeMap::<_, Hits>::new();
         for (position, record) in records.iter().enumerate() {
             let template_type = ("template-type".to_owned(), record.template.to_owned());
@@ -30,7 +30,8 @@ impl Index {
                 for word in value.split(|c| !is_word_char(c)) {
                     let is_stopped =
                         STOP_WORDS.split(' ').any(|stop| stop.eq_ignore_ascii_case(word));
-                    if field != "URI" && word.chars().count() > 1 && !is_stopped {
+                    let is_indexed = field != "URI" && !unindexed_fields.contains(&field.as_str());
+                    if is_indexed && word.chars().count() > 1 && !is_stopped {
                         let key = (record.template.into(), field.to_lowercase(), word.into());
                         words.entry(key).or_default().insert(position);
                     }

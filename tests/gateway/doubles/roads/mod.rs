@@ -82,8 +82,28 @@ fn search(line: &str, records: &[Record], index: &Index, hit_limit: usize) -> St
     text + &format!("# FULL COUNT test01 HITS\r\n Local-Count: {count}\r\n# END\n\n")
 }
 
+/// These are the changes that an operator has made to the server's files.
+#[derive(Default)]
+pub(crate) struct Settings {
+    /// `search-restrict` does not list these, so they are neither searched nor shown.
+    pub unlisted_fields: &'static [&'static str],
+    /// `stopattr` lists these, so they are shown but not searched.
+    pub unindexed_fields: &'static [&'static str],
+}
+
 pub(crate) fn start(records: Vec<Record>, hit_limit: usize) -> Double {
-    let index = Index::new(&records);
+    start_with(records, hit_limit, &Settings::default())
+}
+
+pub(crate) fn start_with(
+    mut records: Vec<Record>,
+    hit_limit: usize,
+    settings: &Settings,
+) -> Double {
+    for record in &mut records {
+        record.fields.retain(|(name, _)| !settings.unlisted_fields.contains(&name.as_str()));
+    }
+    let index = Index::new(&records, settings.unindexed_fields);
     Double::start(Protocol::Snqp, move |conn| {
         conn.send("% 220 Ready\r\n")?;
         let line = conn.line()?;
