@@ -297,7 +297,13 @@ fn a_whois_client_gets_a_whole_word_whose_prefix_has_too_many_hits() {
     }
     records.push(Record::new("user", "wu", &[("Name", b"Wu")]));
     let double = roads::start(records, HIT_LIMIT);
-    assert_eq!(handles(&gateway(&double, ""), "name=wu"), ["wu"]);
+    let inner = gateway(&double, "");
+    assert_eq!(handles(&inner, "name=wu"), ["wu"]);
+    // Any other client is told that the word might have been the last of the index.
+    let outer = start("", &[("inner", &whois_upstream(inner.address(WHOIS), ""))]);
+    for gateway in [&inner, &outer] {
+        assert_contains(select(gateway, "Name = 'Wu'").fault("761"), "may miss some matches");
+    }
 }
 
 #[test]

@@ -37,6 +37,9 @@ pub(super) enum Coverage {
     Sure,
     /// It may miss only what the server would miss if a WHOIS++ client asked it directly.
     Direct,
+    /// This is the same for bare words, but never risks the last word of the index. Another gateway
+    /// sends bare words only for a WHOIS++ client, and single terms for any client.
+    Relayed,
     /// It uses all of them, and leaves out the alternatives that have none.
     BestEffort,
 }
@@ -51,7 +54,7 @@ impl Expression<'_> {
             Self::Lookup(lookup) => lookup.write(method, coverage),
             Self::Unsearched(operand) => match coverage {
                 Coverage::Sure => operand.write(method, coverage),
-                Coverage::Direct | Coverage::BestEffort => {
+                Coverage::Direct | Coverage::Relayed | Coverage::BestEffort => {
                     operand.write(method, Coverage::BestEffort)
                 }
             },
@@ -71,7 +74,9 @@ impl Expression<'_> {
                 for operand in operands {
                     let is_optional = match coverage {
                         Coverage::Sure => false,
-                        Coverage::Direct => matches!(operand, Self::Unsearched(_)),
+                        Coverage::Direct | Coverage::Relayed => {
+                            matches!(operand, Self::Unsearched(_))
+                        }
                         Coverage::BestEffort => true,
                     };
                     match operand.write(method, coverage) {
@@ -90,7 +95,9 @@ impl Lookup<'_> {
     fn write(&self, method: Method, coverage: Coverage) -> Option<Vec<u8>> {
         let is_indexed = self.key.is_indexed && self.is_field_searched;
         let is_allowed = match coverage {
-            Coverage::Sure => is_indexed && !(self.may_be_last && method == Method::Exact),
+            Coverage::Sure | Coverage::Relayed => {
+                is_indexed && !(self.may_be_last && method == Method::Exact)
+            }
             Coverage::Direct => is_indexed,
             Coverage::BestEffort => true,
         };

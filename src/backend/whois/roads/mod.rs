@@ -132,7 +132,9 @@ impl Roads {
     fn last_resorts(&self, expression: &Expression<'_>, query: &Query) -> Attempts {
         let mut attempts = Attempts::new();
         if query.client_protocol == Some(Protocol::Whois) {
-            attempts = self.attempts(expression, Coverage::Direct);
+            // The Via chain always has this gateway's own route.
+            let coverage = if query.via.len() > 1 { Coverage::Relayed } else { Coverage::Direct };
+            attempts = self.attempts(expression, coverage);
         }
         attempts.extend(self.attempts(expression, Coverage::BestEffort));
         attempts
@@ -236,7 +238,7 @@ impl Roads {
     /// most terms comes first, because it is likely to have the fewest hits.
     fn attempts(&self, expression: &Expression<'_>, coverage: Coverage) -> Attempts {
         let kind = match coverage {
-            Coverage::Sure | Coverage::Direct => SearchKind::Superset,
+            Coverage::Sure | Coverage::Direct | Coverage::Relayed => SearchKind::Superset,
             Coverage::BestEffort => SearchKind::Partial,
         };
         let mut attempts = Attempts::new();
