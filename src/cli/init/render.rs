@@ -30,8 +30,12 @@ listen = "127.0.0.1:1096"
     )
 }
 
-/// Makes an attribute name from a field name: `home_phone` becomes `Home_Phone`.
-fn attribute_for(field: &str) -> String {
+/// Makes an attribute name from a field name: `home_phone` becomes `Home_Phone`. A WHOIS++ field
+/// keeps its name if it can, since that server's clients expect it in their replies.
+fn attribute_for(field: &str, protocol: &str) -> String {
+    if protocol == Protocol::Whois.name() && field.contains('-') && is_identifier(field) {
+        return field.to_owned();
+    }
     let words = field.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let name =
         words.map(|word| word[..1].to_uppercase() + &word[1..]).collect::<Vec<_>>().join("_");
@@ -47,6 +51,29 @@ fn unused_name(base: &str, used: &[String]) -> String {
         candidate = format!("{base}_{number}");
     }
     candidate
+}
+
+/// Writes the keys that name the relation's key, name and URI. A title stands in for a name only if
+/// it comes from a WHOIS++ template, since in a directory of people it is a job title.
+fn roles(attributes: &[String], sources: &[Source]) -> String {
+    let find =
+        |name: &str| attributes.iter().find(|attribute| names_equal_loosely(attribute, name));
+    let find_in_template = |name: &str| {
+        let templates = sources.iter().filter(|source| source.protocol == Protocol::Whois.name());
+        let mut fields = templates.flat_map(|source| &source.fields);
+        if fields.any(|field| names_equal_loosely(&field.name, name)) { find(name) } else { None }
+    };
+    let mut lines = String::new();
+    for (role, attribute) in [
+        ("key", find("Alias").or_else(|| find_in_template("Handle"))),
+        ("name", find("Name").or_else(|| find_in_template("Title"))),
+        ("uri", find("Www")),
+    ] {
+        if let Some(attribute) = attribute {
+            lines += &format!("{role} = \"{attribute}\"\n");
+        }
+    }
+    lines
 }
 
 /// Writes the whole configuration as TOML. Servers share an attribute where their fields' names
@@ -67,7 +94,8 @@ pub(super) fn render_config(sources: &[Source]) -> String {
         for field in
             fields.iter().filter(|field| !field.name.eq_ignore_ascii_case(Relation::SOURCE))
         {
-            let wanted = field.attribute.map_or_else(|| attribute_for(&field.name), str::to_owned);
+            let wanted =
+                field.attribute.map_or_else(|| attribute_for(&field.name, protocol), str::to_owned);
             let mut attribute = unused_name(&wanted, &used);
             match attributes.iter().find(|existing| names_equal_loosely(existing, &attribute)) {
                 Some(existing) => attribute.clone_from(existing),
@@ -80,14 +108,7 @@ pub(super) fn render_config(sources: &[Source]) -> String {
         }
         names.push(name);
     }
-    let mut roles = String::new();
-    for (role, name) in [("key", "Alias"), ("name", "Name"), ("uri", "Www")] {
-        if let Some(attribute) =
-            attributes.iter().find(|attribute| names_equal_loosely(attribute, name))
-        {
-            roles += &format!("{role} = \"{attribute}\"\n");
-        }
-    }
+    let roles = roles(&attributes, sources);
     let listeners = match sources {
         [only] if only.protocol == Protocol::Ccso.name() => listeners(
             "present_as = \"ccso\"               # Ph clients get this upstream's own replies\n",

@@ -1,11 +1,13 @@
 //! WHOIS++, centroids and the mesh.
 
+mod chains;
 mod handles;
 mod listener;
 mod mesh;
 mod polls;
 pub(crate) mod pruning;
 mod roads;
+mod roads_settings;
 mod upstream;
 
 use crate::support::{Gateway, LISTENERS, PEOPLE};
@@ -38,4 +40,13 @@ fn ask(gateway: &Gateway, request: &str) -> String {
     let lines: Vec<&str> = reply.split_terminator("\r\n").collect();
     assert!(lines[0].starts_with("% 220 ") && lines[lines.len() - 1] == "% 203 Bye", "{reply}");
     lines[1..lines.len() - 1].join("|")
+}
+
+/// Returns the handles that a search finds, and asserts that no upstream is missing.
+fn handles(gateway: &Gateway, search: &str) -> Vec<String> {
+    let reply = ask(gateway, &format!("{search}:format=handle"));
+    assert!(!reply.contains("% 5"), "{reply}");
+    let handles =
+        reply.split('|').filter_map(|line| line.strip_prefix("# HANDLE People NOMENGATE "));
+    handles.map(str::to_owned).collect()
 }

@@ -2,22 +2,24 @@
 //!
 //! A query becomes a short list of searches, of which the first usually settles it. Each of the
 //! sure ones finds every match by itself, so the list never adds up answers to pass a hit limit.
+//! Only the answers for the spellings of a handle are added up.
 
 mod exclusion;
 mod expression;
 mod index;
 mod keys;
 pub(super) mod outline;
+pub(super) mod survey;
 
 use std::sync::Arc;
 
 use exclusion::exclusion;
 use expression::{Coverage, Expression, Lookup};
-pub(crate) use index::IndexRules;
+pub(crate) use index::{IndexRules, is_separator};
 use keys::{Method, keys};
 
-use super::HANDLE;
 use super::search::{Search, SearchKind};
+use super::{HANDLE, handle};
 use crate::backend::mapping::{Condition, ExactTerms, Prepared, ResolvedMapping, Schema};
 use crate::config::Remote;
 use crate::ir::text::is_word_separator;
@@ -35,7 +37,7 @@ const MAX_HANDLE_LETTERS: usize = 3;
 
 /// This writes the searches for one template.
 pub(super) struct Roads {
-    pub rules: IndexRules,
+    rules: IndexRules,
     /// This is the template's name in lower case.
     template: String,
     charset: Charset,
@@ -77,7 +79,18 @@ impl Roads {
         let expression = Expression::All(operands);
 
         let mut attempts = Attempts::new();
-        if let Some(handle) = sent().find_map(|condition| wanted_handle(schema, condition)) {
+        let handle_terms = || {
+            let is_handle = |field: usize| schema.fields[field].name.eq_ignore_ascii_case(HANDLE);
+            sent()
+                .filter(move |condition| is_handle(condition.field))
+                .map(|condition| &condition.term)
+        };
+        let mut spaced = handle_terms().filter_map(|term| handle::without_white_space(term));
+        if let Some(handle) = spaced.find(|handle| is_safe_handle(handle)) {
+            return Some(Search::new(Request::new(format!("!{handle}\r\n"))));
+        }
+        let mut literals = handle_terms().filter_map(|term| term.pattern.as_literal());
+        if let Some(handle) = literals.find(|handle| is_safe_handle(handle)) {
             let (spellings, are_all) = handle_spellings(&handle);
             for spelling in spellings {
                 attempts.push((SearchKind::Handle, format!("!{spelling}\r\n").into_bytes()));
@@ -103,7 +116,7 @@ impl Roads {
             let terms = operands.join(&b" and "[..]);
             attempts.push((SearchKind::Superset, self.line(Some(&terms), Method::Prefix)));
         }
-        attempts.extend(self.attempts(&expression, Coverage::BestEffort));
+        attempts.extend(self.last_resorts(&expression, query));
         self.chain(attempts, schema, query)
     }
 
@@ -111,8 +124,20 @@ impl Roads {
     pub(super) fn full_scan(&self, schema: &Schema, query: &Query) -> Option<Search> {
         let mut attempts = vec![(SearchKind::Superset, self.line(None, Method::Exact))];
         let expression = self.translate(schema, &query.predicate);
-        attempts.extend(self.attempts(&expression, Coverage::BestEffort));
+        attempts.extend(self.last_resorts(&expression, query));
         self.chain(attempts, schema, query)
+    }
+
+    /// Returns the searches to try when every sure one has had too many hits.
+    fn last_resorts(&self, expression: &Expression<'_>, query: &Query) -> Attempts {
+        let mut attempts = Attempts::new();
+        if query.client_protocol == Some(Protocol::Whois) {
+            // The Via chain always has this gateway's own route.
+            let coverage = if query.via.len() > 1 { Coverage::Relayed } else { Coverage::Direct };
+            attempts = self.attempts(expression, coverage);
+        }
+        attempts.extend(self.attempts(expression, Coverage::BestEffort));
+        attempts
     }
 
     /// Returns the exclusion for a condition that gives the whole of a field's only value.
@@ -136,8 +161,14 @@ impl Roads {
                 let is_possible = |operand: &&Predicate| {
                     operand.eval_partial(&|term| schema.const_value(term)) != Some(false)
                 };
-                let possible = operands.iter().filter(is_possible);
-                Expression::Any(possible.map(|operand| self.translate(schema, operand)).collect())
+                let translate = |operand: &Predicate| {
+                    let expression = self.translate(schema, operand);
+                    if self.is_unsearched(schema, operand, operands) {
+                        return Expression::Unsearched(Box::new(expression));
+                    }
+                    expression
+                };
+                Expression::Any(operands.iter().filter(is_possible).map(translate).collect())
             }
             Predicate::Term(term) => match schema.resolved(term.attribute) {
                 ResolvedMapping::Field(field) | ResolvedMapping::Words(field, _) => {
@@ -156,6 +187,25 @@ impl Roads {
                 _ => Expression::TRUE,
             },
         }
+    }
+
+    /// Returns whether an alternative seeks words where the server may not look, while another seeks
+    /// the same words where it does. A bare word has this form, even if it comes through a gateway.
+    fn is_unsearched(&self, schema: &Schema, alternative: &Predicate, all: &[Predicate]) -> bool {
+        let is_searched = |term: &Term| match schema.resolved(term.attribute) {
+            ResolvedMapping::Field(field) | ResolvedMapping::Words(field, _) => {
+                let name = &schema.fields[*field].name;
+                Some(self.rules.has_field(name) && !self.repeated_fields.contains(name))
+            }
+            _ => None,
+        };
+        alternative.requires(&|term| {
+            let is_twin =
+                |other: &Term| other.pattern == term.pattern && is_searched(other) == Some(true);
+            term.comparison == Comparison::Words
+                && is_searched(term) == Some(false)
+                && all.iter().any(|other| other.requires(&is_twin))
+        })
     }
 
     /// Returns the lookups for a field that has all these words.
@@ -188,7 +238,7 @@ impl Roads {
     /// most terms comes first, because it is likely to have the fewest hits.
     fn attempts(&self, expression: &Expression<'_>, coverage: Coverage) -> Attempts {
         let kind = match coverage {
-            Coverage::Sure => SearchKind::Superset,
+            Coverage::Sure | Coverage::Direct | Coverage::Relayed => SearchKind::Superset,
             Coverage::BestEffort => SearchKind::Partial,
         };
         let mut attempts = Attempts::new();
@@ -221,28 +271,37 @@ impl Roads {
     }
 
     /// Links each attempt to the next as its fallback, and leaves out any that repeats an earlier
-    /// one.
+    /// one. Once a handle has been found, only its other spellings follow.
     fn chain(&self, mut attempts: Attempts, schema: &Schema, query: &Query) -> Option<Search> {
         let mut client_terms = Vec::new();
         if query.client_protocol == Some(Protocol::Whois) {
             self.collect_client_terms(schema, &query.predicate, &mut client_terms);
         }
+        let link = |search| Arc::new(Prepared::new(search, ExactTerms::new()));
         let mut first: Option<Search> = None;
+        let mut later_spellings = None;
         while let Some((kind, line)) = attempts.pop() {
             if attempts.iter().any(|(_, earlier)| *earlier == line) {
                 continue;
             }
-            first = Some(Search {
-                line: Request::new(line),
+            let line = Request::new(line);
+            let search = |fallback| Search {
                 kind,
-                fallback: first.map(|next| Box::new(Prepared::new(next, ExactTerms::new()))),
+                fallback,
+                after_hit: later_spellings.clone(),
                 client_terms: client_terms.clone(),
-            });
+                ..Search::new(line.clone())
+            };
+            first = Some(search(first.map(link)));
+            if kind == SearchKind::Handle {
+                later_spellings = Some(link(search(later_spellings.clone())));
+            }
         }
         first
     }
 
-    /// Collects the terms that a WHOIS++ client could have sent to the server itself.
+    /// Collects the terms that a WHOIS++ client could have sent to the server itself. Negated ones
+    /// count too, or a record could satisfy both a term and its negation.
     fn collect_client_terms(
         &self,
         schema: &Schema,
@@ -250,13 +309,13 @@ impl Roads {
         terms: &mut Vec<(usize, Arc<Term>)>,
     ) {
         match predicate {
-            Predicate::Always(_) | Predicate::Not(_) => {}
+            Predicate::Always(_) => {}
             Predicate::And(operands) | Predicate::Or(operands) => {
                 for operand in operands {
                     self.collect_client_terms(schema, operand, terms);
                 }
             }
-            Predicate::Term(term) => {
+            Predicate::Term(term) | Predicate::Not(term) => {
                 if let ResolvedMapping::Field(field) = schema.resolved(term.attribute)
                     && term.comparison == Comparison::Words
                     && self.can_search(&schema.fields[*field].name)
@@ -268,16 +327,11 @@ impl Roads {
     }
 }
 
-/// Returns the handle that a condition asks for, if it is safe to send. The server takes it for the
-/// name of a file.
-fn wanted_handle(schema: &Schema, condition: &Condition) -> Option<String> {
-    if !schema.fields[condition.field].name.eq_ignore_ascii_case(HANDLE) {
-        return None;
-    }
-    let handle = condition.term.pattern.as_literal()?;
-    let is_safe = handle.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && handle.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.' | '@'));
-    is_safe.then_some(handle)
+/// Returns whether a handle is safe to send. The server takes it for the name of a file. The last
+/// three of these characters occur in the gateway's own tagged handles.
+fn is_safe_handle(handle: &str) -> bool {
+    handle.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && handle.chars().all(|c| c.is_ascii_alphanumeric() || "-_.@~+%".contains(c))
 }
 
 /// Returns the spellings of a handle to try, since the server minds its case, and whether those
