@@ -1,15 +1,19 @@
 //! WHOIS++ upstreams. A record's handle is the field `handle`, unless the template has one.
 
+mod compound;
 mod connector;
+mod handle;
 mod roads;
 mod search;
 pub(crate) mod template;
+mod terms;
 
 use std::sync::Arc;
 
 pub(crate) use connector::WhoisConnector;
-pub(crate) use roads::IndexRules;
 use roads::outline::{self, record_name};
+pub(crate) use roads::survey::{Survey as RoadsSurvey, survey as survey_roads};
+pub(crate) use roads::{IndexRules, is_separator as is_roads_separator};
 use roads::{Roads, TEMPLATE_TYPE};
 use search::{Search, SearchKind};
 
@@ -18,7 +22,8 @@ use super::mapping::{
 };
 use super::remote::{Dialect, FetchCtx, FetchStatus, NextStep, Projection, Response};
 use crate::config::Remote;
-use crate::ir::{Comparison, Fault, FaultKind, Pattern, Protocol, Query, Relation, UpstreamId};
+use crate::ir::text::names_equal_loosely;
+use crate::ir::{Fault, FaultKind, Query, Relation, Term, UpstreamId, union_records};
 use crate::upstream::Request;
 use crate::wire::whois::{Block, Reply, escape};
 use crate::wire::{Charset, VIA_NAME, format_via};
@@ -42,37 +47,11 @@ pub(crate) struct Whois {
     is_gateway: bool,
     /// This is set for a ROADS server, and writes all its searches.
     roads: Option<Roads>,
+    /// These say how ROADS finds words, whether it is this server or one behind another gateway.
+    index_rules: IndexRules,
 }
 
 impl Whois {
-    /// Writes a search term that finds every value with this word, if there is one. WHOIS++ splits
-    /// words only at blanks, so one of the gateway's words may lie inside one of the server's.
-    fn term(&self, word: &Pattern, starts_a_word: bool) -> Option<String> {
-        let is_sendable = |c: char| self.charset.is_searchable(c) && !c.is_whitespace();
-        // A gateway splits words as we do, and routes by them.
-        let prefix: String = word.prefix().take_while(|c| !c.is_control()).collect();
-        if self.is_gateway && !prefix.is_empty() {
-            let is_whole = word.as_literal().is_some_and(|literal| literal == prefix);
-            return Some(format!(
-                "{};search={}",
-                escape(&prefix),
-                if is_whole { "exact" } else { "lstring" }
-            ));
-        }
-        if self.has_substrings {
-            return word
-                .fragments_where(is_sendable)
-                .into_iter()
-                .max_by_key(String::len)
-                .map(|fragment| format!("{};search=substring", escape(&fragment)));
-        }
-        let prefix: String = word.prefix().take_while(|c| is_sendable(*c)).collect();
-        if !starts_a_word || prefix.is_empty() {
-            return None;
-        }
-        Some(format!("{};search=lstring", escape(&prefix)))
-    }
-
     fn search(&self, terms: &[String]) -> Search {
         let mut bytes = Vec::new();
         let terms: String = terms.iter().map(|term| format!(" and {term}")).collect();
@@ -83,22 +62,47 @@ impl Whois {
         Search::new(Request::new(bytes))
     }
 
-    /// Passes a record to the filter, with the fields that only its start line has.
-    fn add_record(&self, mut block: Block, search: &Search, filter: &mut RowFilter<'_>) {
+    /// Passes a record to the filter, with the fields that only its start line has. Returns false if
+    /// the record is left out because it is not known whether one of `unsent_negations` holds.
+    fn add_record(
+        &self,
+        mut block: Block,
+        prepared: &Prepared<Search>,
+        unsent_negations: &[(usize, Arc<Term>)],
+        filter: &mut RowFilter<'_>,
+    ) -> bool {
         if block.row.get(HANDLE).is_empty() {
             block.row.push(HANDLE, block.heading_word(3).to_owned());
         }
-        let mut found_terms = ExactTerms::new();
-        if let Some(roads) = &self.roads {
+        if self.roads.is_some() {
             block.row.push(TEMPLATE_TYPE, block.heading_word(1).to_owned());
-            for (field, term) in &search.client_terms {
-                if roads.rules.finds(term, block.row.get(&self.schema.fields[*field].name)) {
-                    found_terms.push(Arc::clone(term));
+        }
+        let add_found = |terms: &[(usize, Arc<Term>)], found: &mut ExactTerms| {
+            for (field, term) in terms {
+                if self.index_rules.finds(term, block.row.get(&self.schema.fields[*field].name)) {
+                    found.push(Arc::clone(term));
                 }
+            }
+        };
+        let mut found_terms = prepared.exact_terms.clone();
+        add_found(&prepared.request.client_terms, &mut found_terms);
+        if !unsent_negations.is_empty() {
+            let mut perhaps_found = found_terms.clone();
+            add_found(unsent_negations, &mut perhaps_found);
+            if filter.matches(&block.row, &found_terms)
+                != filter.matches(&block.row, &perhaps_found)
+            {
+                return false;
             }
         }
         filter.add(&block.row, &found_terms);
+        true
     }
+}
+
+/// Returns whether a record's start line supplies this field, so that a dump may lack it.
+pub(crate) fn is_start_line_field(name: &str) -> bool {
+    [HANDLE, TEMPLATE_TYPE].iter().any(|field| names_equal_loosely(field, name))
 }
 
 /// Sends a system command, and returns the blocks of its reply.
@@ -114,7 +118,16 @@ async fn ask(command: &str, config: &Remote, ctx: &FetchCtx<'_>) -> Result<Vec<B
 /// Returns whether the server is ROADS. One that refuses to say what it is counts as another kind.
 async fn is_roads(config: &Remote, ctx: &FetchCtx<'_>) -> Result<bool, Fault> {
     let reply = Reply::parse(&ctx.call(&Request::new("version\r\n")).await?, config.charset);
-    Ok(reply.blocks.iter().any(|block| block.row.get("Program-Name").trim() == "ROADS"))
+    Ok(names_roads(&reply))
+}
+
+/// Returns whether a reply to `version` is that of ROADS.
+fn names_roads(reply: &Reply) -> bool {
+    reply.blocks.iter().any(|block| block.row.get("Program-Name").trim() == "ROADS")
+}
+
+fn is_record_of(template: &str, block: &Block) -> bool {
+    block.has_format("FULL") && block.heading_word(1).eq_ignore_ascii_case(template)
 }
 
 /// Returns the names in a reply to `list`.
@@ -197,6 +210,7 @@ impl Dialect for Whois {
             constraints,
             is_gateway,
             roads,
+            index_rules: IndexRules::new(config),
             charset: config.charset,
             template,
         })
@@ -218,27 +232,10 @@ impl Dialect for Whois {
                 ExactTerms::new(),
             ));
         }
-        let mut terms = Vec::new();
-        for Condition { field, term, verbatim, .. } in
-            conditions.iter().filter(|condition| !condition.residual)
-        {
-            for (index, word) in term.words.iter().enumerate() {
-                let opens_the_value = index == 0
-                    && term.comparison == Comparison::Whole
-                    && term.pattern.prefix().take(1).eq(word.prefix().take(1));
-                let starts_a_word = self.plain_words
-                    || (*verbatim
-                        && (opens_the_value
-                            || projection.query.client_protocol == Some(Protocol::Whois)));
-                if let Some(value) = self.term(word, starts_a_word) {
-                    terms.push(format!("{}={value}", escape(&self.schema.fields[*field].name)));
-                }
-            }
-        }
-        if terms.is_empty() {
-            Err(UnsupportedError::NoCondition)
+        if self.is_gateway {
+            self.prepare_for_gateway(projection.query, conditions)
         } else {
-            Ok(Prepared::new(self.search(&terms), ExactTerms::new()))
+            self.prepare_for_server(projection.query, conditions)
         }
     }
 
@@ -266,7 +263,7 @@ impl Dialect for Whois {
     async fn read_reply<'a>(
         &self,
         ctx: &FetchCtx<'_>,
-        _: &Projection<'_>,
+        projection: &Projection<'_>,
         prepared: &'a Prepared<Search>,
         response: Response,
         filter: &mut RowFilter<'_>,
@@ -288,9 +285,7 @@ impl Dialect for Whois {
             .iter()
             .any(|block| !block.has_format("FULL") && block.referral().is_none());
         let has_too_many_hits = is_abridged || reply.has_code(110);
-        let is_record = |block: &Block| {
-            block.has_format("FULL") && block.heading_word(1).eq_ignore_ascii_case(&self.template)
-        };
+        let is_record = |block: &Block| is_record_of(&self.template, block);
         let search = &prepared.request;
         let is_of_no_use = match search.kind {
             SearchKind::Handle => faults.is_empty() && !reply.blocks.iter().any(is_record),
@@ -308,8 +303,27 @@ impl Dialect for Whois {
                 "The server's index may miss some matches; add a longer or less common word",
             ));
         }
+        let earlier = std::mem::take(&mut filter.records);
+        let unsent_negations = self.unsent_negations(projection.query, search);
+        let mut are_all_judged = true;
         for block in reply.blocks.into_iter().filter(is_record) {
-            self.add_record(block, search, filter);
+            are_all_judged &= self.add_record(block, prepared, &unsent_negations, filter);
+        }
+        if !are_all_judged {
+            faults.push(ctx.fault(
+                FaultKind::Unsupported,
+                "Some records are left out, because a negation that cannot be sent may apply to them",
+            ));
+        }
+        // Two spellings of a handle find the same record if the server's file names ignore case.
+        if !earlier.is_empty() {
+            filter.records = union_records(vec![earlier, std::mem::take(&mut filter.records)]);
+        }
+        if faults.is_empty()
+            && referrals.is_empty()
+            && let Some(next) = &search.after_hit
+        {
+            return NextStep::Fallback(next);
         }
         NextStep::Done(FetchStatus { faults, referrals, ..FetchStatus::default() })
     }

@@ -1,16 +1,19 @@
 //! A ROADS server as an upstream.
 
 use super::mesh::prunes;
-use super::{ask, start, whois_upstream};
+use super::pruning::centroid_of;
+use super::{WHOIS, WHOIS_LISTENER, ask, config, handles, start, whois_upstream};
 use crate::doubles::roads::{self, Record};
 use crate::doubles::{Double, latin1};
 use crate::support::Protocol::Snqp;
-use crate::support::{Answer, Gateway, assert_contains, nomengate, wait_until};
+use crate::support::{
+    Answer, Gateway, LISTENERS, assert_contains, entry, nomengate, run_on_free_ports, wait_until,
+};
 
-const HIT_LIMIT: usize = 10;
+pub(super) const HIT_LIMIT: usize = 10;
 
 /// Returns a few awkward people among more plain ones than the hit limit, and two documents.
-fn records() -> Vec<Record> {
+pub(super) fn records() -> Vec<Record> {
     let person = |handle: &str, name: &[u8], department: &str| {
         Record::new("user", handle, &[("Name", name), ("Department", department.as_bytes())])
     };
@@ -37,7 +40,7 @@ fn records() -> Vec<Record> {
     records
 }
 
-fn gateway(double: &Double, rest: &str) -> Gateway {
+pub(super) fn gateway(double: &Double, rest: &str) -> Gateway {
     let keys = format!("template = \"user\"\nmap.Www = \"URI-v*\"\n{rest}");
     start("", &[("roads", &whois_upstream(double.address, &keys))])
 }
@@ -132,7 +135,7 @@ fn init_takes_a_template_that_has_records_or_the_one_that_is_named() {
         "There is no template people",
     );
     let config = nomengate(&["init", &url, "--template", "document"]).stdout;
-    assert_contains(&config, r#""Handle", "Title", "URI", "Author_Handle", "Author_Name", "#);
+    assert_contains(&config, r#""Handle", "Title", "URI", "Author-Handle", "Author-Name", "#);
 
     let documents = roads::start(records().drain(9..11).collect(), HIT_LIMIT);
     let config = nomengate(&["init", &format!("whois://{}", documents.address)]).stdout;
@@ -163,4 +166,176 @@ fn the_last_word_of_the_index_is_found_in_every_case() {
     let person = |handle, name: &[u8]| Record::new("user", handle, &[("Name", name)]);
     let double = roads::start(vec![person("u1", b"Zoe"), person("u2", b"zoe")], HIT_LIMIT);
     assert_eq!(gateway(&double, "").find(Snqp, "zoe").complete(), "u1 u2");
+}
+
+#[test]
+fn a_centroid_from_a_dump_keeps_what_the_server_finds_by_its_own_words() {
+    let names = [("u1", "Mary Smith-Jones"), ("u2", "Ann Lee Wong")];
+    let records = names.map(|(id, name)| Record::new("user", id, &[("Name", name.as_bytes())]));
+    let double = roads::start(records.into(), HIT_LIMIT);
+    let dump = names.map(|(_, name)| entry(&[("name", name)]));
+    let keys = "template = \"user\"\nmap.Notes = { value = \"R&D\" }\ncentroid.file = \"centroid\"";
+    let folder = Gateway::folder(&config("", &[("roads", &whois_upstream(double.address, keys))]));
+    let gateway = Gateway::run(folder.with("centroid", centroid_of(&dump, &["--fields", "name"])));
+    for search in ["name=nobody", "name=smith-nobody"] {
+        assert_eq!(handles(&gateway, search), [""; 0]);
+    }
+    assert_eq!(gateway.find(Snqp, "lee-wong").complete(), "");
+    assert_eq!(double.searches(), [""; 0]);
+    for (search, expected) in [
+        ("name=smith", "u1"),
+        ("name=jon;search=lstring", "u1"),
+        ("name=smith-jones notes=r&d", "u1"),
+        ("name=lee-wong", "u2"),
+        ("name=lee-wo;search=lstring or name=nobody", "u2"),
+    ] {
+        assert_eq!(handles(&gateway, search), [expected], "{search}");
+    }
+}
+
+#[test]
+fn a_complete_centroid_does_not_rule_out_the_fields_of_the_start_line() {
+    let double = roads::start(records(), 100);
+    let relation =
+        "[relation.People]\nattributes = [\"Name\", \"Handle\", \"Template_Type\", \"Email\"]\n";
+    let upstream =
+        whois_upstream(double.address, "template = \"user\"\ncentroid.file = \"centroid\"");
+    let routed = Gateway::routed(&[("roads", &upstream)]);
+    let centroid =
+        centroid_of(&[entry(&[("name", "An Nguyen")])], &["--fields", "name", "--complete"]);
+    let folder = Gateway::folder(&format!("{LISTENERS}{relation}{routed}"));
+    let gateway = Gateway::run(folder.with("centroid", centroid));
+    assert_eq!(select(&gateway, "Email = 'x@y'").complete(), "");
+    assert_eq!(double.searches(), [""; 0]);
+    for condition in ["Handle = 'u1'", "Template_Type = 'user' and Name = 'An Nguyen'"] {
+        assert_eq!(select(&gateway, condition).values("name"), ["An Nguyen"], "{condition}");
+    }
+}
+
+#[test]
+fn init_takes_the_title_for_a_missing_name_and_the_handle_for_a_missing_key() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let url = format!("whois://{}", double.address);
+    for (template, name) in [("document", "Title"), ("user", "Name")] {
+        let config = nomengate(&["init", &url, "--template", template]).stdout;
+        assert_contains(&config, &format!("key = \"Handle\"\nname = \"{name}\"\n"));
+    }
+}
+
+#[test]
+fn handles_that_differ_only_in_case_are_all_found() {
+    let mut records = records();
+    for handle in ["ab", "AB", "aB", "staff8"] {
+        records.push(Record::new("user", handle, &[("Name", b"Twin")]));
+    }
+    let double = roads::start(records, HIT_LIMIT);
+    let gateway = gateway(&double, "");
+    assert_eq!(select(&gateway, "Alias = 'ab'").complete(), "AB aB ab");
+    assert_eq!(select(&gateway, "Alias = 'STAFF8'").complete(), "Staff8 staff8");
+    assert_eq!(
+        select(&gateway, "Alias = 'staff8' and Notes <> 'x' and Name = '*n'").complete(),
+        "staff8"
+    );
+}
+
+#[test]
+fn a_handle_with_an_underscore_or_a_tag_is_looked_up_without_a_scan() {
+    let mut records = records();
+    records.push(Record::new("user", "j_smith", &[("Name", b"Jo Smith")]));
+    records.push(Record::new("user", "file1", &[("Name", b"Twin")]));
+    let double = roads::start(records, HIT_LIMIT);
+    let roads = whois_upstream(double.address, "template = \"user\"");
+    let gateway = start("", &[Gateway::FILE, ("roads", &roads)]);
+    assert_eq!(handles(&gateway, "!j_smith"), ["j_smith"]);
+    let tagged = handles(&gateway, "!file1");
+    assert_eq!(tagged.len(), 2);
+    for handle in &tagged {
+        assert_eq!(handles(&gateway, &format!("!{handle}")), std::slice::from_ref(handle));
+    }
+    let searches = double.searches();
+    assert!(searches.iter().all(|line| line.starts_with('!')), "{searches:?}");
+}
+
+/// Runs what `init` writes for this server, with a WHOIS++ listener.
+fn gateway_from_init(address: std::net::SocketAddr) -> Gateway {
+    let config = nomengate(&["init", &format!("whois://{address}")]).stdout;
+    run_on_free_ports(&(config + WHOIS_LISTENER))
+}
+
+#[test]
+fn a_bare_word_is_answered_as_the_server_answers_it() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let inner = gateway_from_init(double.address);
+    let outer = gateway_from_init(inner.address(WHOIS));
+    for (search, expected) in [
+        ("quill", "u9"),
+        ("zzyzx", ""),
+        ("jones", "u7"),
+        ("geo;search=lstring", "u1 u4"),
+        ("room and mary", "u7"),
+        ("room and not jones", "u2"),
+        ("(room and not jones) or quill", "u2 u9"),
+        ("nguyen or quill", "u1 u9"),
+        ("department=drama and plain3", "p3"),
+    ] {
+        assert_eq!(handles(&inner, search).join(" "), expected, "{search}");
+        assert_eq!(handles(&outer, search).join(" "), expected, "{search}");
+    }
+    assert_eq!(handles(&inner, "\"anna quill\""), ["u9"]);
+    // These may match where the index cannot tell, and do not stand for a bare word that it can.
+    for search in ["x", "uri=http", "name=quill or uri=http"] {
+        assert_contains(&ask(&inner, search), "% 50");
+    }
+    assert_eq!(select(&inner, "Name = 'quill' or URI = 'quill'").faults.len(), 1);
+}
+
+#[test]
+fn a_whois_client_gets_a_whole_word_whose_prefix_has_too_many_hits() {
+    let mut records = records();
+    for number in 0..=HIT_LIMIT {
+        records.push(Record::new("user", &format!("w{number}"), &[("Name", b"Wuthering")]));
+    }
+    records.push(Record::new("user", "wu", &[("Name", b"Wu")]));
+    let double = roads::start(records, HIT_LIMIT);
+    let inner = gateway(&double, "");
+    assert_eq!(handles(&inner, "name=wu"), ["wu"]);
+    // Any other client is told that the word might have been the last of the index.
+    let outer = start("", &[("inner", &whois_upstream(inner.address(WHOIS), ""))]);
+    for gateway in [&inner, &outer] {
+        assert_contains(select(gateway, "Name = 'Wu'").fault("761"), "may miss some matches");
+    }
+}
+
+#[test]
+fn a_client_keeps_the_servers_names_for_attributes_and_the_template() {
+    let mut records = records();
+    records.push(Record::new(
+        "user",
+        "prof",
+        &[("Name", b"Mary Quill"), ("Job-Title", b"Professor")],
+    ));
+    let double = roads::start(records, HIT_LIMIT);
+    let gateway = gateway_from_init(double.address);
+    assert_contains(&ask(&gateway, "job-title=professor"), "| Job-Title: Professor|");
+    assert_eq!(select(&gateway, "Job-Title = 'professor'").values("name"), ["Mary Quill"]);
+    assert_eq!(handles(&gateway, "template=user and name=mary and name=quill"), ["prof"]);
+    assert_eq!(handles(&gateway, "name=quill and not template=USER"), [""; 0]);
+
+    assert!(gateway.reload(&gateway.config().replace("Job-Title", "Job_Title")));
+    assert_eq!(
+        ask(&gateway, "job-title=professor and name=mary:include=job-title"),
+        "% 200 Command okay|# FULL People NOMENGATE prof| Job_Title: Professor|# END|% 226 Transaction complete"
+    );
+}
+
+#[test]
+fn a_template_that_is_only_part_of_a_relation_does_not_name_it() {
+    let double = roads::start(records(), HIT_LIMIT);
+    let [users, documents] = ["user", "document"]
+        .map(|name| whois_upstream(double.address, &format!("template = \"{name}\"")));
+    let gateway = start("", &[("users", &users), ("documents", &documents)]);
+    assert_eq!(
+        ask(&gateway, "template=document and name=quill"),
+        "% 200 Command okay|% 111 Not supported: there is no template document|% 226 Transaction complete"
+    );
 }

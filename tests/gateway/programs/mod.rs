@@ -8,6 +8,7 @@ mod jetstream;
 mod ldap;
 mod ldap_limits;
 mod ldap_replicas;
+mod ldap_tools;
 mod monitoring;
 mod neighbours;
 mod ph_clients;
