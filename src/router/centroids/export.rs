@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering;
 
 use jiff::Timestamp;
 
+use crate::config::UpstreamKind;
 use crate::ir::{Attribute, Relation};
 use crate::router::{BoundUpstream, ClientInfo, Router};
 use crate::wire::whois::cip::{Field, MAX_HOPS, Template};
@@ -54,10 +55,9 @@ impl Tagging {
             lines += &format!("+<handle> {handle}\r\n");
         }
         if self.host
-            && let Some(cluster) = &upstream.cluster
-            && let Some(server) = cluster.config.servers.first()
+            && let UpstreamKind::Remote(remote) = &upstream.config.kind
+            && let Some(address) = remote.public_address()
         {
-            let address = &server.address;
             lines += &format!("+<host> {}\r\n+<port> {}\r\n", address.host, address.port);
         }
         lines

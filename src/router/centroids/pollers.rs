@@ -112,6 +112,7 @@ impl Poller {
             ("Protocol", "WHOIS++"),
         ]);
         let mut stream = TcpStream::connect(SocketAddr::new(self.spec.address, port)).await.ok()?;
+        crate::net::set_tcp_options((&stream).into()).ok()?;
         stream.write_all(headers.to_message("DATA-CHANGED").as_bytes()).await.ok()?;
         let mut reply = Vec::new();
         stream.take(4096).read_to_end(&mut reply).await.ok()?;
