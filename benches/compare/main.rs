@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::print_stdout)]
 
+mod backlog;
 mod load;
 mod origin;
 mod proxies;
@@ -24,6 +25,8 @@ async fn main() {
         ("tls", relaying::tls().boxed_local()),
         ("smqp", relaying::smqp().boxed_local()),
         ("durable", scaling::durable_publish().boxed_local()),
+        ("backlog", backlog::embedded().boxed_local()),
+        ("jetstream", backlog::jetstream().boxed_local()),
         ("idle", scaling::idle_connections().boxed_local()),
         ("files", scaling::files().boxed_local()),
         ("fan-out", scaling::fan_out().boxed_local()),

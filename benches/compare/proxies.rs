@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use argon2::password_hash::PasswordHasher;
 use tempfile::TempDir;
 
 pub(crate) const NOMENGATE: &str = env!("CARGO_BIN_EXE_nomengate");
@@ -46,6 +47,12 @@ pub(crate) fn free_address() -> SocketAddr {
 /// Makes a temporary folder beside the build, since the system's temporary folder may be in memory.
 pub(crate) fn folder() -> TempDir {
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+/// Hashes the password `bench` as cheaply as possible, because logins are not what is measured.
+pub(crate) fn cheap_hash() -> String {
+    let hasher = argon2::Argon2::from(argon2::Params::new(8, 1, 1, None).unwrap());
+    hasher.hash_password(b"bench").unwrap().to_string()
 }
 
 /// Returns the configuration of a route from People to these upstreams.
@@ -114,6 +121,12 @@ impl Proxy {
             "global\n nbthread 1\n maxconn 1000\ndefaults\n mode tcp\n timeout connect 5s\n timeout client 1m\n timeout server 1m\nlisten bench\n bind $HERE {tls}\n server origin {origin}\n"
         );
         Self::start(&["/usr/sbin/haproxy", "-db", "-f"], &config)
+    }
+
+    /// Starts one JetStream node, on the clients' core so that the gateway has its own.
+    pub(crate) fn nats() -> Self {
+        let command = ["taskset", "-c", "0", "/usr/sbin/nats-server", "-l", "log", "-c"];
+        Self::start(&command, "listen: $HERE\njetstream { store_dir: data }\n")
     }
 
     pub(crate) fn nginx(is_http: bool, origin: SocketAddr) -> Self {

@@ -5,12 +5,11 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use argon2::password_hash::PasswordHasher;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::load::{CCSO, Load, SMQP, SNQP, compare};
 use crate::origin;
-use crate::proxies::{PEOPLE, Proxy, folder, free_address, routed};
+use crate::proxies::{PEOPLE, Proxy, cheap_hash, folder, free_address, routed};
 
 pub(crate) async fn durable_publish() {
     let folder = folder();
@@ -22,10 +21,7 @@ pub(crate) async fn durable_publish() {
         file.sync_data().unwrap();
         syncs += 1;
     }
-    // The hash is as cheap as possible, because logins are not what is measured.
-    let hash = argon2::Argon2::from(argon2::Params::new(8, 1, 1, None).unwrap())
-        .hash_password(b"bench")
-        .unwrap();
+    let hash = cheap_hash();
     let broker = format!(
         "[upstream.local]\nprotocol = \"broker\"\npath = \"broker.db\"\ntopics = \"/a\"\naccounts.ann = {{ password_hash = \"{hash}\", publish = \"/a\" }}\n[[route]]\ntopic = \"/*\"\nto = \"local\"\n"
     );

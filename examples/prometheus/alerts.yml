@@ -106,3 +106,17 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The store of {{ $labels.upstream }} cannot be used at {{ $labels.instance }}. See /status."
+
+      - alert: NomengateBrokerFull
+        expr: nomengate_broker_full == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.upstream }} refuses messages. `nomengate ctl subscribers` shows who is behind."
+
+      - alert: NomengateBrokerBacklogOld
+        expr: nomengate_broker_backlog_age_seconds > 6 * 3600
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "A message in {{ $labels.upstream }} has waited {{ $value | humanizeDuration }} for a subscriber."

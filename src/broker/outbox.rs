@@ -1,10 +1,11 @@
 //! Sends one session its notifications, with two-phase delivery (§4.1.11.1 of the SMQP draft).
 //!
 //! An acknowledgement does not name its message. So once a guaranteed message has been sent, no other
-//! follows until it is acknowledged. A session that never acknowledges it is ended.
+//! follows until it is acknowledged. A session is ended if it never acknowledges the message, or if
+//! it may yet acknowledge another copy of it.
 
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -17,10 +18,15 @@ use super::core::Broker;
 use super::reply::CommandResult;
 use super::state::{Envelope, Mailbox, Outgoing, StoredMessage, is_link, next_outgoing};
 use crate::ir::Topic;
+use crate::telemetry::log::LogLimiter;
 use crate::wire::smqp::{Notification, Reply};
 
 /// The wait before a message that could not be read from the store is read again.
 const READ_BACKOFF: Duration = Duration::from_millis(250);
+/// The wait before the store is asked once more for a message that it does not find.
+const NOT_FOUND_BACKOFF: Duration = Duration::from_secs(2);
+
+static READ_LOG: LazyLock<LogLimiter> = LazyLock::new(LogLimiter::default);
 
 /// The sending side of a session that has logged in. Dropping it closes the session's mailbox.
 pub(super) struct Outbox {
@@ -40,8 +46,8 @@ enum Phase {
     Reading(BoxFuture<'static, Option<Arc<StoredMessage>>>),
     /// The acknowledgement of a message that has been sent.
     Delivering(Delivery),
-    /// The record that a message was given up. The session is then told BYE.
-    GivingUp(BoxFuture<'static, CommandResult<()>>),
+    /// The record that a message was given up, if it was. The session is then told BYE.
+    Ending(BoxFuture<'static, CommandResult<()>>),
     Ended,
 }
 
@@ -50,6 +56,8 @@ struct Delivery {
     stored: Arc<StoredMessage>,
     notification: Notification,
     retries: usize,
+    /// How many more times the message has been sent than acknowledged.
+    unanswered_copies: usize,
     retry_timer: Pin<Box<Sleep>>,
 }
 
@@ -84,11 +92,13 @@ impl Outbox {
     /// Returns the future that records the client's acknowledgement, or `None` if there is nothing
     /// to acknowledge. If that future fails, the message is sent again.
     pub(super) fn acknowledge(&mut self) -> Option<BoxFuture<'static, CommandResult>> {
-        let Phase::Delivering(delivery) = &self.phase else {
+        let Phase::Delivering(delivery) = &mut self.phase else {
             let is_accepted = std::mem::take(&mut self.accepts_optional_ack);
             return is_accepted.then(|| std::future::ready(Ok(Reply::new(310, "ACK"))).boxed());
         };
-        let recording = self.record(&delivery.stored, DeliveryOutcome::Acknowledged);
+        delivery.unanswered_copies = delivery.unanswered_copies.saturating_sub(1);
+        let stored = Arc::clone(&delivery.stored);
+        let recording = self.record(&stored, DeliveryOutcome::Acknowledged);
         Some(recording.map(|result| result.map(|()| Reply::new(310, "ACK"))).boxed())
     }
 
@@ -98,7 +108,10 @@ impl Outbox {
         if let Some(mailbox) = self.broker.state().mailboxes.get_mut(self.mailbox_id) {
             mailbox.remove_message(&delivery.stored.envelope);
         }
-        self.phase = Phase::Idle;
+        self.phase = match delivery.unanswered_copies {
+            0 => Phase::Idle,
+            _ => Phase::Ending(std::future::ready(Ok(())).boxed()),
+        };
     }
 
     fn record(
@@ -107,9 +120,9 @@ impl Outbox {
         outcome: DeliveryOutcome,
     ) -> BoxFuture<'static, CommandResult<()>> {
         let broker = Arc::clone(&self.broker);
-        let account = Arc::clone(&self.account);
+        let mailbox_id = self.mailbox_id;
         let stored = Arc::clone(stored);
-        Box::pin(async move { broker.ack_or_trash(&account, &stored, outcome).await })
+        Box::pin(async move { broker.ack_or_trash(mailbox_id, &stored, outcome).await })
     }
 
     /// Polls for the next notification to send. `Ready(None)` means that the session is over.
@@ -128,7 +141,7 @@ impl Outbox {
                     ready!(delivery.retry_timer.poll_unpin(cx));
                     self.retry()
                 }
-                Phase::GivingUp(recording) => {
+                Phase::Ending(recording) => {
                     // If this fails, the account's next session gets the message again.
                     _ = ready!(recording.poll_unpin(cx));
                     self.phase = Phase::Ended;
@@ -185,6 +198,7 @@ impl Outbox {
             stored,
             notification: notification.clone(),
             retries: 0,
+            unanswered_copies: 1,
             retry_timer: Box::pin(sleep(config.retry)),
         });
         Some(notification)
@@ -207,10 +221,14 @@ impl Outbox {
         if delivery.retries < config.max_retries || is_link(&self.account) {
             delivery.retries += 1;
             delivery.retry_timer.as_mut().reset(Instant::now() + config.retry);
-            return (is_needed && !is_suspended).then(|| delivery.notification.clone());
+            if !is_needed || is_suspended {
+                return None;
+            }
+            delivery.unanswered_copies += 1;
+            return Some(delivery.notification.clone());
         }
         let stored = Arc::clone(&delivery.stored);
-        self.phase = Phase::GivingUp(if is_suspended {
+        self.phase = Phase::Ending(if is_suspended {
             // It was not sent as often as it should be before it goes to the trash.
             std::future::ready(Ok(())).boxed()
         } else {
@@ -226,10 +244,33 @@ async fn read_body(
     mailbox_id: u64,
     envelope: Envelope,
 ) -> Option<Arc<StoredMessage>> {
-    match broker.read_message(envelope).await {
-        Ok(Some(stored)) => return Some(stored),
-        Ok(None) => broker.state().mailboxes.get_mut(mailbox_id)?.remove_message(&envelope),
-        Err(_) => sleep(READ_BACKOFF).await,
+    let mut result = broker.read_message(envelope).await;
+    if matches!(result, Ok(None)) && broker.state().messages.contains(envelope.key) {
+        // Either the mirror or the NATS node that answered is behind.
+        sleep(NOT_FOUND_BACKOFF).await;
+        result = broker.read_message(envelope).await;
+    }
+    match result {
+        Ok(Some(stored)) => {
+            // A message with no guarantee may go first, and this one should not be read again then.
+            broker.state().bodies.0.insert(envelope.key, Arc::clone(&stored));
+            return Some(stored);
+        }
+        Ok(None) => {
+            let mut state = broker.state();
+            if state.messages.contains(envelope.key) {
+                let id = envelope.smuid;
+                tracing::error!(upstream = broker.name, id, "a message is missing from the store");
+            }
+            state.mailboxes.get_mut(mailbox_id)?.remove_message(&envelope);
+        }
+        Err(error) => {
+            if READ_LOG.allows() {
+                let id = envelope.smuid;
+                tracing::warn!(upstream = broker.name, id, %error, "cannot read a message");
+            }
+            sleep(READ_BACKOFF).await;
+        }
     }
     None
 }

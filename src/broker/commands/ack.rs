@@ -8,6 +8,7 @@ use crate::broker::core::Broker;
 use crate::broker::headers::IN_REPLY_TO_HEADER;
 use crate::broker::reply::CommandResult;
 use crate::broker::state::{State, StoredMessage, is_link};
+use crate::broker::store::StoreError;
 use crate::broker::store::record::{
     Change, MessageRecord, StoreRecord, account_topic_id, ack_key, hash_id,
 };
@@ -27,17 +28,23 @@ pub(crate) enum DeliveryOutcome {
 }
 
 impl Broker {
-    /// Records that an account no longer needs a message. An acknowledgement sends any receipt that
+    /// Records that a mailbox's account no longer needs a message. An acknowledgement sends any receipt that
     /// the publisher asked for. An abandoned message is copied to the trash if it was still needed,
     /// and otherwise nothing is recorded.
     pub(in crate::broker) async fn ack_or_trash(
         &self,
-        account: &str,
+        mailbox_id: u64,
         stored: &StoredMessage,
         outcome: DeliveryOutcome,
     ) -> CommandResult<()> {
-        let config = self.config.load_full();
-        let changes = ack_changes(&self.state(), account, stored, outcome, &config);
+        self.check_store()?;
+        let changes = {
+            let mut state = self.state();
+            // A reset closes the mailbox. The mirror may then lack a message that the store has.
+            let mailbox = state.mailboxes.get_mut(mailbox_id).ok_or(StoreError::CatchingUp)?;
+            let account = mailbox.account.clone();
+            ack_changes(&state, &account, stored, outcome, &self.config.load())
+        };
         Ok(self.commit(changes).await?)
     }
 }

@@ -1,7 +1,7 @@
 //! The broker's shared state, and the operations that every command is built from.
 //!
-//! A command reads under the state lock, releases it, and then commits. The lock is never held
-//! across an await.
+//! A command reads under the state lock, releases it, and then commits. The state lock is never
+//! held across an await.
 
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
@@ -30,7 +30,7 @@ const MAX_UPDATE_ATTEMPTS: usize = 5;
 /// One built-in broker. It outlives reloads, and all its sessions share it.
 pub(crate) struct Broker {
     /// The name of its upstream, for the log.
-    pub(super) name: String,
+    pub(in crate::broker) name: String,
     pub(in crate::broker) config: ArcSwap<config::Broker>,
     state: Mutex<State>,
     /// This is set by the first call of [`Broker::start`].
@@ -88,6 +88,11 @@ impl Broker {
 
     pub(super) fn store(&self) -> Result<&dyn Store, StoreError> {
         self.store.get().map(Box::as_ref).ok_or(StoreError::NotOpenYet)
+    }
+
+    /// Fails if the store cannot be used.
+    pub(in crate::broker) fn check_store(&self) -> Result<(), StoreError> {
+        self.store_error.borrow().clone().map_or(Ok(()), Err)
     }
 
     /// Writes changes to the store. When this succeeds, they are durable and the mirror has them.
@@ -177,11 +182,9 @@ impl Broker {
         self.commit(changes).await
     }
 
-    /// Writes a consistent copy of the store to a new file, and returns its number of records.
+    /// Writes a consistent copy of the store to a file, and returns its number of records.
     pub(crate) async fn backup(&self, path: &Path) -> Result<usize, StoreError> {
-        if let Some(error) = self.store_error.borrow().as_ref() {
-            return Err(error.clone());
-        }
+        self.check_store()?;
         self.store()?.backup(path).await
     }
 }

@@ -112,7 +112,7 @@ impl Broker {
     }
 
     /// Tries to end a full state, so that it does not last until the next publish.
-    pub(super) async fn relieve(&self) -> Result<(), StoreError> {
+    pub(super) async fn retry_if_full(&self) -> Result<(), StoreError> {
         let full = *lock(&self.capacity.full);
         let has_room = match full {
             None => return Ok(()),

@@ -50,7 +50,7 @@ async fn collect_garbage(
     let store = broker.store()?;
     let changes = broker.state().collect_garbage(config, is_full_pass);
     broker.commit(changes).await?;
-    broker.relieve().await?;
+    broker.retry_if_full().await?;
     if !is_full_pass {
         return Ok(());
     }

@@ -60,9 +60,7 @@ impl Broker {
         let usable_or_closed =
             store_error.wait_for(|error| error.is_none() || self.closed.is_cancelled());
         _ = timeout_at(deadline, usable_or_closed).await;
-        if let Some(error) = self.store_error.borrow().as_ref() {
-            return Err(error.clone());
-        }
+        self.check_store()?;
         _ = timeout_at(deadline, self.topics_ready.cancelled()).await;
         // A client that comes from another gateway must find all that it did there.
         self.store()?.catch_up().await
@@ -83,7 +81,10 @@ impl Broker {
             }
             StoreEvent::Skipped => self.state().is_complete = false,
             StoreEvent::Complete => {
-                self.state().is_complete = true;
+                let mut state = self.state();
+                state.is_complete = true;
+                state.is_loaded = true;
+                drop(state);
                 self.completed.notify_waiters();
             }
             StoreEvent::Ready if self.closed.is_cancelled() => {}

@@ -135,8 +135,8 @@ impl Broker {
         let report = |name: &str, account: &str, kind| {
             let subscriptions = state.subscriptions.of_account(account);
             let mut backlog = Backlog::default();
-            if kind != "removed" {
-                for topic in state.topics_with_messages() {
+            for topic in state.topics_with_messages() {
+                if kind == "link" || state.may_receive(account, topic, &config) {
                     backlog.add(&state.owed(account, topic), &state);
                 }
             }

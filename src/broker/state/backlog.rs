@@ -1,7 +1,7 @@
 //! Works out who is owed which messages.
 //!
-//! A message is owed to each configured account that subscribes to its topic, and to each link that
-//! may forward it, until they acknowledge it or it expires.
+//! A message is owed to each configured account that subscribes to its topic and may read it, and to
+//! each link that may forward it, until they acknowledge it or it expires.
 
 use roaring::RoaringTreemap;
 
@@ -9,6 +9,7 @@ use super::mailbox::{is_link, link_account};
 use super::message::Envelope;
 use super::mirror::State;
 use super::queue::Lane;
+use super::view::AccountView;
 use crate::broker::store::record::Id;
 use crate::config;
 use crate::wire::smqp::Resource;
@@ -51,9 +52,31 @@ impl State {
         accounts.into_iter().filter(|account| config.account(account).is_ok()).collect()
     }
 
-    /// Returns the subscribers of a topic, and the links under the names of their mailboxes.
+    /// Returns whether an account is configured, and may read a topic through some subscription.
+    pub(crate) fn may_receive(&self, name: &str, topic: Id, config: &config::Broker) -> bool {
+        let Ok(account) = config.account(name) else { return false };
+        let view = AccountView { state: self, config, account };
+        let mut covering = self.subscriptions.covering(&self.tree, name, Resource::Message, topic);
+        covering.any(|(alias, _)| view.is_permitted(&account.subscribe, alias))
+    }
+
+    /// Returns the ids of a topic's messages that would be owed to a subscriber if the configuration
+    /// had its account, or gave it the right.
+    pub(super) fn dormant_backlog(&self, topic: Id, config: &config::Broker) -> RoaringTreemap {
+        let mut backlog = RoaringTreemap::new();
+        for account in self.subscriptions.subscribers(&self.tree, Resource::Message, topic) {
+            if !self.may_receive(account, topic, config) {
+                backlog |= self.owed(account, topic);
+            }
+        }
+        backlog
+    }
+
+    /// Returns the subscribers that may read a topic, and the links under the names of their mailboxes.
     pub(crate) fn recipients(&self, topic: Id, config: &config::Broker) -> Vec<String> {
-        let subscribers = self.subscribers(topic, config).into_iter().map(str::to_owned);
+        let mut accounts = self.subscriptions.subscribers(&self.tree, Resource::Message, topic);
+        accounts.retain(|account| self.may_receive(account, topic, config));
+        let subscribers = accounts.into_iter().map(str::to_owned);
         subscribers.chain(config.links.iter().map(|link| link_account(&link.name))).collect()
     }
 

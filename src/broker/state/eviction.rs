@@ -1,7 +1,9 @@
 //! Chooses the messages to drop when a quota is reached. Only those that nobody is owed are dropped.
 
+use jiff::Timestamp;
 use roaring::RoaringTreemap;
 
+use super::garbage::EXPIRY_GRACE_MS;
 use super::message::Envelope;
 use super::mirror::State;
 use crate::broker::store::record::Id;
@@ -69,11 +71,13 @@ impl State {
     }
 
     /// Returns messages to drop: first those that have expired, then the oldest that nobody is owed,
-    /// and last the oldest in the trash. The mirror must be complete.
+    /// and then the oldest in the trash. Last come those that somebody may still want: a subscriber
+    /// that is not configured here, or an open session. The mirror must be complete.
     pub(crate) fn evictable(&self, shortage: Shortage, config: &config::Broker) -> Vec<Envelope> {
         let mut expired = RoaringTreemap::new();
         let mut unowed = RoaringTreemap::new();
         let mut trash = RoaringTreemap::new();
+        let mut dormant = RoaringTreemap::new();
         let queue_keys: Vec<_> = match shortage.topic {
             Some(topic) => vec![(topic, false)],
             None => self.messages.queue_keys().collect(),
@@ -88,12 +92,30 @@ impl State {
                 }
             }
             if !in_trash {
-                unowed |= &queue.unexpired - self.backlog(topic, config);
+                let not_owed = &queue.unexpired - self.backlog(topic, config);
+                dormant |= self.dormant_backlog(topic, config) & &not_owed;
+                unowed |= not_owed;
             }
         }
+        unowed -= &dormant;
+        let grace_start = Timestamp::now().as_millisecond() - EXPIRY_GRACE_MS;
+        let is_past_grace = |smuid: &u64| {
+            self.messages
+                .get(*smuid, false)
+                .is_some_and(|envelope| envelope.has_expired(grace_start))
+        };
+        let past_grace: RoaringTreemap =
+            expired.iter().take(MAX_PER_ROUND).take_while(is_past_grace).collect();
+        let in_grace = expired - &past_grace;
         let mut chosen = Vec::new();
         let mut bytes = 0;
-        for (ids, in_trash) in [(expired, false), (unowed, false), (trash, true)] {
+        for (ids, in_trash) in [
+            (past_grace, false),
+            (unowed, false),
+            (trash, true),
+            (in_grace, false),
+            (dormant, false),
+        ] {
             for envelope in ids.iter().filter_map(|smuid| self.messages.get(smuid, in_trash)) {
                 let is_enough = bytes >= shortage.bytes && chosen.len() >= shortage.messages;
                 if is_enough || chosen.len() == MAX_PER_ROUND {

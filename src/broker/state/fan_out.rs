@@ -36,9 +36,14 @@ impl State {
         has_session
     }
 
-    /// Adds a mailbox with all that the account has yet to get, and returns its id.
+    /// Adds a mailbox with all that the account has yet to get, and returns its id. While the store
+    /// is being read, the mailbox is closed at once.
     pub(crate) fn open_mailbox(&mut self, account: &str) -> u64 {
         let mailbox_id = self.mailboxes.open(account);
+        if !self.is_loaded {
+            self.mailboxes.close(mailbox_id);
+            return mailbox_id;
+        }
         let topics: Vec<Id> = if is_link(account) {
             self.messages.queue_keys().map(|(topic, _)| topic).collect()
         } else {

@@ -47,7 +47,8 @@ impl State {
     ) -> Vec<Change> {
         let now = Timestamp::now().as_millisecond();
         self.messages.expire(now);
-        let mut changes: Vec<Change> = self.duplicates.drain(..).map(Change::delete).collect();
+        let mut changes: Vec<Change> =
+            self.duplicates.iter().take(MAX_PER_PASS).copied().map(Change::delete).collect();
         for envelope in self.messages.expired().take(MAX_PER_PASS) {
             if !envelope.has_expired(now - EXPIRY_GRACE_MS) {
                 break;
@@ -113,7 +114,9 @@ impl State {
                 }
             }
             for subscription in self.subscriptions.naming(id) {
-                contents.push(Change::delete(subscription.key()));
+                // The topic may have been created and subscribed to again at another gateway.
+                contents
+                    .push(Change::delete(subscription.key()).unless_changed_after(self.sequence));
             }
             if contents.is_empty() && !self.tree.has_dependents(id) {
                 changes.push(Change::delete(id).unless_changed_after(self.sequence));

@@ -4,7 +4,7 @@
 //! the mirror can lack a topic or a subscription that exists. Nothing may be deleted because
 //! something else is absent, unless `is_complete` says that nothing has been skipped.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use quick_cache::Weighter;
@@ -37,7 +37,7 @@ pub(crate) struct State {
     pub subscriptions: Subscriptions,
     pub profiles: HashMap<String, Profile>,
     /// The keys of duplicate messages, which are waiting to be deleted.
-    pub(super) duplicates: Vec<Id>,
+    pub(super) duplicates: HashSet<Id>,
     /// The accounts that have acknowledged each message which the mirror does not have.
     pub(super) orphan_acks: HashMap<Id, Vec<String>>,
     /// When each removed topic was first found to have nothing left to deliver.
@@ -47,8 +47,11 @@ pub(crate) struct State {
     pub created_topics: Vec<Topic>,
     /// The sequence number of the last change.
     pub sequence: u64,
-    /// The mirror holds exactly what the store held at some moment.
+    /// The mirror holds exactly what the store held at some moment, which may not be the latest.
     pub is_complete: bool,
+    /// The mirror has been complete since it was last reset. Until then, a message may be there
+    /// without its acknowledgements.
+    pub is_loaded: bool,
 }
 
 /// A cache of whole messages that is bounded in bytes.
@@ -138,6 +141,7 @@ impl State {
             self.set_topic(key, None);
         } else {
             self.dedup_markers.remove(&key);
+            self.duplicates.remove(&key);
         }
     }
 
@@ -159,7 +163,7 @@ impl State {
             && record.received - first.received < record.dedup_window_ms
             && first.received <= record.received + MAX_CLOCK_SKEW_MS
         {
-            self.duplicates.push(key);
+            self.duplicates.insert(key);
             return;
         }
         let dedup = record.dedup_key.map(|dedup_key| (dedup_key, content_hash(&record.message)));

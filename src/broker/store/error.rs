@@ -75,7 +75,7 @@ impl StoreError {
     pub(crate) fn is_full(&self) -> bool {
         match self {
             Self::Full => true,
-            Self::FileWrite(error) => error.shortage().is_some(),
+            Self::FileWrite(error) => error.full_cause().is_some(),
             Self::JetStreamWrite(error) => error.is_storage_full(),
             _ => false,
         }
@@ -121,6 +121,8 @@ pub(crate) enum FileError {
     /// The file is a redb database that no broker has written to.
     #[error("it is not a broker's store")]
     NotAStore,
+    #[error("it exists, and is not an earlier backup")]
+    NotABackup,
     /// The file was opened again, and is now behind what the broker has in memory.
     #[error("it lacks changes that were acknowledged; restart to use it as it is")]
     RolledBack,
@@ -128,7 +130,7 @@ pub(crate) enum FileError {
 
 impl FileError {
     /// Returns the kind of the cause, if that is a lack of room.
-    pub(super) fn shortage(&self) -> Option<io::ErrorKind> {
+    pub(super) fn full_cause(&self) -> Option<io::ErrorKind> {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         let storage_error = match self {
             Self::Storage(error)

@@ -36,7 +36,7 @@ pub(crate) type EventSink = Arc<dyn Fn(StoreEvent) + Send + Sync>;
 /// [`EventSink`].
 pub(crate) trait Store: Send + Sync {
     /// Succeeds once the changes are durable and the sink has had them. They are applied in order,
-    /// but a failure may leave only the first few. There must be at least one.
+    /// but a failure may leave only some of them. There must be at least one.
     fn commit(&self, changes: Vec<Change>) -> BoxFuture<'_, Result<(), StoreError>>;
 
     /// Waits until the sink has had what other brokers have written so far.
@@ -50,9 +50,9 @@ pub(crate) trait Store: Send + Sync {
     /// Writes all that the store holds at one moment to a file, and returns the number of records.
     fn backup<'a>(&'a self, path: &'a Path) -> BoxFuture<'a, Result<usize, StoreError>>;
 
-    /// Returns how long after this broker's change another may still write without knowing of it.
+    /// Returns how long after a change a command that did not know of it may still write.
     fn max_lag(&self) -> Duration {
-        Duration::ZERO
+        Duration::from_secs(1)
     }
 
     /// Returns whether new messages are refused for lack of room, or `None` if only a write can tell.

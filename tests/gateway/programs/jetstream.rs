@@ -1,83 +1,16 @@
 //! The broker on real nats-server nodes.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{Program, free_address};
+use super::nats::{Node, await_open, store};
+use crate::smqp::backup::{assert_is_restored, back_up_under_load};
 use crate::smqp::durability::{Ledger, try_ask};
 use crate::support::load::StopOnDrop;
 use crate::support::smqp::{EMBEDDED, SMQP, SMQP_LISTENER, broker, publication, route};
 use crate::support::tls::CertAuthority;
 use crate::support::{
-    Folder, Gateway, Output, assert_contains, binary, http, wait_long_until, wait_until,
+    CONTROL, Folder, Gateway, Output, assert_contains, binary, http, wait_long_until, wait_until,
 };
-
-/// One nats-server node, which can be stopped and started again on the same data.
-struct Node {
-    client: SocketAddr,
-    monitor: SocketAddr,
-    folder: Folder,
-    program: Option<Program>,
-}
-
-impl Node {
-    fn new(folder: Folder, extra_config: &str) -> Self {
-        let client = free_address();
-        let monitor = free_address();
-        let folder = folder.with("nats.conf", format!("listen: {client}\nhttp: {monitor}\nserver_name: n{}\njetstream {{ store_dir: data }}\n{extra_config}", client.port()));
-        let mut node = Self { client, monitor, folder, program: None };
-        node.start();
-        node
-    }
-
-    fn start(&mut self) {
-        self.program = Some(Program::serving(
-            Command::new("/usr/sbin/nats-server")
-                .current_dir(self.folder.path(""))
-                .args(["-c", "nats.conf"]),
-            self.client,
-        ));
-    }
-
-    fn cluster() -> [Self; 3] {
-        let cluster_addresses = [(); 3].map(|()| free_address());
-        let routes = cluster_addresses.map(|address| format!("nats://{address}"));
-        cluster_addresses.map(|address| {
-            Self::new(
-                Folder::new(),
-                &format!("cluster {{ name: test, listen: {address}, routes: {routes:?} }}"),
-            )
-        })
-    }
-
-    fn leads_the_stream(&self) -> bool {
-        let mut stream = TcpStream::connect(self.monitor).unwrap();
-        let mut reply = String::new();
-        stream
-            .write_all(b"GET /jsz?streams=true HTTP/1.0\r\n\r\n")
-            .and_then(|()| stream.read_to_string(&mut reply))
-            .unwrap();
-        let report: serde_json::Value =
-            serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap();
-        report["account_details"][0]["stream_detail"][0]["cluster"]["leader"]
-            == format!("n{}", self.client.port())
-    }
-}
-
-/// Returns the configuration that makes a broker store its data on these nodes.
-fn store(nodes: &[Node]) -> String {
-    format!(
-        "servers = {:?}\nreplicas = {}\n",
-        nodes.iter().map(|node| format!("nats://{}", node.client)).collect::<Vec<_>>(),
-        nodes.len()
-    )
-}
-
-fn await_open(gateway: &Gateway) {
-    wait_long_until("the store is open", || gateway.metric("broker_up", &[]) == 1.0);
-}
 
 fn gateway(nodes: &[Node]) -> Gateway {
     let gateway = Gateway::broker("/a", &store(nodes));
@@ -209,9 +142,8 @@ fn an_embedded_store_is_copied_over_tls_with_a_password() {
 }
 
 #[test]
-fn a_full_server_recovers_as_messages_expire_and_a_new_stream_is_noticed() {
-    let mut nodes =
-        [Node::new(Folder::new(), "jetstream { store_dir: data, max_file_store: 2MB }")];
+fn a_full_server_recovers_as_messages_expire() {
+    let nodes = [Node::new(Folder::new(), "jetstream { store_dir: data, max_file_store: 2MB }")];
     let gateway = gateway(&nodes);
     let mut ann = gateway.log_in("ann");
     let mut publish = |size| {
@@ -229,12 +161,82 @@ fn a_full_server_recovers_as_messages_expire_and_a_new_stream_is_noticed() {
     assert!(publish(1_048_570).starts_with("413 "));
     wait_until("it is full", || publish(600_000).starts_with("503 "));
     wait_long_until("there is room again", || publish(600_000).starts_with("200"));
-    nodes[0].program = None;
-    std::fs::remove_dir_all(nodes[0].folder.path("data")).unwrap();
-    nodes[0].start();
-    wait_long_until("the topic is there, and empty", || {
-        ann.ask("COUNT MESSAGE /a") == "200-OK|200 0"
+}
+
+/// Stops the node, and starts it again with no data.
+fn wipe(node: &mut Node) {
+    node.program = None;
+    std::fs::remove_dir_all(node.folder.path("data")).unwrap();
+    node.start();
+}
+
+#[test]
+fn a_lost_stream_is_refused_until_a_backup_is_restored() {
+    let mut nodes = [Node::new(Folder::new(), "")];
+    let running = Gateway::broker("/a", &format!("{}{CONTROL}", store(&nodes)));
+    await_open(&running);
+    let backup = back_up_under_load(&running);
+    wipe(&mut nodes[0]);
+    wait_long_until("it is noticed", || running.log().contains("NATS has lost the stream"));
+    assert_contains(&running.exchange(SMQP, "LOGIN ann CLEAR/1.0\n"), "503 ");
+    let starting = Gateway::broker("/a", &(store(&nodes) + "create = false"));
+    wait_long_until("it refuses too", || starting.log().contains("NATS has no stream"));
+
+    let file = backup.path.to_str().unwrap();
+    let copy = running.folder.run(&["copy-store", "--from", file, "--to", "local"]);
+    assert_eq!(copy.status, 0, "{}", copy.stderr);
+    await_open(&starting);
+    assert_is_restored(&starting, &backup);
+}
+
+#[test]
+fn a_message_near_the_payload_limit_is_read_by_a_gateway_that_starts_later() {
+    let nodes = [Node::new(Folder::new(), "")];
+    let first = gateway(&nodes);
+    let texts: Vec<String> =
+        ('a'..='l').map(|letter| letter.to_string().repeat(1_040_000)).collect();
+    first.log_in("bob").play("SUB MESSAGE /a => 200…");
+    for text in &texts {
+        first.log_in("ann").publish("/a", "", text);
+    }
+    let second = gateway(&nodes);
+    let mut bob = second.log_in("bob");
+    for text in &texts {
+        assert!(bob.receive().text() == *text);
+    }
+}
+
+#[test]
+fn a_gateway_that_starts_while_a_topic_changes_deletes_nothing() {
+    let nodes = [Node::new(Folder::new(), "")];
+    let first = gateway(&nodes);
+    let mut ann = first.log_in("ann");
+    ann.play("CREATE TOPIC /plant => 200…\nCREATE TOPIC /plant/line => 200…");
+    first.log_in("bob").play("SUB MESSAGE /plant/line => 200…");
+    ann.publish("/plant/line", "", "kept");
+    let ledger = &Ledger::default();
+    let stop = &AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let _stop = StopOnDrop(stop);
+        let publisher = first.log_in("ann");
+        scope.spawn(move || ledger.publish(publisher, || !stop.load(Ordering::Relaxed)));
+        scope.spawn(|| {
+            while !stop.load(Ordering::Relaxed) {
+                ann.play(
+                    "SET TOPIC KEYWORD /plant (ONE) => 200…
+                    SET TOPIC NAME /plant /works => 200…
+                    SET TOPIC NAME /works /plant => 200…",
+                );
+            }
+        });
+        for _ in 0..5 {
+            gateway(&nodes).log_in("ann").play("COUNT TOPIC /* => 200-OK|200 3");
+        }
     });
+    let last = gateway(&nodes);
+    let mut bob = last.log_in("bob");
+    assert_eq!(bob.receive().text(), "kept");
+    bob.play("LIST SUB => 200-OK|200 /plant/line");
 }
 
 #[test]

@@ -13,7 +13,7 @@ pub(crate) type Start<'a> = &'a dyn Fn(&str, &str) -> Vec<Gateway>;
 #[macro_export]
 macro_rules! conformance_suite {
     ($start:expr) => {
-        $crate::conformance_suite!($start; logins topics messages_and_their_parts subscriptions_outlive_a_session replies_and_receipts notifications_about_topics_and_subscribers order_timeouts_and_trash rights_and_quotas repeats_are_stored_once notify_port pending_messages_survive_reshaping a_suspension_stops_resends);
+        $crate::conformance_suite!($start; logins topics messages_and_their_parts subscriptions_outlive_a_session replies_and_receipts notifications_about_topics_and_subscribers order_timeouts_and_trash rights_and_quotas repeats_are_stored_once notify_port pending_messages_survive_reshaping a_suspension_stops_resends a_hung_subscriber_loses_its_session_and_keeps_its_backlog a_second_acknowledgement_is_not_credited_to_the_next_message unsubscribing_does_not_acknowledge);
     };
     ($start:expr; $($check:ident)*) => {
         $(#[test]
@@ -303,6 +303,8 @@ pub(crate) fn rights_and_quotas(start: Start<'_>) {
         ann.publish(topic, "", topic);
     }
     assert_eq!(eve.receive().text(), "/pub/in");
+    // A message fills its topic only while somebody is owed it.
+    gateways[0].log_in("bob").play("SUB MESSAGE /pub/in => 200…");
     eve.0.send(publication("/accounts/eve", "many", &"X-A: b\r\n".repeat(70), "x"));
     assert!(eve.reply().starts_with("413 "));
     for (topic, size, code) in
@@ -375,7 +377,49 @@ pub(crate) fn a_suspension_stops_resends(start: Start<'_>) {
     bob.notification();
     bob.play("SET NOTIFY SUSPEND /s/a => 200…");
     ann.publish("/s/b", "", "other");
-    assert_eq!(bob.receive().text(), "other");
-    bob.play("SET NOTIFY RESUME /s/a => 200…");
-    assert_eq!(bob.receive().text(), "kept");
+    // Nothing else may follow, since a late acknowledgement would be credited to it.
+    assert!(bob.0.until("").starts_with("NOTIFY SERVER BYE"));
+    let mut bob = gateways[0].log_in("bob");
+    assert_eq!([(); 2].map(|()| bob.receive().text()), ["kept", "other"]);
+}
+
+pub(crate) fn a_hung_subscriber_loses_its_session_and_keeps_its_backlog(start: Start<'_>) {
+    let gateways = start("/a", "retry = \"1s\"\nmax_retries = 1");
+    let mut ann = gateways[0].log_in("ann");
+    let mut bob = gateways[0].log_in("bob");
+    bob.play("SUB MESSAGE /a => 200…");
+    for text in ["one", "two", "three"] {
+        ann.publish("/a", "", text);
+    }
+    assert_eq!([(); 2].map(|()| bob.notification().text()), ["one"; 2]);
+    let rest = bob.0.rest_text();
+    assert!(rest.starts_with("NOTIFY SERVER BYE") && !rest.contains("two"), "{rest}");
+    ann.play("COUNT MESSAGE /a/Trash => 200-OK|200 1");
+    let mut bob = gateways[0].log_in("bob");
+    assert_eq!([(); 2].map(|()| bob.receive().text()), ["two", "three"]);
+}
+
+pub(crate) fn a_second_acknowledgement_is_not_credited_to_the_next_message(start: Start<'_>) {
+    let gateways = start("/a", "retry = \"1s\"");
+    let mut bob = gateways[0].log_in("bob");
+    bob.play("SUB MESSAGE /a => 200…");
+    for text in ["one", "two"] {
+        gateways[0].log_in("ann").publish("/a", "", text);
+    }
+    assert_eq!([(); 2].map(|()| bob.notification().text()), ["one"; 2]);
+    bob.play("310 ACK => 310 ACK");
+    assert!(bob.0.rest_text().starts_with("NOTIFY SERVER BYE"));
+    assert_eq!(gateways[0].log_in("bob").receive().text(), "two");
+}
+
+pub(crate) fn unsubscribing_does_not_acknowledge(start: Start<'_>) {
+    let gateways = start("/a", "");
+    let mut bob = gateways[0].log_in("bob");
+    bob.play("SUB MESSAGE /a => 200…");
+    gateways[0].log_in("ann").publish("/a", "", "unread");
+    bob.notification();
+    bob.play("UNSUB MESSAGE /a => 200…\nQUIT => 200…");
+    let mut bob = gateways[0].log_in("bob");
+    bob.play("SUB MESSAGE /a => 200…");
+    assert_eq!(bob.receive().text(), "unread");
 }

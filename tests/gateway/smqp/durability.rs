@@ -8,7 +8,7 @@ use std::sync::Mutex;
 use crate::support::smqp::{EMBEDDED, SMQP, SMQP_LISTENER, Session, broker, publication, route};
 use crate::support::{Folder, Gateway, assert_contains, wait_until};
 
-fn restart(mut gateway: Gateway) -> Gateway {
+pub(crate) fn restart(mut gateway: Gateway) -> Gateway {
     _ = gateway.process.kill();
     _ = gateway.process.wait();
     Gateway::run(std::mem::replace(&mut gateway.folder, Folder::new()))

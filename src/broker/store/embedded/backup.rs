@@ -1,6 +1,7 @@
 //! Writes a backup, which is a store's file of its own.
 
-use std::fs::File;
+use std::fs::{self, File};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use redb::Database;
@@ -29,9 +30,23 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// Fails if a backup would replace something other than an empty file or an earlier backup.
+fn check_replaceable(path: &Path) -> Result<(), FileError> {
+    match fs::metadata(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        Err(error) => return Err(error.into()),
+        Ok(metadata) if !metadata.is_file() => return Err(FileError::NotABackup),
+        Ok(_) => {}
+    }
+    let mut start = Vec::new();
+    File::open(path)?.take(4).read_to_end(&mut start)?;
+    if start.is_empty() || start == b"redb" { Ok(()) } else { Err(FileError::NotABackup) }
+}
+
 impl BackupFile {
     /// Starts a backup that only its owner can read.
     pub(crate) fn create(path: &Path) -> Result<Self, FileError> {
+        check_replaceable(path)?;
         let temporary = NamedTempFile::new_in(folder_of(path))?.into_temp_path();
         let database = file::builder().create(&temporary)?;
         Ok(Self {

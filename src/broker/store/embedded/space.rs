@@ -24,12 +24,12 @@ pub(super) struct Space {
     used: u64,
     /// The most that was used since the last compaction, which the file still has room for.
     peak: u64,
-    shortage: Option<Shortage>,
+    full_cause: Option<FullCause>,
 }
 
 /// Why new messages are refused.
 #[derive(Clone, Copy)]
-enum Shortage {
+enum FullCause {
     DiskFull,
     /// The file may not grow, and reached that limit with this much used.
     FileLimit(u64),
@@ -41,12 +41,12 @@ impl Space {
             reserve_path: store_path.with_added_extension("reserve"),
             used: 0,
             peak: 0,
-            shortage: None,
+            full_cause: None,
         }
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.shortage.is_some()
+        self.full_cause.is_some()
     }
 
     /// Records that the file has been loaded, and makes the reserve unless the disk was found full.
@@ -55,8 +55,8 @@ impl Space {
         // Records fill at least about half of the pages that they were written to.
         let allocated = fs::metadata(store_path).map_or(0, |metadata| metadata.blocks() * 512);
         self.peak = used.max(allocated / 2);
-        if self.shortage.is_none() && !self.make_reserve(RESERVE_BYTES) {
-            self.shortage = Some(Shortage::DiskFull);
+        if self.full_cause.is_none() && !self.make_reserve(RESERVE_BYTES) {
+            self.full_cause = Some(FullCause::DiskFull);
         }
     }
 
@@ -68,23 +68,23 @@ impl Space {
     /// Records why a write failed, and gives up the reserve if that can help.
     pub(super) fn record_failure(&mut self, kind: io::ErrorKind) {
         if kind == io::ErrorKind::FileTooLarge {
-            self.shortage = Some(Shortage::FileLimit(self.used));
+            self.full_cause = Some(FullCause::FileLimit(self.used));
         } else {
-            self.shortage = Some(Shortage::DiskFull);
+            self.full_cause = Some(FullCause::DiskFull);
             _ = fs::remove_file(&self.reserve_path);
         }
     }
 
-    /// Ends the shortage if there is room again.
+    /// Ends the full state if there is room again.
     pub(super) fn check_for_room(&mut self) {
-        let has_room = match self.shortage {
+        let has_room = match self.full_cause {
             None => return,
             // There must be as much again for messages, or the next ones would fill the disk at once.
-            Some(Shortage::DiskFull) => self.make_reserve(2 * RESERVE_BYTES),
-            Some(Shortage::FileLimit(used)) => self.used <= used - used / 10,
+            Some(FullCause::DiskFull) => self.make_reserve(2 * RESERVE_BYTES),
+            Some(FullCause::FileLimit(used)) => self.used <= used - used / 10,
         };
         if has_room {
-            self.shortage = None;
+            self.full_cause = None;
         }
     }
 
@@ -105,8 +105,8 @@ impl Space {
     /// Reports whether most of the file is free, or on a full disk a good part of it.
     pub(super) fn should_compact(&self, is_idle: bool) -> bool {
         let free = self.peak - self.used;
-        match self.shortage {
-            Some(Shortage::DiskFull) => free >= (self.used / 8).max(MIN_SAVING_BYTES / 4),
+        match self.full_cause {
+            Some(FullCause::DiskFull) => free >= (self.used / 8).max(MIN_SAVING_BYTES / 4),
             _ if is_idle => free >= self.used.max(MIN_SAVING_BYTES),
             _ => self.used <= MAX_BUSY_COMPACTION_BYTES && free >= 2 * MAX_BUSY_COMPACTION_BYTES,
         }

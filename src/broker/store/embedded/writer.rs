@@ -200,7 +200,7 @@ impl Writer {
     }
 
     fn record_failure(&mut self, error: &FileError) {
-        if let Some(kind) = error.shortage() {
+        if let Some(kind) = error.full_cause() {
             self.space.record_failure(kind);
             self.shared.is_full.store(true, Ordering::Relaxed);
         }

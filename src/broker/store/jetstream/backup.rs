@@ -7,6 +7,8 @@ use crate::broker::store::embedded::{BackupFile, Chunk, run_blocking};
 use crate::broker::store::error::StoreError;
 
 const CHUNK_RECORDS: usize = 64;
+/// A backup fails if records are replaced before they are read in this many rounds running.
+const MAX_ROUNDS: usize = 1000;
 
 /// Writes a backup, and returns its number of records. `offset` is that of the stream.
 ///
@@ -18,6 +20,7 @@ pub(super) async fn write(stream: &Stream, offset: u64, path: &Path) -> Result<u
     let mut reader = stream.read_after(0).await?;
     let mut heartbeat = stream.write_heartbeat().await?;
     let mut has_skipped = false;
+    let mut rounds = 0;
     let mut chunk = Chunk::new();
     let last_sequence = loop {
         let (sequence, change) = reader.next().await?;
@@ -26,6 +29,10 @@ pub(super) async fn write(stream: &Stream, offset: u64, path: &Path) -> Result<u
         if sequence >= heartbeat {
             if !has_skipped {
                 break sequence + offset;
+            }
+            rounds += 1;
+            if rounds == MAX_ROUNDS {
+                return Err(StoreError::CatchingUp);
             }
             has_skipped = false;
             heartbeat = stream.write_heartbeat().await?;

@@ -234,7 +234,6 @@ impl Shared {
         tokio::select! {
             () = self.receive_broadcasts(stream) => {}
             () = following => {}
-            () = self.erase_tombstones(stream) => {}
         }
     }
 
@@ -295,6 +294,8 @@ impl Shared {
         tokio::select! {
             result = reading => result,
             result = self.send_heartbeats(stream, sync) => result,
+            // Tombstones are known by their numbers, which mean something else in another stream.
+            never = self.erase_tombstones(stream) => match never {},
         }
     }
 
@@ -335,8 +336,8 @@ impl Shared {
         }
     }
 
-    /// Erases each tombstone from the stream once its time is up. It never returns.
-    async fn erase_tombstones(&self, stream: &Stream) {
+    /// Erases each tombstone from the stream once its time is up.
+    async fn erase_tombstones(&self, stream: &Stream) -> Infallible {
         loop {
             let expired: Vec<u64> = std::iter::from_fn(|| self.pop_expired_tombstone())
                 .take(MAX_CONCURRENT_ERASES)

@@ -188,7 +188,14 @@ impl Stream {
         let info = match self.info().await? {
             Some(info) => info,
             None if known.is_some() => return Err(lost()),
-            None if self.may_create => self.configure("CREATE", &new_description(None)).await?,
+            None if self.may_create => {
+                let info = self.configure("CREATE", &new_description(None)).await?;
+                tracing::warn!(
+                    stream = self.name,
+                    "created an empty stream; if NATS had one before, its data is lost. Set `create = false` to refuse this in future"
+                );
+                info
+            }
             None => return Err(JetStreamError::NoStream { stream: self.name.clone() }),
         };
         let replicas = &info["config"]["num_replicas"];
