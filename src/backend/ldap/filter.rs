@@ -18,6 +18,7 @@ const PADDING: [&str; 4] = ["\\09", "\\0a", "\\0d", "\\0d\\0a"];
 const MAX_WORDS: usize = 4;
 const MAX_WORD_CHARS: usize = 32;
 const MAX_VALUE_CHARS: usize = 256;
+const MAX_NORMAL_FORMS: usize = 8;
 pub(super) const MAX_BYTES: usize = 32 << 10;
 
 /// Returns filters that every entry passes whose attribute `name` satisfies the term. Each of them
@@ -29,6 +30,7 @@ pub(super) fn for_term(name: &str, attribute_type: &AttributeType, term: &Term) 
         && let Some(text) = term.pattern.as_literal()
         && term.pattern.tokens().len() <= MAX_VALUE_CHARS
         && text.chars().all(is_folded_alike)
+        && normal_forms(&text).is_some()
     {
         let text = ldap_escape(text).into_owned();
         let mut values = vec![text.clone()];
@@ -85,15 +87,30 @@ fn sendable(token: &Token) -> Option<char> {
     }
 }
 
-/// Writes a filter that passes if any of the assertion values matches. Active Directory does not
-/// normalize, so a value with accents is also sent decomposed.
+/// Returns the text with each word composed or decomposed, or `None` if that gives too many forms.
+/// Active Directory does not normalize, and it joins names that may have been typed in different ways.
+fn normal_forms(text: &str) -> Option<Vec<String>> {
+    let mut forms = vec![String::new()];
+    for word in text.split_inclusive([' ', '-']) {
+        let mut longer: Vec<String> = forms.iter().map(|form| format!("{form}{word}")).collect();
+        if let Some(word) = decomposed(word) {
+            longer.extend(forms.iter().map(|form| format!("{form}{word}")));
+        }
+        if longer.len() > MAX_NORMAL_FORMS {
+            return None;
+        }
+        forms = longer;
+    }
+    Some(forms)
+}
+
+/// Writes a filter that passes if any of the assertion values matches in any normal form. It writes
+/// nothing if there are too many forms.
 fn any_of(name: &str, values: &[String]) -> String {
     let mut filters = Vec::new();
     for value in values {
-        filters.push(format!("({name}={value})"));
-        if let Some(value) = decomposed(value) {
-            filters.push(format!("({name}={value})"));
-        }
+        let Some(forms) = normal_forms(value) else { return String::new() };
+        filters.extend(forms.iter().map(|form| format!("({name}={form})")));
     }
     if filters.len() == 1 { filters.concat() } else { format!("(|{})", filters.concat()) }
 }
@@ -183,6 +200,14 @@ mod tests {
         assert!(
             filter(Matching::IgnoresCase, Comparison::Whole, "Geo*").starts_with("(|(cn=Geo*)")
         );
+    }
+
+    #[test]
+    fn each_word_of_a_value_may_have_its_own_normal_form() {
+        let two = filter(Matching::IgnoresCase, Comparison::Whole, "Björn Peña");
+        assert!(two.contains("(cn=Björn Pen\u{303}a)") && two.contains("(cn=Bjo\u{308}rn Peña)"));
+        let many = filter(Matching::IgnoresCase, Comparison::Whole, "Zoë Léa Inès Peña");
+        assert!(many.contains("(cn=*Pen\u{303}a)") && !many.contains("Zoë Léa"), "{many}");
     }
 
     #[test]
