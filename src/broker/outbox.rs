@@ -228,6 +228,13 @@ impl Outbox {
             return Some(delivery.notification.clone());
         }
         let stored = Arc::clone(&delivery.stored);
+        tracing::warn!(
+            upstream = self.broker.name,
+            account = &*self.account,
+            id = stored.envelope.smuid,
+            goes_to_trash = is_needed && !is_suspended,
+            "a subscriber did not acknowledge a message, and its session ends"
+        );
         self.phase = Phase::Ending(if is_suspended {
             // It was not sent as often as it should be before it goes to the trash.
             std::future::ready(Ok(())).boxed()

@@ -91,7 +91,7 @@ impl Broker {
     }
 
     /// Fails if the store cannot be used.
-    pub(in crate::broker) fn check_store(&self) -> Result<(), StoreError> {
+    pub(crate) fn check_store(&self) -> Result<(), StoreError> {
         self.store_error.borrow().clone().map_or(Ok(()), Err)
     }
 
@@ -184,7 +184,6 @@ impl Broker {
 
     /// Writes a consistent copy of the store to a file, and returns its number of records.
     pub(crate) async fn backup(&self, path: &Path) -> Result<usize, StoreError> {
-        self.check_store()?;
         self.store()?.backup(path).await
     }
 }

@@ -45,5 +45,8 @@ fn exchange(mut stream: UnixStream, request: &ControlRequest) -> io::Result<Cont
     stream.write_all(&line)?;
     let mut reply = Vec::new();
     stream.take(MAX_REPLY_BYTES).read_to_end(&mut reply)?;
+    if reply.is_empty() {
+        return Err(io::Error::other("it closed the connection"));
+    }
     Ok(serde_json::from_slice(&reply)?)
 }

@@ -103,11 +103,15 @@ fn find_cluster<'a>(router: &'a Router, name: &str) -> Result<&'a Arc<Cluster>, 
 }
 
 fn find_broker<'a>(router: &'a Router, name: &str) -> Result<&'a Arc<Broker>, CommandError> {
-    router.broker_upstream(name).and_then(|upstream| upstream.broker()).ok_or_else(|| {
+    let found = router.broker_upstream(name).and_then(|upstream| upstream.broker());
+    let broker = found.ok_or_else(|| {
         let brokers = router.broker_upstreams.iter().filter(|upstream| upstream.broker().is_some());
         let hint = suggest_name(name, brokers.map(|upstream| upstream.config.name.as_str()));
         CommandError::UnknownBroker { name: name.to_owned(), hint }
-    })
+    })?;
+    // While the store is being read, the broker knows only a part of it.
+    broker.check_store()?;
+    Ok(broker)
 }
 
 /// Reports whether a file is the embedded store of some broker, under any name.

@@ -55,10 +55,15 @@ pub(crate) fn assert_is_restored(gateway: &Gateway, backup: &Backup) {
 #[test]
 fn a_backup_taken_under_load_opens_as_a_store() {
     let gateway = Gateway::broker("/a", &format!("{EMBEDDED}\n{CONTROL}"));
-    let backup = back_up_under_load(&gateway);
-    let folder = Gateway::folder(&gateway.config());
-    std::fs::copy(&backup.path, folder.path("broker.db")).unwrap();
-    assert_is_restored(&Gateway::run(folder), &backup);
+    let mut backup = back_up_under_load(&gateway);
+    // The second restore must not repeat the ids of the first either.
+    for _ in 0..2 {
+        let folder = Gateway::folder(&gateway.config());
+        std::fs::copy(&backup.path, folder.path("broker.db")).unwrap();
+        let restored = Gateway::run(folder);
+        assert_is_restored(&restored, &backup);
+        backup.later_id = restored.log_in("ann").publish("/b", "", "later").parse().unwrap();
+    }
 }
 
 #[test]

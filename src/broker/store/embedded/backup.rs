@@ -10,8 +10,6 @@ use tempfile::{NamedTempFile, TempPath};
 use super::file::{self, Chunk};
 use crate::broker::store::error::FileError;
 
-/// A restored store skips this many ids, so that it repeats none that were given out after the backup.
-const SEQUENCE_GAP: u64 = 1 << 32;
 /// Records are committed when this much has been collected.
 const COMMIT_BYTES: usize = 8 << 20;
 /// What a record takes in memory beside its value.
@@ -47,7 +45,8 @@ impl BackupFile {
     /// Starts a backup that only its owner can read.
     pub(crate) fn create(path: &Path) -> Result<Self, FileError> {
         check_replaceable(path)?;
-        let temporary = NamedTempFile::new_in(folder_of(path))?.into_temp_path();
+        let temporary =
+            NamedTempFile::with_prefix_in("unfinished-backup-", folder_of(path))?.into_temp_path();
         let database = file::builder().create(&temporary)?;
         Ok(Self {
             database,
@@ -73,7 +72,8 @@ impl BackupFile {
 
     /// Puts the file in place, and returns its number of records.
     pub(crate) fn finish(self, last_sequence: u64) -> Result<usize, FileError> {
-        file::write(&self.database, &self.pending, last_sequence + SEQUENCE_GAP)?;
+        file::write(&self.database, &self.pending, last_sequence)?;
+        file::mark_as_backup(&self.database)?;
         let count = file::Snapshot::of(&self.database)?.len;
         drop(self.database);
         self.temporary.persist(&self.path).map_err(|error| error.error)?;

@@ -14,7 +14,8 @@ use crate::broker::store::record::{Change, FORMAT, Id, is_ack};
 
 /// Maps each key to the sequence number of the change that wrote it, and the encoded record.
 const RECORDS: TableDefinition<'_, u128, (u64, &[u8])> = TableDefinition::new("entries");
-/// Holds the `format` of the file, and the `sequence` number of the last change.
+/// Holds the `format` of the file, and the `sequence` number of the last change. A backup also has
+/// the key `backup`, until it is first written to.
 const META: TableDefinition<'_, &str, u64> = TableDefinition::new("meta");
 
 /// The system caches the file too, so redb needs to keep little more than its tree.
@@ -50,7 +51,20 @@ pub(super) fn last_sequence(database: &impl ReadableDatabase) -> Result<Option<u
     {
         return Err(FileError::WrongFormat { found });
     }
-    read_meta(database, "sequence")
+    let sequence = read_meta(database, "sequence")?;
+    if read_meta(database, "backup")?.is_none() {
+        return Ok(sequence);
+    }
+    // A backup may be restored more than once. Ids that follow the clock repeat none that the original
+    // store or an earlier restore gave out, since no store makes a change each microsecond.
+    let clock = jiff::Timestamp::now().as_microsecond().unsigned_abs();
+    Ok(sequence.max(Some(clock)))
+}
+
+pub(super) fn mark_as_backup(database: &Database) -> Result<(), FileError> {
+    let transaction = database.begin_write()?;
+    transaction.open_table(META)?.insert("backup", 1)?;
+    Ok(transaction.commit()?)
 }
 
 pub(super) fn read_record(database: &Database, key: Id) -> Result<Option<Bytes>, FileError> {
@@ -79,6 +93,7 @@ pub(super) fn write(
             growth -= previous.map_or(0, |row| row.value().1.len() as i64);
         }
         meta.insert("format", u64::from(FORMAT))?;
+        meta.remove("backup")?;
         meta.insert("sequence", last_sequence)?;
     }
     transaction.commit()?;

@@ -4,9 +4,9 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use redb::{CompactionMode, Database};
+use redb::{CompactionMode, Database, DatabaseError};
 use tokio::sync::oneshot;
 
 use super::Shared;
@@ -19,6 +19,8 @@ use crate::broker::store::record::{Change, is_message};
 /// How many waiting jobs can join the first in one transaction.
 const MAX_BATCHED_JOBS: usize = 4096;
 const REOPEN_BACKOFF: Duration = Duration::from_millis(100);
+/// In an upgrade, the old process may take this long to close the file without that being an error.
+const HANDOVER_TIME: Duration = Duration::from_secs(2);
 /// The store counts as idle after this long with no commit.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 
@@ -71,6 +73,7 @@ impl Writer {
     /// Commits jobs until the store is closed. After an I/O error redb must be opened again, and
     /// the failed commit may then be there or not.
     pub(super) fn run(mut self) {
+        let started = Instant::now();
         loop {
             self.set_database(None);
             let error = match self.load() {
@@ -81,7 +84,14 @@ impl Writer {
             self.record_failure(&error);
             self.deferred_jobs.clear();
             let path = self.shared.path.clone();
-            (self.sink)(StoreEvent::Unavailable(StoreError::Open { path, error: Arc::new(error) }));
+            let is_locked =
+                matches!(error, FileError::Database(DatabaseError::DatabaseAlreadyOpen));
+            if !is_locked || self.applied_seq.is_some() || started.elapsed() > HANDOVER_TIME {
+                (self.sink)(StoreEvent::Unavailable(StoreError::Open {
+                    path,
+                    error: Arc::new(error),
+                }));
+            }
             match self.jobs.recv_timeout(REOPEN_BACKOFF) {
                 Ok(job) => _ = job.caller.send(Err(StoreError::Reopening)),
                 Err(RecvTimeoutError::Timeout) => {}
@@ -103,6 +113,7 @@ impl Writer {
         };
         if file::last_sequence(&database)?.is_none() {
             file::write(&database, &Chunk::new(), 0)?;
+            tracing::info!(?path, "created an empty store");
         }
         let snapshot = Snapshot::of(&database)?;
         let sequence = snapshot.last_sequence;

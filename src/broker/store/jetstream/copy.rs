@@ -25,7 +25,7 @@ pub(crate) enum CopyError {
     Read { path: PathBuf, error: FileError },
     /// The stream exists, and is not an unfinished copy.
     #[error(
-        "the stream {stream} exists already\n  hint: copy before any gateway uses it, or set another `stream`"
+        "the stream {stream} exists already\n  hint: set another `stream`, or stop the gateways and delete it with `nats stream rm {stream}`"
     )]
     StreamExists { stream: String },
     /// A message that was read back is not the one that was written.
