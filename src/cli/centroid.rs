@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use jiff::Timestamp;
 
-use super::CliResult;
+use super::{CliResult, terminal};
 use crate::backend::dump_words;
 use crate::config::DataFile;
 use crate::wire::whois::cip::{
@@ -33,10 +33,10 @@ pub(crate) struct Arguments {
 /// Prints the centroid. It is dated by the dump's modification time, since that is when its words
 /// were accurate.
 pub(crate) fn centroid(arguments: &Arguments) -> CliResult {
-    let dump = DataFile { path: arguments.dump.clone(), format: None, encoding: None };
+    let dump = DataFile::at(&arguments.dump);
     let (lists, warning) = dump_words(&dump, &arguments.fields)?;
     if let Some(warning) = warning {
-        writeln!(io::stderr(), "warning: {warning}")?;
+        writeln!(terminal::stderr(), "warning: {warning}")?;
     }
     let fields = arguments.fields.iter().zip(lists).map(|(name, words)| Field {
         names: vec![name.clone()],

@@ -9,8 +9,8 @@ use std::process::ExitCode;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use super::CliResult;
 use super::runtime::block_on;
+use super::{CliResult, terminal};
 use crate::config::Config;
 use crate::router::Router;
 use crate::server::Snapshot;
@@ -32,12 +32,12 @@ pub(crate) fn check(arguments: &Arguments) -> CliResult {
         let snapshot = Snapshot::new(config, None)?;
         let Snapshot { config, router, .. } = &snapshot;
         for warning in snapshot.warnings() {
-            writeln!(io::stderr(), "warning: {warning}")?;
+            writeln!(terminal::stderr(), "warning: {warning}")?;
         }
         if arguments.probe && !probe(router).await? {
             return Ok(ExitCode::FAILURE);
         }
-        writeln!(io::stdout(), "{}: ok", config.path.display())?;
+        writeln!(terminal::stdout(), "{}: ok", config.path.display())?;
         Ok(ExitCode::SUCCESS)
     })?
 }
@@ -57,7 +57,7 @@ async fn probe(router: &Router) -> io::Result<bool> {
         match result {
             Err(fault) => {
                 all_ok = false;
-                writeln!(io::stderr(), "{name}: {fault}")?;
+                writeln!(terminal::stderr(), "{name}: {fault}")?;
             }
             Ok(report) if report.errors.is_empty() => {
                 let absent = if report.absent.is_empty() {
@@ -65,13 +65,16 @@ async fn probe(router: &Router) -> io::Result<bool> {
                 } else {
                     report.absent.join(", ")
                 };
-                writeln!(io::stdout(), "{name}: answers, and lacks {absent} of {relation}")?;
+                writeln!(terminal::stdout(), "{name}: answers, and lacks {absent} of {relation}")?;
             }
             Ok(report) => {
                 all_ok = false;
                 let fields = report.fields.join(", ");
                 for error in &report.errors {
-                    writeln!(io::stderr(), "{name}: {error}\n  hint: its fields are {fields}")?;
+                    writeln!(
+                        terminal::stderr(),
+                        "{name}: {error}\n  hint: its fields are {fields}"
+                    )?;
                 }
             }
         }

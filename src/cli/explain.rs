@@ -2,7 +2,7 @@
 //!
 //! Upstreams are asked for their schemas and centroids, but the query itself is not sent.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -10,8 +10,8 @@ use std::process::ExitCode;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use super::CliResult;
 use super::runtime::block_on;
+use super::{CliResult, terminal};
 use crate::config::{Config, Listener, suggest_name};
 use crate::ir::{Comparison, Query};
 use crate::router::{BoundUpstream, ClientInfo, Plan, Router};
@@ -81,7 +81,7 @@ async fn print_plan(
     router.poll_once().await;
     let plan =
         router.plan(query, ClientInfo { listener: &listener.name, address: arguments.client });
-    let out = &mut io::stdout();
+    let out = &mut terminal::stdout();
     writeln!(
         out,
         "query: {} where {}",

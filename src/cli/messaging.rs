@@ -7,10 +7,10 @@ use std::process::ExitCode;
 
 use serde_json::{Map, Value, json};
 
+use super::CliResult;
 use super::runtime::block_on;
 use super::server_args::ServerArgs;
 use super::smqp_client::{ArgumentError, LoginArgs, parse_line, parse_word};
-use super::{CliResult, escape_controls};
 use crate::ir::Topic;
 use crate::wire::smqp::{Command, Message, Notification, Part, Publication, Resource, format_time};
 
@@ -159,4 +159,17 @@ fn print_text(topic: &str, message: &Message) -> io::Result<()> {
     let mut out = io::stdout().lock();
     writeln!(out, "{}: {}", escape_controls(topic, &[]), body.trim_end())?;
     out.flush()
+}
+
+/// Escapes every control character that is not in `keep`, so that text cannot act on a terminal.
+fn escape_controls(text: &str, keep: &[char]) -> String {
+    let mut escaped = String::new();
+    for c in text.chars() {
+        if c.is_control() && !keep.contains(&c) {
+            escaped.extend(c.escape_default());
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
 }

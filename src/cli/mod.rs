@@ -19,6 +19,7 @@ mod runtime;
 mod server_args;
 mod smqp_client;
 mod table;
+mod terminal;
 mod verify;
 
 use std::io::{self, Write};
@@ -104,21 +105,8 @@ pub fn main() -> ExitCode {
             .downcast_ref::<io::Error>()
             .is_some_and(|io_error| io_error.kind() == io::ErrorKind::BrokenPipe);
         if !is_broken_pipe {
-            _ = writeln!(io::stderr(), "{error}");
+            _ = writeln!(terminal::stderr(), "{error}");
         }
         ExitCode::FAILURE
     })
-}
-
-/// Escapes every control character that is not in `keep`, so that text cannot act on a terminal.
-fn escape_controls(text: &str, keep: &[char]) -> String {
-    let mut escaped = String::new();
-    for c in text.chars() {
-        if c.is_control() && !keep.contains(&c) {
-            escaped.extend(c.escape_default());
-        } else {
-            escaped.push(c);
-        }
-    }
-    escaped
 }

@@ -4,13 +4,14 @@ use std::io::{self, Write};
 
 use unicode_width::UnicodeWidthStr;
 
-use super::escape_controls;
+use crate::wire::escape_controls;
 
 /// Writes the first row as headings, with a rule below them. A value of several lines makes its row
 /// that many lines high.
 pub(super) fn write_table(out: &mut impl Write, grid: &[Vec<impl AsRef<str>>]) -> io::Result<()> {
-    let cell =
-        |value: &str| value.split('\n').map(|line| escape_controls(line, &[])).collect::<Vec<_>>();
+    let cell = |value: &str| {
+        value.split('\n').map(|line| escape_controls(line).replace('\t', "\\t")).collect::<Vec<_>>()
+    };
     let mut rows: Vec<Vec<_>> =
         grid.iter().map(|row| row.iter().map(|value| cell(value.as_ref())).collect()).collect();
     let width =

@@ -151,7 +151,12 @@ impl FileList {
             | CentroidSource::Records => {}
         }
         match &upstream.kind {
-            UpstreamKind::File(file) => self.add(&file.path),
+            UpstreamKind::File(file) => {
+                self.add(&file.path);
+                if let Some(field_list) = file.field_list() {
+                    self.add(&field_list);
+                }
+            }
             UpstreamKind::Remote(remote) => {
                 self.add_client_tls(remote.cluster.tls.as_ref());
                 if let Some(credentials) = &remote.credentials {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 
-use super::{Charset, Framer, lines};
+use super::{Charset, Framer, escape_controls, lines};
 use crate::ir::text::normalize;
 use crate::ir::{Comparison, Fault, FaultKind, Relation};
 
@@ -56,7 +56,7 @@ pub(crate) fn snqp(bytes: &[u8]) {
     writer.status(351, "Follows");
     writer.attribute("Name", &value);
     writer.end_block();
-    assert_eq!(Reply::parse(&out, Charset::Auto).tuples[0].get("Name"), value);
+    assert_eq!(Reply::parse(&out, Charset::Auto).tuples[0].get("Name"), escape_controls(&value));
 }
 
 /// Checks the CCSO command parser and reply codec.
@@ -108,7 +108,7 @@ pub(crate) fn ccso(bytes: &[u8]) {
     let mut writer = ReplyWriter { out: &mut out, charset: Charset::Auto };
     writer.field(-200, 1, "name", 9, &value);
     writer.ok();
-    assert_eq!(Reply::parse(&out, Charset::Auto).entries[0].get("name"), value);
+    assert_eq!(Reply::parse(&out, Charset::Auto).entries[0].get("name"), escape_controls(&value));
 }
 
 /// Checks the CNRP document codecs and the `go:` URI parser.
@@ -118,11 +118,13 @@ pub(crate) fn cnrp(bytes: &[u8]) {
     Results::parse(bytes);
     parse_go_uri(&Charset::Auto.decode(bytes));
 
-    let value = record_value(bytes)
-        .replace(|c| (c < ' ' && c != '\n') || matches!(c, '\u{fffe}' | '\u{ffff}'), "?");
+    let value = record_value(bytes).replace(['\u{fffe}', '\u{ffff}'], "?");
     let mut writer = ResultsWriter::new();
     writer.descriptor(0, [&value, "", "", ""], std::iter::empty());
-    assert_eq!(Results::parse(&writer.finish()).descriptors[0].common_name, value);
+    assert_eq!(
+        Results::parse(&writer.finish()).descriptors[0].common_name,
+        escape_controls(&value)
+    );
 }
 
 /// Checks the SMQP decoder and writers.
@@ -189,5 +191,8 @@ pub(crate) fn whois(bytes: &[u8]) {
     let value = record_value(bytes);
     let mut writer = ReplyWriter::default();
     writer.block("FULL People A b", [("Name", &value)]);
-    assert_eq!(Reply::parse(writer.0.as_bytes(), Charset::Auto).blocks[0].row.get("Name"), value);
+    assert_eq!(
+        Reply::parse(writer.0.as_bytes(), Charset::Auto).blocks[0].row.get("Name"),
+        escape_controls(&value)
+    );
 }

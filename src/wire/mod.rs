@@ -5,6 +5,7 @@
 pub(crate) mod ccso;
 mod charset;
 pub(crate) mod cnrp;
+mod controls;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod line;
@@ -15,6 +16,7 @@ mod via;
 pub(crate) mod whois;
 
 pub(crate) use charset::Charset;
+pub(crate) use controls::{append_escaped, escape_controls};
 pub(crate) use line::{Frame, Framer, LineEndings, LineSplitter, lines};
 use line::{len_through_last_line, value_lines};
 pub(crate) use row::Row;

@@ -57,7 +57,7 @@ fn no_value_acts_on_a_terminal_or_a_spreadsheet() {
         |format| nomengate(&["query", &double.location(), "moss", "--format", format]).stdout;
     assert_eq!(
         print("table"),
-        "alias  name\n-----  --------------\n=1+1   moss \\u{1b}[2J\n       é\n"
+        "alias  name\n-----  --------------\n=1+1   moss \\u001b[2J\n       é\n"
     );
     assert!(print("csv").starts_with("\"alias\",\"name\"\n\"'=1+1\","));
 }

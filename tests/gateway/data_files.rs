@@ -48,11 +48,7 @@ fn a_file_that_could_be_misread_is_refused_with_its_line() {
         ("a.ldif", b"dn: a\nname:: SvxyZ2Vu\n", "a.ldif:2: this base64 value is not UTF-8"),
         ("a.ldif", b"version: 1\n", "the file has no records"),
         ("a.csv", b"alias,name\n\na,\"open\nb,Moss\n", "a.csv:3: a quote is not closed"),
-        (
-            "a.csv",
-            b"alias,name\r\na,b\r\nc,Moss, Ada\r\n",
-            "a.csv:3: the value \" Ada\" has no column",
-        ),
+        ("a.csv", b"alias,name\r\na,b\r\nc,Moss, Ada\r\n", "a.csv:3: value 3 has no column"),
         ("a.csv", b"alias,name,NAME\n", "a.csv:1: two columns are called"),
         ("a.csv", b"login,cn\na,b\n", "map the attributes to its fields: login, cn"),
         ("a.csv", b"alias,name\na,\xc3\xa9\nb,\xe9\n", "a.csv:3: this line is not valid UTF-8"),
@@ -80,7 +76,7 @@ fn a_file_that_could_be_misread_is_refused_with_its_line() {
         ("a.csv", b"PK\x03\x04", "save it as CSV"),
         ("a.csv", b"", "the file is empty"),
         ("a.json", b"[\n{\"name\": \"a\"},\n{\"name\": ", "a.json:3: not valid JSON"),
-        ("a.json", b"[\n{\"name\": {\"first\": \"a\"}}]", "a.json:2: bad value for \"name\""),
+        ("a.json", b"[\n{\"name\": {\"first\": \"a\"}}]", "a.json:2: bad value for \"Name\""),
         (
             "a.jsonl",
             b"{\"name\": \"a\"}\n{\"name\": \"b\", \"Name\": \"c\"}",
@@ -111,7 +107,8 @@ fn an_assumed_code_page_is_said_and_can_be_set() {
 
 #[test]
 fn a_footer_or_a_column_under_another_name_gets_a_warning() {
-    let output = folder("a.csv", "alias,name,E-mail Address\na,Ann,a@x\n(1 row)\n").run(&["check"]);
+    let output =
+        folder("a.csv", "alias,name,E-mail Address\na,Ann,a@x\nConfidential\n").run(&["check"]);
     assert_eq!(output.status, 0);
     assert_contains(&output.stderr, "a.csv:3: this row has one value");
     assert_contains(&output.stderr, "map.Email = \"E-mail Address\"");

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::{Columns, FileDiagnostic, RowSink, choose_reader, decode};
-use crate::config::{DataFile, Diagnostic, suggest_name};
+use crate::config::{DataFile, Diagnostic};
 use crate::ir::text::{names_equal_loosely, normalize};
 use crate::ir::{Values, WordList};
 
@@ -39,8 +39,9 @@ impl<'a> Dump<'a> {
 
     /// Passes each row to the sink. Without one, it only finds out which fields exist.
     fn read(&self, fields: &[String], sink: Option<RowSink<'_>>) -> Result<Columns, Diagnostic> {
-        let read = choose_reader(self.file, &self.text);
-        read(&self.text, fields, sink).map_err(|error| error.in_file(self.file))
+        choose_reader(self.file, &self.text)
+            .and_then(|read| read(self.file, &self.text, fields, sink))
+            .map_err(|error| error.in_file(self.file))
     }
 }
 
@@ -86,7 +87,7 @@ pub(crate) fn dump_words(
     for (field, is_present) in fields.iter().zip(&columns.present) {
         if !is_present {
             let message = format!("there is no field `{field}`");
-            let hint = suggest_name(field, columns.names.iter().map(String::as_str));
+            let hint = columns.suggest(field);
             return Err(FileDiagnostic::new(None, message, hint).in_file(file));
         }
     }

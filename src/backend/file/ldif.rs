@@ -4,8 +4,10 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
+use super::decode::without_invisibles;
 use super::{Columns, FileDiagnostic, RowSink};
 use crate::backend::ldap::is_url_of_system_partition;
+use crate::config::DataFile;
 use crate::ir::ValueList;
 use crate::ir::text::names_equal_loosely;
 
@@ -40,7 +42,7 @@ fn parse_value(rest: &str, line_number: usize) -> Result<String, FileDiagnostic>
                     "after `::` comes base64; plain text has one colon",
                 )
             })?;
-            String::from_utf8(bytes).map_err(|_| {
+            String::from_utf8(bytes).map(without_invisibles).map_err(|_| {
                 FileDiagnostic::new(
                     Some(line_number),
                     "this base64 value is not UTF-8 text",
@@ -58,19 +60,29 @@ fn parse_value(rest: &str, line_number: usize) -> Result<String, FileDiagnostic>
 }
 
 /// The [`Reader`](super::Reader) for LDIF.
-pub(crate) fn read(
+pub(super) fn read(
+    _: &DataFile,
     text: &str,
     wanted: &[String],
     mut sink: Option<RowSink<'_>>,
 ) -> Result<Columns, FileDiagnostic> {
     let mut columns =
-        Columns { names: Vec::new(), present: vec![false; wanted.len()], warning: None };
+        Columns { names: Vec::new(), present: vec![false; wanted.len()], warnings: Vec::new() };
     let mut row = vec![ValueList::default(); wanted.len()];
     let mut in_entry = false;
+    // ldapsearch ends each page with a cookie, which is empty after the last.
+    let mut unfinished_page = None;
     // The extra empty line ends the last entry.
-    for (line_number, line) in
-        unfolded(text).chain([(0, String::new())]).filter(|(_, line)| !line.starts_with('#'))
-    {
+    for (line_number, line) in unfolded(text).chain([(0, String::new())]) {
+        if !in_entry
+            && let Some((_, cookie)) = line.split_once("cookie=")
+            && line.trim_start_matches(['#', ' ']).starts_with("pagedresults:")
+        {
+            unfinished_page = (!cookie.trim().is_empty()).then_some(line_number);
+        }
+        if line.starts_with('#') {
+            continue;
+        }
         if line.is_empty() {
             if in_entry && let Some(sink) = &mut sink {
                 sink(&row.iter().map(ValueList::as_values).collect::<Vec<_>>());
@@ -134,6 +146,14 @@ pub(crate) fn read(
             columns.present[index] = true;
             row[index].push(parse_value(rest, line_number)?.to_string(), None);
         }
+    }
+    if unfinished_page.is_some() {
+        let hint = "export it again with `-E pr=1000/noprompt`";
+        return Err(FileDiagnostic::new(
+            unfinished_page,
+            "more pages follow this one, and the file lacks them",
+            hint,
+        ));
     }
     Ok(columns)
 }

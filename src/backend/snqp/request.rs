@@ -143,7 +143,6 @@ fn select(snqp: &Snqp, by_words: bool, equalities: &[(usize, String)]) -> Reques
 
 #[cfg(test)]
 mod tests {
-    use std::path::PathBuf;
 
     use super::*;
     use crate::backend::mapping::{Field, Schema, UpstreamMapping};
@@ -153,7 +152,7 @@ mod tests {
     #[test]
     fn hangul_is_asked_for_both_composed_and_decomposed() {
         let relation = Arc::new(Relation::new("People".to_owned(), vec!["Name".to_owned()]));
-        let file = DataFile { path: PathBuf::new(), format: None, encoding: None };
+        let file = DataFile::default();
         let mapping =
             UpstreamMapping::new(&Upstream::new("far", UpstreamKind::File(file)), &relation);
         let snqp = Snqp {

@@ -12,7 +12,7 @@ use client::Client;
 use serde_json::Value;
 use tables::{Column, elements, text};
 
-use super::CliResult;
+use super::{CliResult, terminal};
 use crate::config::find_control_socket;
 use crate::server::ControlRequest;
 
@@ -106,7 +106,7 @@ pub(crate) fn ctl(arguments: &Arguments) -> CliResult {
         (None, Some(config)) => find_control_socket(config)?,
         (None, None) => return Err(CtlError::NoSocket.into()),
     });
-    let out = &mut io::stdout().lock();
+    let out = &mut terminal::stdout();
     match &arguments.command {
         Command::Status { format } => {
             let status = client.call(&ControlRequest::Status)?;
@@ -151,7 +151,7 @@ pub(crate) fn ctl(arguments: &Arguments) -> CliResult {
         }
         Command::Reload => {
             for warning in elements(&client.call(&ControlRequest::Reload)?) {
-                writeln!(io::stderr(), "warning: {}", text(warning))?;
+                writeln!(terminal::stderr(), "warning: {}", text(warning))?;
             }
             writeln!(out, "reloaded")?;
         }
@@ -213,7 +213,7 @@ fn report_states(
         )?;
     }
     if !servers.iter().any(|server| server["state"] == "up") {
-        writeln!(io::stderr(), "warning: no server of {upstream} is up")?;
+        writeln!(terminal::stderr(), "warning: no server of {upstream} is up")?;
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ mod render;
 mod roads;
 mod sources;
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -18,9 +18,9 @@ use render::{render_config, server_keys};
 use sources::{LdapArgs, Source, SourceField};
 use tokio::time::Instant;
 
-use super::CliResult;
 use super::runtime::block_on;
 use super::server_args::{self, ServerArgs};
+use super::{CliResult, terminal};
 use crate::backend::whois::{survey_roads, template};
 use crate::backend::{self, UpstreamMapping};
 use crate::config::{self, Remote, UpstreamKind};
@@ -134,9 +134,9 @@ pub(crate) fn init(arguments: &Arguments) -> CliResult {
     {
         return Err(InitError::NoWhoisUrl.into());
     }
-    io::stdout().write_all(render_config(&sources).as_bytes())?;
+    terminal::stdout().write_all(render_config(&sources).as_bytes())?;
     writeln!(
-        io::stderr(),
+        terminal::stderr(),
         "Save this as gateway.toml, and start it with: nomengate run --config gateway.toml\n\
          Then look up a name with: nomengate query ccso://127.0.0.1:1105 NAME"
     )?;

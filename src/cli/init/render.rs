@@ -42,6 +42,16 @@ fn attribute_for(field: &str, protocol: &str) -> String {
     if is_identifier(&name) { name } else { format!("Field_{name}") }
 }
 
+/// Writes a field's name as a TOML string. One with a control character gets double quotes, as in
+/// JSON, because only there is the escape that it is printed as read back.
+fn quote_field(name: &str) -> String {
+    if name.contains(char::is_control) {
+        serde_json::Value::from(name).to_string()
+    } else {
+        Value::from(name).to_string()
+    }
+}
+
 /// Returns the first of `base`, `base_2`, `base_3` and so on that is not in `used`.
 fn unused_name(base: &str, used: &[String]) -> String {
     let mut candidate = base.to_owned();
@@ -102,7 +112,7 @@ pub(super) fn render_config(sources: &[Source]) -> String {
                 None => attributes.push(attribute.clone()),
             }
             if !field.is_default && !names_equal_loosely(&attribute, &field.name) {
-                upstreams += &format!("map.{attribute} = {}\n", Value::from(field.name.as_str()));
+                upstreams += &format!("map.{attribute} = {}\n", quote_field(&field.name));
             }
             used.push(attribute);
         }

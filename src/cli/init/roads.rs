@@ -1,11 +1,12 @@
 //! Checks that a ROADS server shows and searches the fields that its outline names.
 
-use std::io::{self, Write};
+use std::io::Write;
 
 use toml::Value;
 
 use crate::backend::whois::RoadsSurvey;
 use crate::cli::CliResult;
+use crate::cli::terminal;
 
 /// The server shows its records with no fields, as it does with the stock settings for USER.
 #[derive(Debug, thiserror::Error)]
@@ -22,7 +23,10 @@ struct NoFieldsError {
 pub(super) fn review(survey: &RoadsSurvey, location: &str, template: &str) -> CliResult<String> {
     let RoadsSurvey { sample_size, shown, unseen, unindexed } = survey;
     if *sample_size == 0 {
-        writeln!(io::stderr(), "warning: {location}: the template {template} has no records")?;
+        writeln!(
+            terminal::stderr(),
+            "warning: {location}: the template {template} has no records"
+        )?;
         return Ok(String::new());
     }
     if shown.is_empty() {
@@ -31,7 +35,7 @@ pub(super) fn review(survey: &RoadsSurvey, location: &str, template: &str) -> Cl
     }
     if !unseen.is_empty() {
         writeln!(
-            io::stderr(),
+            terminal::stderr(),
             "warning: {location}: none of {sample_size} records shows {}\n  \
              hint: if some have these fields, list them in the server's config/search-restrict",
             unseen.join(", ")

@@ -214,11 +214,7 @@ pub(super) async fn probe_ldap(
 
 /// Lists a data file's fields. Of an export from LDAP it takes only those of [`LDAP_FIELDS`].
 pub(super) fn read_file(path: &Path) -> CliResult<Source> {
-    let names = backend::all_dump_fields(&DataFile {
-        path: path.to_owned(),
-        format: None,
-        encoding: None,
-    })?;
+    let names = backend::all_dump_fields(&DataFile::at(path))?;
     let has = |wanted: &str| names.iter().any(|name| name.eq_ignore_ascii_case(wanted));
     let mut fields: Vec<SourceField> = Vec::new();
     if has("dn") && has("cn") {

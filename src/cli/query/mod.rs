@@ -13,10 +13,10 @@ use std::sync::Arc;
 use output::Format;
 use tokio::time::Instant;
 
-use super::CliResult;
 use super::runtime::block_on;
 use super::server_args::{self, ServerArgs};
 use super::smqp_client::LoginArgs;
+use super::{CliResult, terminal};
 use crate::backend::smqp::{listing_faults, topic_fields};
 use crate::config::Remote;
 use crate::ir::{Fault, Protocol, Topic, UpstreamId};
@@ -71,16 +71,16 @@ pub(crate) fn query(arguments: &Arguments) -> CliResult {
     let failed = answer.records.is_empty()
         && answer.faults.iter().any(|fault| fault.upstream_id == server_id);
     if !failed {
-        output::write(&mut io::BufWriter::new(io::stdout().lock()), arguments.format, &answer)?;
+        output::write(&mut io::BufWriter::new(terminal::stdout()), arguments.format, &answer)?;
     }
     for warning in &answer.warnings {
-        writeln!(io::stderr(), "{warning}")?;
+        writeln!(terminal::stderr(), "{warning}")?;
     }
     for fault in &answer.faults {
         if failed && fault.upstream_id == server_id {
-            writeln!(io::stderr(), "{}: {}", server_id.location, fault.message)?;
+            writeln!(terminal::stderr(), "{}: {}", server_id.location, fault.message)?;
         } else {
-            writeln!(io::stderr(), "{} {fault}", ReplyWriter::fault_code(fault.kind))?;
+            writeln!(terminal::stderr(), "{} {fault}", ReplyWriter::fault_code(fault.kind))?;
         }
     }
     if failed {

@@ -1,7 +1,6 @@
 //! Prints records as a table, as JSON or as CSV.
 //!
-//! Values come from a remote server, so the table escapes what could act on a terminal, and the
-//! CSV marks what a spreadsheet would run as a formula.
+//! Values come from a remote server, so the CSV marks what a spreadsheet would run as a formula.
 
 use std::collections::HashSet;
 use std::io::{self, Write};

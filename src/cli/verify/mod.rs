@@ -22,8 +22,8 @@ use reference::Reference;
 use report::{Report, Verdict};
 use target::Target;
 
-use super::CliResult;
 use super::runtime::block_on;
+use super::{CliResult, terminal};
 use crate::config::Config;
 use crate::router::Router;
 
@@ -96,8 +96,8 @@ pub(crate) fn verify(arguments: &Arguments) -> CliResult {
     let config = Config::load(&arguments.config)?;
     let report = block_on(Some(1), run(arguments, &config))??;
     match arguments.format {
-        Format::Text => report.write_text(&mut io::stdout())?,
-        Format::Json => writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?)?,
+        Format::Text => report.write_text(&mut terminal::stdout())?,
+        Format::Json => writeln!(terminal::stdout(), "{}", serde_json::to_string_pretty(&report)?)?,
     }
     if report.silently_wrong > 0 {
         return Ok(SILENTLY_WRONG.into());

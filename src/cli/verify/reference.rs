@@ -1,7 +1,7 @@
 //! The records that the upstream is known to have: those of a dump, or those seen so far.
 
 use std::collections::{BTreeMap, HashMap};
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -12,6 +12,7 @@ use super::coverage::{NotCompared, dump_mapping, server_mapping};
 use super::target::Target;
 use crate::backend::{self, FileBackend, UpstreamMapping};
 use crate::cli::CliResult;
+use crate::cli::terminal;
 use crate::config::{self, DataFile, Mapping, UpstreamKind};
 use crate::ir::text::words;
 use crate::ir::{Attribute, Comparison, Pattern, Predicate, Record, Relation};
@@ -83,7 +84,7 @@ impl Reference {
     /// Reads a dump with the mapping that the upstream itself has. Attributes that the server hides
     /// or that the dump lacks are left out.
     pub(super) fn from_dump(path: &Path, target: &Target<'_>) -> CliResult<Self> {
-        let file = DataFile { path: path.to_owned(), format: None, encoding: None };
+        let file = DataFile::at(path);
         let relation = target.relation();
         let mut names = target.schema.fields.clone();
         names.extend(relation.declared().map(|attribute| relation.name_of(attribute).to_owned()));
@@ -107,7 +108,7 @@ impl Reference {
             &mut warnings,
         )?;
         for warning in warnings {
-            writeln!(io::stderr(), "warning: {warning}")?;
+            writeln!(terminal::stderr(), "warning: {warning}")?;
         }
         for record in dump.into_records() {
             // An export also has entries that are no records, such as groups.

@@ -29,8 +29,20 @@ type Roots = Arc<[CertificateDer<'static>]>;
 static SYSTEM_ROOTS: Mutex<Option<Roots>> = Mutex::new(None);
 
 fn system_roots() -> Roots {
-    let load = || rustls_native_certs::load_native_certs().certs.into();
-    Arc::clone(lock(&SYSTEM_ROOTS).get_or_insert_with(load))
+    Arc::clone(lock(&SYSTEM_ROOTS).get_or_insert_with(load_system_roots))
+}
+
+fn load_system_roots() -> Roots {
+    let mut roots = rustls_native_certs::load_native_certs().certs;
+    // The library reads this file too, but misses what follows a byte order mark or is in UTF-16.
+    if let Some(file) = std::env::var_os("SSL_CERT_FILE") {
+        for certificate in PemLoader::default().certificates(Path::new(&file)).unwrap_or_default() {
+            if !roots.contains(&certificate) {
+                roots.push(certificate);
+            }
+        }
+    }
+    roots.into()
 }
 
 /// A TLS connector, with a record of what it was built from so that a reload can detect a change.

@@ -1,4 +1,6 @@
 //! Loads certificates and keys from PEM files.
+//!
+//! A file may have byte order marks, be in UTF-16, or be joined from parts that differ in this.
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
@@ -29,14 +31,48 @@ pub(crate) fn protocol_versions(min_version: TlsVersion) -> Vec<&'static Support
     }
 }
 
+fn read_pem(file: &Path) -> Result<Vec<u8>, Diagnostic> {
+    let bytes = std::fs::read(file).map_err(|error| pem_error(file, error))?;
+    Ok(to_ascii(&bytes))
+}
+
+/// Turns byte order marks into line breaks, and drops the zero bytes of UTF-16.
+///
+/// All that matters in PEM is ASCII, so this needs no decoder, which could not follow a change of
+/// encoding within the file.
+fn to_ascii(bytes: &[u8]) -> Vec<u8> {
+    let mut text = Vec::with_capacity(bytes.len());
+    let mut rest = bytes;
+    loop {
+        rest = match rest {
+            [] => return text,
+            [0xef, 0xbb, 0xbf, after @ ..]
+            | [0xff, 0xfe, after @ ..]
+            | [0xfe, 0xff, after @ ..] => {
+                text.push(b'\n');
+                after
+            }
+            // So many zeros are damage, which is left for the parser to report.
+            [0, 0, 0, after @ ..] => {
+                text.push(0);
+                after
+            }
+            [0, after @ ..] => after,
+            [byte, after @ ..] => {
+                text.push(*byte);
+                after
+            }
+        };
+    }
+}
+
 /// Loads the revocation lists in a PEM file, or the one in a DER file, as authorities publish it.
 pub(crate) fn revocation_lists(
     file: &Path,
 ) -> Result<Vec<CertificateRevocationListDer<'static>>, Diagnostic> {
     const DER_SEQUENCE: u8 = 0x30;
     let bytes = std::fs::read(file).map_err(|error| pem_error(file, error))?;
-    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-    let lists: Vec<_> = CertificateRevocationListDer::pem_slice_iter(text)
+    let lists: Vec<_> = CertificateRevocationListDer::pem_slice_iter(&to_ascii(&bytes))
         .collect::<Result<_, _>>()
         .map_err(|error| pem_error(file, error))?;
     if !lists.is_empty() {
@@ -100,8 +136,8 @@ impl PemLoader {
         &mut self,
         file: &Path,
     ) -> Result<Vec<CertificateDer<'static>>, Diagnostic> {
-        let certificates = CertificateDer::pem_file_iter(file)
-            .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+        let certificates = CertificateDer::pem_slice_iter(&read_pem(file)?)
+            .collect::<Result<Vec<_>, _>>()
             .map_err(|error| pem_error(file, error))?;
         let unix_time = certificates
             .iter()
@@ -116,8 +152,8 @@ impl PemLoader {
     /// Loads a certificate chain and its private key, and checks that they belong together.
     pub(crate) fn key_pair(&mut self, pair: &KeyPair) -> Result<Arc<CertifiedKey>, Diagnostic> {
         let chain = self.certificates(&pair.cert)?;
-        let key =
-            PrivateKeyDer::from_pem_file(&pair.key).map_err(|error| pem_error(&pair.key, error))?;
+        let key = PrivateKeyDer::from_pem_slice(&read_pem(&pair.key)?)
+            .map_err(|error| pem_error(&pair.key, error))?;
         CertifiedKey::from_der(chain, key, &crypto_provider()).map(Arc::new).map_err(|error| {
             match error {
                 rustls::Error::InconsistentKeys(_) => {

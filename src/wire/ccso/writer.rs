@@ -7,7 +7,10 @@ use std::io::Write;
 
 use crate::ir::WriteReply;
 use crate::ir::text::as_one_line;
-use crate::wire::{Charset, value_lines};
+use crate::wire::{Charset, append_escaped, escape_controls, value_lines};
+
+/// The code of the line that carries a login challenge.
+const LOGIN_CHALLENGE: i32 = 301;
 
 /// Appends reply lines to a buffer, in the client's character set.
 pub(crate) struct ReplyWriter<'a> {
@@ -25,15 +28,20 @@ impl ReplyWriter<'_> {
     /// Writes text that is known to be one line and must not be shortened.
     pub(crate) fn line(&mut self, code: i32, text: &str) {
         self.number(code);
-        self.charset.encode(text, self.out);
+        self.charset.encode(&escape_controls(text), self.out);
         self.out.push(b'\n');
     }
 
-    /// Writes an upstream's lines byte for byte, because a login challenge must arrive untouched.
+    /// Writes an upstream's lines in its own character set. A login challenge is not escaped,
+    /// because the client computes its answer from those very bytes.
     pub(crate) fn upstream_reply(&mut self, reply: &WriteReply) {
         for (code, text) in &reply.0 {
             self.number(*code);
-            self.out.extend_from_slice(text);
+            if *code == LOGIN_CHALLENGE {
+                self.out.extend_from_slice(text);
+            } else {
+                append_escaped(text, self.out);
+            }
             self.out.push(b'\n');
         }
     }
@@ -60,7 +68,7 @@ impl ReplyWriter<'_> {
             self.out.resize(self.out.len() + 1 + width.saturating_sub(name.len()), b' ');
             self.out.extend_from_slice(std::mem::take(&mut name).as_bytes());
             self.out.extend_from_slice(b": ");
-            self.charset.encode(line, self.out);
+            self.charset.encode(&escape_controls(line), self.out);
             self.out.push(b'\n');
         }
     }

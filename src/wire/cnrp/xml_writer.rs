@@ -5,6 +5,8 @@
 
 use quick_xml::escape::escape;
 
+use crate::wire::escape_controls;
+
 const PROLOG: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 
 /// This table says for each byte whether it can be written without escaping.
@@ -116,15 +118,13 @@ impl XmlWriter {
         self.0.push_str(end);
     }
 
-    /// Writes escaped text. XML 1.0 cannot carry most control characters at all, not even as
-    /// references, so they become U+FFFD.
+    /// Writes escaped text. XML 1.0 cannot carry U+FFFE and U+FFFF, not even as references, so they
+    /// become U+FFFD.
     fn text(&mut self, text: &str) {
         if text.bytes().fold(true, |is_plain, byte| is_plain & IS_PLAIN[usize::from(byte)]) {
             return self.0.push_str(text);
         }
-        let forbidden =
-            |c| (c < ' ' && !"\t\n\r".contains(c)) || matches!(c, '\u{fffe}' | '\u{ffff}');
-        for (index, piece) in text.split(forbidden).enumerate() {
+        for (index, piece) in escape_controls(text).split(['\u{fffe}', '\u{ffff}']).enumerate() {
             if index > 0 {
                 self.0.push(char::REPLACEMENT_CHARACTER);
             }

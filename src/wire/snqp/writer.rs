@@ -7,7 +7,7 @@ use std::io::Write;
 
 use crate::ir::text::as_one_line;
 use crate::ir::{Attribute, Fault, FaultKind, Record, Relation};
-use crate::wire::{Charset, value_lines};
+use crate::wire::{Charset, escape_controls, value_lines};
 
 /// Appends reply lines to a buffer, in the client's character set.
 pub(crate) struct ReplyWriter<'a> {
@@ -112,7 +112,7 @@ impl ReplyWriter<'_> {
     }
 
     fn line(&mut self, text: &str) {
-        self.charset.encode(text, self.out);
+        self.charset.encode(&escape_controls(text), self.out);
         self.out.extend_from_slice(b"\r\n");
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::ir::text::one_line;
 use crate::ir::{Fault, FaultKind};
+use crate::wire::escape_controls;
 
 /// A line has at most this many bytes before its CRLF.
 const MAX_LINE_LEN: usize = 79;
@@ -38,6 +39,7 @@ impl ReplyWriter {
 
     /// Writes a line, wrapping what does not fit onto lines that start with `+`.
     pub(crate) fn line(&mut self, text: &str) {
+        let text = escape_controls(text);
         let (first, mut rest) = text.split_at(text.floor_char_boundary(MAX_LINE_LEN));
         self.0.extend([first, "\r\n"]);
         while !rest.is_empty() {

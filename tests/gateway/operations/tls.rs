@@ -247,3 +247,62 @@ fn an_expired_certificate_draws_a_warning_from_check_and_in_the_log() {
     assert_eq!((output.status, output.stderr.matches(warning).count()), (0, 1));
     assert_contains(&Gateway::run(folder).log(), warning);
 }
+
+/// Returns the text as editors save it: in UTF-8 with a BOM, and in UTF-16 of either byte order,
+/// with a BOM and without.
+fn saved_forms(text: &str) -> [Vec<u8>; 5] {
+    let text = text.replace('\n', "\r\n");
+    let marked = format!("\u{feff}{text}");
+    let utf16 = |text: &str, to_bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(to_bytes).collect::<Vec<u8>>()
+    };
+    [
+        marked.clone().into(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(&text, u16::to_le_bytes),
+        utf16(&text, u16::to_be_bytes),
+    ]
+}
+
+#[test]
+fn pem_files_with_byte_order_marks_or_in_utf16_are_read_whole() {
+    let ca = CertAuthority::new("ca.example.test");
+    let other = CertAuthority::new("other.example.test");
+    let server = ca.issue(NAME, 2090);
+    for form in 0..5 {
+        let saved = |text: &str| saved_forms(text)[form].clone();
+        // The part that matters follows one in another form, as after `cat`.
+        let joined = |first: &str, second: &str| {
+            [saved_forms(first)[(form + 1) % 5].clone(), saved(second)].concat()
+        };
+        let lists = joined(&other.revoke("x").pem().unwrap(), &ca.revoke("bad").pem().unwrap());
+        let folder = tls_folder(&server, ", client_ca = \"ca.pem\", client_crl = \"crl\"")
+            .with("server.pem", joined(&server.cert, &ca.pem()))
+            .with("server.key", saved(&server.key))
+            .with("ca.pem", joined(&other.pem(), &ca.pem()))
+            .with("crl", lists);
+        let gateway = Gateway::run(folder);
+        let query = |client: &str, has_ca_option: bool| {
+            let identity = ca.issue(client, 2090);
+            let files = Folder::new()
+                .with("me.pem", saved(&identity.cert))
+                .with("me.key", saved(&identity.key))
+                .with("ca.pem", saved(&ca.pem()));
+            let mut command = binary();
+            command.current_dir(files.path(""));
+            command.args(["query", &format!("ccso://{}", gateway.address(Ccso)), "thorne"]);
+            command.args(["--server-name", NAME, "--cert", "me.pem", "--key", "me.key"]);
+            if has_ca_option {
+                command.args(["--ca", "ca.pem"]);
+            } else {
+                command.env("SSL_CERT_FILE", "ca.pem");
+            }
+            let output = Output::of(&mut command);
+            output.stdout + &output.stderr
+        };
+        assert_contains(&query("good", true), "file4");
+        assert_contains(&query("good", false), "file4");
+        assert_contains(&query("bad", true), "CertificateRevoked");
+    }
+}

@@ -12,6 +12,7 @@ use crate::frontend::ccso::{CcsoSession, answer};
 use crate::ir::{Attribute, Fault, Record};
 use crate::router::QueryResult;
 use crate::wire::ccso::{IndexedLine, QiArgument, ReplyWriter};
+use crate::wire::{append_escaped, escape_controls};
 
 /// qi aligns field names to at least this width.
 const MIN_NAME_WIDTH: usize = 8;
@@ -90,7 +91,7 @@ impl<'a> Layout<'a> {
                 }
             };
             let mut reply = ReplyWriter { out, charset: transcoder.charset_of_added(text) };
-            reply.field(code, index, &field.name, self.name_width, text);
+            reply.field(code, index, &escape_controls(&field.name), self.name_width, text);
         }
     }
 }
@@ -140,9 +141,11 @@ impl QueryReply<'_> {
             if let Some(start) = memmem::find(line, placeholder.as_bytes()) {
                 self.transcoder.to_client(&line[..start], out);
                 // A quoted name may hold a line break.
-                out.extend(
-                    name.iter().map(|byte| if byte.is_ascii_control() { b' ' } else { *byte }),
-                );
+                let name: Vec<u8> = name
+                    .iter()
+                    .map(|byte| if byte.is_ascii_control() { b' ' } else { *byte })
+                    .collect();
+                append_escaped(&name, out);
                 return self.transcoder.to_client(&line[start + placeholder.len()..], out);
             }
         }

@@ -1,11 +1,12 @@
 //! Converts relayed lines between the client's character set and the server's.
 //!
-//! If the operator has named neither, the bytes pass untouched, as they would with no gateway.
+//! If the operator has named neither, the bytes are not converted, as with no gateway. Control
+//! characters in a reply are escaped either way.
 
 use crate::frontend::ListenerSnapshot;
 use crate::frontend::ccso::CcsoSession;
-use crate::wire::Charset;
 use crate::wire::ccso::QiCommand;
+use crate::wire::{Charset, append_escaped, escape_controls};
 
 /// A transcoder converts the lines of one request and its reply.
 #[derive(Clone, Copy)]
@@ -62,10 +63,10 @@ impl Transcoder {
     /// Appends lines of a reply to `out`. Each is converted alone, since old databases mix sets.
     pub(super) fn to_client(self, lines: &[u8], out: &mut Vec<u8>) {
         if self.is_passthrough {
-            return out.extend_from_slice(lines);
+            return append_escaped(lines, out);
         }
         for line in lines.split_inclusive(|byte| *byte == b'\n') {
-            self.client.encode(&self.server.decode(line), out);
+            self.client.encode(&escape_controls(&self.server.decode(line)), out);
         }
     }
 }

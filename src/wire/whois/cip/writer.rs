@@ -3,7 +3,7 @@
 //! The report's headers choose the version of the format and the character set.
 
 use super::{CentroidChanges, Field, TransferEncoding, UTF_8};
-use crate::wire::Charset;
+use crate::wire::{Charset, escape_controls};
 
 impl CentroidChanges {
     /// Serializes the report.
@@ -13,7 +13,8 @@ impl CentroidChanges {
     pub(crate) fn to_bytes(&self, encoding: TransferEncoding) -> Vec<u8> {
         let charset =
             if self.headers.charset() == Some(UTF_8) { Charset::Utf8 } else { Charset::Latin1 };
-        let mut out = format!("# CENTROID-CHANGES\r\n{}", self.headers.to_lines()).into_bytes();
+        let headers = self.headers.to_lines();
+        let mut out = format!("# CENTROID-CHANGES\r\n{}", escape_controls(&headers)).into_bytes();
         for template in &self.templates {
             out.extend(b"# BEGIN TEMPLATE\r\n");
             self.write_name("Template", &template.names, &mut out);
@@ -34,7 +35,7 @@ impl CentroidChanges {
 
     /// Writes the name of a template or a field. Version 1.0 has no CIP names.
     fn write_name(&self, header: &str, names: &[String], out: &mut Vec<u8>) {
-        let name = names.first().map_or("", String::as_str);
+        let name = escape_controls(names.first().map_or("", String::as_str));
         out.extend(format!(" {header}: {name}\r\n").bytes());
         if !self.is_version_1() {
             out.extend(format!(" CIP-{header}-Name: {name}\r\n").bytes());
@@ -51,7 +52,9 @@ impl CentroidChanges {
         out.extend(b"# BEGIN FIELD\r\n");
         self.write_name("Field", &field.names, out);
         match &field.values {
-            Some(values) if values.iter().all(|(value, _)| is_writable(value, charset)) => {
+            Some(values)
+                if values.iter().all(|(value, _)| is_writable(value, charset, encoding)) =>
+            {
                 write_values(values, charset, encoding, out);
             }
             _ if self.is_version_1() => out.extend(b" Data: ANY\r\n"),
@@ -62,7 +65,12 @@ impl CentroidChanges {
 }
 
 /// Returns whether the value is one line, has no blanks around it, and fits the character set.
-fn is_writable(value: &str, charset: Charset) -> bool {
+///
+/// Control characters need a transfer encoding. Escaping them would list a word that no record has.
+fn is_writable(value: &str, charset: Charset, encoding: TransferEncoding) -> bool {
+    if matches!(encoding, TransferEncoding::EightBit) && escape_controls(value) != value {
+        return false;
+    }
     let fits_charset = |c: char| charset != Charset::Latin1 || u8::try_from(c).is_ok();
     value.trim_ascii() == value
         && value.chars().all(|c| !matches!(c, '\r' | '\n') && fits_charset(c))
@@ -91,7 +99,7 @@ fn write_values(
         charset.encode(value, &mut bytes);
         out.extend(encoding.encode(bytes));
         out.extend(b"\r\n");
-        out.extend(tags.as_bytes());
+        out.extend(escape_controls(tags).as_bytes());
     }
     if values.is_empty() {
         out.extend(b"\r\n");

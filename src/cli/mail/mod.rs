@@ -3,6 +3,9 @@
 //! It reads one request mail on standard input and writes the reply mail on standard output. The
 //! exit status tells the mail server whether to bounce the request or to try it again later.
 
+mod document;
+mod text;
+
 use std::io::{self, Read, Write};
 use std::process::ExitCode;
 
@@ -10,9 +13,7 @@ use mail_builder::MessageBuilder;
 use mail_builder::headers::content_type::ContentType;
 use mail_builder::headers::raw::Raw;
 use mail_builder::mime::MimePart;
-use mail_parser::decoders::base64::base64_decode;
-use mail_parser::decoders::quoted_printable::quoted_printable_decode;
-use mail_parser::{Address, Encoding, Message, MessageParser, MessagePart, MimeHeaders};
+use mail_parser::{Address, MessageParser};
 use tokio::time::Instant;
 
 use super::CliResult;
@@ -21,7 +22,6 @@ use super::server_args::{self, ServerArgs};
 use crate::ir::Protocol;
 use crate::ir::text::one_line;
 use crate::upstream::Request;
-use crate::wire::cnrp::MEDIA_TYPES;
 
 const MAX_MAIL_BYTES: u64 = 1 << 20;
 
@@ -76,7 +76,7 @@ pub(crate) fn mail(arguments: &Arguments) -> CliResult {
     let (Some(sender), Some(recipient)) = (sender, recipient) else {
         return exit_with(DATA_ERROR, "the mail needs a From and a To address");
     };
-    let (media_type, document) = extract_document(&request);
+    let (media_type, document) = document::extract(&request);
     let cluster = server_args::cluster(&remote)?;
     let deadline = Instant::now() + arguments.server.timeout;
     let results = match block_on(Some(1), cluster.call(&Request::new(document), deadline))? {
@@ -99,46 +99,6 @@ pub(crate) fn mail(arguments: &Arguments) -> CliResult {
     }
     reply.write_to(io::stdout().lock())?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// Returns the media type and the bytes of the mail's first XML part. Without one it uses the
-/// mail's text, since people paste queries into mails.
-fn extract_document(request: &Message<'_>) -> (&'static str, Vec<u8>) {
-    let xml = request.parts.iter().find_map(|part| {
-        let has_type = |media_type: &&str| {
-            media_type.split_once('/').is_some_and(|(main, sub)| part.is_content_type(main, sub))
-        };
-        Some((MEDIA_TYPES.into_iter().find(has_type)?, part))
-    });
-    let (media_type, text) = match xml {
-        Some((media_type, part)) => {
-            let bytes = part_bytes(request, part).unwrap_or_default();
-            let charset =
-                part.content_type().and_then(|content_type| content_type.attribute("charset"));
-            match charset.and_then(|label| encoding_rs::Encoding::for_label(label.as_bytes())) {
-                Some(encoding) => (media_type, Some(encoding.decode(&bytes).0.into_owned().into())),
-                None => return (media_type, bytes),
-            }
-        }
-        None => (MEDIA_TYPES[0], request.body_text(0)),
-    };
-    // Only the <cnrp> element is kept. The text has been decoded, so an encoding that its XML
-    // declaration names no longer applies.
-    let text = text.unwrap_or_default();
-    let end = text.rfind("</cnrp>").map_or(text.len(), |offset| offset + "</cnrp>".len());
-    let start = text[..end].find("<cnrp").unwrap_or(0);
-    (media_type, text[start..end].into())
-}
-
-/// Returns a part's bytes with only the transfer encoding undone. The parser's own decoding would
-/// treat text that names no charset as UTF-8.
-fn part_bytes(request: &Message<'_>, part: &MessagePart<'_>) -> Option<Vec<u8>> {
-    let raw = request.raw_message().get(part.offset_body as usize..part.offset_end as usize)?;
-    match part.encoding {
-        Encoding::None => Some(raw.to_vec()),
-        Encoding::Base64 => base64_decode(raw),
-        Encoding::QuotedPrintable => quoted_printable_decode(raw),
-    }
 }
 
 /// Ends the command without a reply mail.
