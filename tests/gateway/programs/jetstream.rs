@@ -251,3 +251,26 @@ fn a_write_that_timed_out_does_not_land_when_nats_is_back_much_later() {
     await_open(&gateway);
     gateway.log_in("ann").play("COUNT MESSAGE /a => 200-OK|200 0");
 }
+
+#[test]
+fn nodes_agree_after_conflicting_changes_and_a_restart() {
+    let mut nodes = Node::cluster();
+    let gateways = [gateway(&nodes), gateway(&nodes)];
+    std::thread::scope(|scope| {
+        for mut ann in gateways.each_ref().map(|gateway| gateway.log_in("ann")) {
+            scope.spawn(move || {
+                for number in 0..100 {
+                    ann.ask(&format!("SET TOPIC KEYWORD /a (K{number})"));
+                }
+            });
+        }
+    });
+    drop(gateways);
+    nodes[0].program = None;
+    nodes[0].start();
+    drop(gateway(&nodes));
+    wait_long_until("the nodes have the same last message", || {
+        let last = nodes.each_ref().map(|node| node.stream_report()["state"]["last_seq"].as_u64());
+        last[0].is_some() && last[0] == last[1] && last[1] == last[2]
+    });
+}

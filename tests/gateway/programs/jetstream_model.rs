@@ -74,6 +74,8 @@ struct Model {
     parents: BTreeMap<String, String>,
     /// The messages that the worker's account is owed, whether or not their topic still exists.
     owed: BTreeSet<String>,
+    /// The id that each of them was given.
+    ids: Vec<String>,
     changes: usize,
 }
 
@@ -94,6 +96,7 @@ fn work(worker: usize, seed: u64, addresses: &Mutex<[SocketAddr; 3]>, stop: &Ato
                     client.ask(&publication(&format!("{parent}/line"), &text, "", &text));
                 assert!(reply.starts_with("200"), "{parent}: {reply}");
                 model.owed.insert(text);
+                model.ids.extend(reply.split_whitespace().last().map(str::to_owned));
                 std::thread::sleep(PAUSE / 4);
                 continue;
             }
@@ -194,10 +197,15 @@ fn every_acknowledged_message_and_subscription_is_there_at_the_end() {
     // One gateway is new, so that what only the others remember does not count.
     gateways[0] = start();
     gateways.iter().for_each(await_open);
-    for (worker, model) in models.iter().enumerate() {
-        assert_matches(&gateways[worker % 3], worker, model);
-    }
+    std::thread::scope(|scope| {
+        for (worker, model) in models.iter().enumerate() {
+            let gateway = &gateways[worker % 3];
+            scope.spawn(move || assert_matches(gateway, worker, model));
+        }
+    });
     let messages: usize = models.iter().map(|model| model.owed.len()).sum();
+    let ids: BTreeSet<_> = models.iter().flat_map(|model| &model.ids).collect();
+    assert_eq!(ids.len(), messages, "the nodes number their messages differently");
     let changes: usize = models.iter().map(|model| model.changes).sum();
     println!("{messages} messages, {changes} changes, {kills:?} gateways and nodes killed");
     assert!(messages > 100 && changes > 10);

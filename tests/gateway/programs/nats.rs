@@ -46,6 +46,10 @@ impl Node {
     }
 
     pub(super) fn leads_the_stream(&self) -> bool {
+        self.stream_report()["cluster"]["leader"] == format!("n{}", self.client.port())
+    }
+
+    pub(super) fn stream_report(&self) -> serde_json::Value {
         let mut stream = TcpStream::connect(self.monitor).unwrap();
         let mut reply = String::new();
         stream
@@ -54,8 +58,7 @@ impl Node {
             .unwrap();
         let report: serde_json::Value =
             serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap();
-        report["account_details"][0]["stream_detail"][0]["cluster"]["leader"]
-            == format!("n{}", self.client.port())
+        report["account_details"][0]["stream_detail"][0].clone()
     }
 }
 

@@ -51,14 +51,7 @@ pub(super) fn last_sequence(database: &impl ReadableDatabase) -> Result<Option<u
     {
         return Err(FileError::WrongFormat { found });
     }
-    let sequence = read_meta(database, "sequence")?;
-    if read_meta(database, "backup")?.is_none() {
-        return Ok(sequence);
-    }
-    // A backup may be restored more than once. Ids that follow the clock repeat none that the original
-    // store or an earlier restore gave out, since no store makes a change each microsecond.
-    let clock = jiff::Timestamp::now().as_microsecond().unsigned_abs();
-    Ok(sequence.max(Some(clock)))
+    read_meta(database, "sequence")
 }
 
 pub(super) fn mark_as_backup(database: &Database) -> Result<(), FileError> {
@@ -116,8 +109,15 @@ impl Snapshot {
         let transaction = database.begin_read()?;
         let meta = transaction.open_table(META)?;
         let table = transaction.open_table(RECORDS)?;
+        let mut last_sequence = meta.get("sequence")?.map_or(0, |sequence| sequence.value());
+        // A backup may be restored more than once. Ids that follow the clock repeat none that the
+        // original or an earlier restore gave out, since no store makes a change each microsecond.
+        if meta.get("backup")?.is_some() {
+            last_sequence =
+                last_sequence.max(jiff::Timestamp::now().as_microsecond().unsigned_abs());
+        }
         Ok(Self {
-            last_sequence: meta.get("sequence")?.map_or(0, |sequence| sequence.value()),
+            last_sequence,
             len: table.len()?.try_into().unwrap_or(usize::MAX),
             table,
             _database: None,

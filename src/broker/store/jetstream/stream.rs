@@ -275,6 +275,11 @@ impl Stream {
         if last_sequence > based_on {
             return Ok(None);
         }
+        // Replicas of nats-server 2.9 lose count of refused writes when they restart. They then number
+        // messages differently, and can drop one. So the check above has to do for them.
+        if self.replicas > 1 {
+            return self.publish_change(change, None).await.map(Some);
+        }
         let mut headers = HeaderMap::new();
         headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, last_sequence.to_string());
         match self.publish_change(change, Some(headers)).await {
