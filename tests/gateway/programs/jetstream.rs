@@ -1,5 +1,6 @@
 //! The broker on real nats-server nodes.
 
+use std::io::BufRead;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::nats::{Node, await_open, store};
@@ -9,7 +10,8 @@ use crate::support::load::StopOnDrop;
 use crate::support::smqp::{EMBEDDED, SMQP, SMQP_LISTENER, broker, publication, route};
 use crate::support::tls::CertAuthority;
 use crate::support::{
-    CONTROL, Folder, Gateway, Output, assert_contains, binary, http, wait_long_until, wait_until,
+    CONTROL, Folder, Gateway, Output, RawClient, assert_contains, binary, http, wait_long_until,
+    wait_until,
 };
 
 fn gateway(nodes: &[Node]) -> Gateway {
@@ -252,25 +254,21 @@ fn a_write_that_timed_out_does_not_land_when_nats_is_back_much_later() {
     gateway.log_in("ann").play("COUNT MESSAGE /a => 200-OK|200 0");
 }
 
+/// Replicas of nats-server 2.9 diverge if they restart after refusing such a write.
 #[test]
-fn nodes_agree_after_conflicting_changes_and_a_restart() {
-    let mut nodes = Node::cluster();
-    let gateways = [gateway(&nodes), gateway(&nodes)];
-    std::thread::scope(|scope| {
-        for mut ann in gateways.each_ref().map(|gateway| gateway.log_in("ann")) {
-            scope.spawn(move || {
-                for number in 0..100 {
-                    ann.ask(&format!("SET TOPIC KEYWORD /a (K{number})"));
-                }
-            });
-        }
-    });
-    drop(gateways);
-    nodes[0].program = None;
-    nodes[0].start();
-    drop(gateway(&nodes));
-    wait_long_until("the nodes have the same last message", || {
-        let last = nodes.each_ref().map(|node| node.stream_report()["state"]["last_seq"].as_u64());
-        last[0].is_some() && last[0] == last[1] && last[1] == last[2]
-    });
+fn only_a_stream_with_one_replica_gets_conditional_writes() {
+    let is_conditional = |nodes: &[Node]| {
+        let gateway = gateway(nodes);
+        let mut ann = gateway.log_in("ann");
+        let mut observer = RawClient::connect(nodes[0].client);
+        observer
+            .send("CONNECT {\"headers\":true}\r\nSUB nomengate.> 1\r\n")
+            .until("MSG nomengate.beat");
+        ann.play("SET TOPIC KEYWORD /a (ONE) => 200…");
+        let mut lines = (&mut observer.0).split(b'\n').map(Result::unwrap);
+        let write = lines.find(|line| line.windows(7).any(|part| part == b".entry.")).unwrap();
+        write.starts_with(b"HMSG")
+    };
+    assert!(is_conditional(&[Node::new(Folder::new(), "")]));
+    assert!(!is_conditional(&Node::cluster()));
 }

@@ -46,10 +46,6 @@ impl Node {
     }
 
     pub(super) fn leads_the_stream(&self) -> bool {
-        self.stream_report()["cluster"]["leader"] == format!("n{}", self.client.port())
-    }
-
-    pub(super) fn stream_report(&self) -> serde_json::Value {
         let mut stream = TcpStream::connect(self.monitor).unwrap();
         let mut reply = String::new();
         stream
@@ -58,7 +54,8 @@ impl Node {
             .unwrap();
         let report: serde_json::Value =
             serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap();
-        report["account_details"][0]["stream_detail"][0].clone()
+        report["account_details"][0]["stream_detail"][0]["cluster"]["leader"]
+            == format!("n{}", self.client.port())
     }
 }
 
