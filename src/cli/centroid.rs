@@ -18,7 +18,7 @@ use crate::wire::whois::cip::{
     after_help = "Example: nomengate centroid campus.csv --fields name,nickname,alias > campus.centroid"
 )]
 pub(crate) struct Arguments {
-    /// All of a directory's records, in its own field names: CSV, JSON, JSON Lines or LDIF
+    /// All of a directory's records, in its own field names: CSV, xlsx, JSON, LDIF, vCard or a dump of qi
     dump: PathBuf,
     /// The fields whose words are listed
     #[arg(long, value_delimiter = ',', required = true, value_name = "NAMES")]

@@ -44,7 +44,7 @@ pub(crate) struct Arguments {
     /// The relation to ask for [default: the first that is routed to the upstream]
     #[arg(long, value_name = "NAME")]
     relation: Option<String>,
-    /// All of the upstream's records, in its own field names: CSV, JSON, JSON Lines or LDIF
+    /// All of the upstream's records, in its own field names: CSV, xlsx, JSON, LDIF, vCard or a dump of qi
     #[arg(long, value_name = "FILE")]
     dump: Option<PathBuf>,
     /// How many questions to ask
