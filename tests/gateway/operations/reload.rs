@@ -122,7 +122,8 @@ fn an_ejected_server_stays_ejected_and_pools_survive() {
     let grown = config.replace("servers = [", &format!("servers = [\"{}\", ", doubles[2].address));
     for (config, expected) in [(config, [0, 6, 0]), (grown, [0, 3, 3])] {
         assert!(gateway.reload(&config));
-        assert_eq!(spread(&gateway, &doubles, 6), expected);
+        // An added server gets no query until the gateway has found that it answers.
+        wait_until("the queries are shared out", || spread(&gateway, &doubles, 6) == expected);
         assert_eq!(doubles[1].accepted(), connections);
     }
 }
