@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::print_stdout)]
 
 mod backlog;
+mod heavy;
 mod load;
 mod origin;
 mod proxies;
@@ -29,6 +30,7 @@ async fn main() {
         ("jetstream", backlog::jetstream().boxed_local()),
         ("idle", scaling::idle_connections().boxed_local()),
         ("files", scaling::files().boxed_local()),
+        ("heavy", async { heavy::run() }.boxed_local()),
         ("fan-out", scaling::fan_out().boxed_local()),
         ("centroids", scaling::centroids().boxed_local()),
     ];

@@ -148,6 +148,11 @@ impl Proxy {
         Self::start(&["/usr/sbin/nginx", "-e", "/dev/null", "-p", ".", "-c"], &config)
     }
 
+    pub(crate) fn reload(&self) {
+        let pid = rustix::process::Pid::from_child(&self.process);
+        rustix::process::kill_process(pid, rustix::process::Signal::HUP).unwrap();
+    }
+
     /// Returns the CPU time that all its threads have used, in microseconds.
     pub(crate) fn cpu(&self) -> f64 {
         let threads =

@@ -55,7 +55,7 @@ pub(crate) async fn idle_connections() {
 
 /// Writes a CSV file with a record for each number, and returns the configuration of its upstream.
 /// Each record has one unique name and one of 500 common given names.
-fn file_upstream(folder: &Path, name: &str, numbers: std::ops::Range<usize>) -> String {
+pub(crate) fn file_upstream(folder: &Path, name: &str, numbers: std::ops::Range<usize>) -> String {
     let path = folder.join(format!("{name}.csv"));
     let rows: String = numbers
         .map(|number| format!("a{number},u{number} given{},u{number}@example.edu\n", number % 500))

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, HeaderValue, X_CONTENT_TYPE_OPTIONS,
@@ -25,8 +24,9 @@ use tokio_util::sync::CancellationToken;
 use super::query::{self, QueryError};
 use super::state::AdminState;
 use super::{gauges, status};
-use crate::net::http::{read_body, response, text_response};
+use crate::net::http::{MAX_HEAD_BYTES, ResponseBody, read_body, response, text_response};
 use crate::telemetry::Exporter;
+use crate::wire::escape_controls;
 
 /// The timeout for reading the head or the body of a request, and for a graceful shutdown.
 const IO_TIMEOUT: Duration = Duration::from_secs(30);
@@ -64,6 +64,7 @@ pub(crate) async fn serve(
         .timer(TokioTimer::new())
         .header_read_timeout(IO_TIMEOUT)
         .half_close(true)
+        .max_header_size(MAX_HEAD_BYTES)
         .max_buf_size(MAX_BODY_BYTES);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     let shutdown = async {
@@ -84,7 +85,7 @@ async fn respond(
     request: Request<Incoming>,
     client: IpAddr,
     on_loopback: bool,
-) -> Response<Full<Bytes>> {
+) -> Response<ResponseBody> {
     let ok = |media_type, body: Bytes| response(StatusCode::OK, media_type, body);
     let queries_allowed = match state.view.load().allow_queries {
         Some(allowed) => allowed,
@@ -107,7 +108,10 @@ async fn respond(
             ),
             "/status" => {
                 let document = status::document(state, queries_allowed);
-                ok("application/json", format!("{document:#}\n").into())
+                ok(
+                    "application/json",
+                    escape_controls(&format!("{document:#}\n")).into_owned().into(),
+                )
             }
             "/readyz" if state.is_draining() => {
                 text_response(StatusCode::SERVICE_UNAVAILABLE, "draining")
@@ -135,7 +139,7 @@ async fn respond_to_query(
     state: &AdminState,
     request: Request<Incoming>,
     client: IpAddr,
-) -> Response<Full<Bytes>> {
+) -> Response<ResponseBody> {
     // A form on another site cannot send this media type, so requiring it stops request forgery.
     let is_json = request
         .headers()
@@ -148,7 +152,7 @@ async fn respond_to_query(
         Ok(document) => (StatusCode::OK, document),
         Err(error) => (StatusCode::BAD_REQUEST, json!({ "error": error.to_string() })),
     };
-    response(status, "application/json", document.to_string())
+    response(status, "application/json", escape_controls(&document.to_string()).into_owned())
 }
 
 async fn read_and_run_query(

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use crate::ir::Comparison;
 use crate::net::http::BodyError;
 use crate::router::{ClientInfo, Router, TooManyRecordsError};
+use crate::sync::drop_in_background;
 use crate::wire::snqp::ReplyWriter;
 use crate::wire::snqp::sql::{SingleQueryError, single_query};
 
@@ -58,7 +59,7 @@ pub(super) async fn run(
     let query = single_query(&request.sql, &router.relations, comparison)?;
     let relation = query.relation.clone();
     let projection = query.projection.clone();
-    let plan = router.plan(query, ClientInfo { listener: &request.listener, address });
+    let mut plan = router.plan(query, ClientInfo { listener: &request.listener, address });
     let result = plan.execute(usize::MAX, None).await?;
 
     let attributes: Value =
@@ -75,5 +76,6 @@ pub(super) async fn run(
         .map(|fault| format!("{} {fault}", ReplyWriter::fault_code(fault.kind)))
         .collect();
     let matches = result.records.len();
+    drop_in_background(result.records);
     Ok(json!({ "attributes": attributes, "matches": matches, "rows": rows, "faults": faults }))
 }

@@ -15,7 +15,8 @@ use crate::upstream::CheckTarget;
 /// A backend answers queries on one relation from one upstream.
 pub(crate) trait Backend: Any + Send + Sync {
     /// Finds the records that match `predicate`, which is what remains of the query's predicate
-    /// once the mapping's constants are filled in. It returns by the deadline.
+    /// once the mapping's constants are filled in. It returns by the deadline. It may leave out the
+    /// records that a [`crate::ir::TopK`] for the query would not keep.
     fn search<'a>(
         &'a self,
         query: &'a Query,

@@ -24,6 +24,8 @@ pub(crate) struct ProcessConfig {
     pub linger: Duration,
     /// Whether to reload when a file changes.
     pub watch: bool,
+    /// The limit on the total size of the temporary files in which long replies wait.
+    pub max_spool: usize,
     pub pid_file: Option<PathBuf>,
     pub control_socket: Option<PathBuf>,
 }
@@ -75,6 +77,11 @@ pub(super) fn read_server(mut table: Table<'_>) -> ProcessConfig {
         drain: table.duration("drain", Duration::from_secs(10)),
         linger: table.duration("linger", Duration::from_secs(3600)),
         watch: table.flag("watch", true),
+        max_spool: table.size(
+            "max_spool",
+            usize::try_from(1u64 << 40).unwrap_or(usize::MAX),
+            1 << 30,
+        ),
         pid_file: table.path("pid_file"),
         control_socket: table.path("control_socket"),
     }

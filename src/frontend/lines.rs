@@ -101,9 +101,7 @@ impl LineConn {
         let is_first_line = deadline.is_none();
         let mut line_has_begun = false;
         loop {
-            if self.should_flush() {
-                self.flush(conn).await?;
-            }
+            self.flush_if_large(conn).await?;
             self.sniff(conn)?;
             if let Some(line) = self.take_buffered_line()? {
                 return Ok(line);
@@ -237,8 +235,14 @@ impl LineConn {
         self.output.len() >= FLUSH_THRESHOLD_BYTES
     }
 
+    /// Sends the output if there is much of it. It then yields, because a client that reads quickly
+    /// would never make it wait.
     pub(crate) async fn flush_if_large(&mut self, conn: &ConnInfo) -> Result<(), CloseReason> {
-        if self.should_flush() { self.flush(conn).await } else { Ok(()) }
+        if self.should_flush() {
+            self.flush(conn).await?;
+            tokio::task::yield_now().await;
+        }
+        Ok(())
     }
 
     /// Sends all output. It fails if the client accepts none of it for a whole read timeout.

@@ -75,6 +75,8 @@ pub(crate) struct Query {
     /// only the records that the client's request does not find.
     pub relayed_to: Option<Arc<UpstreamId>>,
     pub paging: Paging,
+    /// The client is refused if its page has more records than this.
+    pub max_records: usize,
     /// This is the t-bound: nothing cached at or before this time may be used.
     pub fresher_than: Option<Timestamp>,
     /// The client is treated as external, whatever the operator shows to local hosts.
@@ -132,6 +134,7 @@ impl Query {
             is_from_gateway: false,
             relayed_to: None,
             paging: Paging::default(),
+            max_records: usize::MAX,
             fresher_than: None,
             external: false,
             accepts_referrals: false,
@@ -140,6 +143,13 @@ impl Query {
             cnrp_properties: Vec::new(),
             server_times: None,
         }
+    }
+
+    /// Returns how many of the first records decide the result: those before the page, and those on
+    /// it up to one more than `max_records`.
+    pub(crate) fn records_needed(&self) -> usize {
+        let on_page = self.paging.limit.unwrap_or(usize::MAX);
+        self.paging.offset.saturating_add(on_page.min(self.max_records.saturating_add(1)))
     }
 }
 
@@ -157,6 +167,15 @@ pub(crate) struct Paging {
     pub distinct: bool,
     pub offset: usize,
     pub limit: Option<usize>,
+}
+
+impl Paging {
+    /// Returns whether the records of an answer in this order may have to change places.
+    pub(crate) fn reorders(&self, order: RecordOrder) -> bool {
+        !self.sort_keys.is_empty()
+            || (self.stable_order && order == RecordOrder::Arbitrary)
+            || (!self.preferences.is_empty() && order != RecordOrder::Ranked)
+    }
 }
 
 /// One column of an `order by` clause.

@@ -163,11 +163,6 @@ impl WordIndex {
         Some(&self.postings[self.starts[words.start] as usize..self.starts[words.end] as usize])
     }
 
-    /// Returns how many word occurrences are indexed.
-    pub(crate) fn posting_count(&self) -> usize {
-        self.postings.len()
-    }
-
     /// Returns the size of the index's contents in memory.
     pub(crate) fn size_in_bytes(&self) -> usize {
         self.words.text.len()

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::plan::allows;
 use super::{ClientInfo, Plan, Router};
 use crate::config;
-use crate::ir::{Attribute, Fault, Pattern, Query, UpstreamId};
+use crate::ir::{Attribute, Fault, Paging, Pattern, Query, UpstreamId};
 
 /// The values that are advised for one attribute.
 pub(crate) struct Values {
@@ -85,22 +85,21 @@ impl Advisor<'_> {
     }
 
     /// Lists every value that the attribute can have in the query's result. If some upstream's
-    /// values are unknown, it lists the constraining values instead.
-    pub(crate) async fn values(&self, attribute: Attribute) -> Values {
-        let query = &self.plan.query;
+    /// values are unknown, it lists the constraining values instead. A list of more than `max_values`
+    /// may be cut short, but is still longer than that.
+    pub(crate) async fn values(&self, attribute: Attribute, max_values: usize) -> Values {
+        // One of the distinct values may be the empty one, which is not listed.
+        let paging = Paging { distinct: true, limit: Some(max_values + 2), ..Paging::default() };
+        let query =
+            &Query { projection: [attribute][..].into(), paging, ..self.plan.query.clone() };
         let mut values = BTreeSet::new();
         let mut complete = self.plan.route_fault.is_none();
         for sub_query in &self.plan.sub_queries {
             let is_local = sub_query.upstream.cluster.is_none();
             if is_local && attribute != query.relation.source() {
                 let answer = sub_query.run(query, None, None).await;
-                let distinct: BTreeSet<&str> = answer
-                    .records
-                    .iter()
-                    .map(|record| record.get(attribute))
-                    .filter(|value| !value.is_empty())
-                    .collect();
-                values.extend(distinct.into_iter().map(str::to_owned));
+                let found = answer.records.iter().map(|record| record.get(attribute));
+                values.extend(found.filter(|value| !value.is_empty()).map(str::to_owned));
                 complete &= answer.faults.is_empty();
             } else {
                 let possible = sub_query.upstream.mapping.possible_values(attribute);

@@ -64,6 +64,7 @@ impl Plan {
         let is_asked =
             self.sub_queries.iter().any(|sub_query| Arc::ptr_eq(&sub_query.upstream, upstream));
         self.query.relayed_to = Some(Arc::clone(upstream_id));
+        self.query.max_records = max_records;
         let mut unasked = Vec::new();
         if let Some(field) = &request.hidden_field {
             let message = format!("The field {field} is no attribute, so it cannot be searched");
@@ -95,7 +96,7 @@ impl Plan {
             upstream.metrics.record_query(&relayed.faults, started.elapsed());
             Some(relayed)
         };
-        let (relayed, mut result) = join(relay, self.execute(max_records, login)).await;
+        let (relayed, mut result) = join(relay, self.gather(login)).await;
         let relayed_count = relayed.as_ref().map_or(0, |relayed| relayed.entry_count);
         if result.as_ref().is_ok_and(|result| relayed_count + result.records.len() > max_records) {
             return (None, Err(TooManyRecordsError(max_records)));

@@ -15,7 +15,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::paging::{sort_and_page, sort_answer};
+use super::paging::Answers;
 use super::plan::{Plan, SubQuery};
 use super::referrals::ReferralChaser;
 use super::{BoundUpstream, Login};
@@ -66,8 +66,9 @@ impl Validators {
 }
 
 impl QueryResult {
-    /// Appends one upstream's answer. An answer with no validator makes the result uncacheable.
-    fn add(&mut self, upstream: &Arc<BoundUpstream>, mut answer: Answer) {
+    /// Adds one upstream's answer, except for its records, which it returns. An answer with no
+    /// validator makes the result uncacheable.
+    fn add(&mut self, upstream: &Arc<BoundUpstream>, mut answer: Answer) -> Vec<Record> {
         match (&mut self.validators, answer.validator) {
             (Some(validators), Some(validator)) => {
                 validators.0.push((Arc::clone(upstream), validator));
@@ -86,11 +87,7 @@ impl QueryResult {
             self.upstreams_ok += 1;
         }
         self.faults.append(&mut answer.faults);
-        if self.records.is_empty() {
-            self.records = answer.records;
-        } else {
-            self.records.append(&mut answer.records);
-        }
+        answer.records
     }
 }
 
@@ -174,9 +171,18 @@ impl Plan {
     }
 
     /// Waits for every upstream, then sorts and pages the records as the query says.
-    pub(crate) async fn execute(
-        &self,
+    pub(crate) fn execute(
+        &mut self,
         max_records: usize,
+        login: Option<&Login>,
+    ) -> impl Future<Output = Result<QueryResult, TooManyRecordsError>> {
+        self.query.max_records = max_records;
+        self.gather(login)
+    }
+
+    /// Works like [`Self::execute`], with the limit that the query already has.
+    pub(super) async fn gather(
+        &self,
         login: Option<&Login>,
     ) -> Result<QueryResult, TooManyRecordsError> {
         let query = &self.query;
@@ -185,9 +191,10 @@ impl Plan {
         if !self.sub_queries.is_empty() && self.pruned_as_of.is_none() {
             result.validators = Some(Validators::default());
         }
-        let mut add = |sub_query: &SubQuery, mut answer: Answer| {
-            sort_answer(&mut answer, query);
-            result.add(&sub_query.upstream, answer);
+        let mut records = Answers::default();
+        let mut add = |sub_query: &SubQuery, answer: Answer| {
+            let order = answer.order;
+            records.add(result.add(&sub_query.upstream, answer), order);
         };
         match self.sub_queries.as_slice() {
             [sub_query] => add(sub_query, sub_query.run(query, login, None).await),
@@ -199,16 +206,16 @@ impl Plan {
                 }
             }
         }
-        sort_and_page(&mut result.records, query);
-        if result.records.len() > max_records {
-            return Err(TooManyRecordsError(max_records));
+        result.records = records.into_page(query).await;
+        if result.records.len() > query.max_records {
+            return Err(TooManyRecordsError(query.max_records));
         }
         Ok(result)
     }
 
     /// Yields each upstream's answer as it arrives, a long one in several parts. If the query
     /// sorts or pages the records, the whole result is one part.
-    pub(crate) fn stream(self, max_records: usize) -> ResultStream {
+    pub(crate) fn stream(mut self, max_records: usize) -> ResultStream {
         if self.query.paging != Paging::default() || self.sub_queries.is_empty() {
             let all = stream::once(async move { self.execute(max_records, None).await });
             return ResultStream { batches: None, answers: all.boxed(), pending_answer: None };
@@ -221,7 +228,8 @@ impl Plan {
             let query = Arc::clone(&query);
             let mut part = QueryResult { as_of: self.pruned_as_of, ..QueryResult::default() };
             async move {
-                part.add(&sub_query.upstream, sub_query.run(&query, None, Some(&sender)).await);
+                let answer = sub_query.run(&query, None, Some(&sender)).await;
+                part.records = part.add(&sub_query.upstream, answer);
                 Ok(part)
             }
         };

@@ -117,6 +117,7 @@ impl Server {
         }
         let config = snapshot.config;
         let router = snapshot.router;
+        crate::upstream::set_max_spool(config.server.max_spool);
         router.start(&self.router);
 
         let mut previous = std::mem::take(&mut self.listeners);

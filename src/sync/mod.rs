@@ -1,12 +1,17 @@
-//! Locks and waits that are cheap enough to use for every request.
+//! Locks and waits that are cheap enough to use for every request, and ways to keep long work from
+//! holding up a worker.
 
+mod blocking;
 mod deadline_timer;
 mod poll_on_wake;
+mod time_slice;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub(crate) use blocking::{compute, drop_in_background};
 pub(crate) use deadline_timer::DeadlineTimer;
 pub(crate) use poll_on_wake::PollOnWake;
+pub(crate) use time_slice::TimeSlice;
 
 /// Locks a mutex, even if a thread panicked while holding it. The state under every lock is valid
 /// after each statement, so poisoning tells us nothing.

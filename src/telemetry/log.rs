@@ -1,6 +1,7 @@
 //! Writes the log to standard error or to a file, from a thread of its own. If writing falls
 //! behind, lines are dropped, so that logging never delays a query.
 
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -18,6 +19,7 @@ use tracing_subscriber::fmt;
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Diagnostic, Log};
+use crate::wire::escape_controls;
 
 /// The `tracing` target of access lines, which are written whatever the log level is.
 pub(crate) const ACCESS: &str = "nomengate::access";
@@ -50,9 +52,13 @@ struct Output;
 
 impl Write for Output {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        // JSON leaves DEL and the C1 controls as they are. Text has its values escaped already.
+        let text = String::from_utf8_lossy(line);
+        let escaped =
+            if text.starts_with('{') { escape_controls(&text) } else { Cow::Borrowed(&*text) };
         let result = match FILE.load().as_deref() {
-            Some(log_file) => (&log_file.file).write_all(line),
-            None => io::stderr().write_all(line),
+            Some(log_file) => (&log_file.file).write_all(escaped.as_bytes()),
+            None => io::stderr().write_all(escaped.as_bytes()),
         };
         if result.is_err() {
             FAILED_WRITES.fetch_add(1, Ordering::Relaxed);

@@ -81,9 +81,10 @@ impl Cluster {
                 Err(AttemptError::AtConnectionLimit(error))
             }
             Err(error) => {
-                match error.kind {
-                    UpstreamErrorKind::TooLarge(_) => record_success(),
-                    _ => self.record_failure(server, &error.kind, started.elapsed()),
+                if error.kind.is_over_size_limit() {
+                    record_success();
+                } else {
+                    self.record_failure(server, &error.kind, started.elapsed());
                 }
                 Err(AttemptError::Failed(error))
             }

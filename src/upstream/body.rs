@@ -3,12 +3,12 @@
 //! The bulk of a long reply waits in a temporary file, so that memory does not grow with it and the
 //! connection need not wait for a slow client.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
+
+use super::spool::Spool;
 
 /// The amount of a reply that is held in memory and processed at a time.
 pub(super) const CHUNK_SIZE: usize = 128 << 10;
@@ -20,30 +20,6 @@ pub(crate) struct Body {
     pub(super) spool: Option<Arc<Spool>>,
     /// The end of the reply, or all of it if there is no spool.
     pub tail: Bytes,
-}
-
-/// A temporary file that has no name, and is deleted when it is dropped.
-#[derive(Debug)]
-pub(super) struct Spool {
-    file: File,
-    length: usize,
-}
-
-impl Spool {
-    pub(super) fn new() -> io::Result<Self> {
-        Ok(Self { file: tempfile::tempfile()?, length: 0 })
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.length
-    }
-
-    /// Appends all of the bytes, or after an error none of them.
-    pub(super) fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(bytes, self.length as u64)?;
-        self.length += bytes.len();
-        Ok(())
-    }
 }
 
 impl From<Bytes> for Body {
@@ -67,7 +43,7 @@ impl Body {
         Chunks { body: self, boundary, offset: 0 }
     }
 
-    fn read_range(&self, start: usize, end: usize) -> io::Result<Bytes> {
+    async fn read_range(&self, start: usize, end: usize) -> io::Result<Bytes> {
         let spooled_len = self.spooled_len();
         let from_tail =
             self.tail.slice(start.saturating_sub(spooled_len)..end.saturating_sub(spooled_len));
@@ -75,8 +51,8 @@ impl Body {
             Some(spool) if start < spooled_len => spool,
             _ => return Ok(from_tail),
         };
-        let mut bytes = BytesMut::zeroed(end.min(spooled_len) - start);
-        spool.file.read_exact_at(&mut bytes, start as u64)?;
+        // The box keeps the future of a query with a short reply small.
+        let mut bytes = Box::pin(spool.read(start, end.min(spooled_len))).await?;
         bytes.extend_from_slice(&from_tail);
         Ok(bytes.freeze())
     }
@@ -98,13 +74,13 @@ pub(crate) struct Chunk {
 impl Chunks {
     /// Returns the next chunk, which exceeds [`CHUNK_SIZE`] only if one record does. This must not
     /// be called again after the last chunk.
-    pub(crate) fn next(&mut self) -> io::Result<Chunk> {
+    pub(crate) async fn next(&mut self) -> io::Result<Chunk> {
         let start = self.offset;
         let length = self.body.len();
         let mut size = CHUNK_SIZE;
         loop {
             let end = length.min(start + size);
-            let bytes = self.body.read_range(start, end)?;
+            let bytes = self.body.read_range(start, end).await?;
             let whole_len = if end == length { bytes.len() } else { (self.boundary)(&bytes) };
             if whole_len > 0 || end == length {
                 self.offset += whole_len;
@@ -122,8 +98,8 @@ impl Chunks {
 mod tests {
     use super::*;
 
-    #[test]
-    fn chunks_are_whole_records_that_add_up_to_the_reply_wherever_the_file_ends() {
+    #[tokio::test]
+    async fn chunks_are_whole_records_that_add_up_to_the_reply_wherever_the_file_ends() {
         let mut rng = fastrand::Rng::with_seed(3);
         for _ in 0..20 {
             let mut reply = vec![b'x'; rng.usize(..8 * CHUNK_SIZE) + 1];
@@ -131,9 +107,10 @@ mod tests {
                 *rng.choice(&mut reply).unwrap() = b'\n';
             }
             let (head, tail) = reply.split_at(rng.usize(..=reply.len()));
-            let mut spool = Spool::new().unwrap();
+            let mut spool = Spool::default();
             for chunk in head.chunks(CHUNK_SIZE) {
-                spool.append(chunk).unwrap();
+                let append = spool.start_append(chunk.to_vec()).unwrap();
+                spool.finish_append(append.await.unwrap().unwrap());
             }
             let body = Body { spool: Some(spool.into()), tail: tail.to_vec().into() };
             let boundary =
@@ -141,7 +118,7 @@ mod tests {
             let mut chunks = body.chunks(boundary);
             let mut joined = Vec::new();
             loop {
-                let chunk = chunks.next().unwrap();
+                let chunk = chunks.next().await.unwrap();
                 joined.extend_from_slice(&chunk.bytes);
                 if chunk.is_last {
                     break;

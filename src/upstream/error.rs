@@ -55,11 +55,20 @@ pub(crate) enum UpstreamErrorKind {
     /// The reply is longer than this limit.
     #[error("The answer is larger than max_answer ({0} bytes)")]
     TooLarge(usize),
+    /// The reply is long, and the files in which such replies wait have reached this total size.
+    #[error("Long answers that wait for their clients fill max_spool ({0} bytes)")]
+    SpoolFull(usize),
 }
 
 impl UpstreamErrorKind {
     pub(super) const NO_FREE_CONNECTION: Self =
         Self::PoolExhausted("Timed out waiting for a free connection");
+
+    /// Reports whether the gateway cut a reply off for its length. The server is not at fault, and
+    /// another would do no better.
+    pub(crate) fn is_over_size_limit(&self) -> bool {
+        matches!(self, Self::TooLarge(_) | Self::SpoolFull(_))
+    }
 
     /// Reports whether the gateway itself kept the request from being sent.
     pub(super) fn is_ours(&self) -> bool {
@@ -114,7 +123,7 @@ impl UpstreamError {
             | UpstreamErrorKind::Local(_)
             | UpstreamErrorKind::TimedOut
             | UpstreamErrorKind::Closed => FaultKind::Unavailable,
-            UpstreamErrorKind::Busy { .. } => FaultKind::Busy,
+            UpstreamErrorKind::Busy { .. } | UpstreamErrorKind::SpoolFull(_) => FaultKind::Busy,
             UpstreamErrorKind::Renegotiated
             | UpstreamErrorKind::Protocol(_)
             | UpstreamErrorKind::Rejected(_)

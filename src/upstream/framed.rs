@@ -11,10 +11,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
+use futures_util::FutureExt;
 use tokio::io::AsyncWrite;
 use tokio_util::io::poll_read_buf;
 
-use super::body::{CHUNK_SIZE, Spool};
+use super::body::CHUNK_SIZE;
+use super::spool::{Append, Spool, SpoolFullError};
 use super::{Body, CallResult, Request, UpstreamError, UpstreamErrorKind};
 use crate::ir::text::one_line;
 use crate::net::Stream;
@@ -39,6 +41,8 @@ pub(super) struct Framed {
     needs_flush: bool,
     /// The start of the reply that is being read, if it is long. `input` has the rest.
     spool: Option<Spool>,
+    /// While this writes the start of `input` to the spool, nothing more is read.
+    append: Option<Append>,
     input: BytesMut,
     /// The length of the whole lines at the start of `input` that the framer has seen.
     framed_len: usize,
@@ -94,6 +98,7 @@ impl Framed {
             pending: Batch::default(),
             needs_flush: false,
             spool: None,
+            append: None,
             input: BytesMut::new(),
             framed_len: 0,
             scanned_len: 0,
@@ -175,7 +180,7 @@ impl Framed {
     /// Reads more bytes into `input`.
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), UpstreamErrorKind>> {
         if self.framed_len >= CHUNK_SIZE {
-            self.spill();
+            ready!(self.poll_spill(cx))?;
         }
         let stream = self.stream.as_mut().ok_or(UpstreamErrorKind::Closed)?;
         self.input.reserve(if self.input.is_empty() {
@@ -202,19 +207,33 @@ impl Framed {
         })
     }
 
-    /// Moves the whole lines in `input` to the spool, if the request allows that. After an error,
-    /// those lines and the rest of the reply stay in memory.
-    fn spill(&mut self) {
+    /// Moves the whole lines in `input` to the spool, if the request allows that. If the file cannot
+    /// be written, those lines and the rest of the reply stay in memory.
+    fn poll_spill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), UpstreamErrorKind>> {
         static LOG_LIMITER: LogLimiter = LogLimiter::new();
-        let Some(expected) = self.pending.expected.front_mut() else { return };
-        if !expected.may_spool {
-            return;
-        }
-        match append_to_spool(&mut self.spool, &self.input[..self.framed_len]) {
-            Ok(()) => {
-                self.input.advance(self.framed_len);
-                self.scanned_len -= self.framed_len;
-                self.framed_len = 0;
+        let Some(expected) =
+            self.pending.expected.front_mut().filter(|expected| expected.may_spool)
+        else {
+            return Poll::Ready(Ok(()));
+        };
+        let spool = self.spool.get_or_insert_default();
+        let append = match &mut self.append {
+            Some(append) => append,
+            None => {
+                let append = spool
+                    .start_append(self.input[..self.framed_len].to_vec())
+                    .map_err(|SpoolFullError(max)| UpstreamErrorKind::SpoolFull(max))?;
+                self.append.insert(append)
+            }
+        };
+        let result = ready!(append.poll_unpin(cx)).unwrap_or_else(|error| Err(error.into()));
+        self.append = None;
+        match result {
+            Ok(appended) => {
+                let length = spool.finish_append(appended);
+                self.input.advance(length);
+                self.scanned_len -= length;
+                self.framed_len -= length;
             }
             Err(error) => {
                 expected.may_spool = false;
@@ -228,6 +247,7 @@ impl Framed {
                 }
             }
         }
+        Poll::Ready(Ok(()))
     }
 
     /// Returns how much of `input` the current reply may take up without exceeding `max_answer`.
@@ -331,7 +351,8 @@ impl Framed {
     /// Takes the spool and the first `length` bytes of `input` as one body.
     fn take_body(&mut self, length: usize) -> Body {
         let tail = self.input.split_to(length).freeze();
-        let spool = self.spool.take().map(Arc::new);
+        let spool = self.spool.take().filter(|spool| spool.len() > 0).map(Arc::new);
+        self.append = None;
         self.framed_len = 0;
         self.scanned_len = 0;
         if spool.is_some() || tail.len() > MAX_RETAINED_BUFFER {
@@ -339,13 +360,5 @@ impl Framed {
             self.input = BytesMut::from(&self.input[..]);
         }
         Body { spool, tail }
-    }
-}
-
-/// Appends to the spool, after creating it if there is none yet.
-fn append_to_spool(spool: &mut Option<Spool>, bytes: &[u8]) -> io::Result<()> {
-    match spool {
-        Some(spool) => spool.append(bytes),
-        None => spool.insert(Spool::new()?).append(bytes),
     }
 }

@@ -32,6 +32,7 @@ mod retry;
 mod selection;
 mod server;
 mod session;
+mod spool;
 mod tasks;
 
 pub(crate) use attempt::Read;
@@ -49,6 +50,7 @@ pub(crate) use line_connection::LineConnection;
 pub(crate) use pinned::PinnedConnection;
 pub(crate) use server::ServerReport;
 pub(crate) use session::SessionPermit;
+pub(crate) use spool::set_max_spool;
 
 /// The whole reply to a request, or an error that holds as much of the reply as arrived.
 pub(crate) type CallResult = Result<Body, UpstreamError>;

@@ -189,7 +189,7 @@ impl<'a> Attempts<'a> {
             AttemptError::AtConnectionLimit(error) | AttemptError::Failed(error) => &error.kind,
         };
         match kind {
-            UpstreamErrorKind::TooLarge(_) => None,
+            _ if kind.is_over_size_limit() => None,
             // Moving on adds no load anywhere.
             _ if kind.was_not_sent() => self.selection.next_server(),
             // The server may have been shutting down, with its successor already listening.

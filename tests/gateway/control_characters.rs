@@ -7,8 +7,8 @@ use crate::doubles::{Behavior, ClosedPort, Double};
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::client::name_request;
 use crate::support::{
-    CONTROL, Folder, Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, entry, nomengate,
-    people, run_on_free_ports,
+    CONTROL, Folder, Gateway, LISTENERS, PEOPLE, Protocol, assert_contains, entry, http, nomengate,
+    people, run_on_free_ports, wait_until,
 };
 
 const RAW: &str = "a\x1b[2J\0\x7f\u{9b}\tz";
@@ -138,4 +138,23 @@ fn check_verify_and_ctl_escape_what_they_quote() {
         assert_contains(&output.stderr, "gone\\u001b\\u009b.csv");
         assert_harmless(&output.stderr);
     }
+}
+
+#[test]
+fn the_log_and_the_admin_listener_escape_values() {
+    let gateway = Gateway::run(folder(Gateway::FILE.1));
+    let config = gateway.config();
+    for format in ["text", "json"] {
+        let log = format!("[log]\nformat = \"{format}\"\naccess = true\nquery_values = true\n");
+        gateway.replace("gateway.toml", format!("{config}\n{log}"));
+        gateway.ctl(&["reload"]);
+        gateway
+            .ask(Snqp, &format!("select * from People where Name = \"\x1b\x7f\u{9b}in-{format}\""));
+        wait_until("the query is logged", || gateway.log().contains(&format!("in-{format}")));
+        assert_harmless(&gateway.log());
+    }
+    let sql = json!({ "sql": "select Notes from People" }).to_string();
+    let (_, body) = http(gateway.address("admin"), "POST /query", &sql);
+    assert_harmless(&body);
+    assert_eq!(serde_json::from_str::<Value>(&body).unwrap()["rows"][0][0], RAW);
 }

@@ -108,3 +108,19 @@ fn without_a_temporary_folder_it_is_kept_in_memory() {
     assert_first(&gateway.find(Snqp, "long"), 3000);
     wait_until("it is logged", || gateway.log().contains("cannot spool a long reply"));
 }
+
+#[test]
+fn past_max_spool_an_answer_is_cut_with_a_fault_and_the_room_comes_back() {
+    let double = replying_with(Ccso, reply(Ccso, 3000));
+    let routed = Gateway::routed(&[("far", &double.upstream())]);
+    let gateway = Gateway::run(Gateway::folder(&format!(
+        "[server]\nmax_spool = \"500KiB\"\n{LISTENERS}{PEOPLE}{routed}"
+    )));
+    let answer = gateway.find(Snqp, "long");
+    assert_first(&answer, answer.records.len().clamp(1000, 2999));
+    assert_contains(answer.fault("660"), "max_spool");
+    double.set(Behavior::Reply(reply(Ccso, 1500)));
+    for _ in 0..3 {
+        assert_first(&gateway.find(Snqp, "long"), 1500);
+    }
+}

@@ -19,6 +19,7 @@ mod data_files;
 mod exactness;
 mod exports;
 mod faults;
+mod heavy_requests;
 mod ldap;
 mod long_answers;
 mod operations;

@@ -100,7 +100,7 @@ impl UpstreamCache {
         }
         let (result, joined) = self.fetch(request).await;
         if let Err(error) = &result
-            && !matches!(error.kind, UpstreamErrorKind::TooLarge(_))
+            && !error.kind.is_over_size_limit()
             && let Some(entry) = self.get_stale(request.key, request.query)
         {
             self.metrics.record(CacheResult::Stale);

@@ -1,13 +1,17 @@
 //! The word index of a data file, which finds the records that have a word or a word with a prefix.
 //! It only narrows a scan: the candidates include every match, and may include other records.
 
+use roaring::RoaringBitmap;
+
 use crate::ir::{Attribute, Centroid, Pattern, Predicate, Record, Relation, WordIndex, source};
+use crate::sync::TimeSlice;
 
 /// A word index for each declared attribute of a relation.
 pub(crate) struct Index {
     attributes: Vec<WordIndex>,
     /// The relation's key. Its index also serves terms on the source attribute.
     key: Option<Attribute>,
+    record_count: usize,
 }
 
 impl Index {
@@ -15,7 +19,7 @@ impl Index {
         let attributes = relation.declared().map(|attribute| {
             WordIndex::new(records.iter().map(|record| record.get(attribute)).enumerate())
         });
-        Self { attributes: attributes.collect(), key: relation.key }
+        Self { attributes: attributes.collect(), key: relation.key, record_count: records.len() }
     }
 
     /// Returns the words of every attribute.
@@ -26,18 +30,22 @@ impl Index {
         }
     }
 
-    /// Returns the sorted positions of a set of records that includes every match, or `None` if all
-    /// records must be tested.
-    pub(crate) fn candidates(&self, predicate: &Predicate) -> Option<Vec<u32>> {
+    /// Returns the positions of a set of records that includes every match, or `None` if all records
+    /// must be tested.
+    pub(crate) async fn candidates(&self, predicate: &Predicate) -> Option<RoaringBitmap> {
         let posting_lists = self.posting_lists(predicate)?;
-        let indexed: usize = self.attributes.iter().map(WordIndex::posting_count).sum();
-        // Many wide alternatives would take more memory than the index, and longer than a scan.
-        if posting_lists.iter().map(|list| list.len()).sum::<usize>() > indexed {
+        // Many wide alternatives would take longer to unite than all records take to test.
+        if posting_lists.iter().map(|list| list.len()).sum::<usize>() > self.record_count {
             return None;
         }
-        let mut candidates = posting_lists.concat();
-        candidates.sort_unstable();
-        candidates.dedup();
+        let mut slice = TimeSlice::default();
+        let mut candidates = RoaringBitmap::new();
+        for list in posting_lists {
+            for position in list {
+                candidates.insert(*position);
+                slice.step().await;
+            }
+        }
         Some(candidates)
     }
 

@@ -19,7 +19,6 @@ mod vcard;
 mod xlsx;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(crate) use dump::{all_dump_fields, dump_fields, dump_words};
 use futures_util::future::BoxFuture;
@@ -28,16 +27,15 @@ use load::read_records;
 #[cfg(any(test, fuzzing))]
 pub(crate) use reader::check;
 use reader::{Columns, FileDiagnostic, RowSink, choose_reader, excerpt, list_names};
+use roaring::RoaringBitmap;
 use tokio::time::Instant;
 
 use super::{Backend, SchemaReport, UpstreamMapping};
 use crate::config::{DataFile, Diagnostic};
-use crate::ir::{Answer, Centroid, Fault, FaultKind, Predicate, Query, Record, RecordOrder};
-
-/// A scan reads the clock once for this many records.
-const RECORDS_PER_CLOCK_CHECK: usize = 32;
-/// A scan that has run for this long checks its deadline and yields to other tasks.
-const SCAN_TIME_SLICE: Duration = Duration::from_millis(1);
+use crate::ir::{
+    Answer, Centroid, Fault, FaultKind, Origin, Predicate, Query, Record, RecordOrder, TopK,
+};
+use crate::sync::{TimeSlice, drop_in_background};
 
 /// An upstream whose records were loaded from a data file.
 pub(crate) struct FileBackend {
@@ -74,42 +72,57 @@ impl FileBackend {
         })
     }
 
-    pub(crate) fn into_records(self) -> Vec<Record> {
-        self.records
+    pub(crate) fn into_records(mut self) -> Vec<Record> {
+        std::mem::take(&mut self.records)
     }
 
-    /// Collects the matching records. If the deadline passes, the answer has the matches found so
-    /// far and a fault.
-    async fn scan(&self, predicate: &Predicate, deadline: Instant) -> Answer {
-        let candidates = self.index.candidates(predicate);
-        let count = candidates.as_ref().map_or(self.records.len(), Vec::len);
-        let mut answer = Answer { order: RecordOrder::Stable, ..Answer::default() };
-        let mut slice_start = None;
-        for step in 0..count {
-            if step % RECORDS_PER_CLOCK_CHECK == RECORDS_PER_CLOCK_CHECK - 1
-                && slice_start.get_or_insert_with(Instant::now).elapsed() > SCAN_TIME_SLICE
-            {
-                slice_start = None;
+    /// Finds as many of the matching records as the query needs. If the deadline passes, the answer
+    /// has a fault, and is that of the records tested so far.
+    async fn scan(&self, query: &Query, predicate: &Predicate, deadline: Instant) -> Answer {
+        let positions = self.index.candidates(predicate).await.unwrap_or_else(|| {
+            let mut all = RoaringBitmap::new();
+            // A file is limited to 1 GiB, so the count fits.
+            all.insert_range(0..self.records.len() as u32);
+            all
+        });
+        let origin = Origin { position: 0, order: RecordOrder::Stable };
+        let mut answer = Answer { order: origin.order, ..Answer::default() };
+        let mut first_records = TopK::new(query, query.paging.reorders(origin.order));
+        let mut slice = TimeSlice::default();
+        for position in positions {
+            if first_records.is_decided() {
+                break;
+            }
+            if slice.is_used_up() {
                 if Instant::now() >= deadline {
+                    let upstream_id = &self.mapping.upstream_id;
                     answer.faults.push(Fault::new(
                         FaultKind::Unavailable,
                         "Timed out",
-                        &self.mapping.upstream_id,
+                        upstream_id,
                     ));
                     break;
                 }
                 tokio::task::yield_now().await;
             }
-            let position = match &candidates {
-                Some(positions) => positions[step] as usize,
-                None => step,
-            };
-            let record = &self.records[position];
+            let record = &self.records[position as usize];
             if predicate.matches(record) {
-                answer.records.push(record.clone());
+                first_records.offer(record, origin);
             }
         }
+        answer.records.reserve_exact(first_records.len());
+        for record in first_records.into_records() {
+            answer.records.push(record);
+            slice.step().await;
+        }
         answer
+    }
+}
+
+impl Drop for FileBackend {
+    /// The last query to use a file after a reload must not wait while its records are freed.
+    fn drop(&mut self) {
+        drop_in_background(std::mem::take(&mut self.records));
     }
 }
 
@@ -120,11 +133,11 @@ impl Backend for FileBackend {
 
     fn search<'a>(
         &'a self,
-        _: &'a Query,
+        query: &'a Query,
         predicate: &'a Predicate,
         deadline: Instant,
     ) -> BoxFuture<'a, Answer> {
-        Box::pin(self.scan(predicate, deadline))
+        Box::pin(self.scan(query, predicate, deadline))
     }
 
     fn probe(&self, _: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>> {
@@ -138,12 +151,14 @@ impl Backend for FileBackend {
         _: Instant,
     ) -> BoxFuture<'a, Result<Vec<String>, Fault>> {
         let total = self.records.len();
-        let plan = match self.index.candidates(predicate) {
-            Some(candidates) => {
-                format!("the index leaves {} of {total} records to test", candidates.len())
-            }
-            None => format!("all {total} records are tested"),
-        };
-        Box::pin(async { Ok(vec![plan]) })
+        Box::pin(async move {
+            let plan = match self.index.candidates(predicate).await {
+                Some(candidates) => {
+                    format!("the index leaves {} of {total} records to test", candidates.len())
+                }
+                None => format!("all {total} records are tested"),
+            };
+            Ok(vec![plan])
+        })
     }
 }

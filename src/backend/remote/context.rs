@@ -136,8 +136,8 @@ impl FetchCtx<'_> {
     }
 
     /// Reads the next chunk of a body. One that cannot be read ends the body and sets `fault`.
-    pub(crate) fn next_chunk(&self, chunks: &mut Chunks, fault: &mut Option<Fault>) -> Chunk {
-        chunks.next().unwrap_or_else(|error| {
+    pub(crate) async fn next_chunk(&self, chunks: &mut Chunks, fault: &mut Option<Fault>) -> Chunk {
+        chunks.next().await.unwrap_or_else(|error| {
             let error = format!("Cannot read the spooled reply ({error})");
             *fault = Some(self.fault(FaultKind::Error, &error));
             Chunk { bytes: Bytes::new(), is_last: true }

@@ -116,7 +116,7 @@ impl Dialect for Snqp {
         let Response { body, mut fault, has_t_bound, .. } = response;
         let mut chunks = body.chunks(complete_tuples_len);
         let mut previous = Reply::default();
-        let mut chunk = ctx.next_chunk(&mut chunks, &mut fault);
+        let mut chunk = ctx.next_chunk(&mut chunks, &mut fault).await;
         // Once tuples have gone to the filter, another request would repeat them.
         let may_resend = chunk.is_last;
         while !chunk.is_last {
@@ -126,7 +126,7 @@ impl Dialect for Snqp {
             }
             previous = reply.without_tuples();
             filter.flush().await;
-            chunk = ctx.next_chunk(&mut chunks, &mut fault);
+            chunk = ctx.next_chunk(&mut chunks, &mut fault).await;
         }
         let reply = previous.parse_chunk(&chunk.bytes, self.charset);
         if may_resend && has_t_bound && reply.statuses.iter().any(|status| status.code == 556) {

@@ -107,7 +107,7 @@ impl<'a> Target<'a> {
         let mut query = Query::new(self.relation(), predicate, Protocol::Snqp);
         query.client_protocol = protocol;
         query.projection = self.relation().attributes().collect();
-        let plan = self.router.plan_for(self.upstream, query);
+        let mut plan = self.router.plan_for(self.upstream, query);
         let result = plan.execute(usize::MAX, None).await.unwrap_or_default();
         Outcome { result, is_pruned: plan.sub_queries.is_empty() }
     }

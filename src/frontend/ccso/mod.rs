@@ -238,7 +238,7 @@ impl CcsoSession<'_> {
         let is_from_gateway = !via.is_empty();
         let query =
             Query { via, latin1, is_from_gateway, external: self.options.external, ..query };
-        let (plan, mut query_log) = self.conn.plan(snapshot, query, self.options.no_log);
+        let (mut plan, mut query_log) = self.conn.plan(snapshot, query, self.options.no_log);
         if self.options.verbose {
             self.reply()
                 .status(-100, &format!("Searching {} data repositories.", plan.sub_queries.len()));
@@ -264,18 +264,18 @@ impl CcsoSession<'_> {
 
         answer::write_head(&mut self.reply(), &result.faults, result.records.len());
         if !result.records.is_empty() {
-            for (index, record) in result.records.iter().enumerate() {
+            for (index, record) in result.records.into_iter().enumerate() {
                 answer::write_entry(
                     &mut self.reply(),
                     index + 1,
-                    record,
+                    &record,
                     &columns,
                     is_from_gateway,
                 );
                 if self.lines.should_flush() {
                     // The buffer will no longer hold the whole reply, so it must not be cached.
                     result.validators = None;
-                    self.lines.flush(self.conn).await?;
+                    self.lines.flush_if_large(self.conn).await?;
                 }
             }
             self.reply().ok();

@@ -7,8 +7,6 @@ use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use bytes::Bytes;
-use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::header::{ALLOW, CONNECTION, CONTENT_TYPE, HOST, HeaderName, HeaderValue, RETRY_AFTER};
 use hyper::http::uri::Authority;
@@ -22,14 +20,15 @@ use super::timeout_stream::TimeoutStream;
 use crate::frontend::lines::LineConn;
 use crate::frontend::{CloseReason, ConnInfo, ListenerSnapshot};
 use crate::net::Stream;
-use crate::net::http::{BodyError, read_body, response, text_response};
+use crate::net::http::{
+    BodyError, MAX_HEAD_BYTES, ResponseBody, read_body, response, text_response,
+};
 use crate::telemetry::RejectReason;
 use crate::wire::cnrp::{MEDIA_TYPES, ResultsWriter};
 use crate::wire::{LineEndings, VIA_NAME, parse_via};
 
 const VIA_HEADER: HeaderName = HeaderName::from_static(VIA_NAME);
 const MAX_BODY_BYTES: usize = 256 << 10;
-const MAX_HEAD_BYTES: usize = 32 << 10;
 
 /// Serves a CNRP connection until it closes. If `rejection` is set, it only sends that error.
 pub(crate) async fn serve(mut stream: Stream, conn: ConnInfo, rejection: Option<CloseReason>) {
@@ -83,7 +82,8 @@ async fn serve_http(stream: &mut Stream, conn: &ConnInfo) -> CloseReason {
     });
     let result = {
         let mut builder = http1::Builder::new();
-        builder.half_close(true).title_case_headers(true).max_buf_size(MAX_HEAD_BYTES);
+        builder.half_close(true).title_case_headers(true);
+        builder.max_header_size(MAX_HEAD_BYTES).max_buf_size(MAX_HEAD_BYTES);
         // Otherwise hyper copies each body to a buffer that it never shrinks.
         builder.writev(true);
         let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut stream), service));
@@ -106,7 +106,7 @@ async fn serve_http(stream: &mut Stream, conn: &ConnInfo) -> CloseReason {
 async fn handle_request(
     conn: &ConnInfo,
     request: Request<Incoming>,
-) -> Result<Response<Full<Bytes>>, CloseReason> {
+) -> Result<Response<ResponseBody>, CloseReason> {
     let forwarded_conn = match conn.forwarded(request.headers()) {
         Ok(forwarded_conn) => forwarded_conn,
         Err(error) => {
@@ -125,7 +125,7 @@ async fn handle_request(
 async fn serve_request(
     conn: &ConnInfo,
     request: Request<Incoming>,
-) -> Result<Response<Full<Bytes>>, CloseReason> {
+) -> Result<Response<ResponseBody>, CloseReason> {
     let snapshot = conn.check_acl()?;
     let (head, body) = request.into_parts();
     let media_type = match (head.uri.path(), head.method, media_type(&head.headers)) {
@@ -181,7 +181,7 @@ fn media_type(headers: &HeaderMap) -> Option<&'static str> {
 }
 
 /// Records a request that is not for CNRP, and returns a response that says how to use the service.
-fn usage_response(conn: &ConnInfo, status: StatusCode) -> Response<Full<Bytes>> {
+fn usage_response(conn: &ConnInfo, status: StatusCode) -> Response<ResponseBody> {
     conn.record_invalid_request();
     let mut response = text_response(
         status,

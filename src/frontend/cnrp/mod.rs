@@ -6,6 +6,7 @@
 mod http;
 mod query;
 mod resolve;
+mod results;
 mod status;
 mod timeout_stream;
 

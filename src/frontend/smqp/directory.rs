@@ -13,6 +13,7 @@ use crate::ir::{
     Comparison, FaultKind, Pattern, Predicate, Protocol, Query, Record, Relation, Topic,
 };
 use crate::router::QueryResult;
+use crate::sync::TimeSlice;
 use crate::wire::Charset;
 use crate::wire::smqp::{
     Command, Event, Message, Part, Publication, Reply, TopicListing, format_time, partial_line,
@@ -61,13 +62,15 @@ fn parse_query(message: &Message, snapshot: &ListenerSnapshot) -> Result<Query, 
 }
 
 /// Formats a result as an SNQP reply, because that format can say which upstreams are missing.
-fn format_answer(result: &QueryResult, query: &Query) -> Vec<u8> {
+async fn format_answer(result: &QueryResult, query: &Query) -> Vec<u8> {
     let mut out = Vec::new();
     let mut writer = ReplyWriter { out: &mut out, charset: Charset::Auto };
     if !result.records.is_empty() {
         writer.status(351, "Partial response follows, ended with .");
+        let mut slice = TimeSlice::default();
         for (index, record) in result.records.iter().enumerate() {
             writer.tuple(record, &query.relation, &query.projection, index == 0, false);
+            slice.step().await;
         }
         writer.end_block();
     }
@@ -134,7 +137,7 @@ impl SmqpSession<'_> {
         query: Query,
         snapshot: &ListenerSnapshot,
     ) -> Result<QueryResult, Reply> {
-        let plan = snapshot.router.plan(query, conn.client_info(snapshot));
+        let mut plan = snapshot.router.plan(query, conn.client_info(snapshot));
         plan.execute(snapshot.config.max_records, None)
             .await
             .map_err(|too_many| Reply::new(510, &format!("Maximum quantity exceeded: {too_many}")))
@@ -155,7 +158,10 @@ impl SmqpSession<'_> {
         };
         let result = Self::run_query(self.conn, query.clone(), snapshot).await?;
         let mut message = Message {
-            parts: vec![Part::new("text/plain; charset=utf-8", format_answer(&result, &query))],
+            parts: vec![Part::new(
+                "text/plain; charset=utf-8",
+                format_answer(&result, &query).await,
+            )],
             ..Message::default()
         };
         message.headers.set("Timeout", ANSWER_TIMEOUT);
@@ -199,8 +205,12 @@ impl SmqpSession<'_> {
         let query = Query::new(relation, predicate, Protocol::Smqp);
         let result = Self::run_query(conn, query, snapshot).await?;
 
-        let listings = result.records.iter().map(|record| record_listing(record, relation, &root));
-        let mut reply = Reply::listing(listings);
+        let mut reply = Reply::ok();
+        let mut slice = TimeSlice::default();
+        for record in &result.records {
+            reply.lines.push(record_listing(record, relation, &root).to_string());
+            slice.step().await;
+        }
         if let Some(fault) = result.faults.first() {
             if result.upstreams_ok == 0 && result.records.is_empty() {
                 reply.code = if fault.kind == FaultKind::Unavailable { 503 } else { 502 };

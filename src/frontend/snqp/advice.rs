@@ -70,7 +70,7 @@ impl SnqpSession<'_> {
             .filter_map(|(_, attribute_name)| relation.find(attribute_name))
             .collect();
         for attribute in attributes {
-            let found = advisor.values(attribute).await;
+            let found = advisor.values(attribute, MAX_LISTED_ITEMS).await;
             let code = if found.complete { 356 } else { 357 };
             let kind = if found.complete { "possible" } else { "constraining" };
             let heading = format!(

@@ -216,7 +216,7 @@ impl SnqpSession<'_> {
                         oldest = oldest.min(time);
                     }
                     if let Some(cancel) =
-                        self.write_result(&result, &relation, &projection, is_for_gateway).await?
+                        self.write_result(result, &relation, &projection, is_for_gateway).await?
                     {
                         return Ok(QueryEnd::Cancelled(cancel));
                     }
@@ -229,7 +229,7 @@ impl SnqpSession<'_> {
     /// meanwhile, it stops early and returns the command.
     async fn write_result(
         &mut self,
-        result: &QueryResult,
+        result: QueryResult,
         relation: &Relation,
         projection: &[Attribute],
         is_for_gateway: bool,
@@ -237,10 +237,10 @@ impl SnqpSession<'_> {
         if !result.records.is_empty() {
             self.reply().status(351, "Partial response follows, ended with .");
             self.in_record_block = true;
-            for (index, record) in result.records.iter().enumerate() {
-                self.reply().tuple(record, relation, projection, index == 0, is_for_gateway);
+            for (index, record) in result.records.into_iter().enumerate() {
+                self.reply().tuple(&record, relation, projection, index == 0, is_for_gateway);
                 if self.lines.should_flush() {
-                    self.lines.flush(self.conn).await?;
+                    self.lines.flush_if_large(self.conn).await?;
                     if let Some(cancel) = self.lines.wait_for_cancel(parse_cancel).now_or_never() {
                         self.end_record_block();
                         return cancel.map(Some);

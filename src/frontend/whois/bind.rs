@@ -6,6 +6,7 @@ use super::handle::{Subject, TaggedHandle};
 use super::names::{Template, find_attribute};
 use super::options::{Scope, SearchOptions, Warnings};
 use crate::ir::{Attribute, Comparison, Pattern, Predicate, Record, Term, Token};
+use crate::sync::TimeSlice;
 use crate::wire::whois::Expression;
 
 /// No predicate can test the tag of a handle. This says what stands in for that test.
@@ -71,7 +72,7 @@ impl Binder<'_> {
 
     /// Keeps the records that match an expression with tagged handles, of those that a superset of
     /// it has found.
-    pub(super) fn filter(
+    pub(super) async fn filter(
         &mut self,
         expression: &Expression,
         visible: &[Attribute],
@@ -83,13 +84,17 @@ impl Binder<'_> {
         }
         // All the records whose tag is not named share one predicate.
         let mut predicates: HashMap<&str, Predicate> = HashMap::new();
-        records.retain(|record| {
-            let tag = Subject { relation: self.template.relation, visible, record }.tag();
+        let mut slice = TimeSlice::default();
+        for record in std::mem::take(records) {
+            let tag = Subject { relation: self.template.relation, visible, record: &record }.tag();
             let tag = tags.get(&tag).map_or("", String::as_str);
             let predicate =
                 predicates.entry(tag).or_insert_with(|| self.bind(expression, TagTest::Tag(tag)));
-            predicate.matches(record)
-        });
+            if predicate.matches(&record) {
+                records.push(record);
+            }
+            slice.step().await;
+        }
     }
 
     fn bind_handle(&self, text: &str, method: &str, tag_test: TagTest<'_>) -> Predicate {

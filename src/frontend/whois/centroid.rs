@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::RequestError;
 use crate::frontend::{ConnInfo, ListenerSnapshot};
 use crate::ir::{Attribute, Predicate, Protocol, Query, Record, Relation};
-use crate::router::{ExportSpec, Poller};
+use crate::router::{ExportSpec, Poller, Router};
+use crate::sync::compute;
 use crate::wire::whois::ReplyWriter;
 use crate::wire::whois::cip::{
     AGE_HEADER, CentroidChanges, Field, Headers, LATIN_1, REVISION_HEADER, Template,
@@ -69,7 +69,7 @@ pub(super) async fn build_reports(
     request: Headers,
     spec: ExportSpec,
     warnings: &mut ReplyWriter,
-) -> Result<Vec<u8>, RequestError> {
+) -> Vec<u8> {
     let format = ReportFormat::negotiate(&request, warnings);
     let mut tokenization =
         request.get("Tokenization-type").unwrap_or("TOKENS").to_ascii_uppercase();
@@ -80,9 +80,23 @@ pub(super) async fn build_reports(
     }
 
     let router = Arc::clone(&snapshot.router);
-    let task_spec = spec.clone();
-    let task = tokio::task::spawn_blocking(move || task_spec.build(&router));
-    let (centroid, as_of) = task.await.map_err(|_| RequestError::Internal)?;
+    let poll = Poll { request, spec, format, tokenization, local_port: conn.local.port() };
+    compute(move || encode_reports(&router, poll, whole_values)).await
+}
+
+/// What a poll asks for, as far as the gateway can give it.
+struct Poll {
+    request: Headers,
+    spec: ExportSpec,
+    format: ReportFormat,
+    tokenization: String,
+    local_port: u16,
+}
+
+/// Builds the centroid and its reports, which takes long if it has many words.
+fn encode_reports(router: &Router, poll: Poll, whole_values: Option<Vec<Template>>) -> Vec<u8> {
+    let Poll { request, spec, format, tokenization, local_port } = poll;
+    let (centroid, as_of) = spec.build(router);
     let centroid = Arc::new(centroid);
 
     let mut options = Vec::new();
@@ -96,8 +110,8 @@ pub(super) async fn build_reports(
     }
     let options = options.join(",");
     let now = format_time(Timestamp::now());
-    let poller = Poller::new(request.clone(), spec, conn.local.port(), Arc::clone(&centroid));
-    let previous = snapshot.router.centroids.pollers.record(poller);
+    let poller = Poller::new(request.clone(), spec, local_port, Arc::clone(&centroid));
+    let previous = router.centroids.pollers.record(poller);
 
     // A field that the character set cannot hold is sent as "any word", which a later report cannot
     // add to or delete from.
@@ -129,7 +143,7 @@ pub(super) async fn build_reports(
             ("Version-number", if format.is_version_1 { "1.0" } else { "2.0" }),
             ("Start-time", format.format_time(start)),
             ("End-time", format.format_time(&now)),
-            ("Server-handle", &snapshot.router.server_handle()),
+            ("Server-handle", &router.server_handle()),
             ("Hop-Count", &centroid.hops.to_string()),
             ("Operation", operation),
         ]);
@@ -152,7 +166,7 @@ pub(super) async fn build_reports(
         }
         encoded.extend(CentroidChanges { headers, templates }.to_bytes(format.transfer));
     }
-    Ok(encoded)
+    encoded
 }
 
 /// Returns templates that list whole values in place of words. The tokenization ATTRIBUTES lists
@@ -175,7 +189,7 @@ async fn whole_value_templates(
     let mut templates = Vec::new();
     for (relation, attributes) in relations {
         let query = Query::new(relation, Predicate::Always(true), Protocol::Whois);
-        let plan = router.plan(query, spec.client());
+        let mut plan = router.plan(query, spec.client());
         let is_local =
             plan.sub_queries.iter().all(|sub_query| sub_query.upstream.cluster.is_none())
                 && router.allowed_routes(relation, spec.client()).len() == 1;
@@ -186,11 +200,17 @@ async fn whole_value_templates(
         if !result.faults.is_empty() {
             return None;
         }
-        let fields = attributes
-            .iter()
-            .map(|attribute| whole_value_field(relation, *attribute, &result.records, distinct))
-            .collect();
-        templates.push(Template { names: vec![relation.name.clone()], any_field: true, fields });
+        let relation = Arc::clone(relation);
+        let build_template = move || {
+            let fields = attributes
+                .iter()
+                .map(|attribute| {
+                    whole_value_field(&relation, *attribute, &result.records, distinct)
+                })
+                .collect();
+            Template { names: vec![relation.name.clone()], any_field: true, fields }
+        };
+        templates.push(compute(build_template).await);
     }
     Some(templates)
 }

@@ -1,6 +1,6 @@
 //! The errors that reject a WHOIS++ command or a CIP message, with their reply codes.
 
-use crate::frontend::conn::RateLimitedError;
+use crate::frontend::conn::{CloseReason, RateLimitedError};
 use crate::wire::whois::SyntaxError;
 
 /// Why a request is answered with a single error line and no results.
@@ -33,9 +33,9 @@ pub(crate) enum RequestError {
     /// A DATA-CHANGED message came from a server that this gateway does not poll.
     #[error("Authentication failed: that server is not polled from here")]
     NotPolled,
-    /// The task that builds the centroid did not finish.
-    #[error("Internal error")]
-    Internal,
+    /// The connection ended while a long reply was being sent.
+    #[error(transparent)]
+    Closed(#[from] CloseReason),
 }
 
 impl RequestError {
@@ -48,7 +48,7 @@ impl RequestError {
             | Self::ScopeNotSearch
             | Self::UnsupportedPoll => 500,
             Self::MissingHeader(_) => 503,
-            Self::RateLimited(_) | Self::Internal => 505,
+            Self::RateLimited(_) | Self::Closed(_) => 505,
             Self::AuthenticationFailed | Self::NotPolled => 530,
         }
     }

@@ -6,6 +6,7 @@
 //! record at any kind of upstream.
 
 use std::collections::{HashMap, HashSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use sha2::{Digest, Sha256};
@@ -117,28 +118,54 @@ impl Subject<'_> {
     }
 }
 
-/// Returns a different handle for each record. One that was asked for by a tagged handle keeps it.
-pub(super) fn assign(subjects: &[Subject<'_>], requested_tags: &HashSet<String>) -> Vec<String> {
-    let folded = |handle: &str| handle.chars().map(fold_case).collect::<String>();
-    let mut plain_counts: HashMap<String, usize> = HashMap::new();
-    for subject in subjects {
-        *plain_counts.entry(folded(&subject.plain_handle())).or_default() += 1;
+/// Gives each record of an answer a different handle. Every record is counted before any is named.
+///
+/// Handles are known here by their hashes, which take little memory. A collision only makes a handle
+/// longer than it need be.
+#[derive(Default)]
+pub(super) struct Handles {
+    plain: HashSet<u64>,
+    repeated_plain: HashSet<u64>,
+    tagged_counts: HashMap<u64, usize>,
+}
+
+fn hash_ignoring_case(handle: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    handle.chars().for_each(|character| fold_case(character).hash(&mut hasher));
+    hasher.finish()
+}
+
+impl Handles {
+    pub(super) fn with_capacity(record_count: usize) -> Self {
+        Self { plain: HashSet::with_capacity(record_count), ..Self::default() }
     }
-    let mut tagged_counts: HashMap<String, usize> = HashMap::new();
-    let mut handles = Vec::new();
-    for subject in subjects {
+
+    pub(super) fn count(&mut self, subject: Subject<'_>) {
+        let hash = hash_ignoring_case(&subject.plain_handle());
+        if !self.plain.insert(hash) {
+            self.repeated_plain.insert(hash);
+        }
+    }
+
+    /// Returns a record's handle. One that was asked for by a tagged handle keeps it.
+    pub(super) fn assign(
+        &mut self,
+        subject: Subject<'_>,
+        requested_tags: &HashSet<String>,
+    ) -> String {
+        // Only the repeats matter once every record has been counted.
+        self.plain = HashSet::new();
         let plain = subject.plain_handle();
-        let is_unique = !plain.is_empty() && plain_counts.get(&folded(&plain)) == Some(&1);
+        let is_unique =
+            !plain.is_empty() && !self.repeated_plain.contains(&hash_ignoring_case(&plain));
         let is_requested = !requested_tags.is_empty() && requested_tags.contains(&subject.tag());
         if is_unique && !is_requested && subject.is_found_by(&plain) {
-            handles.push(plain);
-            continue;
+            return plain;
         }
         // Records of one upstream can have the same key, or be alike in every value.
         let tagged = subject.tagged_handle();
-        let count = tagged_counts.entry(tagged.clone()).or_default();
+        let count = self.tagged_counts.entry(hash_ignoring_case(&tagged)).or_default();
         *count += 1;
-        handles.push(if *count == 1 { tagged } else { format!("{tagged}-{count}") });
+        if *count == 1 { tagged } else { format!("{tagged}-{count}") }
     }
-    handles
 }

@@ -10,6 +10,7 @@ mod handle;
 mod names;
 mod options;
 mod poll;
+mod reply;
 mod search;
 mod system;
 
@@ -17,6 +18,7 @@ use std::pin::pin;
 
 use encoding_rs::Encoding;
 use error::RequestError;
+use reply::OkReply;
 use tokio::time::Instant;
 
 use super::lines::LineConn;
@@ -55,13 +57,6 @@ fn write_status(lines: &mut LineConn, code: u16, text: &str) {
     let mut writer = ReplyWriter::default();
     writer.system_message(code, text);
     lines.output.extend_from_slice(writer.0.as_bytes());
-}
-
-/// Puts a body between the 200 and 226 lines of a successful reply. If `is_utf8` is set and the
-/// body is not plain ASCII, a 600 line announces its character set.
-fn wrap_ok(body: &[u8], is_utf8: bool) -> Vec<u8> {
-    let charset = if is_utf8 && !body.is_ascii() { &b"% 600 UTF-8\r\n"[..] } else { b"" };
-    [b"% 200 Command okay\r\n", charset, body, b"% 226 Transaction complete\r\n"].concat()
 }
 
 /// Returns the encoding that an `incharset` constraint names, if it is a superset of ASCII.
@@ -106,15 +101,17 @@ async fn serve_request(lines: &mut LineConn, conn: &ConnInfo) -> Result<(), Clos
         Err(RequestError::RateLimited(error))
     } else if let Some((name, headers)) = message {
         match name.as_str() {
-            "POLL" => poll::handle_poll(conn, &snapshot, headers).await,
-            "DATA-CHANGED" => poll::handle_data_changed(conn, &snapshot, &headers),
+            "POLL" => poll::handle_poll(OkReply::new(lines, conn), conn, &snapshot, headers).await,
+            "DATA-CHANGED" => poll::handle_data_changed(conn, &snapshot, &headers)
+                .map(|()| write_status(lines, 227, "Update request acknowledged")),
             _ => Err(RequestError::UnknownMessage),
         }
     } else {
-        handle_command(conn, &snapshot, &line, &mut keep_alive).await
+        handle_command(OkReply::new(lines, conn), conn, &snapshot, &line, &mut keep_alive).await
     };
     match result {
-        Ok(reply) => lines.output.extend(reply),
+        Ok(()) => {}
+        Err(RequestError::Closed(reason)) => return Err(reason),
         Err(error) => {
             conn.record_invalid_request();
             write_status(lines, error.code(), &error.to_string());
@@ -123,19 +120,19 @@ async fn serve_request(lines: &mut LineConn, conn: &ConnInfo) -> Result<(), Clos
     if keep_alive { Ok(()) } else { Err(CloseReason::Quit) }
 }
 
-/// Returns the reply to a system command or a search, and sets `keep_alive` if it has `hold`.
+/// Answers a system command or a search, and sets `keep_alive` if it has `hold`.
 async fn handle_command(
+    mut reply: OkReply<'_>,
     conn: &ConnInfo,
     snapshot: &ListenerSnapshot,
     line: &str,
     keep_alive: &mut bool,
-) -> Result<Vec<u8>, RequestError> {
+) -> Result<(), RequestError> {
     let (request, constraints) = Request::parse(line).map_err(RequestError::Syntax)?;
     *keep_alive = constraints.iter().any(|(name, _)| name == "hold");
-    let mut out = ReplyWriter::default();
     match request {
         Request::System(name, argument) => {
-            system::answer(&mut out, conn, snapshot, name, &argument)
+            system::answer(&mut reply.out, conn, snapshot, name, &argument)
         }
         Request::Search(expression) => {
             let relations = snapshot
@@ -143,11 +140,12 @@ async fn handle_command(
                 .allowed_relations(conn.client_info(snapshot))
                 .map(|relation| (relation, relation.attributes().collect()))
                 .collect();
-            search::answer(&mut out, conn, snapshot, relations, Some(&expression), &constraints)
-                .await;
+            search::answer(&mut reply, conn, snapshot, relations, Some(&expression), &constraints)
+                .await?;
         }
     }
-    Ok(wrap_ok(out.0.as_bytes(), true))
+    reply.finish();
+    Ok(())
 }
 
 /// Reads the headers of a CIP message, up to its `# END` line.

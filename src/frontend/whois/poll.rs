@@ -5,11 +5,11 @@
 
 use sha2::{Digest, Sha256};
 
-use super::{RequestError, centroid, search, wrap_ok};
+use super::{OkReply, RequestError, centroid, search};
 use crate::frontend::{ConnInfo, ListenerSnapshot};
 use crate::router::{ExportSpec, Tagging};
+use crate::wire::whois::Request;
 use crate::wire::whois::cip::Headers;
-use crate::wire::whois::{ReplyWriter, Request};
 
 const REQUIRED_POLL_HEADERS: [&str; 8] = [
     "Version-number",
@@ -53,19 +53,19 @@ fn authenticate(
     }
 }
 
-/// Handles an upstream's notice that its centroid is out of date, and returns the reply.
+/// Handles an upstream's notice that its centroid is out of date.
 pub(crate) fn handle_data_changed(
     conn: &ConnInfo,
     snapshot: &ListenerSnapshot,
     message: &Headers,
-) -> Result<Vec<u8>, RequestError> {
+) -> Result<(), RequestError> {
     require_headers(message, &["Version-number", "Server-handle", "Host-Name", "Host-Port"])?;
     let port = message.get("Host-Port").and_then(|port| port.parse().ok());
     let handle = message.get("Server-handle").unwrap_or("");
     if !snapshot.router.record_data_changed(conn.peer.ip(), port, handle) {
         return Err(RequestError::NotPolled);
     }
-    Ok(b"% 227 Update request acknowledged\r\n".to_vec())
+    Ok(())
 }
 
 /// Returns what a poll asks for, cut down to what the poller may have.
@@ -92,38 +92,41 @@ fn export_spec(conn: &ConnInfo, snapshot: &ListenerSnapshot, request: &Headers) 
     }
 }
 
-/// Returns the reply to a poll, which holds either records or centroid reports.
-pub(crate) async fn handle_poll(
+/// Answers a poll with either records or centroid reports.
+pub(super) async fn handle_poll(
+    mut reply: OkReply<'_>,
     conn: &ConnInfo,
     snapshot: &ListenerSnapshot,
     request: Headers,
-) -> Result<Vec<u8>, RequestError> {
+) -> Result<(), RequestError> {
     require_headers(&request, &REQUIRED_POLL_HEADERS)?;
     authenticate(conn, snapshot, &request)?;
     let mut spec = export_spec(conn, snapshot, &request);
-    let mut out = ReplyWriter::default();
     if request.get("Options").is_some_and(|options| options.to_ascii_uppercase().contains("WEIGHT"))
     {
-        out.system_message(114, "Requested option not available: WEIGHT");
+        reply.out.system_message(114, "Requested option not available: WEIGHT");
         spec.tagging = Tagging::default();
     }
     if request.has_value("Type-of-poll", "QUERY") {
         let scope = request.get("Poll-scope").unwrap_or("");
-        answer_query_poll(&mut out, conn, snapshot, &spec, scope).await?;
-        return Ok(wrap_ok(out.0.as_bytes(), true));
+        answer_query_poll(&mut reply, conn, snapshot, &spec, scope).await?;
+        reply.finish();
+        return Ok(());
     }
     let is_known_scope =
         request.has_value("Poll-scope", "FULL") || request.has_value("Poll-scope", "RELATIVE");
     if !request.has_value("Type-of-poll", "CENTROID") || !is_known_scope {
         return Err(RequestError::UnsupportedPoll);
     }
-    let reports = centroid::build_reports(conn, snapshot, request, spec, &mut out).await?;
-    Ok(wrap_ok(&[out.0.as_bytes(), &reports].concat(), false))
+    let reports = centroid::build_reports(conn, snapshot, request, spec, &mut reply.out).await;
+    reply.add_encoded(&reports).await?;
+    reply.finish();
+    Ok(())
 }
 
 /// Runs the search in the scope of a QUERY poll. An empty scope asks for every record.
 async fn answer_query_poll(
-    out: &mut ReplyWriter,
+    reply: &mut OkReply<'_>,
     conn: &ConnInfo,
     snapshot: &ListenerSnapshot,
     spec: &ExportSpec,
@@ -139,6 +142,5 @@ async fn answer_query_poll(
     };
     let relations =
         spec.relations(&snapshot.router).filter(|(_, attributes)| !attributes.is_empty()).collect();
-    search::answer(out, conn, snapshot, relations, expression.as_ref(), &constraints).await;
-    Ok(())
+    Ok(search::answer(reply, conn, snapshot, relations, expression.as_ref(), &constraints).await?)
 }

@@ -6,12 +6,14 @@
 use std::sync::Arc;
 
 use super::bind::{Binder, TagTest, requested_tags};
-use super::handle::{self, Subject};
+use super::handle::{Handles, Subject};
 use super::names::{Template, describe_unknown};
 use super::options::{Scope, SearchOptions, Warnings};
+use super::reply::OkReply;
 use crate::config::Address;
-use crate::frontend::{ConnInfo, ListenerSnapshot};
+use crate::frontend::{CloseReason, ConnInfo, ListenerSnapshot};
 use crate::ir::{Attribute, Predicate, Protocol, Query, Record, Referral, Relation};
+use crate::sync::TimeSlice;
 use crate::wire::whois::{Constraint, Expression, ReplyWriter};
 
 /// The records that one relation contributes to a search.
@@ -26,14 +28,14 @@ struct Hits<'a> {
 ///
 /// Each relation comes with the attributes that may be shown. If `expression` is `None`, every
 /// record matches.
-pub(crate) async fn answer(
-    out: &mut ReplyWriter,
+pub(super) async fn answer(
+    reply: &mut OkReply<'_>,
     conn: &ConnInfo,
     snapshot: &ListenerSnapshot,
     relations: Vec<(&Arc<Relation>, Vec<Attribute>)>,
     expression: Option<&Expression>,
     constraints: &[Constraint],
-) {
+) -> Result<(), CloseReason> {
     let mut warnings = Warnings::default();
     let mut options = SearchOptions::new(snapshot.config.max_records);
     options.apply(constraints, Scope::Global, &mut warnings);
@@ -70,7 +72,7 @@ pub(crate) async fn answer(
             query.paging.limit = Some(options.max_hits + 1);
         }
 
-        let (plan, mut query_log) = conn.plan(snapshot, query, false);
+        let (mut plan, mut query_log) = conn.plan(snapshot, query, false);
         let result = match options.format {
             "server-to-ask" => Ok(plan.as_referrals()),
             _ => plan.execute(usize::MAX, None).await,
@@ -79,7 +81,7 @@ pub(crate) async fn answer(
         query_log.finish();
         let Ok(mut result) = result else { continue };
         if let Some(expression) = expression {
-            binder.filter(expression, &visible, &mut result.records);
+            binder.filter(expression, &visible, &mut result.records).await;
         }
 
         let remaining = options.max_hits - hit_count;
@@ -95,6 +97,7 @@ pub(crate) async fn answer(
         }
     }
 
+    let out = &mut reply.out;
     warnings.write(out);
     if let Some(expression) = expression {
         // RFC 1835 has no code for an unknown name. This one says that the search is still done.
@@ -117,17 +120,27 @@ pub(crate) async fn answer(
             [("matches", hit_count.to_string()), ("templates", templates.join("\n"))],
         );
     } else {
-        let mut subjects = Vec::new();
+        let mut handles = Handles::with_capacity(hit_count);
+        let mut slice = TimeSlice::default();
         for Hits { relation, visible, records } in &all_hits {
-            subjects.extend(records.iter().map(|record| Subject { relation, visible, record }));
+            for record in records {
+                handles.count(Subject { relation, visible, record });
+                slice.step().await;
+            }
         }
-        for (subject, handle) in subjects.iter().zip(handle::assign(&subjects, &tags)) {
-            write_record(out, &options, &server_handle, &handle, *subject);
+        for Hits { relation, visible, records } in all_hits {
+            for record in records {
+                let subject = Subject { relation, visible: &visible, record: &record };
+                let handle = handles.assign(subject, &tags);
+                write_record(&mut reply.out, &options, &server_handle, &handle, subject);
+                reply.flush_if_large().await?;
+            }
         }
     }
     for referral in &referrals {
-        write_referral(out, &server_handle, referral);
+        write_referral(&mut reply.out, &server_handle, referral);
     }
+    Ok(())
 }
 
 /// Writes a record in the full, handle or abridged format.

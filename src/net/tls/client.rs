@@ -1,7 +1,7 @@
 //! TLS for connections to servers. The server's certificate is always verified.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -34,9 +34,14 @@ fn system_roots() -> Roots {
 
 fn load_system_roots() -> Roots {
     let mut roots = rustls_native_certs::load_native_certs().certs;
-    // The library reads this file too, but misses what follows a byte order mark or is in UTF-16.
-    if let Some(file) = std::env::var_os("SSL_CERT_FILE") {
-        for certificate in PemLoader::default().certificates(Path::new(&file)).unwrap_or_default() {
+    // The library reads these files too, but misses what follows a byte order mark or is in UTF-16.
+    let mut files = Vec::from_iter(std::env::var_os("SSL_CERT_FILE").map(PathBuf::from));
+    for folder in std::env::split_paths(&std::env::var_os("SSL_CERT_DIR").unwrap_or_default()) {
+        let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+        files.extend(entries.map(|entry| entry.path()).filter(|path| path.is_file()));
+    }
+    for file in files {
+        for certificate in PemLoader::default().certificates(&file).unwrap_or_default() {
             if !roots.contains(&certificate) {
                 roots.push(certificate);
             }

@@ -26,6 +26,20 @@ impl ResultsWriter {
         Self(xml)
     }
 
+    /// Goes on with a document whose earlier parts have been taken with [`Self::into_part`].
+    pub(crate) fn continuation(capacity: usize) -> Self {
+        Self(XmlWriter(String::with_capacity(capacity)))
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.0.len()
+    }
+
+    /// Returns what has been written, without ending the document.
+    pub(crate) fn into_part(self) -> Vec<u8> {
+        self.0.0.into_bytes()
+    }
+
     pub(crate) fn finish(mut self) -> Vec<u8> {
         self.0.close("results");
         self.0.finish()

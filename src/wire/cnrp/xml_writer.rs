@@ -21,7 +21,7 @@ const IS_PLAIN: [bool; 256] = {
 };
 
 /// Builds one `cnrp` document in a string.
-pub(crate) struct XmlWriter(String);
+pub(crate) struct XmlWriter(pub(super) String);
 
 // The methods are inlined so that names, which are constants, are stored without a call to copy
 // each one.

@@ -199,6 +199,10 @@ fn a_reload_takes_up_changed_system_roots() {
     gateway.replace("roots.pem", stranger.pem());
     assert!(gateway.reload(&config));
     assert_contains(gateway.find(Snqp, "thorne").fault("653"), "UnknownIssuer");
+
+    let folder = Gateway::folder(&config).with("roots.pem", format!("\u{feff}{}", ca.pem()));
+    let gateway = Gateway::run_after("export SSL_CERT_DIR=.; unset SSL_CERT_FILE", folder);
+    assert_eq!(gateway.find(Snqp, "thorne").complete(), "file4");
 }
 
 #[test]

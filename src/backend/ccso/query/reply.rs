@@ -49,7 +49,7 @@ pub(crate) async fn read<'a>(
     let mut chunks = body.chunks(complete_entries_len);
     let mut previous = Reply::default();
     loop {
-        let chunk = ctx.next_chunk(&mut chunks, &mut fault);
+        let chunk = ctx.next_chunk(&mut chunks, &mut fault).await;
         let reply = previous.parse_chunk(&chunk.bytes, ccso.charset, chunk.is_last);
         if let Some(narrower) = &request.narrower
             && request.is_too_wide(0, &reply)

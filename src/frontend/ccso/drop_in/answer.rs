@@ -189,9 +189,7 @@ impl CcsoSession<'_> {
         if let Some(layout) = &answer.layout {
             for (index, record) in (relayed_count + 1..).zip(&others.records) {
                 layout.write_entry(&mut self.lines.output, answer.transcoder, index, record);
-                if self.lines.should_flush() {
-                    self.lines.flush(self.conn).await?;
-                }
+                self.lines.flush_if_large(self.conn).await?;
             }
         }
         self.reply().ok();
