@@ -4,18 +4,20 @@
 //! `fuzz/seeds`.
 
 use crate::wire::fuzz;
-use crate::{backend, config, net};
+use crate::{backend, config, frontend, net};
 
 /// A function that feeds bytes to a parser, and panics if an invariant is broken.
 type Check = fn(&[u8]);
 
-const CHECKS: [(&str, Check); 9] = [
+const CHECKS: [(&str, Check); 11] = [
     ("snqp", fuzz::snqp),
     ("ccso", fuzz::ccso),
     ("cnrp", fuzz::cnrp),
     ("smqp", fuzz::smqp),
     ("whois", fuzz::whois),
     ("ldap", backend::ldap::check),
+    ("ldap_listener", frontend::check_ldap),
+    ("http", frontend::check_http),
     ("files", backend::file::check),
     ("config", check_config),
     ("proxy_header", |bytes| _ = net::proxy_header::parse_proxy_header(bytes)),

@@ -17,6 +17,7 @@ mod fuzzing;
 mod ir;
 mod messaging;
 mod net;
+mod password;
 mod router;
 mod server;
 mod sync;

@@ -165,6 +165,8 @@ pub(crate) fn run() {
     }
     config += PEOPLE;
     config += &file_upstream(folder.path(), "file", 0..RECORDS);
+    // With all the requests at once, the slowest would meet the default timeout.
+    config += "timeout = \"30s\"\n";
     config += &routed(&["file".to_owned()]);
     config += &Proxy::upstream("ccso", start_origin(), "").replace("People", "Far");
     let start = || Proxy::gateway("ccso", &config);

@@ -41,7 +41,7 @@ pub(crate) fn connector(config: &config::Remote) -> Box<dyn Connector> {
         Protocol::Ldap => Box::new(ldap::LdapConnector::new(&config.ldap)),
         Protocol::Snqp => Box::new(snqp::SnqpConnector),
         Protocol::Ccso => Box::new(ccso::CcsoConnector),
-        Protocol::Cnrp => Box::new(cnrp::CnrpConnector::new()),
+        Protocol::Cnrp | Protocol::Http => Box::new(cnrp::CnrpConnector::new()),
         Protocol::Smqp => Box::new(broker_client::SmqpConnector),
     }
 }
@@ -59,7 +59,10 @@ pub(crate) fn remote(
         Protocol::Ccso => {
             RemoteBackend::new(config, cluster, mapping, cache, Some(ccso::open_session))
         }
-        Protocol::Cnrp => RemoteBackend::<cnrp::Cnrp>::new(config, cluster, mapping, cache, None),
+        // No configuration has an upstream that speaks the JSON API.
+        Protocol::Cnrp | Protocol::Http => {
+            RemoteBackend::<cnrp::Cnrp>::new(config, cluster, mapping, cache, None)
+        }
         Protocol::Whois => {
             RemoteBackend::<whois::Whois>::new(config, cluster, mapping, cache, None)
         }

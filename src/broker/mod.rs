@@ -30,7 +30,7 @@ mod state;
 mod store;
 mod transport;
 
-pub(crate) use self::core::{Broker, hash_password};
+pub(crate) use self::core::Broker;
 pub(crate) use self::headers::{IN_REPLY_TO_HEADER, ORIGIN_HEADER, ROUTE_HEADER};
 pub(crate) use self::store::{StoreError, copy_to_jetstream};
 pub(crate) use self::transport::LocalTransport;

@@ -1,4 +1,4 @@
-//! `nomengate hash-password`: prints the hash of a password, for a broker account.
+//! `nomengate hash-password`: prints the hash of a password, for an account of a broker or of an LDAP listener.
 
 use std::io::{self, IsTerminal, Read, Write};
 use std::process::ExitCode;
@@ -36,6 +36,6 @@ pub(crate) fn hash_password() -> CliResult {
     if password.is_empty() || password.trim() != password || password.contains(char::is_control) {
         return Err(PasswordError::Unsendable.into());
     }
-    writeln!(io::stdout(), "{}", crate::broker::hash_password(password)?)?;
+    writeln!(io::stdout(), "{}", crate::password::hash_password(password)?)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -37,12 +37,12 @@ pub(crate) struct ServerArgs {
 /// Why a URL on the command line cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum UrlError {
-    /// It is an LDAP URL, and the commands have no LDAP client.
-    #[error("LDAP is only for upstreams in a configuration\n  hint: see docs/ldap.md")]
+    /// It is an LDAP URL, and the command has no use for one.
+    #[error("this command does not speak LDAP\n  hint: `nomengate query` and `nomengate init` do")]
     Ldap,
     /// It has no scheme, has an unknown one, or is malformed.
     #[error(
-        "`{url}` is not a server's URL\n  hint: write snqp://HOST:PORT, or the same with ccso, cnrp, whois or smqp"
+        "`{url}` is not a server's URL\n  hint: write snqp://HOST:PORT, or the same with ccso, cnrp, whois, ldap or smqp"
     )]
     Invalid { url: String },
 }
@@ -58,7 +58,7 @@ fn parse_url(url: &str) -> Result<(Protocol, Address), UrlError> {
         if url.to_ascii_lowercase().starts_with("ldap") {
             return Err(UrlError::Ldap);
         }
-        for protocol in Protocol::ALL {
+        for protocol in Protocol::OF_UPSTREAMS {
             if protocol != Protocol::Ldap
                 && let Some(address) = Address::parse(url, protocol)
             {

@@ -19,9 +19,9 @@ use crate::wire::smqp::{Command, Notification, Reply};
 const PASSWORD_VARIABLE: &str = "NOMENGATE_PASSWORD";
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "SMQP login")]
+#[command(next_help_heading = "Login")]
 pub(crate) struct LoginArgs {
-    /// The account
+    /// The SMQP account, or the DN to bind as in LDAP
     #[arg(short, long, value_name = "NAME")]
     account: Option<String>,
     /// Read the password from this file [default: $NOMENGATE_PASSWORD, or the terminal]
@@ -109,9 +109,13 @@ pub(crate) struct Session {
 }
 
 impl LoginArgs {
+    /// Returns the credentials for a protocol that also allows anonymous clients.
+    pub(crate) fn credentials_if_given(&self) -> CliResult<Option<Credentials>> {
+        Ok(self.account.clone().map(|account| self.credentials(account)).transpose()?)
+    }
+
     /// Takes the password from the file, or else from the environment, or else from the terminal.
-    fn credentials(&self) -> Result<Credentials, LoginError> {
-        let account = parse_word(self.account.as_ref().ok_or(LoginError::NoAccount)?)?;
+    fn credentials(&self, account: String) -> Result<Credentials, LoginError> {
         let password = if let Some(path) = &self.password_file {
             std::fs::read_to_string(path)
                 .map_err(|error| LoginError::PasswordFile { path: path.clone(), error })?
@@ -133,7 +137,8 @@ impl LoginArgs {
         if remote.protocol != Protocol::Smqp {
             return Err(LoginError::NotSmqp.into());
         }
-        let credentials = self.credentials()?;
+        let account = self.account.as_ref().ok_or(LoginError::NoAccount)?;
+        let credentials = self.credentials(parse_word(account)?)?;
         let cluster = server_args::cluster(&remote)?;
         let server_networks =
             remote.cluster.servers.iter().filter_map(|server| server.ip).map(ipnet::IpNet::from);

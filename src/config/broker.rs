@@ -125,7 +125,7 @@ fn read_access_rule(item: &Item<'_>) -> Option<(Topic, bool)> {
     })
 }
 
-fn read_password_hash(item: &Item<'_>) -> Option<String> {
+pub(super) fn read_password_hash(item: &Item<'_>) -> Option<String> {
     if let Some(text) = item.raw_text()
         && text.starts_with("$argon2")
         && PasswordHash::new(text).is_ok_and(|parsed| parsed.hash.is_some())

@@ -10,6 +10,8 @@ use jiff::tz::TimeZone;
 use super::cip::{self, CipConfig};
 use super::declared::DeclaredUpstreams;
 use super::diagnostic::Position;
+use super::http_listener::{self, HttpListener};
+use super::ldap_listener::{self, LdapListener};
 use super::reader::{Item, Table, is_name};
 use super::relation;
 use super::smqp::{self, SmqpConfig};
@@ -24,7 +26,7 @@ pub(crate) struct Listener {
     pub name: String,
     pub protocol: Protocol,
     pub listen: SocketAddr,
-    /// The relation for requests that name none. A CCSO or CNRP listener always has one.
+    /// The relation for requests that name none. A CCSO, CNRP, LDAP or HTTP listener always has one.
     pub relation: Option<Arc<Relation>>,
     pub charset: Charset,
     /// How long to wait for a request to begin.
@@ -43,6 +45,8 @@ pub(crate) struct Listener {
     pub time_zone: TimeZone,
     pub smqp: SmqpConfig,
     pub cip: CipConfig,
+    pub ldap: LdapListener,
+    pub http: HttpListener,
     pub tls: Option<ServerTls>,
     pub access: AccessConfig,
     /// The line of `listen` in the configuration file, for diagnostics.
@@ -164,8 +168,8 @@ fn read(
     let name = table.name("name");
     let relation = read_default_relation(&mut table, protocol, relations);
     let charset = match protocol {
-        Some(Protocol::Cnrp | Protocol::Smqp | Protocol::Whois) => None,
-        _ => table.choice("charset", Charset::NAMES),
+        Some(Protocol::Snqp | Protocol::Ccso) | None => table.choice("charset", Charset::NAMES),
+        _ => None,
     };
     let idle_timeout = table.duration("idle_timeout", Duration::from_secs(300));
     let read_timeout = table.duration("read_timeout", Duration::from_secs(30));
@@ -177,6 +181,9 @@ fn read(
     let mut time_zone = None;
     let mut smqp = SmqpConfig::default();
     let mut cip = CipConfig::default();
+    let mut ldap = LdapListener::default();
+    let mut http = HttpListener::default();
+    let tls = table.get("tls").and_then(|item| tls::read_server(&item));
     match protocol {
         Some(Protocol::Ccso) => {
             siteinfo_entries = table.section("siteinfo").entries();
@@ -190,11 +197,14 @@ fn read(
         }
         Some(Protocol::Smqp) => smqp = smqp::read_listener(&mut table, &declared.remote_smqp),
         Some(Protocol::Whois) => cip = cip::read_listener(&mut table, relations),
-        Some(Protocol::Cnrp | Protocol::Ldap) | None => {}
+        Some(Protocol::Ldap) => {
+            ldap = ldap_listener::read(&mut table, relation.as_deref(), tls.as_ref())
+        }
+        Some(Protocol::Http) => http = http_listener::read(&mut table),
+        Some(Protocol::Cnrp) | None => {}
     }
     let siteinfo = read_siteinfo(&siteinfo_entries);
-    let tls = table.get("tls").and_then(|item| tls::read_server(&item));
-    let access = read_access(&mut table, protocol == Some(Protocol::Cnrp));
+    let access = read_access(&mut table, matches!(protocol, Some(Protocol::Cnrp | Protocol::Http)));
 
     let protocol = protocol?;
     Some(Listener {
@@ -212,17 +222,18 @@ fn read(
         time_zone: time_zone.unwrap_or_else(TimeZone::system),
         smqp,
         cip,
+        ldap,
+        http,
         tls,
         access,
         position: listen?.position(),
     })
 }
 
-/// Reads `protocol`. LDAP is not a choice, since it is spoken only to upstreams.
 fn read_protocol(table: &mut Table<'_>) -> Option<Protocol> {
-    let choices: Vec<_> = Protocol::ALL
+    let choices: Vec<_> = Protocol::OF_UPSTREAMS
         .into_iter()
-        .filter(|protocol| *protocol != Protocol::Ldap)
+        .chain([Protocol::Http])
         .map(|protocol| (protocol.name(), protocol))
         .collect();
     table.require("protocol", "\"ccso\"")?.choice(&choices)
@@ -241,7 +252,12 @@ fn read_default_relation(
     }
     match relations {
         [only] => Some(Arc::clone(only)),
-        [first, ..] if matches!(protocol, Some(Protocol::Ccso | Protocol::Cnrp)) => {
+        [first, ..]
+            if matches!(
+                protocol,
+                Some(Protocol::Ccso | Protocol::Cnrp | Protocol::Ldap | Protocol::Http)
+            ) =>
+        {
             let hint = format!("its requests name none; add relation = \"{}\"", first.name);
             table.report("this listener needs a relation, since there are several", hint);
             None

@@ -152,6 +152,7 @@ pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Remote {
         remote.charset = table.choice("charset", Charset::SERVER_NAMES).unwrap_or_default();
     }
     match protocol {
+        Protocol::Http => {}
         Protocol::Ccso => {
             remote.local_fields = table.flag("local_fields", false);
             remote.write_timeout = table.duration("write_timeout", remote.write_timeout);

@@ -201,8 +201,9 @@ fn read(
 }
 
 fn read_protocol(table: &mut Table<'_>) -> Option<ProtocolChoice> {
-    let mut choices =
-        Protocol::ALL.map(|protocol| (protocol.name(), ProtocolChoice::Remote(protocol))).to_vec();
+    let mut choices = Protocol::OF_UPSTREAMS
+        .map(|protocol| (protocol.name(), ProtocolChoice::Remote(protocol)))
+        .to_vec();
     choices.push(("file", ProtocolChoice::File));
     choices.push(("broker", ProtocolChoice::Broker));
     table.require("protocol", "\"ccso\"")?.choice(&choices)

@@ -12,7 +12,8 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    CloseReason, ConnInfo, ListenerSnapshot, ListenerState, ccso, cnrp, smqp, snqp, whois,
+    CloseReason, ConnInfo, ListenerSnapshot, ListenerState, ccso, cnrp, http, ldap, smqp, snqp,
+    whois,
 };
 use crate::ir::Protocol;
 use crate::net::{Stream, read_proxy_header};
@@ -68,10 +69,10 @@ pub(crate) async fn serve(listener: Arc<ListenerState>, mut socket: TcpStream, p
     }
 
     let stream = match &snapshot.tls {
-        None => Some(Stream::Plain(socket)),
-        Some(tls) => {
+        Some(tls) if !snapshot.config.ldap.starttls => {
             handshake(&conn, &snapshot, RejectReason::Tls, Box::pin(tls.accept(socket))).await
         }
+        _ => Some(Stream::Plain(socket)),
     };
     let Some(stream) = stream else { return };
     // A connection that stays open for days must not keep an old configuration in memory.
@@ -83,7 +84,8 @@ pub(crate) async fn serve(listener: Arc<ListenerState>, mut socket: TcpStream, p
         Protocol::Ccso => Box::pin(ccso::serve(stream, conn, rejection)).await,
         Protocol::Smqp => Box::pin(smqp::serve(stream, conn, rejection)).await,
         Protocol::Whois => Box::pin(whois::serve(stream, conn, rejection)).await,
-        Protocol::Ldap => {}
+        Protocol::Ldap => Box::pin(ldap::serve(stream, conn, rejection)).await,
+        Protocol::Http => Box::pin(http::serve(stream, conn, rejection)).await,
         Protocol::Cnrp => Box::pin(cnrp::serve(stream, conn, rejection)).await,
     }
 }

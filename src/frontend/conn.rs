@@ -18,7 +18,7 @@ use super::query_log::QueryLog;
 use super::{ListenerSnapshot, ListenerState};
 use crate::ir::Query;
 use crate::net::forwarded::{self, ConflictError};
-use crate::router::{ClientInfo, Plan};
+use crate::router::{ClientInfo, Plan, QueryResult, TooManyRecordsError};
 use crate::sync::PollOnWake;
 use crate::telemetry::RejectReason;
 
@@ -169,6 +169,43 @@ impl ConnInfo {
         let query_log = QueryLog::new(snapshot, self.peer, &mut query, redact);
         let plan = snapshot.router.plan(query, self.client_info(snapshot));
         (plan, query_log)
+    }
+
+    /// Plans, executes and logs a query whose whole result is needed at once.
+    pub(crate) async fn execute(
+        &self,
+        snapshot: &ListenerSnapshot,
+        query: Query,
+    ) -> Result<QueryResult, TooManyRecordsError> {
+        self.execute_within(snapshot, query, snapshot.config.max_records).await
+    }
+
+    /// Does the same for the first `page_size` records after the query's offset, and also returns
+    /// whether more follow. The size must be within `max_records`.
+    pub(crate) async fn execute_page(
+        &self,
+        snapshot: &ListenerSnapshot,
+        mut query: Query,
+        page_size: usize,
+    ) -> (QueryResult, bool) {
+        query.paging.limit = Some(page_size + 1);
+        let mut result = self.execute_within(snapshot, query, usize::MAX).await.unwrap_or_default();
+        let has_more = result.records.len() > page_size;
+        result.records.truncate(page_size);
+        (result, has_more)
+    }
+
+    async fn execute_within(
+        &self,
+        snapshot: &ListenerSnapshot,
+        query: Query,
+        max_records: usize,
+    ) -> Result<QueryResult, TooManyRecordsError> {
+        let (mut plan, mut query_log) = self.plan(snapshot, query, false);
+        let result = plan.execute(max_records, None).await;
+        query_log.record(&result);
+        query_log.finish();
+        result
     }
 
     /// Records a close as a rejection, unless it is an ordinary one.

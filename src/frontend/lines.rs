@@ -73,6 +73,11 @@ impl LineConn {
         }
     }
 
+    /// Gives the stream back. Whatever is in the buffers is lost.
+    pub(crate) fn into_stream(self) -> Stream {
+        self.stream
+    }
+
     /// Reads the first line of the next request. Until it begins, the idle timeout or a drain ends
     /// the wait.
     pub(crate) fn read_request_line(

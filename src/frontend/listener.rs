@@ -14,6 +14,7 @@ use super::sessions::Sessions;
 use crate::config;
 use crate::ir::Protocol;
 use crate::net::TlsServer;
+use crate::password::LoginLimiter;
 use crate::router::Router;
 use crate::telemetry::ListenerMetrics;
 use crate::telemetry::log::LogLimiter;
@@ -36,6 +37,7 @@ pub(crate) struct ListenerState {
     pub snapshot: ArcSwap<ListenerSnapshot>,
     pub(super) limits: Limits,
     pub sessions: Sessions,
+    pub(super) login_limiter: LoginLimiter,
     /// Limits how often rejected clients are logged.
     pub(super) reject_log: LogLimiter,
     /// Fires when the listener stops accepting. Frontends whose clients reconnect by themselves
@@ -54,6 +56,7 @@ impl ListenerState {
             snapshot: ArcSwap::from_pointee(snapshot),
             limits: Limits::default(),
             sessions: Sessions::default(),
+            login_limiter: LoginLimiter::default(),
             reject_log: LogLimiter::default(),
             accept_stopped: CancellationToken::new(),
             draining: CancellationToken::new(),

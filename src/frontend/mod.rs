@@ -8,16 +8,23 @@ mod accept;
 mod ccso;
 mod cnrp;
 mod conn;
+mod http;
+mod http_conn;
+mod ldap;
 mod limits;
 mod lines;
 mod listener;
 mod query_log;
+mod record_id;
 mod response_cache;
 mod sessions;
 mod smqp;
 mod snqp;
+mod timeout_stream;
 mod whois;
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::{http::check as check_http, ldap::check as check_ldap};
 pub(crate) use accept::serve;
 use conn::{CloseReason, ConnInfo};
 pub(crate) use listener::{ListenerSnapshot, ListenerState};

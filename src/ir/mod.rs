@@ -6,6 +6,7 @@
 
 mod describe;
 mod fault;
+mod matching_rule;
 mod pattern;
 mod predicate;
 mod query;
@@ -23,6 +24,7 @@ mod words;
 mod write;
 
 pub(crate) use fault::{Fault, FaultKind, UpstreamId};
+pub(crate) use matching_rule::{Insignificant, MatchingRule};
 pub(crate) use pattern::{Pattern, Token};
 pub(crate) use predicate::Predicate;
 pub(crate) use query::{

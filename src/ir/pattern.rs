@@ -85,6 +85,24 @@ impl Pattern {
         tokens.into_iter().collect()
     }
 
+    /// Builds a pattern of literal pieces, with a star between each two.
+    pub(crate) fn from_pieces(pieces: &[&str]) -> Self {
+        let literals: Vec<Vec<Token>> = pieces.iter().map(|piece| Self::literal(piece).0).collect();
+        literals.join(&Token::Star).into_iter().collect()
+    }
+
+    /// Returns the pattern with a star after each word.
+    pub(crate) fn as_word_prefixes(&self) -> Self {
+        let with_star = |word: Self| word.0.into_iter().chain([Token::Star]).collect();
+        Self::join_words(&Vec::from_iter(self.words().map(with_star)))
+    }
+
+    /// Builds the pattern whose [`Self::words`] are these.
+    pub(crate) fn join_words(words: &[Self]) -> Self {
+        let tokens: Vec<&[Token]> = words.iter().map(Self::tokens).collect();
+        tokens.join(&Token::Char(' ')).into_iter().collect()
+    }
+
     pub(crate) fn tokens(&self) -> &[Token] {
         &self.0
     }

@@ -4,6 +4,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use smallvec::SmallVec;
@@ -20,12 +21,14 @@ pub(crate) enum Protocol {
     Cnrp,
     Smqp,
     Whois,
-    /// LDAP is supported only for upstreams.
     Ldap,
+    /// The JSON API and the search page. No upstream speaks it.
+    Http,
 }
 
 impl Protocol {
-    pub(crate) const ALL: [Self; 6] =
+    /// The protocols that an upstream can speak. A listener can speak [`Self::Http`] as well.
+    pub(crate) const OF_UPSTREAMS: [Self; 6] =
         [Self::Snqp, Self::Ccso, Self::Cnrp, Self::Smqp, Self::Whois, Self::Ldap];
 
     pub(crate) fn name(self) -> &'static str {
@@ -36,6 +39,7 @@ impl Protocol {
             Self::Smqp => "smqp",
             Self::Whois => "whois",
             Self::Ldap => "ldap",
+            Self::Http => "http",
         }
     }
 
@@ -47,6 +51,7 @@ impl Protocol {
             Self::Smqp => 720,
             Self::Whois => 63,
             Self::Ldap => 389,
+            Self::Http => 80,
         }
     }
 }
@@ -83,6 +88,11 @@ pub(crate) struct Query {
     pub external: bool,
     /// The client's protocol can carry a referral.
     pub accepts_referrals: bool,
+    /// An upstream that cannot be asked for every match is asked for those that it can find. The
+    /// answer has a fault either way.
+    pub accepts_subset: bool,
+    /// The client waits no longer than this for any upstream.
+    pub time_limit: Option<Duration>,
     /// This is set when the query follows a referral that names a dataset.
     pub dataset: Option<String>,
     /// The query has already passed through these routes.
@@ -138,6 +148,8 @@ impl Query {
             fresher_than: None,
             external: false,
             accepts_referrals: false,
+            accepts_subset: false,
+            time_limit: None,
             dataset: None,
             via: Via::new(),
             cnrp_properties: Vec::new(),

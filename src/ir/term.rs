@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::{Attribute, Pattern, Record, source, text};
+use super::{Attribute, MatchingRule, Pattern, Record, source, text};
 
 /// The way in which a term's pattern is compared with a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -29,6 +29,8 @@ pub(crate) struct Term {
     /// This is the value as the client typed it, for an upstream of the client's own protocol. It
     /// is kept only where that upstream may read it differently from `pattern`.
     pub typed: Option<Box<str>>,
+    /// If this is set, it decides which values match. They all match `pattern` too.
+    pub rule: Option<Box<MatchingRule>>,
 }
 
 impl Term {
@@ -38,11 +40,14 @@ impl Term {
             Comparison::Words | Comparison::Like => pattern.words().collect(),
             Comparison::Source => SmallVec::new(),
         };
-        Self { attribute, comparison, pattern, words, typed: None }
+        Self { attribute, comparison, pattern, words, typed: None, rule: None }
     }
 
     /// Returns whether the record's values of the attribute satisfy the term.
     pub(crate) fn matches_record(&self, record: &Record) -> bool {
+        if self.rule.is_some() {
+            return record.values(self.attribute).iter().any(|value| self.matches(value));
+        }
         if self.matches(record.get(self.attribute)) {
             return true;
         }
@@ -58,6 +63,9 @@ impl Term {
     pub(crate) fn matches(&self, value: &str) -> bool {
         if value.is_empty() {
             return false;
+        }
+        if let Some(rule) = &self.rule {
+            return rule.matches(value);
         }
         match self.comparison {
             Comparison::Whole => self.pattern.matches(value),

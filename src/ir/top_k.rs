@@ -6,6 +6,7 @@
 
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::text::fold_case;
 use super::{Query, Record, RecordOrder, SortKey};
@@ -41,8 +42,19 @@ struct Entry<'a> {
     arrival: usize,
 }
 
-/// An entry that is compared by the values that the client sees.
-struct Projected<'a>(Entry<'a>);
+/// An entry that is compared by the values that the client sees. Their hash comes first, since it
+/// settles nearly every comparison without reading the record.
+struct Projected<'a>(u64, Entry<'a>);
+
+impl<'a> Projected<'a> {
+    fn new(entry: Entry<'a>) -> Self {
+        let mut hasher = DefaultHasher::new();
+        for attribute in &entry.query.projection {
+            entry.record.get(*attribute).hash(&mut hasher);
+        }
+        Self(hasher.finish(), entry)
+    }
+}
 
 impl<'a> TopK<'a> {
     /// `reorders` must be true if [`super::Paging::reorders`] is, for any answer that is offered.
@@ -92,8 +104,8 @@ impl<'a> TopK<'a> {
             return;
         }
         if paging.distinct {
-            let projected = Projected(entry.clone());
-            if let Some(Projected(twin)) = self.by_projection.get(&projected) {
+            let projected = Projected::new(entry.clone());
+            if let Some(Projected(_, twin)) = self.by_projection.get(&projected) {
                 if *twin < entry {
                     return;
                 }
@@ -104,8 +116,9 @@ impl<'a> TopK<'a> {
         self.sorted.insert(entry);
         if self.sorted.len() > self.capacity
             && let Some(last) = self.sorted.pop_last()
+            && paging.distinct
         {
-            self.by_projection.remove(&Projected(last));
+            self.by_projection.remove(&Projected::new(last));
         }
     }
 
@@ -163,9 +176,11 @@ impl Ord for Entry<'_> {
 
 impl Ord for Projected<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
-        let projection = &self.0.query.projection;
-        let left = projection.iter().map(|attribute| self.0.record.get(*attribute));
-        left.cmp(projection.iter().map(|attribute| other.0.record.get(*attribute)))
+        self.0.cmp(&other.0).then_with(|| {
+            let projection = &self.1.query.projection;
+            let left = projection.iter().map(|attribute| self.1.record.get(*attribute));
+            left.cmp(projection.iter().map(|attribute| other.1.record.get(*attribute)))
+        })
     }
 }
 

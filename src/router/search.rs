@@ -12,7 +12,7 @@ use futures_util::stream::{self, BoxStream, FuturesUnordered, Stream, StreamExt}
 use jiff::Timestamp;
 use smallvec::SmallVec;
 use tokio::sync::mpsc;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::paging::Answers;
@@ -146,6 +146,18 @@ impl SubQuery {
         upstream.metrics.record_query(&answer.faults, started.elapsed());
         answer
     }
+
+    /// Works like [`Self::run`], but cancels the search at the client's time limit. That limit is not
+    /// made the deadline, because a client could then have a healthy server ejected.
+    async fn run_in_time(&self, query: &Query, login: Option<&Login>) -> Answer {
+        let search = self.run(query, login, None);
+        let Some(time_limit) = query.time_limit else { return search.await };
+        Box::pin(timeout(time_limit, search)).await.unwrap_or_else(|_| {
+            let upstream_id = &self.upstream.mapping.upstream_id;
+            Fault::new(FaultKind::Unavailable, "No answer within the time limit", upstream_id)
+                .into()
+        })
+    }
 }
 
 impl Plan {
@@ -197,9 +209,11 @@ impl Plan {
             records.add(result.add(&sub_query.upstream, answer), order);
         };
         match self.sub_queries.as_slice() {
-            [sub_query] => add(sub_query, sub_query.run(query, login, None).await),
+            [sub_query] if query.time_limit.is_none() => {
+                add(sub_query, sub_query.run(query, login, None).await);
+            }
             sub_queries => {
-                let runs = sub_queries.iter().map(|sub_query| sub_query.run(query, login, None));
+                let runs = sub_queries.iter().map(|sub_query| sub_query.run_in_time(query, login));
                 let answers = Box::pin(join_all(runs)).await;
                 for (sub_query, answer) in sub_queries.iter().zip(answers) {
                     add(sub_query, answer);

@@ -29,6 +29,15 @@ impl Request {
         Self { bytes: bytes.into(), expected_replies: 1, may_spool: false, header: None }
     }
 
+    /// Makes a request for the server's URL itself. Its reply is the body, whatever the status.
+    pub(crate) fn http_get() -> Self {
+        Self::new(Bytes::new())
+    }
+
+    pub(super) fn is_http_get(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
     /// Returns this request with a line in front of it that has a reply of its own.
     pub(crate) fn preceded_by(&self, line: &str) -> Self {
         Self {

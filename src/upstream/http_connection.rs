@@ -86,6 +86,7 @@ impl HttpConnection {
         let status_text = || format!("HTTP status {}", response.status());
         match response.status().as_u16() {
             200 => {}
+            _ if request.is_http_get() => {}
             406 | 415 if offered + 1 < names.len() => {
                 current.fetch_max(offered + 1, Ordering::Relaxed);
                 return Err(UpstreamErrorKind::Renegotiated);
@@ -125,7 +126,7 @@ impl HttpConnection {
         headers.insert(ACCEPT, HeaderValue::from_static(media_type));
 
         let mut http_request = hyper::Request::new(Full::new(request.bytes.clone()));
-        *http_request.method_mut() = Method::POST;
+        *http_request.method_mut() = if request.is_http_get() { Method::GET } else { Method::POST };
         *http_request.uri_mut() = self.target.clone();
         *http_request.headers_mut() = headers;
         http_request

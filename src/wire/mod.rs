@@ -2,16 +2,19 @@
 //!
 //! Nothing here touches a socket or a clock, so tests and fuzzers can drive all of it with bytes.
 
+pub(crate) mod answer;
 pub(crate) mod ccso;
 mod charset;
 pub(crate) mod cnrp;
 mod controls;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+pub(crate) mod ldap;
 mod line;
 mod row;
 pub(crate) mod smqp;
 pub(crate) mod snqp;
+pub(crate) mod vcard;
 mod via;
 pub(crate) mod whois;
 

@@ -25,6 +25,7 @@ use crate::net::Stream;
 use crate::upstream::{
     CallResult, Connection, Connector, Request, UpstreamError, UpstreamErrorKind,
 };
+use crate::wire::ldap::{ber, relayed_faults};
 use crate::wire::lines;
 
 /// This is the StartTLS request of RFC 4511 §4.14.1.
@@ -165,8 +166,8 @@ fn next_page(result: &LdapResult) -> Result<Vec<u8>, UpstreamErrorKind> {
     };
     let cookie = || {
         // The control's value is a sequence of an estimated size and the cookie.
-        let (_, sequence) = *validate::elements(control.val.as_ref()?)?.first()?;
-        let (_, cookie) = *validate::elements(sequence)?.get(1)?;
+        let (_, sequence) = *ber::elements(control.val.as_ref()?)?.first()?;
+        let (_, cookie) = *ber::elements(sequence)?.get(1)?;
         Some(cookie.to_vec())
     };
     cookie().ok_or_else(|| UpstreamErrorKind::Protocol("a paging control".to_owned()))
@@ -386,7 +387,7 @@ async fn start_tls(stream: &mut TcpStream) -> std::io::Result<bool> {
     stream.write_all(START_TLS).await?;
     let mut response = Vec::new();
     loop {
-        match validate::lengths(&response) {
+        match ber::lengths(&response) {
             Some(Some((header, length))) if response.len() >= header + length => {
                 return Ok(result_code(&response) == Some(0));
             }
@@ -398,9 +399,9 @@ async fn start_tls(stream: &mut TcpStream) -> std::io::Result<bool> {
 
 /// Returns the result code of a response, which is the ENUMERATED that starts its operation.
 fn result_code(response: &[u8]) -> Option<u8> {
-    let (_, message) = *validate::elements(response)?.first()?;
-    let (_, operation) = *validate::elements(message)?.get(1)?;
-    match validate::elements(operation)?.first()? {
+    let (_, message) = *ber::elements(response)?.first()?;
+    let (_, operation) = *ber::elements(message)?.get(1)?;
+    match ber::elements(operation)?.first()? {
         (0x0a, [code]) => Some(*code),
         _ => None,
     }
@@ -443,7 +444,10 @@ impl Connector for LdapConnector {
     }
 
     fn retryable_error(&self, reply: &[u8]) -> Option<String> {
-        if let LdapItem::Done(code @ (BUSY | UNAVAILABLE), text) = LdapItem::last(reply)? {
+        // A gateway that lacks one of its upstreams has still answered.
+        if let LdapItem::Done(code @ (BUSY | UNAVAILABLE), text) = LdapItem::last(reply)?
+            && relayed_faults(&text).is_none()
+        {
             Some(status_text(code, &text))
         } else {
             None
@@ -452,8 +456,9 @@ impl Connector for LdapConnector {
 
     fn is_error_reply(&self, _: &Request, reply: &[u8]) -> bool {
         match LdapItem::last(reply) {
-            Some(LdapItem::Done(code, _)) => {
+            Some(LdapItem::Done(code, text)) => {
                 ![0, TIME_LIMIT, SIZE_LIMIT, REFERRAL, ADMIN_LIMIT].contains(&code)
+                    && relayed_faults(&text).is_none()
             }
             _ => false,
         }

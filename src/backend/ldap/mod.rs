@@ -12,8 +12,8 @@ mod validate;
 
 use std::sync::Arc;
 
-pub(crate) use connector::LdapConnector;
-use connector::{LdapItem, LdapSearch, REFERRAL, status_text};
+use connector::REFERRAL;
+pub(crate) use connector::{LdapConnector, LdapItem, LdapSearch, status_text};
 use percent_encoding::percent_decode_str;
 use ranges::ValueRange;
 pub(crate) use referral::{is_url_of_system_partition, split_url};
@@ -26,6 +26,7 @@ use crate::config::{self, Remote};
 use crate::ir::{Fault, FaultKind, Referral, Relation, UpstreamId};
 use crate::upstream::Request;
 use crate::wire::Row;
+use crate::wire::ldap::relayed_faults;
 
 const DN: &str = "dn";
 /// These are the result codes for a time limit, a size limit and an administrative limit.
@@ -282,7 +283,11 @@ impl Dialect for Ldap {
         let reply = response.body.tail;
         let mut faults = Vec::new();
         let items: Vec<LdapItem> = LdapItem::all(&reply).collect();
-        if let Some(mut fault) = first_fault(&reply, &ctx.mapping.upstream_id) {
+        if let Some(LdapItem::Done(_, text)) = items.last()
+            && let Some(relayed) = relayed_faults(text)
+        {
+            faults = relayed;
+        } else if let Some(mut fault) = first_fault(&reply, &ctx.mapping.upstream_id) {
             if matches!(items.last(), Some(LdapItem::Done(code, _)) if LIMITS.contains(code))
                 && let Some(names) =
                     self.scanned_attributes(&ctx.mapping.relation, &prepared.conditions)

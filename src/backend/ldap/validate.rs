@@ -10,66 +10,9 @@ use tokio::net::UnixStream;
 use tokio_util::io::InspectReader;
 
 use crate::net::Stream;
+use crate::wire::ldap::ber::{Element, MAX_ELEMENTS, OCTETS, SEQUENCE, count, elements, lengths};
 
-const SEQUENCE: u8 = 0x30;
-const OCTETS: u8 = 0x04;
 const MAX_DEPTH: usize = 8;
-/// One message may have this many elements. ldap3 takes about 100 bytes of memory for each, though
-/// an element may be only two bytes long.
-const MAX_ELEMENTS: usize = 250_000;
-
-/// This is a BER element's tag and content.
-pub(crate) type Element<'a> = (u8, &'a [u8]);
-
-/// Returns the lengths of an element's header and content. The inner `None` means that more bytes
-/// are needed, and the outer one that the header is malformed.
-pub(crate) fn lengths(bytes: &[u8]) -> Option<Option<(usize, usize)>> {
-    match *bytes {
-        [tag, ..] if tag & 0x1f == 0x1f => None,
-        [_, short @ ..=0x7f, ..] => Some(Some((2, short.into()))),
-        [_, long @ 0x81..=0x84, ref rest @ ..] => {
-            Some(rest.get(..usize::from(long & 7)).map(|digits| {
-                (
-                    2 + digits.len(),
-                    digits.iter().fold(0, |length, digit| length << 8 | usize::from(*digit)),
-                )
-            }))
-        }
-        [_, _, ..] => None,
-        _ => Some(None),
-    }
-}
-
-/// Splits bytes into whole elements, or gives `None` if they are malformed.
-pub(crate) fn elements(mut bytes: &[u8]) -> Option<Vec<Element<'_>>> {
-    let mut all = Vec::new();
-    while let Some(tag) = bytes.first() {
-        let (header, length) = lengths(bytes)??;
-        let (content, rest) = bytes[header..].split_at_checked(length)?;
-        all.push((*tag, content));
-        if all.len() > MAX_ELEMENTS {
-            return None;
-        }
-        bytes = rest;
-    }
-    Some(all)
-}
-
-/// Counts the elements at all depths, or gives `None` if they are malformed or nested too deeply.
-fn count(bytes: &[u8], depth: usize) -> Option<usize> {
-    if depth >= MAX_DEPTH {
-        return None;
-    }
-    let mut total = 0;
-    for (tag, content) in elements(bytes)? {
-        let is_constructed = tag & 0x20 != 0;
-        total += 1;
-        if is_constructed {
-            total += count(content, depth + 1)?;
-        }
-    }
-    Some(total)
-}
 
 fn is_text(&(tag, content): &Element<'_>) -> bool {
     tag == OCTETS && str::from_utf8(content).is_ok()
@@ -116,7 +59,7 @@ fn is_expected(message: &[u8]) -> Option<bool> {
         (2.., (0x64 | 0x73, _)) => true,
         _ => false,
     };
-    Some(fits && controls.iter().all(is_control) && count(message, 0)? <= MAX_ELEMENTS)
+    Some(fits && controls.iter().all(is_control) && count(message, MAX_DEPTH)? <= MAX_ELEMENTS)
 }
 
 /// Returns the length of the messages at the start that may be passed on, and why the next may not.

@@ -9,6 +9,7 @@ mod error;
 mod filter;
 mod pushdown;
 mod schema;
+mod subset;
 
 pub(crate) use centroid::{CentroidBuilder, ReportError};
 pub(crate) use configured::UpstreamMapping;
@@ -16,3 +17,4 @@ pub(crate) use error::UnsupportedError;
 pub(crate) use filter::{RecordSender, RowFilter};
 pub(crate) use pushdown::{Condition, ExactTerms, Planner, Prepared, Requests};
 pub(crate) use schema::{Field, ResolvedMapping, Schema, SchemaReport, broken_mapping, find_field};
+pub(crate) use subset::searchable_subset;

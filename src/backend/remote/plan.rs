@@ -9,7 +9,7 @@ use super::dialect::{Dialect, FetchStatus, Fields, NextStep, Projection};
 use crate::backend::cache::{UpstreamCache, supersets};
 use crate::backend::mapping::{
     Condition, Planner, Prepared, Requests, ResolvedMapping, RowFilter, Schema, UnsupportedError,
-    broken_mapping,
+    broken_mapping, searchable_subset,
 };
 use crate::ir::{
     Answer, Attribute, FaultKind, Predicate, Query, Record, RecordOrder, union_records,
@@ -25,6 +25,8 @@ pub(super) struct RemotePlan<'a, D: Dialect> {
     predicate: Predicate,
     /// This is empty when no record can match.
     pub requests: Requests<D::Request>,
+    /// If the plan is for only some of the matches, this says why it cannot be for all.
+    subset_because: Option<Box<UnsupportedError>>,
 }
 
 /// This is what the backend needs to know about a run besides its answer.
@@ -38,7 +40,25 @@ pub(super) struct RunStatus {
 }
 
 impl<'a, D: Dialect> RemotePlan<'a, D> {
+    /// Plans the query, or as much of it as can be asked if the client accepts that.
     pub(super) fn new(
+        dialect: &'a D,
+        ctx: FetchCtx<'a>,
+        query: &'a Query,
+        predicate: &Predicate,
+    ) -> Result<Self, UnsupportedError> {
+        let plan_for = |predicate: &Predicate| Self::for_predicate(dialect, ctx, query, predicate);
+        let error = match plan_for(predicate) {
+            Err(error) if query.accepts_subset => error,
+            result => return result,
+        };
+        let can_plan =
+            |part: &Predicate| plan_for(part).is_ok_and(|plan| !plan.requests.is_empty());
+        let Some(subset) = searchable_subset(predicate, &can_plan) else { return Err(error) };
+        Ok(Self { subset_because: Some(Box::new(error)), ..plan_for(&subset)? })
+    }
+
+    fn for_predicate(
         dialect: &'a D,
         ctx: FetchCtx<'a>,
         query: &'a Query,
@@ -56,7 +76,14 @@ impl<'a, D: Dialect> RemotePlan<'a, D> {
             fields
         };
         let projection = Projection { query, fields, shared };
-        let mut plan = Self { dialect, ctx, projection, predicate, requests: Requests::new() };
+        let mut plan = Self {
+            dialect,
+            ctx,
+            projection,
+            predicate,
+            requests: Requests::new(),
+            subset_because: None,
+        };
         plan.requests = plan.plan_requests()?;
         if plan.requests.len() > 1 && !shared {
             // Overlapping answers are told apart by their values, so every field is fetched.
@@ -101,6 +128,9 @@ impl<'a, D: Dialect> RemotePlan<'a, D> {
             && let Some(error) = self.broken_mapping()
         {
             status.faults.push(self.ctx.fault(FaultKind::Unsupported, &error));
+        }
+        if let Some(error) = &self.subset_because {
+            status.faults.push(self.ctx.fault(FaultKind::Unsupported, &error.to_string()));
         }
         let run_status = RunStatus {
             is_schema_stale: status.is_schema_stale,

@@ -3,9 +3,18 @@
 use std::net::IpAddr;
 
 use crate::broker::core::Broker;
-use crate::broker::reply::CommandResult;
+use crate::broker::reply::{CommandResult, unauthorized};
 use crate::broker::store::record::{Profile, StoreRecord, profile_key};
+use crate::password::PasswordError;
 use crate::wire::smqp::Reply;
+
+fn password_reply(error: PasswordError) -> Reply {
+    match error {
+        PasswordError::Wrong => unauthorized(),
+        PasswordError::Throttled => Reply::new(401, &format!("Unauthorized: {error}")),
+        PasswordError::Hash(_) | PasswordError::Internal => Reply::new(500, &error.to_string()),
+    }
+}
 
 impl Broker {
     /// Checks a password against the one that the account has set, or else the configured one.
@@ -23,7 +32,7 @@ impl Broker {
             Some((replaced_hash, hash)) if replaced_hash == configured_hash => hash,
             _ => configured_hash,
         };
-        self.login_limiter.verify(account, address, password, hash).await
+        self.login_limiter.verify(account, address, password, hash).await.map_err(password_reply)
     }
 
     /// Stores a new password. The caller has checked the old one.
@@ -33,7 +42,7 @@ impl Broker {
         password: String,
     ) -> CommandResult {
         let configured_hash = self.config.load().account(account)?.password_hash.clone();
-        let hash = self.login_limiter.hash(password).await?;
+        let hash = self.login_limiter.hash(password).await.map_err(password_reply)?;
         let password = Some((configured_hash, hash));
         self.update_profile(account, |profile| profile.password.clone_from(&password)).await
     }

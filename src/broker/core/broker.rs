@@ -14,13 +14,13 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::capacity::Capacity;
-use super::password::LoginLimiter;
 use crate::broker::reply::{CommandResult, unauthorized};
 use crate::broker::state::{AccountView, Envelope, State, StoredMessage};
 use crate::broker::store::record::{Change, Id, StoreRecord, put_topics};
 use crate::broker::store::{Store, StoreError};
 use crate::config;
 use crate::ir::Topic;
+use crate::password::LoginLimiter;
 use crate::sync::lock;
 use crate::wire::smqp::Reply;
 

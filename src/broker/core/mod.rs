@@ -8,8 +8,6 @@ mod broker;
 mod capacity;
 mod housekeeping;
 mod lifecycle;
-mod password;
 mod report;
 
 pub(crate) use self::broker::Broker;
-pub(crate) use self::password::hash_password;

@@ -37,6 +37,15 @@ pub(crate) struct Arguments {
     /// The gateway's SMQP port; 0 picks a free one
     #[arg(long, default_value_t = 1720, value_name = "PORT")]
     smqp_port: u16,
+    /// The gateway's WHOIS++ port; 0 picks a free one [default: 1063 if that is free]
+    #[arg(long, value_name = "PORT")]
+    whois_port: Option<u16>,
+    /// The gateway's LDAP port; 0 picks a free one [default: 1389 if that is free]
+    #[arg(long, value_name = "PORT")]
+    ldap_port: Option<u16>,
+    /// The gateway's HTTP port; 0 picks a free one [default: 8105 if that is free]
+    #[arg(long, value_name = "PORT")]
+    http_port: Option<u16>,
     /// The port of the status page and the metrics; 0 picks a free one
     #[arg(long, default_value_t = 9105, value_name = "PORT")]
     admin_port: u16,
@@ -86,12 +95,15 @@ pub(crate) fn demo(arguments: &Arguments) -> CliResult {
             ("ccso", arguments.ccso_port),
             ("cnrp", arguments.cnrp_port),
             ("smqp", arguments.smqp_port),
+            ("whois", arguments.whois_port.unwrap_or_else(|| if_free(1063))),
+            ("ldap", arguments.ldap_port.unwrap_or_else(|| if_free(1389))),
+            ("http", arguments.http_port.unwrap_or_else(|| if_free(8105))),
             ("admin", arguments.admin_port),
         ];
         for (name, port) in ports {
             gateway_toml = gateway_toml.replace(&format!("${name}"), &format!("127.0.0.1:{port}"));
         }
-        gateway_toml = gateway_toml.replace("$hash", &crate::broker::hash_password("demo")?);
+        gateway_toml = gateway_toml.replace("$hash", &crate::password::hash_password("demo")?);
         let path = folder.path().join("gateway.toml");
         std::fs::write(&path, gateway_toml)?;
         let (config, file_stamps) = FileStamps::load_config(&path);
@@ -105,6 +117,11 @@ pub(crate) fn demo(arguments: &Arguments) -> CliResult {
         supervise(gateway, file_stamps, signals, None).await?;
         Ok(ExitCode::SUCCESS)
     })?
+}
+
+/// Returns the port if nothing listens on it, and otherwise 0.
+fn if_free(port: u16) -> u16 {
+    if std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok() { port } else { 0 }
 }
 
 /// Writes a self-signed certificate for the upstream that speaks TLS.
@@ -129,7 +146,8 @@ fn start(config: Config, ports: &[(&'static str, u16)]) -> CliResult<Server> {
 /// Prints commands to try. They go to standard output and the prose goes to standard error, so
 /// that a script can take the commands.
 fn print_examples(addresses: &[SocketAddr], config: &Path) -> io::Result<()> {
-    let &[snqp, ccso, cnrp, smqp, admin] = addresses else { return Ok(()) };
+    let &[snqp, ccso, cnrp, smqp, whois, ldap, http, admin] = addresses else { return Ok(()) };
+    writeln!(io::stderr(), "The search page is at http://{http}/\n")?;
     let program = program_name()?;
     let sql = "select Name, Email, Department, Source from People where Surname = \"okafor\"";
     let document = "<cnrp><query><commonname>okafor</commonname></query></cnrp>";
@@ -166,6 +184,14 @@ fn print_examples(addresses: &[SocketAddr], config: &Path) -> io::Result<()> {
             over_smqp("publish", "/news/campus 'The library opens at nine'"),
         ),
         ("\nAnd receive it:", over_smqp("subscribe", "'/news/*' --count 1")),
+        (
+            "\nThe people over LDAP, as a mail program asks for them:",
+            format!(
+                "ldapsearch -x -LLL -H ldap://{ldap} -b dc=example,dc=edu '(sn=okafor)' cn mail"
+            ),
+        ),
+        ("\nAs JSON:", format!("curl 'http://{http}/api/People?q=okafor'")),
+        ("\nOver WHOIS++:", format!("{program} query whois://{whois} name=okafor")),
     ];
     for (prose, command) in steps {
         writeln!(io::stderr(), "{prose}")?;

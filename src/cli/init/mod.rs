@@ -2,6 +2,7 @@
 //!
 //! The configuration has one relation with all their fields, and one route to all the servers.
 
+mod address_books;
 mod hints;
 mod ldap_url;
 mod render;
@@ -13,6 +14,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use address_books::IndexLimits;
 use hints::with_hint;
 use render::{render_config, server_keys};
 use sources::{LdapArgs, Source, SourceField};
@@ -56,6 +58,7 @@ struct ProbedServer {
     fields: Vec<String>,
     /// These lines of TOML follow the keys that say how to reach it.
     extra_keys: String,
+    index_limits: IndexLimits,
 }
 
 /// Why a server's fields cannot be listed.
@@ -138,7 +141,8 @@ pub(crate) fn init(arguments: &Arguments) -> CliResult {
     writeln!(
         terminal::stderr(),
         "Save this as gateway.toml, and start it with: nomengate run --config gateway.toml\n\
-         Then look up a name with: nomengate query ccso://127.0.0.1:1105 NAME"
+         Then look up a name with: nomengate query ccso://127.0.0.1:1105 NAME\n\
+         Or open the search page at http://127.0.0.1:8105/"
     )?;
     Ok(ExitCode::SUCCESS)
 }
@@ -183,11 +187,13 @@ async fn probe(mut remote: Remote, arguments: &Arguments) -> CliResult<ProbedSer
             extra_keys = roads::review(&survey, &location, template)?;
         }
     }
-    Ok(ProbedServer { remote, fields, extra_keys })
+    let index_limits =
+        address_books::find_limits(&upstream, &remote, cluster, &fields, deadline).await;
+    Ok(ProbedServer { remote, fields, extra_keys, index_limits })
 }
 
 impl From<ProbedServer> for Source {
-    fn from(ProbedServer { remote, fields, extra_keys }: ProbedServer) -> Self {
+    fn from(ProbedServer { remote, fields, extra_keys, index_limits }: ProbedServer) -> Self {
         let to_field = |name: String| {
             let core = CNRP_CORE
                 .iter()
@@ -199,6 +205,11 @@ impl From<ProbedServer> for Source {
             }
         };
         let fields = fields.into_iter().map(to_field).collect();
-        Self { protocol: remote.protocol.name(), keys: server_keys(&remote) + &extra_keys, fields }
+        Self {
+            protocol: remote.protocol.name(),
+            keys: server_keys(&remote) + &extra_keys,
+            fields,
+            index_limits,
+        }
     }
 }

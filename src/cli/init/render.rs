@@ -2,14 +2,14 @@
 
 use toml::Value;
 
-use super::RELATION;
 use super::sources::Source;
+use super::{RELATION, address_books};
 use crate::config::{Remote, is_identifier};
 use crate::ir::text::names_equal_loosely;
 use crate::ir::{Protocol, Relation};
 
 /// Writes the admin endpoint and the listeners. `present_as` is a line for the CCSO one, or empty.
-fn listeners(present_as: &str) -> String {
+fn listeners(present_as: &str, ldap_keys: &str) -> String {
     format!(
         r#"[admin]                           # the status page and /metrics
 listen = "127.0.0.1:9105"
@@ -26,7 +26,17 @@ listen = "127.0.0.1:1105"
 [[listener]]
 protocol = "cnrp"
 listen = "127.0.0.1:1096"
-"#
+
+[[listener]]
+protocol = "http"                 # a search page at /, and a JSON API at /api
+listen = "127.0.0.1:8105"
+title = "Directory"
+
+[[listener]]
+protocol = "ldap"
+listen = "127.0.0.1:1389"
+base = "dc=example,dc=edu"        # clients search under this DN; use your own domain
+{ldap_keys}"#
     )
 }
 
@@ -92,7 +102,7 @@ pub(super) fn render_config(sources: &[Source]) -> String {
     let mut attributes: Vec<String> = Vec::new();
     let mut names: Vec<String> = Vec::new();
     let mut upstreams = String::new();
-    for Source { protocol, keys, fields } in sources {
+    for Source { protocol, keys, fields, .. } in sources {
         let same_protocol = names.iter().filter(|name| name.starts_with(protocol)).count();
         let name = if same_protocol == 0 {
             (*protocol).to_owned()
@@ -119,12 +129,14 @@ pub(super) fn render_config(sources: &[Source]) -> String {
         names.push(name);
     }
     let roles = roles(&attributes, sources);
-    let listeners = match sources {
-        [only] if only.protocol == Protocol::Ccso.name() => listeners(
-            "present_as = \"ccso\"               # Ph clients get this upstream's own replies\n",
-        ),
-        _ => listeners(""),
+    let present_as = match sources {
+        [only] if only.protocol == Protocol::Ccso.name() => {
+            "present_as = \"ccso\"               # Ph clients get this upstream's own replies\n"
+        }
+        _ => "",
     };
+    let limits = Vec::from_iter(sources.iter().map(|source| &source.index_limits));
+    let listeners = listeners(present_as, &address_books::listener_keys(&attributes, &limits));
     format!(
         "{listeners}\n# Only these attributes leave the gateway. Remove any that should not.\n\
          [relation.{RELATION}]\nattributes = {}\n{roles}{upstreams}\n[[route]]\nrelation = \"{RELATION}\"\nto = {}\n",

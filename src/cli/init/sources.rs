@@ -6,6 +6,7 @@ use tokio::time::Instant;
 use toml::Value;
 
 use super::InitError;
+use super::address_books::IndexLimits;
 use super::hints::with_hint;
 use super::ldap_url::{Selection, SelectionError};
 use super::render::tls_key;
@@ -66,6 +67,7 @@ pub(super) struct Source {
     /// These are the upstream's other keys, as lines of TOML.
     pub keys: String,
     pub fields: Vec<SourceField>,
+    pub index_limits: IndexLimits,
 }
 
 /// This is one field of a source, with the attribute that it should become.
@@ -209,7 +211,7 @@ pub(super) async fn probe_ldap(
         let is_default = ldap::default_field_at(attribute, root.is_active_directory) == name;
         fields.push(SourceField { name: name.to_owned(), attribute: Some(attribute), is_default });
     }
-    Ok(Source { protocol: "ldap", keys, fields })
+    Ok(Source { protocol: "ldap", keys, fields, index_limits: IndexLimits::default() })
 }
 
 /// Lists a data file's fields. Of an export from LDAP it takes only those of [`LDAP_FIELDS`].
@@ -237,5 +239,10 @@ pub(super) fn read_file(path: &Path) -> CliResult<Source> {
             fields.push(SourceField { name: name.clone(), attribute: None, is_default: false });
         }
     }
-    Ok(Source { protocol: "file", keys: path_key("path", path)?, fields })
+    Ok(Source {
+        protocol: "file",
+        keys: path_key("path", path)?,
+        fields,
+        index_limits: IndexLimits::default(),
+    })
 }

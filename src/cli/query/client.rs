@@ -27,6 +27,14 @@ pub(crate) enum QueryError {
     /// The query looks like SQL, which only SNQP takes.
     #[error("{0} servers do not take SQL\n  hint: write words, and field=value")]
     SqlUnsupported(Protocol),
+    /// The text starts as an LDAP filter does, but is none.
+    #[error("`{0}` is not an LDAP filter\n  hint: write one such as '(&(sn=brandt)(ou=geo*))'")]
+    Filter(String),
+    /// An LDAP server has no base, or several.
+    #[error(
+        "the server has no single base\n  hint: put one in the URL, as in {url}/dc=example,dc=edu"
+    )]
+    NoBase { url: String },
     /// The protocol has no anonymous requests.
     #[error("{0} needs a login")]
     LoginRequired(Protocol),
@@ -45,17 +53,21 @@ pub(crate) fn url_and_query(url: &str, words: &[String]) -> Result<(String, Stri
     if url.starts_with("go:") {
         return Err(QueryError::GoUri { url: url.to_owned() });
     }
-    if words.is_empty() {
+    // The URL of an API request can be the whole query.
+    if words.is_empty() && !(url.starts_with("http") && url.contains("/api")) {
         return Err(QueryError::Missing);
     }
     Ok((url.to_owned(), words.join(" ")))
 }
 
+pub(super) fn is_sql(text: &str) -> bool {
+    let lower = text.trim_start().to_lowercase();
+    lower.starts_with("select") && lower.split_whitespace().any(|word| word == "from")
+}
+
 /// Frames the text as exactly one request, whatever line breaks it has.
 pub(crate) fn build_request(protocol: Protocol, text: &str) -> Result<Request, QueryError> {
-    let lower = text.trim_start().to_lowercase();
-    let is_sql = lower.starts_with("select") && lower.split_whitespace().any(|word| word == "from");
-    if is_sql && protocol != Protocol::Snqp {
+    if is_sql(text) && protocol != Protocol::Snqp {
         return Err(QueryError::SqlUnsupported(protocol));
     }
     Ok(match protocol {
@@ -65,7 +77,9 @@ pub(crate) fn build_request(protocol: Protocol, text: &str) -> Result<Request, Q
             let end = if text.trim_end().ends_with([';', '.']) { "" } else { ";" };
             Request::new(format!("query\r\n{}{end}\r\n.\r\n", lines.join("\r\n")))
         }
-        Protocol::Smqp | Protocol::Ldap => return Err(QueryError::LoginRequired(protocol)),
+        Protocol::Smqp | Protocol::Ldap | Protocol::Http => {
+            return Err(QueryError::LoginRequired(protocol));
+        }
         Protocol::Whois => Request::new(format!("{}\r\n", text.replace(['\r', '\n'], " "))),
         Protocol::Ccso => {
             let line = ccso_query_line(text);
@@ -104,14 +118,14 @@ pub(crate) fn requested_columns(protocol: Protocol, text: &str) -> Vec<String> {
 }
 
 /// Makes a one-line CCSO `query` command, whether or not the text starts with that keyword.
-fn ccso_query_line(text: &str) -> String {
+pub(super) fn ccso_query_line(text: &str) -> String {
     let text = text.trim().replace(['\r', '\n'], " ");
     format!("query {}", text.strip_prefix("query ").unwrap_or(&text))
 }
 
 /// Parses the arguments of a CCSO command. An unclosed quote is caught here, because qi gives no
 /// reply at all to one.
-fn ccso_arguments(line: &str) -> Result<Vec<ccso::Argument<'_>>, QueryError> {
+pub(super) fn ccso_arguments(line: &str) -> Result<Vec<ccso::Argument<'_>>, QueryError> {
     let command = ccso::Command::parse(line).map_err(|_| QueryError::UnclosedQuote)?;
     Ok(command.map(|command| command.arguments).unwrap_or_default())
 }
@@ -146,7 +160,7 @@ pub(crate) fn parse_reply(
     let is_truncated = transport_fault.is_some();
     let mut answer = ServerAnswer::default();
     match protocol {
-        Protocol::Smqp | Protocol::Ldap => {}
+        Protocol::Smqp | Protocol::Ldap | Protocol::Http => {}
         Protocol::Whois => {
             let reply = whois::Reply::parse(&bytes, Charset::Auto);
             if !is_truncated || !reply.system_messages.is_empty() {

@@ -3,7 +3,9 @@
 //! The query is written in the server's own language, and the records keep the server's field
 //! names. The exit status tells a complete answer from a partial one.
 
+mod api;
 mod client;
+mod ldap;
 mod output;
 
 use std::io::{self, Write};
@@ -31,10 +33,11 @@ const PARTIAL: u8 = 3;
     after_help = "Exit status: 0 complete (also with no match), 1 failed, 2 wrong usage, 3 partial."
 )]
 pub(crate) struct Arguments {
-    /// snqp://HOST:PORT, ccso://HOST:PORT, cnrp://HOST:PORT (also written http://), whois://HOST:PORT, smqp://HOST:PORT, or a go: URI
+    /// snqp://HOST:PORT, ccso://HOST:PORT, cnrp://HOST:PORT (also written http://), whois://HOST:PORT, ldap://HOST:PORT[/BASE], smqp://HOST:PORT, http://HOST:PORT/api/RELATION, or a go: URI
     url: String,
     /// SQL for SNQP; `[field=]value ... [return field ...]` for CCSO;
-    /// `name [property=value ...]` or `id=value` for CNRP; a command for WHOIS++; `topic [keyword ...]` for SMQP
+    /// `name [property=value ...]` or `id=value` for CNRP; a command for WHOIS++; `topic [keyword ...]` for SMQP;
+    /// a filter and attributes for LDAP; SQL for the JSON API. Those two also take the form for CCSO
     query: Vec<String>,
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
@@ -55,18 +58,16 @@ struct ServerAnswer {
     warnings: Vec<String>,
 }
 
+impl From<Fault> for ServerAnswer {
+    fn from(fault: Fault) -> Self {
+        Self { faults: vec![fault], ..Self::default() }
+    }
+}
+
 /// Prints the records on standard output, and the warnings and faults on standard error.
 pub(crate) fn query(arguments: &Arguments) -> CliResult {
     let (url, text) = client::url_and_query(&arguments.url, &arguments.query)?;
-    let remote = arguments.server.remote(&url)?;
-    let server_id =
-        Arc::new(UpstreamId { location: remote.location(), description: String::new() });
-    let answer = block_on(Some(1), async {
-        match remote.protocol {
-            Protocol::Smqp => find_topics(arguments, remote, &text, &server_id).await,
-            _ => find_records(arguments, &remote, &text, &server_id).await,
-        }
-    })??;
+    let (answer, server_id) = block_on(Some(1), ask(arguments, &url, &text))??;
     // The query has failed if the server itself has a fault and no record arrived.
     let failed = answer.records.is_empty()
         && answer.faults.iter().any(|fault| fault.upstream_id == server_id);
@@ -90,6 +91,39 @@ pub(crate) fn query(arguments: &Arguments) -> CliResult {
     } else {
         Ok(ExitCode::from(PARTIAL))
     }
+}
+
+/// Asks the server in the protocol that its URL names. Returns the server's id too.
+async fn ask(
+    arguments: &Arguments,
+    url: &str,
+    text: &str,
+) -> CliResult<(ServerAnswer, Arc<UpstreamId>)> {
+    if url.to_ascii_lowercase().starts_with("ldap") {
+        return ldap::find_records(arguments, url, text).await;
+    }
+    let remote = arguments.server.remote(url)?;
+    let server_id =
+        Arc::new(UpstreamId { location: remote.location(), description: String::new() });
+    if api::may_be_api(&remote) {
+        let api_id = Arc::new(UpstreamId { location: url.to_owned(), description: String::new() });
+        if let Some(answer) = api::find_records(arguments, &remote, text, &api_id).await? {
+            return Ok((answer, api_id));
+        }
+        if text.is_empty() {
+            return Err(client::QueryError::Missing.into());
+        }
+    }
+    let mut answer = match remote.protocol {
+        Protocol::Smqp => find_topics(arguments, remote, text, &server_id).await?,
+        _ => find_records(arguments, &remote, text, &server_id).await?,
+    };
+    if answer.faults.iter().any(|fault| fault.message.starts_with("HTTP status 405")) {
+        answer
+            .warnings
+            .push("hint: for a gateway's JSON API, write http://HOST:PORT/api/RELATION".to_owned());
+    }
+    Ok((answer, server_id))
 }
 
 /// Sends the query to a directory server.

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::ServerAnswer;
 use crate::cli::table;
-use crate::wire::snqp::ReplyWriter;
+use crate::wire::answer::{CsvWriter, fault_to_json};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -83,14 +83,7 @@ fn write_json(out: &mut impl Write, answer: &ServerAnswer) -> io::Result<()> {
             .map(|(name, value)| (name.clone(), Value::from(value.as_str())))
             .collect::<Map<_, _>>()
     });
-    let faults = answer.faults.iter().map(|fault| {
-        json!({
-            "code": ReplyWriter::fault_code(fault.kind),
-            "error": fault.message,
-            "location": fault.upstream_id.location,
-            "description": fault.upstream_id.description,
-        })
-    });
+    let faults = answer.faults.iter().map(fault_to_json);
     let document = json!({
         "complete": answer.faults.is_empty(),
         "records": records.collect::<Vec<_>>(),
@@ -100,18 +93,9 @@ fn write_json(out: &mut impl Write, answer: &ServerAnswer) -> io::Result<()> {
 }
 
 fn write_csv(out: &mut impl Write, answer: &ServerAnswer) -> io::Result<()> {
-    // A spreadsheet would run these as formulas; the apostrophe marks them as text.
-    let escape_formula = |value: &&str| {
-        if value.trim_start().starts_with(['=', '+', '-', '@']) {
-            format!("'{value}")
-        } else {
-            (*value).to_owned()
-        }
-    };
-    // Quoting everything keeps a semicolon from starting a cell where that is the separator.
-    let mut csv = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(out);
-    for row in grid(answer).iter().filter(|row| !row.is_empty()) {
-        csv.write_record(row.iter().map(escape_formula))?;
+    let mut csv = CsvWriter::new(out);
+    for row in grid(answer).into_iter().filter(|row| !row.is_empty()) {
+        csv.row(row)?;
     }
     csv.flush()
 }

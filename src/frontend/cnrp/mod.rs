@@ -8,6 +8,5 @@ mod query;
 mod resolve;
 mod results;
 mod status;
-mod timeout_stream;
 
 pub(crate) use http::serve;

@@ -242,7 +242,7 @@ impl Drop for Successor {
 /// Runs a configuration that `init` has written, with free ports in place of its fixed ones.
 pub(crate) fn run_on_free_ports(config: &str) -> Gateway {
     let mut config = config.to_owned();
-    for port in [9105, 4224, 1105, 1096] {
+    for port in [9105, 4224, 1105, 1096, 1389, 8105] {
         config =
             config.replace(&format!("listen = \"127.0.0.1:{port}\""), "listen = \"127.0.0.1:0\"");
     }

@@ -11,9 +11,7 @@ use argon2::password_hash::{self, PasswordHasher, PasswordVerifier};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
-use crate::broker::reply::{CommandResult, unauthorized};
 use crate::sync::lock;
-use crate::wire::smqp::Reply;
 
 /// After this many failures a client must wait a second, and twice as long after each further one.
 const FAILURES_BEFORE_BACKOFF: u32 = 5;
@@ -26,6 +24,20 @@ const MAX_CONCURRENT_HASHES: usize = 2;
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct HashError(password_hash::Error);
+
+/// Why a password was not accepted, or not hashed.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PasswordError {
+    #[error("the password is wrong")]
+    Wrong,
+    #[error("too many failed logins; try later")]
+    Throttled,
+    #[error(transparent)]
+    Hash(#[from] HashError),
+    /// The thread that was to do the work has failed.
+    #[error("Internal server error")]
+    Internal,
+}
 
 /// Hashes a password with a random salt, in the form that an account's `password_hash` takes.
 pub(crate) fn hash_password(password: &str) -> Result<String, HashError> {
@@ -71,28 +83,27 @@ impl LoginLimiter {
         address: IpAddr,
         password: &str,
         hash: String,
-    ) -> CommandResult<()> {
+    ) -> Result<(), PasswordError> {
         let key = (account.to_owned(), address);
         let password = password.to_owned();
         let permit = self.acquire_permit().await?;
         // This is checked after the wait, so that the guesses that were ahead in the queue count.
         if self.is_throttled(&key) {
-            return Err(Reply::new(401, "Unauthorized: too many failed logins; try later"));
+            return Err(PasswordError::Throttled);
         }
         let is_correct = run_blocking(permit, move || password_matches(&password, &hash)).await?;
         self.record_attempt(key, is_correct);
-        if is_correct { Ok(()) } else { Err(unauthorized()) }
+        if is_correct { Ok(()) } else { Err(PasswordError::Wrong) }
     }
 
     /// Hashes a new password, within the limit on concurrent hashes.
-    pub(crate) async fn hash(&self, password: String) -> CommandResult<String> {
+    pub(crate) async fn hash(&self, password: String) -> Result<String, PasswordError> {
         let permit = self.acquire_permit().await?;
-        let result = run_blocking(permit, move || hash_password(&password)).await?;
-        result.map_err(|error| Reply::new(500, &error.to_string()))
+        Ok(run_blocking(permit, move || hash_password(&password)).await??)
     }
 
-    async fn acquire_permit(&self) -> CommandResult<OwnedSemaphorePermit> {
-        Arc::clone(&self.hash_permits).acquire_owned().await.map_err(|_| internal_error())
+    async fn acquire_permit(&self) -> Result<OwnedSemaphorePermit, PasswordError> {
+        Arc::clone(&self.hash_permits).acquire_owned().await.map_err(|_| PasswordError::Internal)
     }
 
     fn is_throttled(&self, key: &ClientKey) -> bool {
@@ -128,15 +139,11 @@ impl LoginLimiter {
 async fn run_blocking<T: Send + 'static>(
     permit: OwnedSemaphorePermit,
     work: impl FnOnce() -> T + Send + 'static,
-) -> CommandResult<T> {
+) -> Result<T, PasswordError> {
     let task = tokio::task::spawn_blocking(move || {
         let output = work();
         drop(permit);
         output
     });
-    task.await.map_err(|_| internal_error())
-}
-
-fn internal_error() -> Reply {
-    Reply::new(500, "Internal server error")
+    task.await.map_err(|_| PasswordError::Internal)
 }

@@ -1,0 +1,296 @@
+//! Translates a search filter to a predicate.
+//!
+//! A filter is true, false or Undefined for an entry (RFC 4511 §4.5.1.7), and only true selects it. So
+//! negations are pushed down to the items, where an Undefined one is false with or without them.
+
+use rasn_ldap::{
+    AttributeValueAssertion, Filter, MatchingRuleAssertion, ResultCode, SubstringChoice,
+    SubstringFilter,
+};
+
+use super::entry::{PERSON_CLASSES, PERSON_CONSTANTS, find_type, is_subtype};
+use crate::config::{LdapAttribute, LdapListener};
+use crate::frontend::ListenerSnapshot;
+use crate::frontend::record_id::ParsedId;
+use crate::ir::{Comparison, Insignificant, Pattern, Predicate, Relation};
+use crate::wire::ldap::{AttributeType, Dn, ID_ATTRIBUTE, Status, Syntax, object_classes};
+
+const MAX_ITEMS: usize = 256;
+
+/// What one item of a filter asks of an attribute's values.
+pub(super) enum Assertion<'a> {
+    Present,
+    Equal(&'a str),
+    /// The value has these pieces in order. The first and the last are at its ends, and may be empty.
+    Substrings(Vec<&'a str>),
+    Approximate(&'a str),
+}
+
+/// The entries that a filter is applied to.
+pub(super) trait Subject {
+    fn translate_item(
+        &self,
+        ldap_type: &AttributeType,
+        assertion: &Assertion<'_>,
+    ) -> Result<Predicate, Status>;
+}
+
+/// Translates one filter.
+pub(super) struct Translator<'a> {
+    config: &'a LdapListener,
+    subject: &'a dyn Subject,
+    item_count: usize,
+}
+
+fn text(value: &[u8]) -> Option<&str> {
+    str::from_utf8(value).ok().filter(|text| !text.is_empty())
+}
+
+/// Returns `None` if the pieces are not text, or are out of order.
+fn pieces(filter: &SubstringFilter) -> Option<Vec<&str>> {
+    let mut pieces = vec![""];
+    let mut last = "";
+    for (index, choice) in filter.substrings.iter().enumerate() {
+        match choice {
+            SubstringChoice::Initial(value) if index == 0 => pieces[0] = text(value)?,
+            SubstringChoice::Any(value) => pieces.push(text(value)?),
+            SubstringChoice::Final(value) if index + 1 == filter.substrings.len() => {
+                last = text(value)?
+            }
+            _ => return None,
+        }
+    }
+    pieces.push(last);
+    if filter.substrings.is_empty() { None } else { Some(pieces) }
+}
+
+impl<'a> Translator<'a> {
+    pub(super) fn new(config: &'a LdapListener, subject: &'a dyn Subject) -> Self {
+        Self { config, subject, item_count: 0 }
+    }
+
+    /// Returns the predicate for the entries that the filter selects.
+    pub(super) fn translate(mut self, filter: &Filter) -> Result<Predicate, Status> {
+        self.where_is(filter, true)
+    }
+
+    /// Returns the predicate for the entries for which the filter has this value.
+    fn where_is(&mut self, filter: &Filter, value: bool) -> Result<Predicate, Status> {
+        let (description, assertion) = match filter {
+            Filter::Not(operand) => return self.where_is(operand, !value),
+            Filter::And(operands) | Filter::Or(operands) => {
+                let is_or = matches!(filter, Filter::Or(_));
+                let skips =
+                    is_or && value && !operands.iter().all(|operand| self.is_skipped(operand));
+                let mut predicates = Vec::new();
+                for operand in operands.iter() {
+                    if !(skips && self.is_skipped(operand)) {
+                        predicates.push(self.where_is(operand, value)?);
+                    }
+                }
+                return Ok(join(predicates, is_or == value));
+            }
+            Filter::Present(description) => (description, Some(Assertion::Present)),
+            Filter::EqualityMatch(AttributeValueAssertion {
+                attribute_desc,
+                assertion_value,
+                ..
+            }) => (attribute_desc, text(assertion_value).map(Assertion::Equal)),
+            Filter::ApproxMatch(AttributeValueAssertion {
+                attribute_desc,
+                assertion_value,
+                ..
+            }) => (attribute_desc, text(assertion_value).map(Assertion::Approximate)),
+            Filter::Substrings(substrings) => {
+                (&substrings.r#type, pieces(substrings).map(Assertion::Substrings))
+            }
+            Filter::ExtensibleMatch(MatchingRuleAssertion {
+                matching_rule: None,
+                r#type: Some(description),
+                match_value,
+                dn_attributes: false,
+                ..
+            }) => (description, text(match_value).map(Assertion::Equal)),
+            // Another server would find entries, so Undefined would hide them without a word.
+            Filter::ExtensibleMatch(_) => {
+                let message = "Extensible matches with a rule or with :dn are not supported";
+                return Err(Status::new(ResultCode::UnwillingToPerform, message));
+            }
+            // No attribute has an ordering rule.
+            _ => return Ok(Predicate::Always(false)),
+        };
+        self.item_count += 1;
+        if self.item_count > MAX_ITEMS {
+            let message = format!("A filter can have at most {MAX_ITEMS} items");
+            return Err(Status::new(ResultCode::AdminLimitExceeded, message));
+        }
+        let Some(assertion) = assertion else { return Ok(Predicate::Always(false)) };
+        Ok(match self.item(description, &assertion)? {
+            Some(predicate) if value => predicate,
+            Some(predicate) => predicate.negated(),
+            None => Predicate::Always(false),
+        })
+    }
+
+    /// Returns one item as a predicate, or `None` if it is Undefined.
+    pub(super) fn item(
+        &self,
+        description: &str,
+        assertion: &Assertion<'_>,
+    ) -> Result<Option<Predicate>, Status> {
+        let (name, options) = description.split_once(';').unwrap_or((description, ""));
+        let Some(ldap_type) = find_type(self.config, name) else { return Ok(None) };
+        let has_rule = match assertion {
+            Assertion::Present => true,
+            Assertion::Substrings(_) => {
+                !matches!(ldap_type.syntax, Syntax::Oid | Syntax::Binary | Syntax::Operational)
+            }
+            Assertion::Equal(_) | Assertion::Approximate(_) => ldap_type.syntax != Syntax::Binary,
+        };
+        if !has_rule {
+            return Ok(None);
+        }
+        // No value has an option such as a language tag.
+        if !options.is_empty() {
+            return Ok(Some(Predicate::Always(false)));
+        }
+        self.subject.translate_item(ldap_type, assertion).map(Some)
+    }
+
+    fn is_skipped(&self, filter: &Filter) -> bool {
+        let Filter::Substrings(substrings) = filter else { return false };
+        let mut attributes = self.config.attributes.iter();
+        attributes
+            .any(|mapped| mapped.is_skipped_in_or && mapped.ldap_type.is_called(&substrings.r#type))
+    }
+}
+
+/// Joins predicates, each once. Address books test several names of one attribute.
+fn join(predicates: Vec<Predicate>, is_or: bool) -> Predicate {
+    let mut distinct = Vec::new();
+    for predicate in predicates {
+        if !distinct.contains(&predicate) {
+            distinct.push(predicate);
+        }
+    }
+    if is_or { Predicate::any(distinct) } else { Predicate::all(distinct) }
+}
+
+impl Assertion<'_> {
+    /// Tests values that the gateway itself gives an entry.
+    pub(super) fn test(&self, ldap_type: &AttributeType, values: &[impl AsRef<str>]) -> Predicate {
+        let pattern = match self {
+            Self::Present => Pattern::from_glob("*"),
+            Self::Equal(name) | Self::Approximate(name) if ldap_type.syntax == Syntax::Oid => {
+                let class = object_classes().iter().find(|(oid, ..)| oid == name);
+                // A class that is not in the schema is false and not Undefined, so that clients can exclude
+                // the classes of other servers.
+                Pattern::literal(class.map_or(name.trim(), |(_, name, _)| name))
+            }
+            Self::Equal(text) | Self::Approximate(text) => Pattern::literal(text.trim()),
+            Self::Substrings(pieces) => Pattern::from_pieces(pieces),
+        };
+        Predicate::Always(values.iter().any(|value| pattern.matches(value.as_ref())))
+    }
+}
+
+/// The entries that are made from records.
+pub(super) struct People<'a> {
+    pub snapshot: &'a ListenerSnapshot,
+    pub relation: &'a Relation,
+}
+
+impl Subject for People<'_> {
+    fn translate_item(
+        &self,
+        ldap_type: &AttributeType,
+        assertion: &Assertion<'_>,
+    ) -> Result<Predicate, Status> {
+        let config = &self.snapshot.config.ldap;
+        if ldap_type.syntax == Syntax::Oid {
+            return Ok(assertion.test(ldap_type, &PERSON_CLASSES));
+        }
+        if let Some((_, value)) = PERSON_CONSTANTS.iter().find(|(name, _)| *name == ldap_type.name)
+        {
+            return Ok(assertion.test(ldap_type, &[value]));
+        }
+        if [ID_ATTRIBUTE, "entryDN"].contains(&&*ldap_type.name) {
+            return self.by_id(ldap_type, assertion);
+        }
+        let mapped =
+            config.attributes.iter().filter(|mapped| is_subtype(&mapped.ldap_type, ldap_type));
+        Ok(join(mapped.map(|mapped| self.term(mapped, assertion)).collect(), true))
+    }
+}
+
+impl People<'_> {
+    fn by_id(
+        &self,
+        ldap_type: &AttributeType,
+        assertion: &Assertion<'_>,
+    ) -> Result<Predicate, Status> {
+        let config = &self.snapshot.config.ldap;
+        let unsupported = || {
+            let message = format!(
+                "Such a filter on {} is not supported; search with the DN as the base",
+                ldap_type.name
+            );
+            Status::new(ResultCode::UnwillingToPerform, message)
+        };
+        let id = match assertion {
+            Assertion::Present => return Ok(Predicate::Always(true)),
+            Assertion::Equal(id) if ldap_type.name == ID_ATTRIBUTE => Some((*id).to_owned()),
+            Assertion::Equal(dn) => {
+                Dn::parse(dn).and_then(|parsed| super::tree::record_id(config, &parsed, dn))
+            }
+            _ => return Err(unsupported()),
+        };
+        match id.and_then(|id| ParsedId::new(&id, &self.snapshot.router, self.relation)) {
+            Some(parsed) if parsed.is_exact => Ok(parsed.superset),
+            Some(_) => Err(unsupported()),
+            None => Ok(Predicate::Always(false)),
+        }
+    }
+
+    fn term(&self, mapped: &LdapAttribute, assertion: &Assertion<'_>) -> Predicate {
+        let attribute = mapped.attribute;
+        let is_word_prefix = self.snapshot.config.ldap.is_word_prefix;
+        let compare = |comparison, pattern| self.relation.compare(attribute, comparison, pattern);
+        let postal_lines;
+        let pieces = match assertion {
+            Assertion::Present => return compare(Comparison::Whole, Pattern::from_glob("*")),
+            Assertion::Approximate(text) => {
+                return compare(Comparison::Words, Pattern::literal(text));
+            }
+            Assertion::Equal(text) if mapped.ldap_type.syntax == Syntax::PostalAddress => {
+                postal_lines = text
+                    .replace('$', "\n")
+                    .replace("\\24", "$")
+                    .replace("\\5C", "\\")
+                    .replace("\\5c", "\\");
+                &[postal_lines.as_str()][..]
+            }
+            Assertion::Equal(text) => std::slice::from_ref(text),
+            Assertion::Substrings(pieces) => pieces,
+        };
+        let is_substrings = pieces.len() > 1;
+        if let ["", text, ""] = pieces
+            && is_word_prefix
+            && attribute != self.relation.source()
+        {
+            return compare(Comparison::Words, Pattern::literal(text).as_word_prefixes());
+        }
+        if mapped.is_words_of || attribute == self.relation.source() {
+            return compare(Comparison::Words, Pattern::from_pieces(pieces));
+        }
+        let insignificant = match mapped.ldap_type.syntax {
+            // A word index cannot find a number whatever its hyphens.
+            Syntax::Telephone if !(is_substrings && is_word_prefix) => {
+                Insignificant::SpacesAndHyphens
+            }
+            Syntax::PostalAddress => Insignificant::RepeatedSpacesInLines,
+            _ => Insignificant::RepeatedSpaces,
+        };
+        insignificant.term(attribute, pieces).into()
+    }
+}

@@ -1,0 +1,258 @@
+//! Ids that name one record among all upstreams, for LDAP's DNs and the search page's links.
+//!
+//! An id is `KEY@UPSTREAM`. If the record has no key, or another record of the answer has the same id,
+//! it has a tag that is made from its values: `KEY~TAG@UPSTREAM`, or `WORD.WORD~~TAG@UPSTREAM` with
+//! words of its name. The text before the tag lets any kind of upstream be searched for the record.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use sha2::{Digest, Sha256};
+
+use super::{ConnInfo, ListenerSnapshot};
+use crate::ir::text::{fold_case, words};
+use crate::ir::{Comparison, Pattern, Predicate, Query, Record, Relation, source};
+use crate::router::{BoundUpstream, QueryResult, Router, TooManyRecordsError};
+use crate::sync::TimeSlice;
+
+/// With these escaped, an id needs no more escaping in a DN.
+const ESCAPED_IN_KEY: &AsciiSet = &ESCAPED_IN_WORD.remove(b'.');
+const ESCAPED_IN_WORD: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'@');
+const MAX_NAME_WORDS: usize = 3;
+
+fn short_hash<'a>(texts: impl IntoIterator<Item = &'a str>) -> String {
+    let mut hasher = Sha256::new();
+    for text in texts {
+        hasher.update(text);
+        hasher.update([0]);
+    }
+    hasher.finalize().iter().take(6).map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn hash_ignoring_case(texts: [&str; 2]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    for text in texts {
+        text.chars().chain(['\0']).for_each(|character| fold_case(character).hash(&mut hasher));
+    }
+    hasher.finish()
+}
+
+/// Gives each record of one answer a different id.
+pub(super) struct RecordIds {
+    router: Arc<Router>,
+    relation: Arc<Relation>,
+    /// The name in ids of each location that has been seen.
+    upstream_names: Vec<(String, String)>,
+    /// The hashes of the keys that several records of one upstream have. A collision only makes an id
+    /// longer than it need be.
+    repeated_keys: HashSet<u64>,
+    tagged_counts: HashMap<u64, usize>,
+    is_always_tagged: bool,
+    /// A record that was asked for by a tagged id keeps that id.
+    next_id: Option<String>,
+}
+
+impl RecordIds {
+    /// Prepares to name these records, which must have all their attributes.
+    pub(super) async fn new(
+        router: &Arc<Router>,
+        relation: &Arc<Relation>,
+        records: &[Record],
+    ) -> Self {
+        let mut ids = Self {
+            router: Arc::clone(router),
+            relation: Arc::clone(relation),
+            upstream_names: Vec::new(),
+            repeated_keys: HashSet::new(),
+            tagged_counts: HashMap::new(),
+            is_always_tagged: false,
+            next_id: None,
+        };
+        if records.len() > 1 {
+            let mut seen = HashSet::with_capacity(records.len());
+            let mut slice = TimeSlice::default();
+            for record in records {
+                let hash = hash_ignoring_case([ids.key(record), ids.location(record)]);
+                if !seen.insert(hash) {
+                    ids.repeated_keys.insert(hash);
+                }
+                slice.step().await;
+            }
+        }
+        ids
+    }
+
+    fn key<'a>(&self, record: &'a Record) -> &'a str {
+        self.relation.key.map_or("", |key| record.get(key))
+    }
+
+    fn location<'a>(&self, record: &'a Record) -> &'a str {
+        source::location(record.get(self.relation.source()))
+    }
+
+    /// Returns the upstream's configured name, which outlasts a change of its servers. A location that
+    /// was reached through a referral or another gateway is named by its hash.
+    fn upstream_name(&mut self, location: &str) -> &str {
+        let known = self.upstream_names.iter().position(|(seen, _)| seen == location);
+        let index = known.unwrap_or_else(|| {
+            let mut upstreams = self.router.upstreams.iter();
+            let name = match upstreams.find(|upstream| {
+                serves(upstream, &self.relation)
+                    && upstream.mapping.upstream_id.location == location
+            }) {
+                Some(upstream) => upstream.config.name.clone(),
+                None => format!("~{}", short_hash([location])),
+            };
+            self.upstream_names.push((location.to_owned(), name));
+            self.upstream_names.len() - 1
+        });
+        &self.upstream_names[index].1
+    }
+
+    /// Returns the id of the next record.
+    pub(super) fn assign(&mut self, record: &Record) -> String {
+        if let Some(id) = self.next_id.take() {
+            return id;
+        }
+        let (key, location) = (self.key(record), self.location(record));
+        let mut label = utf8_percent_encode(key, ESCAPED_IN_KEY).to_string();
+        let is_repeated = !self.repeated_keys.is_empty()
+            && self.repeated_keys.contains(&hash_ignoring_case([key, location]));
+        if key.is_empty() {
+            let name = words(record.get(self.relation.common_name)).take(MAX_NAME_WORDS);
+            let escaped = name.map(|word| utf8_percent_encode(word, ESCAPED_IN_WORD).to_string());
+            label = Vec::from_iter(escaped).join(".") + "~";
+        }
+        if key.is_empty() || is_repeated || self.is_always_tagged {
+            let tag = short_hash(self.relation.declared().map(|attribute| record.get(attribute)));
+            label = format!("{label}~{tag}");
+            // Records of one upstream can be alike in every value.
+            let count =
+                self.tagged_counts.entry(hash_ignoring_case([&label, location])).or_default();
+            *count += 1;
+            if *count > 1 {
+                label = format!("{label}-{count}");
+            }
+        }
+        format!("{label}@{}", self.upstream_name(location))
+    }
+}
+
+fn serves(upstream: &BoundUpstream, relation: &Relation) -> bool {
+    upstream.mapping.relation.name == relation.name
+}
+
+/// What an id says about its record.
+pub(super) struct ParsedId<'a> {
+    /// The record meets this, as others may.
+    pub superset: Predicate,
+    /// Whether every record that meets it has this id, or would if it were alone in an answer.
+    pub is_exact: bool,
+    is_tagged: bool,
+    upstream: Option<&'a Arc<BoundUpstream>>,
+}
+
+impl<'a> ParsedId<'a> {
+    /// Returns `None` if no record can have this id.
+    pub(super) fn new(id: &str, router: &'a Router, relation: &Relation) -> Option<Self> {
+        let (label, upstream_name) = id.rsplit_once('@')?;
+        let tagged_label = label.rsplit_once('~').map(|(label, _)| label);
+        let label = tagged_label.unwrap_or(label);
+        let decoded =
+            |text: &str| Some(Pattern::literal(&percent_decode_str(text).decode_utf8().ok()?));
+        let by_label = match label.strip_suffix('~') {
+            Some("") => Predicate::Always(true),
+            Some(name) => relation.compare(
+                relation.common_name,
+                Comparison::Words,
+                decoded(&name.replace('.', " "))?,
+            ),
+            None => relation.compare(relation.key?, Comparison::Whole, decoded(label)?),
+        };
+        let upstream = router.upstreams.iter().find(|upstream| {
+            serves(upstream, relation) && upstream.config.name.eq_ignore_ascii_case(upstream_name)
+        });
+        let by_source = match upstream {
+            Some(upstream) => {
+                let location = Pattern::literal(&upstream.mapping.upstream_id.location);
+                relation.compare(relation.source(), Comparison::Whole, location)
+            }
+            None if upstream_name.starts_with('~') => Predicate::Always(true),
+            None => return None,
+        };
+        Some(Self {
+            superset: Predicate::all([by_label, by_source]),
+            is_exact: tagged_label.is_none() && upstream.is_some(),
+            is_tagged: tagged_label.is_some(),
+            upstream,
+        })
+    }
+}
+
+/// Returns what a query must require in order to take a route to the upstream, or `None` if no route
+/// leads there for this client.
+fn route_conditions(
+    conn: &ConnInfo,
+    snapshot: &ListenerSnapshot,
+    upstream: &Arc<BoundUpstream>,
+) -> Option<Predicate> {
+    let relation = &upstream.mapping.relation;
+    let mut routes = snapshot.router.allowed_routes(relation, conn.client_info(snapshot));
+    routes.retain(|route| route.upstreams.iter().any(|other| Arc::ptr_eq(other, upstream)));
+    let route = routes.into_iter().min_by_key(|route| route.config.when.len())?;
+    Some(Predicate::all(route.config.when.iter().map(|(attribute, values)| {
+        let has_value =
+            |value: &Pattern| relation.compare(*attribute, Comparison::Words, value.clone());
+        Predicate::any(values.iter().map(has_value))
+    })))
+}
+
+/// Finds the record that has an id. An upstream with several records of one key gives them all.
+///
+/// The result has no faults if the record was found. `query` is a query for all its attributes.
+pub(super) async fn find(
+    conn: &ConnInfo,
+    snapshot: &ListenerSnapshot,
+    mut query: Query,
+    id: &str,
+) -> Result<(QueryResult, RecordIds), TooManyRecordsError> {
+    let (router, relation) = (&snapshot.router, Arc::clone(&query.relation));
+    let parsed = ParsedId::new(id, router, &relation);
+    let conditions = parsed.as_ref().and_then(|parsed| match parsed.upstream {
+        Some(upstream) => route_conditions(conn, snapshot, upstream),
+        None => Some(Predicate::Always(true)),
+    });
+    let (Some(parsed), Some(conditions)) = (parsed, conditions) else {
+        return Ok((QueryResult::default(), RecordIds::new(router, &relation, &[]).await));
+    };
+    query.predicate = Predicate::all([parsed.superset, conditions]);
+    let mut result = conn.execute(snapshot, query).await?;
+
+    // The candidates are named as if each were alone in an answer, unless the id has a tag.
+    let mut candidate_ids = RecordIds::new(router, &relation, &[]).await;
+    candidate_ids.is_always_tagged = parsed.is_tagged;
+    let folded = |id: &str| {
+        String::from_iter(percent_decode_str(id).decode_utf8_lossy().chars().map(fold_case))
+    };
+    let wanted = folded(id);
+    let mut tagged_id = None;
+    let mut slice = TimeSlice::default();
+    for record in std::mem::take(&mut result.records) {
+        let candidate_id = candidate_ids.assign(&record);
+        if folded(&candidate_id) == wanted {
+            result.records.push(record);
+            tagged_id = parsed.is_tagged.then_some(candidate_id);
+        }
+        slice.step().await;
+    }
+    if !result.records.is_empty() {
+        result.faults.clear();
+    }
+    let ids = RecordIds {
+        next_id: tagged_id,
+        ..RecordIds::new(router, &relation, &result.records).await
+    };
+    Ok((result, ids))
+}
