@@ -5,8 +5,8 @@
 //! outcome is unknown is repeated until it is known. `NOMENGATE_SEED` and `NOMENGATE_SOAK_SECONDS`
 //! change the run.
 //!
-//! `NOMENGATE_KILL_NODES=1` also kills and restarts NATS nodes. With nats-server 2.9.10 that run fails
-//! now and then, with one message missing from the stream.
+//! `NOMENGATE_KILL_NODES=1` also kills and restarts NATS nodes. That run needs nats-server 2.12 or later,
+//! named by `NOMENGATE_NATS_SERVER`: with 2.9.10, it now and then finds a message missing from the stream.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::BufRead;
@@ -182,7 +182,7 @@ fn every_acknowledged_message_and_subscription_is_there_at_the_end() {
         while started.elapsed() < duration {
             std::thread::sleep(Duration::from_millis(random.u64(200..1500)));
             let index = random.usize(..3);
-            if kills_nodes && kills[0] > 8 * kills[1] + 3 {
+            if kills_nodes && kills[0] > 2 * kills[1] + 1 {
                 nodes[index].program = None;
                 std::thread::sleep(Duration::from_millis(random.u64(..2000)));
                 nodes[index].start();

@@ -1,4 +1,4 @@
-//! Runs real nats-server nodes.
+//! Runs real nats-server nodes. `NOMENGATE_NATS_SERVER` names another program than Debian's.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -6,6 +6,8 @@ use std::process::Command;
 
 use super::{Program, free_address};
 use crate::support::{Folder, Gateway, wait_long_until};
+
+const DEBIAN_SERVER: &str = "/usr/sbin/nats-server";
 
 /// One nats-server node, which can be stopped and started again on the same data.
 pub(super) struct Node {
@@ -27,9 +29,11 @@ impl Node {
 
     pub(super) fn start(&mut self) {
         self.program = Some(Program::serving(
-            Command::new("/usr/sbin/nats-server")
-                .current_dir(self.folder.path(""))
-                .args(["-c", "nats.conf"]),
+            Command::new(
+                std::env::var("NOMENGATE_NATS_SERVER").unwrap_or(DEBIAN_SERVER.to_owned()),
+            )
+            .current_dir(self.folder.path(""))
+            .args(["-c", "nats.conf"]),
             self.client,
         ));
     }

@@ -109,6 +109,12 @@ impl Stream {
             }
         }
         let client = options.connect(&config.servers).await.map_err(JetStreamError::Connect)?;
+        if config.replicas > 1 && !client.is_server_compatible(2, 12, 0) {
+            tracing::warn!(
+                version = client.server_info().version,
+                "this nats-server may lose a message when a node is killed; upgrade it to 2.12 or later"
+            );
+        }
         let context =
             jetstream::ContextBuilder::new().timeout(REQUEST_TIMEOUT).build(client.clone());
         Ok(Self {
