@@ -34,8 +34,8 @@ pub(crate) struct Arguments {
 /// were accurate.
 pub(crate) fn centroid(arguments: &Arguments) -> CliResult {
     let dump = DataFile::at(&arguments.dump);
-    let (lists, warning) = dump_words(&dump, &arguments.fields)?;
-    if let Some(warning) = warning {
+    let (lists, warnings) = dump_words(&dump, &arguments.fields)?;
+    for warning in warnings {
         writeln!(terminal::stderr(), "warning: {warning}")?;
     }
     let fields = arguments.fields.iter().zip(lists).map(|(name, words)| Field {

@@ -50,7 +50,7 @@ fn a_file_that_could_be_misread_is_refused_with_its_line() {
         ("a.csv", b"alias,name\n\na,\"open\nb,Moss\n", "a.csv:3: a quote is not closed"),
         ("a.csv", b"alias,name\r\na,b\r\nc,Moss, Ada\r\n", "a.csv:3: value 3 has no column"),
         ("a.csv", b"alias,name,NAME\n", "a.csv:1: two columns are called"),
-        ("a.csv", b"login,cn\na,b\n", "map the attributes to its fields: login, cn"),
+        ("a.csv", b"login,cn\na,b\n", "and map the attributes to them"),
         ("a.csv", b"alias,name\na,\xc3\xa9\nb,\xe9\n", "a.csv:3: this line is not valid UTF-8"),
         ("a.csv", b"alias,name\na,\xc8\xe2\xe0\xed\n", "set the upstream's `encoding`"),
         (

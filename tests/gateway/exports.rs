@@ -68,6 +68,17 @@ fn delimited_exports_give_the_right_records() {
         ("\u{feff}alias,name\nib,Ilse Brandt\u{feff}alias,name\nto,Tunde Okafor", "", BOTH),
         ("alias,name\nib,Ilse\u{202f}Brandt\nto,\u{202a}Tunde Oka\u{ad}for\u{202c}", "", BOTH),
         ("DN,alias,name\r\nX'434e',zm,X'5a6fc3abc2a04d'\r\n", "", "zm|Zoë M"),
+        ("alias|name\npl|\"Pelle\" Lund\nto|\"Tee\"\n", "", "pl|\"Pelle\" Lund; to|\"Tee\""),
+        ("alias\tname\temail\npl\t\"Pelle\"\t\\N\n", "", "pl|\"Pelle\""),
+        ("alias\tname\na\tRack 32\"\npl\t\"Pelle\"\n", "", "a|Rack 32\"; pl|\"Pelle\""),
+        (
+            "alias,name,email\nCORP\\tom,Tom,\\N\nCORP\\jo,Jo,\\N\n",
+            "",
+            "CORP\\tom|Tom; CORP\\jo|Jo",
+        ),
+        ("alias,name,email\nCORP\\tom,Tom,\\N\n", "escapes = false", "CORP\\tom|Tom"),
+        ("alias,name,email\nCORP\\\\tom,Tom,\\N\n", "", "CORP\\tom|Tom"),
+        ("Staff,May\nalias,name\nib,Ilse Brandt\nto,Tunde Okafor\n", "", BOTH),
         ("alias,name,department\nib,Ilse,\nhelp,Email,Phone\n", "", "ib|Ilse; help|Email||Phone"),
     ] {
         assert_eq!(records(&folder("a.txt", content, keys)), expected, "{content}");
@@ -77,6 +88,7 @@ fn delimited_exports_give_the_right_records() {
 #[test]
 fn doubtful_delimited_exports_are_refused_without_quoting_a_value() {
     let long_header = "x".repeat(1_000_000);
+    let long_row = format!("alias,name\n{}x", ",".repeat(100_000));
     for (content, message) in [
         ("alias,name\nib,Ilse\nto,\"Tunde,sesame", "a.txt:3: a quote is not closed"),
         ("alias,name\nib,\"Ilse,sesame\nto,Tunde\n", "a.txt:2: a quote is not closed"),
@@ -93,7 +105,19 @@ fn doubtful_delimited_exports_are_refused_without_quoting_a_value() {
         ),
         ("DN,alias,name\nx,a,X'ff00'\n", "a.txt:2: a hex value is not UTF-8"),
         ("ib,sesame,ilse@example.edu\n", "start the file with a row of column names"),
-        (&long_header, "xxx…"),
+        ("ib,sesame,Ilse Brandt\n", "start the file with a row of column names"),
+        (&long_header, "start the file with a row of column names"),
+        (&long_row, "a.txt:2: this row has more than 2048 values"),
+        ("uid,Wort,Ort\nib,x,y\nhelp,sesame,Email\n", "a.txt:1: either this row or line 3 may be"),
+        ("alias,name,email\nCORP\\tom,Tom,\\N\n", "a.txt:2: a backslash here may be an escape"),
+        (
+            " alias | name\n---+---\n ib    | Ilse  +\n       | Brandt\n",
+            "a.txt:3: a value seems to be wrapped",
+        ),
+        (
+            "| alias | name   |\n|-------|--------|\n| ib    | Ilse   |\n|       | Brandt |\n",
+            "a.txt:4: a value seems to be wrapped",
+        ),
     ] {
         assert_refused(&folder("a.txt", content, ""), message);
     }
@@ -109,11 +133,34 @@ fn what_may_be_a_null_an_escape_or_a_broken_row_gets_a_warning() {
         ("alias\tname\temail\nib\tIlse\tNULL\n", "a.txt:2: NULL is served as text"),
         ("alias\tname\nib\tOne\\ntwo\n", "a.txt:2: a backslash is served as text"),
         ("alias,name,email\nib,Ilse\n", "a.txt:2: this row has fewer values"),
+        ("alias,name,email\nib,Ilse,\npl,Lund, Per,\n", "a.txt:3: this row has more separators"),
+        ("alias,name,email\npl,Lund, Per,\nib,Ilse,\n", "a.txt:2: this row has more separators"),
+        (
+            "alias,name,email\nib,Ilse,\nChecked in May,,\n",
+            "a.txt:3: this row has only its first value",
+        ),
+        ("alias\tname\npl\t\"Pelle\"\n", "a.txt:2: the quotes around a value are dropped"),
+        ("dn: a\nalias: ib\nname: Ilse Bra", "a.txt:3: the file ends without a line end"),
+        (&format!("alias,name,{}\nib,Ilse,x\n", "x".repeat(1_000_000)), "xxx…"),
     ] {
-        let output = folder("a.txt", content, "").run(&["check"]);
+        let folder = folder("a.txt", content, "");
+        let output = folder.run(&["check"]);
         assert_eq!(output.status, 0);
         assert_contains(&output.stderr, warning);
+        assert!(output.stderr.len() < 2000);
     }
+}
+
+#[test]
+fn commands_that_read_a_dump_give_the_same_messages() {
+    let folder =
+        folder("a.csv", "alias,name,email\nib,Ilse\n", "").with("b.csv", "ib,sesame,i@x\n");
+    let path = |name| folder.path(name).to_str().unwrap().to_owned();
+    let centroid = nomengate(&["centroid", &path("a.csv"), "--fields", "name"]);
+    assert_contains(&centroid.stderr, "a.csv:2: this row has fewer values");
+    let init = nomengate(&["init", &path("b.csv")]);
+    assert_contains(&init.stderr, "the first row looks like a record");
+    assert!(!init.stdout.contains("sesame") && !init.stderr.contains("sesame"));
 }
 
 #[test]
@@ -137,6 +184,9 @@ fn json_in_columns_wrappers_and_pages_gives_the_right_records() {
         r#""@odata.nextLink": "https://graph.example/?sesame""#,
         r#""nextPageToken": "sesame""#,
         r#""has_more": true"#,
+        r#""next_page_uri": "/2""#,
+        r#""next_marker": "sesame""#,
+        r#""links": [{"rel": "self", "href": "/1"}, {"rel": "next", "href": "/2"}]"#,
         r#""totalResults": 2"#,
         r#""startIndex": 101"#,
         r#""previous": "/1""#,
@@ -149,6 +199,30 @@ fn json_in_columns_wrappers_and_pages_gives_the_right_records() {
         assert_refused(&page, "a.json:2: ");
         assert_refused(&page, "one page of a longer export");
     }
+}
+
+#[test]
+fn joined_pages_of_json_must_all_be_there() {
+    let page = r#"{"total_pages": 3, "data": [{"alias": "ib"}]}"#;
+    assert_eq!(records(&folder("a.json", [page; 3].join("\n"), "")), "ib; ib; ib");
+    for (second, message) in [
+        (page, "a.json:2: \"total_pages\" shows that this is one page"),
+        (r#"{"name": "Throttled", "message": "sesame"}"#, "a.json:2: this page has no list"),
+        (r#"{"errors": [{"message": "sesame"}]}"#, "a.json:2: the server reported an error"),
+    ] {
+        assert_refused(&folder("a.json", format!("{page}\n{second}"), ""), message);
+    }
+}
+
+#[test]
+fn the_groups_of_a_person_in_json_are_not_people() {
+    let groups = r#""groups": [{"name": "Staff"}]"#;
+    let ilse = format!(r#"{{"alias": "ib", "name": "Ilse Brandt", {groups}}}"#);
+    assert_eq!(records(&folder("a.json", &ilse, "")), "ib|Ilse Brandt");
+    assert_eq!(records(&folder("a.json", format!("{{{groups}}}\n{ilse}"), "")), "ib|Ilse Brandt");
+    let only_names = format!(r#"{{"name": "Ilse Brandt", {groups}}}"#);
+    assert_refused(&folder("a.json", only_names, ""), "records both in \"groups\" and outside it");
+    assert_refused(&folder("a.json", r#"[{"name": "\ud83d"}]"#, ""), "half of a character");
 }
 
 #[test]
@@ -179,6 +253,21 @@ fn ldif_may_be_folded_inside_a_character_and_must_have_its_last_page() {
     assert_eq!(records(&folder("a.ldif", both, "")), BOTH);
 }
 
+#[test]
+fn ldif_from_a_search_that_was_referred_or_cut_short_is_refused() {
+    let entry = "dn: a\nalias: ib\n\n";
+    let referred = format!("{entry}# refldap://branch.example/ou=East??sub\n");
+    assert_refused(&folder("a.ldif", referred, ""), "a.ldif:4: this is a referral");
+    let cut = format!("# extended LDIF\n#\n# LDAPv3\n\n{entry}");
+    assert_refused(
+        &folder("a.ldif", &cut, ""),
+        "a.ldif:3: the search that starts here has no result",
+    );
+    let whole = folder("a.ldif", format!("{cut}dn: b\n\n# search result\nresult: 0 Success\n"), "");
+    assert_eq!(records(&whole), "ib");
+    assert!(!whole.run(&["check"]).stderr.contains("rows have no value"));
+}
+
 const QI_DUMP: &str =
     "6:ib\t3:Ilse Brandt\t7:sesame\t9:Law\\nRoom 7\t1:*555\t2:i@x\n6:to\t3:Tunde Okafor\t43:yes\n";
 const QI_FIELDS: &str = "# Fields\n6:alias:32:Id.:O:Public:ForcePub:\n3:name:256:Name.:O:Public:\n2:email:64:Mail.:O:LocalPub:\n\
@@ -193,6 +282,9 @@ fn a_dump_of_qi_shows_only_what_qi_shows_a_stranger() {
         records(&folder("a.txt", QI_DUMP, "fields = \"list\"").with("list", QI_FIELDS)),
         expected
     );
+    let abbreviated =
+        QI_FIELDS.replace("Public", "Pub").replace("Turn", "t").replace("ForcePub", "F");
+    assert_eq!(records(&folder("a.txt", QI_DUMP, "").with("a.cnf", abbreviated)), expected);
     let numbered = "map = { Alias = \"6\", Name = \"3\" }";
     assert_eq!(records(&folder("a.txt", QI_DUMP.replace("\t43:yes", ""), numbered)), BOTH);
     assert_refused(&folder("a.txt", QI_DUMP, ""), "a dump of qi, which needs its field list");
@@ -222,7 +314,24 @@ fn vcards_of_each_version_are_read() {
     assert_refused(&folder("a.vcf", "BEGIN:VCARD\nFN:Ilse\n", ""), "a.vcf:1: this card has no END");
 }
 
-/// Builds a workbook from the rows of its sheets, in which style 1 is the number format `000`.
+#[test]
+fn vcards_of_version_2_have_rules_of_their_own() {
+    let card =
+        |lines: &[u8]| [b"BEGIN:VCARD\r\nVERSION:2.1\r\n", lines, b"\r\nEND:VCARD\r\n"].concat();
+    for (lines, expected) in [
+        (&b"FN:CORP\\nick\r\nORG:A\\;B;Law"[..], "|CORP\\nick||Law"),
+        (b"FN:Ilse\r\n Brandt", "|Ilse Brandt"),
+        (b"FN;ENCODING=BASE64:Wm/D\r\nqyBN\r\n", "|Zoë M"),
+        (b"FN;CHARSET=ISO-8859-2:\xa3ukasz", "|Łukasz"),
+        (b"N:Brandt;Ilse;Maria;Dr.", "|Ilse Maria Brandt"),
+    ] {
+        let group = card(b"X-ADDRESSBOOKSERVER-KIND:group\r\nFN:Staff");
+        assert_eq!(records(&folder("a.vcf", [card(lines), group].concat(), "")), expected);
+    }
+}
+
+/// Builds a workbook from the rows of its sheets, which merged regions may follow. Style 1 is the number
+/// format `000`, and style 2 a duration.
 fn workbook(sheets: &[&str]) -> Vec<u8> {
     const RELATIONS: &str = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
     let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
@@ -236,9 +345,10 @@ fn workbook(sheets: &[&str]) -> Vec<u8> {
         links += &format!(
             r#"<Relationship Id="r{number}" Type="{RELATIONS}/worksheet" Target="worksheets/{number}.xml"/>"#
         );
+        let (rows, merged) = rows.split_at(rows.find("<mergeCells").unwrap_or(rows.len()));
         add(
             &format!("xl/worksheets/{number}.xml"),
-            format!("<worksheet><sheetData>{rows}</sheetData></worksheet>"),
+            format!("<worksheet><sheetData>{rows}</sheetData>{merged}</worksheet>"),
         );
     }
     add(
@@ -252,7 +362,7 @@ fn workbook(sheets: &[&str]) -> Vec<u8> {
         format!(r#"<workbook xmlns:r="{RELATIONS}"><sheets>{list}</sheets></workbook>"#),
     );
     add("xl/_rels/workbook.xml.rels", format!("<Relationships>{links}</Relationships>"));
-    add("xl/styles.xml", r#"<styleSheet><numFmts><numFmt numFmtId="164" formatCode="000"/></numFmts><cellXfs><xf numFmtId="0"/><xf numFmtId="164"/></cellXfs></styleSheet>"#.to_owned());
+    add("xl/styles.xml", r#"<styleSheet><numFmts><numFmt numFmtId="164" formatCode="000"/></numFmts><cellXfs><xf numFmtId="0"/><xf numFmtId="164"/><xf numFmtId="46"/></cellXfs></styleSheet>"#.to_owned());
     archive.finish().unwrap().into_inner()
 }
 
@@ -283,6 +393,43 @@ fn a_workbook_is_read_like_its_csv() {
     );
     assert_refused(
         &folder("a.xlsx", workbook(&[&failed]), ""),
-        "a.xlsx:4: the formula in column 4",
+        "a.xlsx:4: the cell in column 4 has a formula that failed",
     );
+}
+
+#[test]
+fn merged_cells_formulas_and_totals_make_no_wrong_record() {
+    let row = |number: u32, cells: &[&str]| {
+        let mut xml = format!(r#"<row r="{number}">"#);
+        for (column, cell) in ('A'..).zip(cells) {
+            xml += &match cell.contains('>') {
+                true => format!(r#"<c r="{column}{number}" {cell}</c>"#),
+                false => {
+                    format!(r#"<c r="{column}{number}" t="inlineStr"><is><t>{cell}</t></is></c>"#)
+                }
+            };
+        }
+        xml + "</row>"
+    };
+    let start = row(1, &["Alias", "Department", "Name"]) + &row(2, &["ib", "Law", "Ilse\nBrandt"]);
+    let sheet = |rest: &str| folder("a.xlsx", workbook(&[&format!("{start}{rest}")]), "");
+    let merged = row(3, &["to", "", r#"t="str"><f>""</f><v></v>"#])
+        + &row(4, &["Guests of the year"])
+        + &row(5, &["pl", "", r#"s="2"><v>1.5</v>"#])
+        + r#"<mergeCells><mergeCell ref="B2:B3"/><mergeCell ref="A4:C4"/></mergeCells>"#;
+    assert_eq!(records(&sheet(&merged)), "ib|Ilse\nBrandt||Law; to|||Law; pl|36:00:00");
+    for (cells, message) in [
+        (
+            &["Total", "><f>SUBTOTAL(103,B2:B2)</f><v>1</v>"][..],
+            "a.xlsx:3: the cell in column 2 totals",
+        ),
+        (&["to", "><f>B2</f><v></v>"], "a.xlsx:3: the cell in column 2 has a formula and no saved"),
+        (
+            &["to", r#"s="2"><v>-1</v>"#],
+            "a.xlsx:3: the cell in column 2 has a date that is out of range",
+        ),
+        (&["to", "", "", "sesame"], "a.xlsx:3: value 4 has no column"),
+    ] {
+        assert_refused(&sheet(&row(3, cells)), message);
+    }
 }

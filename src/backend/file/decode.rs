@@ -4,7 +4,7 @@ use std::io::Read;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::{FileDiagnostic, xlsx};
+use super::{FileDiagnostic, vcard_lines, xlsx};
 use crate::config::DataFile;
 
 pub(super) const MAX_FILE_BYTES: u64 = 1 << 30;
@@ -53,7 +53,11 @@ pub(super) fn to_text(
     if let Some(mended) = with_whole_characters(&bytes) {
         bytes = mended;
     }
-    let (text, warning) = decode(&bytes, file.encoding)?;
+    let mut encoding = file.encoding;
+    if encoding.is_none() && std::str::from_utf8(&bytes).is_err() {
+        encoding = vcard_lines::declared_encoding(&bytes);
+    }
+    let (text, warning) = decode(&bytes, encoding)?;
     drop(bytes);
     Ok((without_invisibles(separate_joined_files(text)), warning))
 }

@@ -49,7 +49,13 @@ impl<'a> Dump<'a> {
 pub(crate) fn all_dump_fields(file: &DataFile) -> Result<Vec<String>, Diagnostic> {
     // The readers find a header, or the list of records, by the fields that they are asked for.
     let usual = USUAL_FIELDS.map(str::to_owned);
-    let Columns { mut names, present, .. } = Dump::open(file)?.read(&usual, None)?;
+    let columns = Dump::open(file)?.read(&usual, None)?;
+    if columns.may_lack_header && columns.has_value_as_name() {
+        let message = "the first row looks like a record, not like a header";
+        let hint = "start the file with a row of column names";
+        return Err(FileDiagnostic::new(None, message, hint).in_file(file));
+    }
+    let Columns { mut names, present, .. } = columns;
     for (field, is_present) in usual.into_iter().zip(present) {
         if is_present && !names.iter().any(|name| names_equal_loosely(name, &field)) {
             names.push(field);
@@ -76,12 +82,12 @@ pub(crate) fn dump_fields(file: &DataFile, fields: &[String]) -> Result<Vec<Stri
     Ok(fields.iter().filter(is_present).cloned().collect())
 }
 
-/// Returns the distinct words in each of the given fields of a file, and a warning if the file's
-/// encoding had to be guessed.
+/// Returns the distinct words in each of the given fields of a file, and any warnings about how
+/// it was read.
 pub(crate) fn dump_words(
     file: &DataFile,
     fields: &[String],
-) -> Result<(Vec<Arc<WordList>>, Option<Diagnostic>), Diagnostic> {
+) -> Result<(Vec<Arc<WordList>>, Vec<Diagnostic>), Diagnostic> {
     let dump = Dump::open(file)?;
     let columns = dump.read(fields, None)?;
     for (field, is_present) in fields.iter().zip(&columns.present) {
@@ -98,8 +104,10 @@ pub(crate) fn dump_words(
             field_text.push('\n');
         }
     };
-    dump.read(fields, Some(&mut add_row))?;
+    let row_warnings = dump.read(fields, Some(&mut add_row))?.warnings;
+    let mut warnings = Vec::from_iter(dump.warning);
+    warnings.extend(row_warnings.into_iter().map(|warning| warning.in_file(file)));
     let word_lists =
         field_texts.iter().map(|text| WordList::from_texts([text.as_str()].into_iter())).collect();
-    Ok((word_lists, dump.warning))
+    Ok((word_lists, warnings))
 }

@@ -54,7 +54,7 @@ pub(super) fn read(
         }
     }
     let names = reader.unused_keys.into_iter().collect();
-    Ok(Columns { names, present: reader.present, warnings: Vec::new() })
+    Ok(Columns { names, present: reader.present, ..Columns::none_of(wanted) })
 }
 
 struct RecordReader<'a, 's> {
@@ -82,8 +82,13 @@ impl RecordReader<'_, '_> {
                 }
                 is_used = true;
                 self.present[index] = true;
-                let list = as_values(&found).ok_or_else(|| {
-                    let hint = format!("use text, a number or a list of them, or map a nested value as \"{path}.KEY\"");
+                let list = as_values(&found).map_err(|cause| {
+                    let hint = match cause {
+                        BadValue::Nested => format!(
+                            "map a nested value as \"{path}.KEY\", or write one object for each record"
+                        ),
+                        BadValue::HalfCharacter => "a \\u escape in it is half of a character".to_owned(),
+                    };
                     error(format!("bad value for \"{path}\""), &hint)
                 })?;
                 if values[index].replace(list).is_some() {
@@ -120,9 +125,15 @@ fn select<'a>(key: &str, value: &'a RawValue, path: &str, found: &mut Vec<&'a Ra
     }
 }
 
-/// Converts JSON values to the values of a field. A list gives one for each element. Returns `None` for
-/// an object or a nested list.
-fn as_values<'a>(found: &[&'a RawValue]) -> Option<ValueList<'a>> {
+enum BadValue {
+    /// An object, or a list in a list.
+    Nested,
+    /// A string with an unpaired surrogate.
+    HalfCharacter,
+}
+
+/// Converts JSON values to the values of a field. A list gives one for each element.
+fn as_values<'a>(found: &[&'a RawValue]) -> Result<ValueList<'a>, BadValue> {
     let mut values = ValueList::default();
     for raw in found {
         match as_list(raw) {
@@ -134,16 +145,18 @@ fn as_values<'a>(found: &[&'a RawValue]) -> Option<ValueList<'a>> {
             }
         }
     }
-    Some(values)
+    Ok(values)
 }
 
-/// Converts a scalar to text. Returns `None` for an object or a list.
-fn as_text(raw: &RawValue) -> Option<Cow<'_, str>> {
+fn as_text(raw: &RawValue) -> Result<Cow<'_, str>, BadValue> {
     let json = raw.get();
-    match json.bytes().next()? {
-        b'"' => serde_json::from_str(json).ok().map(|text| without_invisibles(text).into()),
-        b'n' => Some("".into()),
-        b'[' | b'{' => None,
-        _ => Some(json.into()),
+    match json.bytes().next() {
+        Some(b'"') => match serde_json::from_str(json) {
+            Ok(text) => Ok(without_invisibles(text).into()),
+            Err(_) => Err(BadValue::HalfCharacter),
+        },
+        Some(b'n') => Ok("".into()),
+        Some(b'[' | b'{') => Err(BadValue::Nested),
+        _ => Ok(json.into()),
     }
 }

@@ -1,11 +1,13 @@
 //! Finds the records in a JSON file: in a list, in a wrapper around one, one on each line, or spread
 //! over columns.
 
+use std::cmp::Reverse;
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::json::line_of;
 use super::{FileDiagnostic, excerpt, json_paging};
 use crate::ir::text::names_equal_loosely;
 
@@ -72,7 +74,7 @@ pub(super) fn find<'a>(text: &'a str, wanted: &[String]) -> Result<Layout<'a>, F
             let hint = "write a list of objects, or one object on each line";
             FileDiagnostic::new(Some(error.line()), format!("not valid JSON: {error}"), hint)
         })?;
-    let (Some(first), Some(last)) = (documents.first(), documents.last()) else {
+    let Some(first) = documents.first() else {
         return Err(FileDiagnostic::new(None, "the file is empty", "write [] for no records"));
     };
     if documents.len() == 1
@@ -80,17 +82,40 @@ pub(super) fn find<'a>(text: &'a str, wanted: &[String]) -> Result<Layout<'a>, F
     {
         return Ok(Layout::Columns(columns));
     }
-    if documents.len() > 1 && is_record(first, wanted) {
-        return Ok(Layout::Records(documents));
+    let mut records = Vec::new();
+    let mut has_wrapper = false;
+    let is_personal = |document: &&RawValue| Fields::of(document, wanted) == Fields::Personal;
+    let is_page = |document: &&RawValue| matches!(shape_of(document, wanted), Shape::List(list) if list.iter().any(is_personal));
+    let is_json_lines = documents.len() > 1 && !is_page(first) && documents.iter().any(is_personal);
+    // Several documents are records, or the pages of one export, or several exports.
+    for document in &documents {
+        let is_record = is_json_lines && !document.get().starts_with('[');
+        let shape = if is_record { Shape::Record } else { shape_of(document, wanted) };
+        let error = |message: String, hint: &str| {
+            Err(FileDiagnostic::new(line_of(document, text), message, hint))
+        };
+        match shape {
+            Shape::List(list) => {
+                has_wrapper |= document.get().starts_with('{');
+                records.extend(list);
+            }
+            Shape::Record if has_wrapper => {
+                let message = "this page has no list of records".to_owned();
+                return error(message, "fetch the page again");
+            }
+            Shape::Record => records.push(*document),
+            // Each line is a record, since the pages of an export would have more than titles.
+            Shape::Ambiguous(_) if documents.len() > 1 && !has_wrapper => records.push(*document),
+            Shape::Ambiguous(key) => {
+                let message =
+                    format!("there are records both in \"{}\" and outside it", excerpt(&key));
+                return error(message, "keep just one list of records");
+            }
+        }
     }
-    let Some(mut records) = unwrap_list(first, wanted)? else {
-        return Ok(Layout::Records(documents));
-    };
-    // Further documents are the other pages of one export, or other exports.
-    for document in &documents[1..] {
-        records.extend(unwrap_list(document, wanted)?.unwrap_or_else(|| vec![*document]));
+    if has_wrapper {
+        json_paging::check(text, &documents, records.len())?;
     }
-    json_paging::check(text, first, last, records.len())?;
     Ok(Layout::Records(records))
 }
 
@@ -98,43 +123,61 @@ fn is_wanted(key: &str, wanted: &[String]) -> bool {
     wanted.iter().any(|name| names_equal_loosely(name, key) || path_below(name, key).is_some())
 }
 
-fn is_record(raw: &RawValue, wanted: &[String]) -> bool {
-    members(raw).iter().any(|(key, _)| is_wanted(key, wanted))
+/// Says how surely the keys of an object show that it is a record.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fields {
+    None,
+    /// It has only wanted keys that a wrapper or a group may have too.
+    Titles,
+    Personal,
 }
 
-/// Returns the list that a document is or wraps, or `None` if the document is a record.
-fn unwrap_list<'a>(
-    document: &'a RawValue,
-    wanted: &[String],
-) -> Result<Option<Vec<&'a RawValue>>, FileDiagnostic> {
-    if let Some(list) = as_list(document) {
-        return Ok(Some(list));
-    }
-    let mut record_lists = Vec::new();
-    let mut other_list = None;
-    let mut has_wanted_key = false;
-    let mut has_own_fields = false;
-    for (key, value) in members(document) {
-        let is_field = is_wanted(&key, wanted);
-        has_wanted_key |= is_field;
-        has_own_fields |=
-            is_field && !TITLE_KEYS.iter().any(|title| names_equal_loosely(title, &key));
-        match as_list(value) {
-            Some(list) if list.iter().any(|raw| is_record(raw, wanted)) => {
-                record_lists.push((key, list))
+impl Fields {
+    fn of(object: &RawValue, wanted: &[String]) -> Self {
+        let mut fields = Self::None;
+        for (key, _) in members(object) {
+            if !is_wanted(&key, wanted) {
+                continue;
             }
-            Some(list) => other_list = other_list.or(Some(list)),
-            None => {}
+            if !TITLE_KEYS.iter().any(|title| names_equal_loosely(title, &key)) {
+                return Self::Personal;
+            }
+            fields = Self::Titles;
+        }
+        fields
+    }
+}
+
+/// What one document of a file stands for.
+enum Shape<'a> {
+    Record,
+    /// It is a list of records, or wraps one.
+    List(Vec<&'a RawValue>),
+    /// The objects under this key may be the records, or may belong to a record.
+    Ambiguous(String),
+}
+
+fn shape_of<'a>(document: &'a RawValue, wanted: &[String]) -> Shape<'a> {
+    if let Some(list) = as_list(document) {
+        return Shape::List(list);
+    }
+    let outer_fields = Fields::of(document, wanted);
+    let mut lists = Vec::new();
+    for (key, value) in members(document) {
+        if let Some(list) = as_list(value) {
+            let fields = list.iter().map(|object| Fields::of(object, wanted)).max();
+            lists.push((fields.unwrap_or(Fields::None), key, list));
         }
     }
-    match record_lists.pop() {
-        Some((_, list)) if record_lists.is_empty() && !has_own_fields => Ok(Some(list)),
-        Some((key, _)) => {
-            let message = format!("there are records both in \"{}\" and outside it", excerpt(&key));
-            Err(FileDiagnostic::new(None, message, "keep just one list of records"))
-        }
-        None if has_wanted_key => Ok(None),
-        None => Ok(other_list),
+    lists.sort_by_key(|(fields, ..)| Reverse(*fields));
+    let mut lists = lists.into_iter();
+    let Some((inner_fields, key, list)) = lists.next() else { return Shape::Record };
+    let has_rival = lists.next().is_some_and(|(fields, ..)| fields == inner_fields);
+    match (outer_fields, inner_fields) {
+        (Fields::None, Fields::None) => Shape::List(list),
+        (outer, inner) if outer > inner => Shape::Record,
+        (outer, inner) if outer == inner || has_rival => Shape::Ambiguous(key),
+        _ => Shape::List(list),
     }
 }
 

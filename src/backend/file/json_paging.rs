@@ -3,7 +3,7 @@
 use serde_json::value::RawValue;
 
 use super::json::line_of;
-use super::json_layout::members;
+use super::json_layout::{as_list, members};
 use super::{FileDiagnostic, excerpt};
 
 // Keys are compared in lower case, without punctuation.
@@ -11,10 +11,11 @@ const CONTAINER_KEYS: &str =
     "meta metadata links paging pagination page pageinfo responsemetadata cursor";
 const NEXT_KEYS: &str = "next nextlink odatanextlink nextpage nextpagetoken nextpageurl nexttoken nextcursor \
     nexturl nextrecordsurl nextoffset hasmore hasnext hasnextpage more istruncated lastevaluatedkey \
-    paginationtoken continuationtoken pagedresultscookie";
-const PREVIOUS_KEYS: &str =
-    "prev previous prevpage previouspage prevpageurl haspreviouspage hasprevious";
+    nextpageuri nexturi nexthref nextpagelink nextpagecursor nextmarker nextkey nextstart \
+    nextpagestart nextcontinuationtoken paginationtoken continuationtoken pagedresultscookie";
+const PREVIOUS_KEYS: &str = "prev previous prevpage previouspage prevpageurl previouspageuri previouspageurl haspreviouspage hasprevious";
 const TOTAL_KEYS: &str = "total totalresults totalcount totalsize totalelements totalitems totalrecords odatacount count";
+const PAGE_COUNT_KEYS: &str = "totalpages pagecount lastpage numpages pages";
 const START_KEYS: &str = "startindex page currentpage pagenumber";
 
 /// Returns a wrapper's members, and those of its members that describe paging.
@@ -27,6 +28,14 @@ fn paging_members(wrapper: &RawValue) -> Vec<(String, &RawValue)> {
                     found.extend(members(inner_value));
                 }
                 found.push((inner_key, inner_value));
+            }
+            // A link in a list is named by its `rel`.
+            for link in as_list(value).unwrap_or_default() {
+                for (link_key, name) in members(link) {
+                    if is_among(&link_key, "rel relation") {
+                        found.push((name.get().trim_matches('"').to_owned(), link));
+                    }
+                }
             }
         }
         found.push((key, value));
@@ -47,24 +56,29 @@ fn exceeds(value: &RawValue, limit: usize) -> bool {
     value.get().trim_matches('"').parse::<usize>().is_ok_and(|number| number > limit)
 }
 
-/// Fails if a page comes before the file's first document or after its last, or if the documents hold
-/// fewer records than they state.
+/// Fails if a page comes before the file's first document or after its last, if a page reports an
+/// error, or if there are fewer pages or records than the documents state.
 pub(super) fn check(
     text: &str,
-    first: &RawValue,
-    last: &RawValue,
+    documents: &[&RawValue],
     record_count: usize,
 ) -> Result<(), FileDiagnostic> {
+    for (key, value) in documents.iter().flat_map(|document| members(document)) {
+        if is_among(&key, "error errors") && is_set(value) {
+            let message = "the server reported an error here, so records may be missing";
+            return Err(FileDiagnostic::new(line_of(value, text), message, "fetch the page again"));
+        }
+    }
+    let (Some(first), Some(last)) = (documents.first(), documents.last()) else { return Ok(()) };
     let earlier = paging_members(first).into_iter().find(|(key, value)| {
         (is_among(key, PREVIOUS_KEYS) && is_set(value))
             || (is_among(key, START_KEYS) && exceeds(value, 1))
             || (is_among(key, "offset startat") && exceeds(value, 0))
     });
-    let is_one_page = std::ptr::eq(first, last);
     let later = paging_members(last).into_iter().find(|(key, value)| {
         (is_among(key, NEXT_KEYS) && is_set(value))
             || (is_among(key, TOTAL_KEYS) && exceeds(value, record_count))
-            || (is_one_page && is_among(key, "totalpages pagecount lastpage") && exceeds(value, 1))
+            || (is_among(key, PAGE_COUNT_KEYS) && exceeds(value, documents.len()))
     });
     let Some((key, value)) = earlier.or(later) else { return Ok(()) };
     Err(FileDiagnostic::new(

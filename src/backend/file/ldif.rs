@@ -5,6 +5,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::decode::without_invisibles;
+use super::rows::line_end;
 use super::{Columns, FileDiagnostic, RowSink};
 use crate::backend::ldap::is_url_of_system_partition;
 use crate::config::DataFile;
@@ -16,9 +17,8 @@ const MAX_FIELD_NAMES: usize = 1000;
 
 /// Joins folded lines. Yields each logical line with the number of its first physical line.
 fn unfolded(text: &str) -> impl Iterator<Item = (usize, String)> {
-    let ending = if text.contains('\n') { '\n' } else { '\r' };
     let mut lines =
-        text.split(ending).map(|line| line.trim_end_matches('\r')).enumerate().peekable();
+        text.split(line_end(text)).map(|line| line.trim_end_matches('\r')).enumerate().peekable();
     std::iter::from_fn(move || {
         let (index, first) = lines.next()?;
         let mut line = if first.trim().is_empty() { String::new() } else { first.to_owned() };
@@ -59,6 +59,56 @@ fn parse_value(rest: &str, line_number: usize) -> Result<String, FileDiagnostic>
     }
 }
 
+/// Follows what ldapsearch writes between the entries, which shows whether it received all of them.
+#[derive(Default)]
+struct SearchProgress {
+    /// This is the line of the comment that opens a search, until the one that closes it.
+    unfinished_search: Option<usize>,
+    /// This is the line of the last page's cookie, unless that was empty.
+    unfinished_page: Option<usize>,
+}
+
+impl SearchProgress {
+    fn observe(&mut self, line_number: usize, line: &str) -> Result<(), FileDiagnostic> {
+        let content = line.trim_start_matches(['#', ' ']).trim_end();
+        if content == "LDAPv3" {
+            self.unfinished_search = Some(line_number);
+        } else if content == "search result" || content.starts_with("result:") {
+            self.unfinished_search = None;
+        } else if content.starts_with("pagedresults:") && content.contains("cookie=") {
+            self.unfinished_page = (!content.ends_with(" cookie=")).then_some(line_number);
+        } else if let Some(url) = line.strip_prefix("# ref")
+            && url.starts_with("ldap")
+            && !is_url_of_system_partition(url)
+        {
+            return Err(referral(line_number));
+        }
+        Ok(())
+    }
+
+    fn finish(&self) -> Result<(), FileDiagnostic> {
+        if self.unfinished_page.is_some() {
+            let message = "more pages follow this one, and the file lacks them";
+            let hint = "export it again with `-E pr=1000/noprompt`";
+            return Err(FileDiagnostic::new(self.unfinished_page, message, hint));
+        }
+        if self.unfinished_search.is_some() {
+            let message = "the search that starts here has no result, so the file is cut short";
+            let hint = "export it again, or remove this comment if the file is whole";
+            return Err(FileDiagnostic::new(self.unfinished_search, message, hint));
+        }
+        Ok(())
+    }
+}
+
+fn referral(line_number: usize) -> FileDiagnostic {
+    FileDiagnostic::new(
+        Some(line_number),
+        "this is a referral, so the file lacks some entries",
+        "put the entries that it leads to in its place",
+    )
+}
+
 /// The [`Reader`](super::Reader) for LDIF.
 pub(super) fn read(
     _: &DataFile,
@@ -66,31 +116,30 @@ pub(super) fn read(
     wanted: &[String],
     mut sink: Option<RowSink<'_>>,
 ) -> Result<Columns, FileDiagnostic> {
-    let mut columns =
-        Columns { names: Vec::new(), present: vec![false; wanted.len()], warnings: Vec::new() };
+    let mut columns = Columns::none_of(wanted);
     let mut row = vec![ValueList::default(); wanted.len()];
     let mut in_entry = false;
-    // ldapsearch ends each page with a cookie, which is empty after the last.
-    let mut unfinished_page = None;
+    // Containers, such as the base entry, have no wanted field and are not records.
+    let mut has_wanted_field = false;
+    let mut progress = SearchProgress::default();
+    let mut last_line = None;
     // The extra empty line ends the last entry.
     for (line_number, line) in unfolded(text).chain([(0, String::new())]) {
-        if !in_entry
-            && let Some((_, cookie)) = line.split_once("cookie=")
-            && line.trim_start_matches(['#', ' ']).starts_with("pagedresults:")
-        {
-            unfinished_page = (!cookie.trim().is_empty()).then_some(line_number);
+        if !in_entry {
+            progress.observe(line_number, &line)?;
         }
         if line.starts_with('#') {
             continue;
         }
         if line.is_empty() {
-            if in_entry && let Some(sink) = &mut sink {
+            if has_wanted_field && let Some(sink) = &mut sink {
                 sink(&row.iter().map(ValueList::as_values).collect::<Vec<_>>());
             }
             row.fill(ValueList::default());
-            in_entry = false;
+            (in_entry, has_wanted_field) = (false, false);
             continue;
         }
+        last_line = Some(line_number);
         let error_here =
             |message: &str, hint: &str| FileDiagnostic::new(Some(line_number), message, hint);
         let (name, rest) = line.split_once(':').ok_or_else(|| {
@@ -114,12 +163,7 @@ pub(super) fn read(
             ("ref", false) if is_url_of_system_partition(&parse_value(rest, line_number)?) => {
                 continue;
             }
-            ("ref", _) => {
-                return Err(error_here(
-                    "this is a referral, so the file lacks some entries",
-                    "put the entries that it leads to in its place",
-                ));
-            }
+            ("ref", _) => return Err(referral(line_number)),
             // ldapsearch writes these lines around the entries.
             ("result", false) if !rest.trim().starts_with('0') => {
                 return Err(error_here(
@@ -144,16 +188,16 @@ pub(super) fn read(
         }
         if let Some(index) = wanted.iter().position(|field| names_equal_loosely(field, name)) {
             columns.present[index] = true;
+            has_wanted_field = true;
             row[index].push(parse_value(rest, line_number)?.to_string(), None);
         }
     }
-    if unfinished_page.is_some() {
-        let hint = "export it again with `-E pr=1000/noprompt`";
-        return Err(FileDiagnostic::new(
-            unfinished_page,
-            "more pages follow this one, and the file lacks them",
-            hint,
-        ));
+    progress.finish()?;
+    if let Some(line_number) = last_line
+        && !text.trim_end_matches(' ').ends_with(['\r', '\n'])
+    {
+        let message = "the file ends without a line end, so it may be cut short";
+        columns.warn(line_number, message, "add the line end if the file is whole");
     }
     Ok(columns)
 }

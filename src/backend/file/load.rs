@@ -1,6 +1,6 @@
 //! Maps the rows of a data file to a relation's records.
 
-use super::reader::{Columns, FileDiagnostic, MAX_SHOWN_NAMES, choose_reader, excerpt};
+use super::reader::{Columns, FileDiagnostic, choose_reader};
 use crate::backend::UpstreamMapping;
 use crate::backend::mapping::{Field, ResolvedMapping, Schema, broken_mapping};
 use crate::config::DataFile;
@@ -54,7 +54,8 @@ pub(super) fn read_records(
     if kept.is_empty() {
         let message = format!("none of the fields {} is in the file", wanted.join(", "));
         let hint = match columns.shown_names()[..] {
-            [] => "start the file with a row of column names".to_owned(),
+            [] => "start the file with a row of column names, and map the attributes to them"
+                .to_owned(),
             ref names => format!("map the attributes to its fields: {}", names.join(", ")),
         };
         return Err(FileDiagnostic::new(None, message, hint));
@@ -90,25 +91,16 @@ fn unmapped_column_warning(
     columns: &Columns,
 ) -> Option<FileDiagnostic> {
     let absent = schema.report(mapping).absent;
-    let is_unused = |name: &&String| {
+    let mut unused = columns.shown_names();
+    unused.retain(|name| {
         !name.is_empty() && !wanted.iter().any(|field| names_equal_loosely(field, name))
-    };
-    let unused: Vec<String> = columns
-        .names
-        .iter()
-        .filter(is_unused)
-        .take(MAX_SHOWN_NAMES)
-        .map(|name| excerpt(name))
-        .collect();
+    });
+    let (attribute, field) = (absent.first()?, unused.first()?);
     let message = format!(
         "no record has {}, and no attribute takes {}",
         absent.join(", "),
         unused.join(", ")
     );
-    let hint = format!(
-        "if they are the same, write such as map.{} = {:?}",
-        absent.first()?,
-        unused.first()?
-    );
+    let hint = format!("if they are the same, write such as map.{attribute} = {field:?}");
     Some(FileDiagnostic::new(None, message, hint))
 }

@@ -15,8 +15,11 @@ mod load;
 mod qi;
 mod reader;
 mod rows;
+mod table;
 mod vcard;
+mod vcard_lines;
 mod xlsx;
+mod xlsx_cells;
 
 use std::sync::Arc;
 

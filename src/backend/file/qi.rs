@@ -13,6 +13,8 @@ use crate::ir::text::names_equal_loosely;
 
 /// An entry that has this field shows only its ForcePub fields.
 const SUPPRESS_ID: u32 = 43;
+/// The properties start at this part of a line in the field list.
+const FIRST_PROPERTY: usize = 5;
 
 struct Field {
     id: u32,
@@ -39,6 +41,7 @@ fn read_public_fields(path: &Path) -> Result<Vec<Field>, FileDiagnostic> {
         let message = format!("cannot use the field list {}: {problem}", path.display());
         FileDiagnostic::new(None, message, "`fields` names qi's own list, such as prod.cnf")
     };
+    let not_a_field = |index: usize| error(format!("line {} does not describe a field", index + 1));
     let bytes = std::fs::read(path).map_err(|cause| error(cause.to_string()))?;
     let text = String::from_utf8_lossy(&bytes);
     let mut fields = Vec::new();
@@ -46,19 +49,19 @@ fn read_public_fields(path: &Path) -> Result<Vec<Field>, FileDiagnostic> {
         if line.trim().is_empty() || line.starts_with('#') {
             continue;
         }
-        let parts: Vec<&str> = line.split(':').map(str::trim).collect();
-        let (Ok(id), [_, name, _, _, _, properties @ ..]) = (parts[0].parse(), &parts[..]) else {
-            return Err(error(format!("line {} does not describe a field", index + 1)));
+        // As qi does, this skips empty parts and knows a property by its first letter.
+        let parts: Vec<&str> = line.split(':').filter(|part| !part.is_empty()).collect();
+        let [id, name, _, ..] = parts[..] else { return Err(not_a_field(index)) };
+        let id = id.trim().parse().map_err(|_| not_a_field(index))?;
+        let properties = parts.get(FIRST_PROPERTY..).unwrap_or_default();
+        let has = |start: &str| {
+            properties
+                .iter()
+                .any(|property| property.trim().to_ascii_lowercase().starts_with(start))
         };
-        let has =
-            |wanted: &str| properties.iter().any(|property| property.eq_ignore_ascii_case(wanted));
-        if has("Public") {
-            fields.push(Field {
-                id,
-                name: (*name).to_owned(),
-                is_force_pub: has("ForcePub"),
-                is_turn: has("Turn"),
-            });
+        if has("p") && !has("private") && !has("e") {
+            let name = name.trim().to_owned();
+            fields.push(Field { id, name, is_force_pub: has("f"), is_turn: has("t") });
         }
     }
     Ok(fields)
@@ -102,7 +105,7 @@ pub(super) fn read(
     let columns = Columns {
         names: fields.iter().map(|field| field.name.clone()).collect(),
         present: wanted_fields.iter().map(Option::is_some).collect(),
-        warnings: Vec::new(),
+        ..Columns::none_of(wanted)
     };
     let Some(sink) = sink else { return Ok(columns) };
     for (index, line) in text.lines().enumerate().filter(|(_, line)| !line.trim().is_empty()) {

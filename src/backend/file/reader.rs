@@ -5,7 +5,7 @@ use crate::config::{DataFile, Diagnostic, FileFormat, suggest_name};
 use crate::ir::Values;
 
 /// A message quotes at most this many of a file's names, and this much of each.
-pub(super) const MAX_SHOWN_NAMES: usize = 30;
+const MAX_SHOWN_NAMES: usize = 30;
 const MAX_SHOWN_CHARS: usize = 40;
 
 /// An error or a warning about a data file, before the file's path is attached to it.
@@ -37,8 +37,10 @@ pub(super) type RowSink<'a> = &'a mut dyn FnMut(&[Values<'_>]);
 
 /// What a [`Reader`] found out about the fields of a file.
 pub(super) struct Columns {
-    /// The names of the file's fields, for use in diagnostics.
+    /// The names of the file's fields. For JSON, these are only the keys that were not asked for.
     pub names: Vec<String>,
+    /// Nothing shows that `names` come from a header and not from a record.
+    pub may_lack_header: bool,
     /// Says for each wanted field whether the file has it.
     pub present: Vec<bool>,
     /// Warnings about rows that were read, but may have been meant otherwise.
@@ -46,15 +48,35 @@ pub(super) struct Columns {
 }
 
 impl Columns {
-    /// Returns the names that a message may quote. A file with no header has a person in its first row,
-    /// so there are none unless all look like the names of fields.
-    pub(super) fn shown_names(&self) -> Vec<String> {
-        let looks_like_value = |name: &String| {
+    /// Describes a file in which none of the wanted fields has been found yet.
+    pub(super) fn none_of(wanted: &[String]) -> Self {
+        Self {
+            names: Vec::new(),
+            may_lack_header: false,
+            present: vec![false; wanted.len()],
+            warnings: Vec::new(),
+        }
+    }
+
+    /// Adds a warning, unless an earlier line has caused the same one.
+    pub(super) fn warn(&mut self, line: usize, message: &str, hint: &str) {
+        if self.warnings.iter().all(|warning| warning.message != message) {
+            self.warnings.push(FileDiagnostic::new(Some(line), message, hint));
+        }
+    }
+
+    /// Returns whether one of the names is more like an address, a number or a password hash.
+    pub(super) fn has_value_as_name(&self) -> bool {
+        self.names.iter().any(|name| {
             name.contains(['$', '\t'])
                 || name.trim_start_matches('@').contains('@')
                 || name.chars().filter(char::is_ascii_digit).count() > 2
-        };
-        if self.names.iter().any(looks_like_value) {
+        })
+    }
+
+    /// Returns the names that a message may quote. There are none if they may be a person's values.
+    pub(super) fn shown_names(&self) -> Vec<String> {
+        if self.may_lack_header || self.has_value_as_name() {
             return Vec::new();
         }
         self.names.iter().take(MAX_SHOWN_NAMES).map(|name| excerpt(name)).collect()

@@ -5,6 +5,9 @@
 
 use std::borrow::Cow;
 
+/// This is more than any database allows, and bounds the memory that one row takes.
+pub(super) const MAX_CELLS: usize = 2048;
+
 /// How a file separates and protects its values.
 #[derive(Clone, Copy)]
 pub(super) struct Dialect {
@@ -17,9 +20,10 @@ pub(super) struct Dialect {
 
 /// Why a row cannot be split with certainty.
 #[derive(Clone, Copy)]
-pub(super) enum QuoteError {
-    Unclosed,
-    InsideValue,
+pub(super) enum SplitError {
+    UnclosedQuote,
+    QuoteInsideValue,
+    TooManyCells,
 }
 
 pub(super) struct Cell<'a> {
@@ -31,7 +35,7 @@ pub(super) struct Row<'a> {
     /// The number of the line on which the row starts.
     pub line: usize,
     pub cells: Vec<Cell<'a>>,
-    pub error: Option<QuoteError>,
+    pub error: Option<SplitError>,
 }
 
 impl Row<'_> {
@@ -42,6 +46,11 @@ impl Row<'_> {
     pub(super) fn is_blank(&self) -> bool {
         self.texts().all(str::is_empty)
     }
+
+    /// Counts the cells that are not blank.
+    pub(super) fn value_count(&self) -> usize {
+        self.texts().filter(|text| !text.is_empty()).count()
+    }
 }
 
 /// An iterator over the rows of a text.
@@ -49,8 +58,13 @@ pub(super) struct Rows<'a> {
     rest: &'a str,
     dialect: Dialect,
     line: usize,
-    /// Lines are counted by this character, which is CR only in a file with no LF.
+    /// Lines are counted by this character.
     line_end: char,
+}
+
+/// Returns the character that ends the lines of a text. It is CR only in a text with no LF.
+pub(super) fn line_end(text: &str) -> char {
+    if text.contains('\n') { '\n' } else { '\r' }
 }
 
 /// Decodes the backslash escapes of MySQL, PostgreSQL and qi.
@@ -79,12 +93,7 @@ pub(super) fn unescape(text: &str) -> Cow<'_, str> {
 
 impl<'a> Rows<'a> {
     pub(super) fn new(text: &'a str, dialect: Dialect) -> Self {
-        Self {
-            rest: text,
-            dialect,
-            line: 1,
-            line_end: if text.contains('\n') { '\n' } else { '\r' },
-        }
+        Self { rest: text, dialect, line: 1, line_end: line_end(text) }
     }
 
     fn ends_cell(&self, byte: u8) -> bool {
@@ -105,12 +114,12 @@ impl<'a> Rows<'a> {
     }
 
     /// Takes the text after an opening quote, and returns the value and what follows its cell.
-    fn split_quoted(&self, text: &'a str) -> Result<(&'a str, &'a str), QuoteError> {
+    fn split_quoted(&self, text: &'a str) -> Result<(&'a str, &'a str), SplitError> {
         let mut end = 0;
         loop {
             end += self
                 .find_unescaped(&text[end..], |byte| byte == b'"')
-                .ok_or(QuoteError::Unclosed)?;
+                .ok_or(SplitError::UnclosedQuote)?;
             if !text[end + 1..].starts_with('"') {
                 break;
             }
@@ -119,9 +128,9 @@ impl<'a> Rows<'a> {
         let (value, after) = (&text[..end], text[end + 1..].trim_start_matches(' '));
         match after.bytes().next() {
             Some(byte) if !self.ends_cell(byte) && value.contains(['\r', '\n']) => {
-                Err(QuoteError::Unclosed)
+                Err(SplitError::UnclosedQuote)
             }
-            Some(byte) if !self.ends_cell(byte) => Err(QuoteError::InsideValue),
+            Some(byte) if !self.ends_cell(byte) => Err(SplitError::QuoteInsideValue),
             _ => Ok((value, after)),
         }
     }
@@ -131,7 +140,7 @@ impl<'a> Rows<'a> {
     }
 
     /// Reads one cell, up to its separator or the end of its line.
-    fn read_cell(&mut self, error: &mut Option<QuoteError>) -> Cell<'a> {
+    fn read_cell(&mut self, error: &mut Option<SplitError>) -> Cell<'a> {
         if self.dialect.has_quotes
             && let Some(text) = self.rest.trim_start_matches(' ').strip_prefix('"')
         {
@@ -146,7 +155,7 @@ impl<'a> Rows<'a> {
                     return Cell { text, is_quoted: true };
                 }
                 // After a blank, quotes that do not enclose the whole value are ordinary text.
-                Err(QuoteError::InsideValue) if self.rest.starts_with(' ') => {}
+                Err(SplitError::QuoteInsideValue) if self.rest.starts_with(' ') => {}
                 Err(cause) => *error = error.or(Some(cause)),
             }
         }
@@ -170,7 +179,11 @@ impl<'a> Iterator for Rows<'a> {
         let mut row = Row { line: self.line, cells: Vec::new(), error: None };
         loop {
             let cell = self.read_cell(&mut row.error);
-            row.cells.push(cell);
+            if row.cells.len() < MAX_CELLS {
+                row.cells.push(cell);
+            } else if !cell.text.is_empty() {
+                row.error = Some(SplitError::TooManyCells);
+            }
             match self.rest.strip_prefix(char::from(self.dialect.separator)) {
                 Some(rest) => self.rest = rest,
                 None => break,
