@@ -34,7 +34,7 @@ pub(crate) struct LdapAttribute {
     pub attribute: Attribute,
     /// Filters test the words of the value one by one, and entries do not show it.
     pub is_words_of: bool,
-    /// A substring filter on it is left out of an `or` that has other alternatives.
+    /// A substring filter on it is left out of an address book's search for a name.
     pub is_skipped_in_or: bool,
 }
 

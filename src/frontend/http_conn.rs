@@ -2,6 +2,7 @@
 //! client that a trusted proxy names.
 
 use std::convert::Infallible;
+use std::fmt::Display;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -16,7 +17,7 @@ use super::lines::LineConn;
 use super::timeout_stream::TimeoutStream;
 use super::{CloseReason, ConnInfo};
 use crate::net::Stream;
-use crate::net::http::{MAX_HEAD_BYTES, ResponseBody, text_response};
+use crate::net::http::{MAX_HEAD_BYTES, ResponseBody, response};
 use crate::telemetry::RejectReason;
 use crate::wire::LineEndings;
 
@@ -31,6 +32,16 @@ pub(super) trait Handler {
 
     /// Returns whether the connection is closed after a response with this status.
     fn closes_after(status: StatusCode) -> bool;
+
+    /// Returns the media type and the body with which a client is refused.
+    fn error_body(_status: StatusCode, sentence: &str) -> (&'static str, String) {
+        ("text/plain; charset=utf-8", format!("{sentence}\n"))
+    }
+}
+
+fn error_response<H: Handler>(status: StatusCode, cause: impl Display) -> Response<ResponseBody> {
+    let (media_type, body) = H::error_body(status, &format!("{cause}."));
+    response(status, media_type, body)
 }
 
 /// Serves a connection until it closes. If `rejection` is set, it only sends that error.
@@ -46,11 +57,12 @@ pub(super) async fn serve<H: Handler>(
     // hyper is done with the stream, or never had it, so a last response is written directly.
     let mut lines = LineConn::new(stream, LineEndings::Lf);
     if let Some(status) = status_for(reason) {
-        let length = reason.to_string().len() + 2;
+        let (media_type, body) = H::error_body(status, &format!("{reason}."));
         let head = format!(
-            "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Type: text/plain\r\nContent-Length: {length}"
+            "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Type: {media_type}\r\nContent-Length: {}",
+            body.len()
         );
-        lines.output.extend(format!("{head}\r\n\r\n{reason}.\n").bytes());
+        lines.output.extend(format!("{head}\r\n\r\n{body}").bytes());
     }
     lines.close(&conn).await;
 }
@@ -78,7 +90,7 @@ async fn serve_http<H: Handler>(stream: &mut Stream, conn: &ConnInfo) -> CloseRe
             Ok(response) => response,
             Err(reason) => {
                 let status = status_for(reason).unwrap_or(StatusCode::BAD_REQUEST);
-                text_response(status, &format!("{reason}."))
+                error_response::<H>(status, reason)
             }
         };
         if conn.listener.accept_stopped.is_cancelled() || H::closes_after(response.status()) {
@@ -115,7 +127,7 @@ async fn handle_request<H: Handler>(conn: &ConnInfo, request: Request<Incoming>)
         Ok(forwarded_conn) => forwarded_conn,
         Err(error) => {
             conn.record_rejection(RejectReason::ProxyHeader, &error.to_string());
-            return Ok(text_response(StatusCode::BAD_REQUEST, &format!("{error}.")));
+            return Ok(error_response::<H>(StatusCode::BAD_REQUEST, error));
         }
     };
     let conn = forwarded_conn.as_ref().unwrap_or(conn);

@@ -50,8 +50,8 @@ pub(super) struct RecordIds {
     repeated_keys: HashSet<u64>,
     tagged_counts: HashMap<u64, usize>,
     is_always_tagged: bool,
-    /// A record that was asked for by a tagged id keeps that id.
-    next_id: Option<String>,
+    /// A record that was asked for by a tagged id keeps that id, so the first `assign` returns this.
+    requested_id: Option<String>,
 }
 
 impl RecordIds {
@@ -68,7 +68,7 @@ impl RecordIds {
             repeated_keys: HashSet::new(),
             tagged_counts: HashMap::new(),
             is_always_tagged: false,
-            next_id: None,
+            requested_id: None,
         };
         if records.len() > 1 {
             let mut seen = HashSet::with_capacity(records.len());
@@ -113,7 +113,7 @@ impl RecordIds {
 
     /// Returns the id of the next record.
     pub(super) fn assign(&mut self, record: &Record) -> String {
-        if let Some(id) = self.next_id.take() {
+        if let Some(id) = self.requested_id.take() {
             return id;
         }
         let (key, location) = (self.key(record), self.location(record));
@@ -191,22 +191,29 @@ impl<'a> ParsedId<'a> {
     }
 }
 
-/// Returns what a query must require in order to take a route to the upstream, or `None` if no route
-/// leads there for this client.
+/// Returns what a query must require in order to take each route that leads this client to the upstream.
 fn route_conditions(
     conn: &ConnInfo,
     snapshot: &ListenerSnapshot,
     upstream: &Arc<BoundUpstream>,
-) -> Option<Predicate> {
+) -> Vec<Predicate> {
     let relation = &upstream.mapping.relation;
-    let mut routes = snapshot.router.allowed_routes(relation, conn.client_info(snapshot));
-    routes.retain(|route| route.upstreams.iter().any(|other| Arc::ptr_eq(other, upstream)));
-    let route = routes.into_iter().min_by_key(|route| route.config.when.len())?;
-    Some(Predicate::all(route.config.when.iter().map(|(attribute, values)| {
-        let has_value =
-            |value: &Pattern| relation.compare(*attribute, Comparison::Words, value.clone());
-        Predicate::any(values.iter().map(has_value))
-    })))
+    let mut conditions = Vec::new();
+    for route in snapshot.router.allowed_routes(relation, conn.client_info(snapshot)) {
+        if !route.upstreams.iter().any(|other| Arc::ptr_eq(other, upstream)) {
+            continue;
+        }
+        conditions.push(Predicate::all(route.config.when.iter().map(|(attribute, values)| {
+            let has_value =
+                |value: &Pattern| relation.compare(*attribute, Comparison::Words, value.clone());
+            Predicate::any(values.iter().map(has_value))
+        })));
+    }
+    if conditions.contains(&Predicate::Always(true)) {
+        vec![Predicate::Always(true)]
+    } else {
+        conditions
+    }
 }
 
 /// Finds the record that has an id. An upstream with several records of one key gives them all.
@@ -215,44 +222,56 @@ fn route_conditions(
 pub(super) async fn find(
     conn: &ConnInfo,
     snapshot: &ListenerSnapshot,
-    mut query: Query,
+    query: Query,
     id: &str,
 ) -> Result<(QueryResult, RecordIds), TooManyRecordsError> {
-    let (router, relation) = (&snapshot.router, Arc::clone(&query.relation));
-    let parsed = ParsedId::new(id, router, &relation);
-    let conditions = parsed.as_ref().and_then(|parsed| match parsed.upstream {
-        Some(upstream) => route_conditions(conn, snapshot, upstream),
-        None => Some(Predicate::Always(true)),
-    });
-    let (Some(parsed), Some(conditions)) = (parsed, conditions) else {
-        return Ok((QueryResult::default(), RecordIds::new(router, &relation, &[]).await));
-    };
-    query.predicate = Predicate::all([parsed.superset, conditions]);
-    let mut result = conn.execute(snapshot, query).await?;
+    let (router, relation) = (&snapshot.router, &query.relation);
+    let mut faults = Vec::new();
+    if let Some(parsed) = ParsedId::new(id, router, relation) {
+        let conditions = match parsed.upstream {
+            Some(upstream) => route_conditions(conn, snapshot, upstream),
+            None => vec![Predicate::Always(true)],
+        };
+        for condition in conditions {
+            let predicate = Predicate::all([parsed.superset.clone(), condition]);
+            let result = conn.execute(snapshot, Query { predicate, ..query.clone() }).await?;
+            let mut candidate_ids = RecordIds::new(router, relation, &[]).await;
+            candidate_ids.is_always_tagged = parsed.is_tagged;
+            let (records, found_id) = select(result.records, candidate_ids, id).await;
+            if !records.is_empty() {
+                let mut ids = RecordIds::new(router, relation, &records).await;
+                ids.requested_id = found_id.filter(|_| parsed.is_tagged);
+                return Ok((QueryResult { records, ..QueryResult::default() }, ids));
+            }
+            faults.extend(result.faults);
+        }
+    }
+    faults.dedup();
+    Ok((
+        QueryResult { faults, ..QueryResult::default() },
+        RecordIds::new(router, relation, &[]).await,
+    ))
+}
 
-    // The candidates are named as if each were alone in an answer, unless the id has a tag.
-    let mut candidate_ids = RecordIds::new(router, &relation, &[]).await;
-    candidate_ids.is_always_tagged = parsed.is_tagged;
+/// Keeps the candidates that get the wanted id, in any letter case. Also returns that id as it is written.
+async fn select(
+    candidates: Vec<Record>,
+    mut ids: RecordIds,
+    wanted: &str,
+) -> (Vec<Record>, Option<String>) {
     let folded = |id: &str| {
         String::from_iter(percent_decode_str(id).decode_utf8_lossy().chars().map(fold_case))
     };
-    let wanted = folded(id);
-    let mut tagged_id = None;
+    let wanted = folded(wanted);
+    let (mut records, mut found_id) = (Vec::new(), None);
     let mut slice = TimeSlice::default();
-    for record in std::mem::take(&mut result.records) {
-        let candidate_id = candidate_ids.assign(&record);
-        if folded(&candidate_id) == wanted {
-            result.records.push(record);
-            tagged_id = parsed.is_tagged.then_some(candidate_id);
+    for record in candidates {
+        let id = ids.assign(&record);
+        if folded(&id) == wanted {
+            records.push(record);
+            found_id = Some(id);
         }
         slice.step().await;
     }
-    if !result.records.is_empty() {
-        result.faults.clear();
-    }
-    let ids = RecordIds {
-        next_id: tagged_id,
-        ..RecordIds::new(router, &relation, &result.records).await
-    };
-    Ok((result, ids))
+    (records, found_id)
 }

@@ -1,4 +1,4 @@
-//! Reads request bodies and builds responses, for the CNRP and admin listeners.
+//! Reads request bodies and builds responses, for the CNRP, HTTP and admin listeners.
 
 use std::convert::Infallible;
 use std::pin::Pin;

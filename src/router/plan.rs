@@ -38,6 +38,8 @@ pub(crate) struct Plan {
     pub route: Option<usize>,
     /// The date of the oldest centroid that has ruled an upstream out.
     pub(super) pruned_as_of: Option<Timestamp>,
+    /// Some upstream of the route is known to have no match, and so is not asked.
+    pub(super) has_skipped_upstream: bool,
     /// Why no upstream can be asked, which is not the same as finding nothing.
     pub route_fault: Option<Fault>,
 }
@@ -145,6 +147,7 @@ impl Router {
             }
         }
         Plan {
+            has_skipped_upstream: sub_queries.len() < upstreams.len(),
             sub_queries,
             route: Some(route_index),
             route_fault: None,
@@ -236,6 +239,7 @@ impl Plan {
             sub_queries: SmallVec::new(),
             route: None,
             pruned_as_of: None,
+            has_skipped_upstream: false,
             route_fault: Some(fault),
         }
     }
@@ -260,6 +264,9 @@ fn matches(route: &config::Route, query: &Query, client: ClientInfo<'_>) -> bool
 /// Returns whether a term asks for one of a route's `when` values. A client that searches by words
 /// has no way to ask for a whole value, so any one of its words counts.
 fn asks_for(term: &Term, value: &Pattern) -> bool {
+    if let Some(rule) = &term.rule {
+        return value.covers(&rule.as_text);
+    }
     value.covers(&term.pattern)
         || (term.comparison != Comparison::Whole
             && term.words.iter().any(|word| value.covers(word)))

@@ -38,6 +38,8 @@ pub(crate) struct QueryResult {
     pub sources: SmallVec<[Arc<BoundUpstream>; 2]>,
     /// How many upstreams answered with no fault.
     pub upstreams_ok: usize,
+    /// Some upstream is known to have no match, and was not asked.
+    pub has_skipped_upstream: bool,
     /// Present if the same query is sure to get the same result for as long as these stay valid.
     pub validators: Option<Validators>,
 }
@@ -66,6 +68,14 @@ impl Validators {
 }
 
 impl QueryResult {
+    /// Returns whether there are faults, and nothing is known of any upstream's records.
+    pub(crate) fn has_only_faults(&self) -> bool {
+        !self.faults.is_empty()
+            && self.upstreams_ok == 0
+            && self.sources.is_empty()
+            && !self.has_skipped_upstream
+    }
+
     /// Adds one upstream's answer, except for its records, which it returns. An answer with no
     /// validator makes the result uncacheable.
     fn add(&mut self, upstream: &Arc<BoundUpstream>, mut answer: Answer) -> Vec<Record> {
@@ -166,6 +176,7 @@ impl Plan {
         QueryResult {
             faults: self.route_fault.iter().cloned().collect(),
             as_of: self.pruned_as_of,
+            has_skipped_upstream: self.has_skipped_upstream,
             ..QueryResult::default()
         }
     }

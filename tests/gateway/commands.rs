@@ -103,23 +103,14 @@ pub(crate) struct Demo {
 impl Demo {
     pub(crate) fn start() -> Self {
         let mut command = binary();
-        command.args([
-            "demo",
-            "--snqp-port",
-            "0",
-            "--ccso-port",
-            "0",
-            "--cnrp-port",
-            "0",
-            "--smqp-port",
-            "0",
-            "--admin-port",
-            "0",
-        ]);
+        command.arg("demo");
+        for listener in ["snqp", "ccso", "cnrp", "smqp", "whois", "ldap", "http", "admin"] {
+            command.args([&format!("--{listener}-port"), "0"]);
+        }
         let mut process = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         let lines = BufReader::new(process.stdout.take().unwrap())
             .lines()
-            .take(8)
+            .take(11)
             .map(Result::unwrap)
             .collect();
         Self { process, lines }

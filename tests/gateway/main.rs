@@ -20,7 +20,9 @@ mod exactness;
 mod exports;
 mod faults;
 mod heavy_requests;
+mod http_listener;
 mod ldap;
+mod ldap_listener;
 mod long_answers;
 mod operations;
 #[cfg(feature = "real-programs")]

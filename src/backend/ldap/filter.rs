@@ -49,8 +49,12 @@ pub(super) fn for_term(name: &str, attribute_type: &AttributeType, term: &Term) 
             }
         }
         Matching::Digits => {
-            for digits in
-                term.words.iter().flat_map(|word| digit_runs(&shortened(word))).take(MAX_WORDS)
+            // The server overlooks blanks and hyphens as a rule of the gateway does.
+            let words = match &term.rule {
+                Some(rule) => rule.as_text.implied_words(),
+                None => term.words.to_vec(),
+            };
+            for digits in words.iter().flat_map(|word| digit_runs(&shortened(word))).take(MAX_WORDS)
             {
                 filters += &format!("({name}=*{digits}*)");
             }
@@ -172,6 +176,14 @@ fn digit_runs(word: &Pattern) -> Vec<String> {
 mod tests {
     use super::*;
     use crate::ir::Relation;
+
+    #[test]
+    fn a_telephone_number_from_an_ldap_client_is_sent_in_whole_groups() {
+        let name = Relation::new("People".to_owned(), vec!["Name".to_owned()]).common_name;
+        let term = crate::ir::Insignificant::SpacesAndHyphens.term(name, &["217 555-1999"]);
+        let digits = AttributeType { substring: Matching::Digits, ..AttributeType::default() };
+        assert_eq!(for_term("tel", &digits, &term), "(tel=*217*)(tel=*555-1999*)");
+    }
 
     fn filter(matching: Matching, comparison: Comparison, glob: &str) -> String {
         let relation = Relation::new("People".to_owned(), vec!["Name".to_owned()]);

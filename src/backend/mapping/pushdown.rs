@@ -166,7 +166,11 @@ impl<R> Planner<'_, R> {
             }
             return Ok(tree);
         }
-        self.check_access(term, true)?;
+        // An upstream is sent only the pattern, which may match more than the term's rule does.
+        let is_pattern_exact = term.rule.as_ref().is_none_or(|rule| {
+            term.comparison == Comparison::Whole && term.pattern == rule.as_text
+        });
+        self.check_access(term, is_pattern_exact)?;
         let word_term =
             |word: &Pattern| Arc::new(Term::new(term.attribute, Comparison::Words, word.clone()));
         match self.schema.resolved(term.attribute) {

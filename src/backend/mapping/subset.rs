@@ -39,7 +39,7 @@ pub(crate) fn searchable_subset(
 }
 
 /// Returns the predicate, and for a term also the matches that have its text at the start of words,
-/// and those that have it as whole words.
+/// those that have it as whole words, and those that have it with just the client's spacing.
 fn narrower_forms(predicate: &Predicate) -> Vec<Predicate> {
     let mut forms = vec![predicate.clone()];
     let Predicate::Term(term) = predicate else { return forms };
@@ -61,6 +61,10 @@ fn narrower_forms(predicate: &Predicate) -> Vec<Predicate> {
         if !by_words.is_empty() {
             forms.push(Predicate::all([by_words.into(), predicate.clone()]));
         }
+    }
+    if let Some(rule) = &term.rule {
+        let as_typed = Term::new(term.attribute, Comparison::Whole, rule.as_text.clone());
+        forms.push(Predicate::all([as_typed.into(), predicate.clone()]));
     }
     forms
 }

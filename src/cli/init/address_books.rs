@@ -57,7 +57,8 @@ pub(super) fn listener_keys(attributes: &[String], limits: &[&IndexLimits]) -> S
         relation.declared().flat_map(|attribute| default_names(&relation, attribute)).collect();
     let mut keys = String::new();
     if limits.iter().any(|limits| limits.needs_word_prefix) {
-        keys += "substring = \"word-prefix\"         # *x* finds the words that start with x, which is what the index can do\n";
+        keys += "# *x* finds the words that start with x, which is what the index can do. Smith-Jones is one word.\n";
+        keys += "substring = \"word-prefix\"\n";
     }
     let mut unindexed: Vec<&str> =
         limits.iter().flat_map(|limits| limits.unindexed.clone()).collect();

@@ -30,12 +30,17 @@ fn parameters(text: &str) -> CliResult<Vec<(String, String)>> {
     let line = client::ccso_query_line(text);
     let arguments = client::ccso_arguments(&line)?;
     let QueryArguments { terms, .. } = QueryArguments::split(&arguments, |_| true);
-    let mut parameters = Vec::new();
+    let mut parameters: Vec<(String, String)> = Vec::new();
     let mut words = Vec::new();
     for term in terms {
-        match &term.field {
-            Some(field) => parameters.push((field.to_string(), term.value.to_string())),
-            None => words.push(&*term.value),
+        let Some(field) = &term.field else {
+            words.push(&*term.value);
+            continue;
+        };
+        // All terms must match, and the API takes a repeated parameter for an alternative.
+        match parameters.iter_mut().find(|(name, _)| name.eq_ignore_ascii_case(field)) {
+            Some((_, value)) => *value = format!("{value} {}", term.value),
+            None => parameters.push((field.to_string(), term.value.to_string())),
         }
     }
     let fields = client::requested_columns(Protocol::Ccso, text).join(",");

@@ -14,10 +14,10 @@ use crate::cli::server_args::{self, UrlError};
 use crate::config::Address;
 use crate::ir::{Fault, FaultKind, Protocol, UpstreamId};
 use crate::wire::ccso::QueryArguments;
-use crate::wire::ldap::relayed_faults;
+use crate::wire::ldap::{relayed_faults, usual_name};
 
 /// Returns the filter and the attributes to ask for. The text is a filter and then names of attributes,
-/// or else it is written as for CCSO, where a bare word is a part of `cn`.
+/// or else it is written as for CCSO, where a name is a part of `cn` and `email` stands for `mail`.
 fn filter_and_attributes(text: &str) -> Result<(String, Vec<String>), QueryError> {
     if text.trim_start().starts_with('(') {
         let (filter, names) = text.split_at(text.rfind(')').map_or(text.len(), |end| end + 1));
@@ -36,12 +36,15 @@ fn filter_and_attributes(text: &str) -> Result<(String, Vec<String>), QueryError
     let mut filter = "(&".to_owned();
     for term in QueryArguments::split(&arguments, |_| true).terms {
         let value = Vec::from_iter(term.value.split('*').map(ldap_escape)).join("*");
-        filter += &match &term.field {
-            Some(field) => format!("({field}={value})"),
-            None => format!("(cn=*{}*)", value.trim_matches('*')).replace("**", "*"),
+        filter += &match term.field.as_deref() {
+            Some(field) if !field.eq_ignore_ascii_case("name") => {
+                format!("({}={value})", usual_name(field))
+            }
+            _ => format!("(cn=*{}*)", value.trim_matches('*')).replace("**", "*"),
         };
     }
-    Ok((filter + ")", client::requested_columns(Protocol::Ccso, text)))
+    let columns = client::requested_columns(Protocol::Ccso, text);
+    Ok((filter + ")", columns.iter().map(|column| usual_name(column).to_owned()).collect()))
 }
 
 /// Searches the subtree of the URL's base, or of the server's only one. Returns the server's id too.

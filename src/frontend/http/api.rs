@@ -65,28 +65,31 @@ pub(super) async fn respond(
     let relations: Vec<_> =
         snapshot.router.allowed_relations(conn.client_info(snapshot)).cloned().collect();
     let mut parameters = Parameters::parse(ctx.query_string)?;
+    let path = path.trim_start_matches('/');
+    let sql = if path.is_empty() { parameters.take("sql")? } else { None };
+    if path == "openapi.json" {
+        parameters.finish()?;
+        return Ok(json_response(&openapi::document(&snapshot.config.http.title, &relations)));
+    }
+    if path.is_empty() && sql.is_none() {
+        parameters.finish()?;
+        let relations = Value::from_iter(relations.iter().map(|relation| describe(relation)));
+        return Ok(json_response(
+            &json!({ "relations": relations, "openapi": "/api/openapi.json" }),
+        ));
+    }
     let format = parameters.take_format(ctx.headers)?;
     let takes_partial = parameters.take_choice("partial", &[("true", true), ("false", false)])?;
-    let path = path.trim_start_matches('/');
-    let (kind, query) = match path.split_once('/').unwrap_or((path, "")) {
-        ("", _) => match parameters.take("sql")? {
-            Some(sql) => (Kind::Sql, parameters.into_sql_query(&sql, &relations)?),
-            None => {
-                parameters.finish()?;
-                let relations =
-                    Value::from_iter(relations.iter().map(|relation| describe(relation)));
-                return Ok(json_response(
-                    &json!({ "relations": relations, "openapi": "/api/openapi.json" }),
-                ));
-            }
-        },
-        ("openapi.json", "") => {
-            return Ok(json_response(&openapi::document(&snapshot.config.http.title, &relations)));
+    let (kind, query) = match (sql, path.split_once('/')) {
+        (Some(sql), _) => (Kind::Sql, parameters.into_sql_query(&sql, &relations)?),
+        (None, None) => {
+            (Kind::Search, parameters.into_search(find_relation(&relations, &decode(path)?)?)?)
         }
-        (name, "") => {
-            (Kind::Search, parameters.into_search(find_relation(&relations, &decode(name)?)?)?)
+        // A script with an empty variable must not get everyone.
+        (None, Some((_, ""))) => {
+            return Err(not_found("The key is empty. To search, leave out the last slash."));
         }
-        (name, value) => {
+        (None, Some((name, value))) => {
             let relation = find_relation(&relations, &decode(name)?)?;
             let key = relation.key.ok_or_else(|| {
                 not_found(&format!("{} has no key; search it instead.", relation.name))
@@ -100,11 +103,15 @@ pub(super) async fn respond(
 async fn answer(
     ctx: RequestCtx<'_>,
     kind: Kind,
-    query: Query,
+    mut query: Query,
     format: Format,
     takes_partial: bool,
 ) -> Result<Response<ResponseBody>, Problem> {
     let relation = Arc::clone(&query.relation);
+    // A vCard must have a name.
+    if format == Format::Vcard && !query.projection.contains(&relation.common_name) {
+        query.projection.push(relation.common_name);
+    }
     let projection = query.projection.to_vec();
     let offset = query.paging.offset;
     let max_records = ctx.snapshot.config.max_records;
@@ -117,8 +124,8 @@ async fn answer(
         None => (ctx.conn.execute(ctx.snapshot, query).await?, false),
     };
     let is_complete = result.faults.is_empty();
-    if !is_complete && result.upstreams_ok == 0 && result.sources.is_empty() {
-        return Err(Problem::from_faults("No directory answered.", result.faults));
+    if result.has_only_faults() {
+        return Err(Problem::without_answer(result.faults));
     }
     if !is_complete && !takes_partial {
         let detail =

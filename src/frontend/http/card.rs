@@ -43,7 +43,7 @@ pub(super) struct Card {
     /// The title and the department.
     pub position: String,
     pub fields: Vec<Field>,
-    /// The description of the upstream that has the record.
+    /// The description of the upstream that has the record, if there are several.
     pub directory: String,
 }
 
@@ -78,7 +78,9 @@ fn link_for(role: Role, text: &str) -> Option<String> {
         return Some(text.to_owned());
     }
     let is_dialled = |c: &char| c.is_ascii_digit() || *c == '+';
-    let is_number = text.chars().all(|c| is_dialled(&c) || " -.()/".contains(c))
+    // A slash may join two numbers, and a bracketed zero is not dialled from abroad.
+    let is_number = text.chars().all(|c| is_dialled(&c) || " -.()".contains(c))
+        && !text.contains("(0)")
         && text.contains(|c: char| c.is_ascii_digit());
     match role {
         Role::Mail if is_one_word && text.contains('@') && !text.contains([',', ':']) => {
@@ -135,7 +137,9 @@ impl<'a> CardMaker<'a> {
         let location = source::location(record.get(relation.source()));
         let mut upstream_ids =
             self.router.upstreams.iter().map(|upstream| &upstream.mapping.upstream_id);
-        let upstream_id = upstream_ids.find(|upstream_id| upstream_id.location == location);
+        let has_several = self.router.upstreams.len() > 1;
+        let upstream_id =
+            upstream_ids.find(|upstream_id| has_several && upstream_id.location == location);
         Card {
             id: utf8_percent_encode(id, ESCAPED_IN_URL).to_string(),
             name: escape_controls(name.unwrap_or("No name")).into_owned(),

@@ -75,6 +75,10 @@ impl Handler for Http {
     fn closes_after(status: StatusCode) -> bool {
         matches!(status, StatusCode::FORBIDDEN | StatusCode::METHOD_NOT_ALLOWED)
     }
+
+    fn error_body(status: StatusCode, sentence: &str) -> (&'static str, String) {
+        (problem::PROBLEM_MEDIA_TYPE, Problem::new(status, sentence).to_json())
+    }
 }
 
 fn other_method(conn: &ConnInfo, method: &Method) -> Response<ResponseBody> {

@@ -11,7 +11,7 @@ use percent_encoding::utf8_percent_encode;
 
 use super::card::{Card, CardMaker, ESCAPED_IN_URL};
 use super::parameters::{Format, Parameters, new_query};
-use super::problem::Problem;
+use super::problem::{Problem, is_too_many};
 use super::{RequestCtx, body};
 use crate::frontend::record_id::{self, RecordIds};
 use crate::ir::text::{one_line, words};
@@ -52,13 +52,16 @@ struct Page<'a> {
 /// Makes one notice for each directory.
 fn notices(faults: &[Fault]) -> Vec<Notice> {
     let mut notices: Vec<Notice> = Vec::new();
-    for Fault { kind, message, upstream_id } in faults {
+    for fault @ Fault { kind, message, upstream_id } in faults {
         let directory = if upstream_id.description.is_empty() {
             &upstream_id.location
         } else {
             &upstream_id.description
         };
         let reason = match kind {
+            _ if is_too_many(fault) => {
+                "has too many matches to list. Add another part of the name."
+            }
             FaultKind::Unavailable | FaultKind::Busy => "is not answering. Try again later.",
             FaultKind::Error | FaultKind::Unsupported => {
                 "could not answer this search in full. A longer name may help."
@@ -92,19 +95,20 @@ pub(super) async fn respond(ctx: RequestCtx<'_>, path: &str) -> Response<Respons
         },
         _ => Err(Problem::new(StatusCode::NOT_FOUND, "There is no such page.")),
     };
-    let mut status = StatusCode::OK;
-    if let Err(problem) = outcome {
-        status = problem.status;
-        page.heading =
-            if status == StatusCode::NOT_FOUND { "Not found" } else { "The search failed" }
-                .to_owned();
+    if let Err(problem) = &outcome {
+        let is_not_found = problem.status == StatusCode::NOT_FOUND;
+        page.heading = if is_not_found { "Not found" } else { "Nothing can be shown" }.to_owned();
         page.notices = notices(&problem.faults);
-        page.explanation = problem.detail;
+        page.explanation.clone_from(&problem.detail);
     }
-    match page.render() {
-        Ok(html) => response(status, "text/html; charset=utf-8", html),
-        Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+    let mut response = match page.render() {
+        Ok(html) => response(StatusCode::OK, "text/html; charset=utf-8", html),
+        Err(error) => return text_response(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+    };
+    if let Err(problem) = outcome {
+        problem.apply_to(&mut response, ctx.conn);
     }
+    response
 }
 
 fn asset(media_type: &'static str, text: &'static str) -> Response<ResponseBody> {
@@ -136,8 +140,30 @@ fn typed_query(
     query
 }
 
-/// Searches for whole words, which every kind of upstream can find. Only if nobody has them does it
-/// search for the starts of words.
+/// Lists what to search for if nobody has the words as they were typed, each with a sentence that says so.
+fn fallbacks(typed: &str, is_address: bool) -> Vec<(Pattern, &'static str)> {
+    let mut fallbacks = Vec::new();
+    if is_address {
+        return fallbacks;
+    }
+    // Phones type a curly apostrophe, and people put a full stop after an initial.
+    let plain = typed.replace('\u{2019}', "'").replace('.', " ");
+    if words(&plain).next().is_none() {
+        return fallbacks;
+    }
+    if plain != typed {
+        let explanation = "No name has exactly those words. These differ only in punctuation.";
+        fallbacks.push((Pattern::from_glob(&plain), explanation));
+    }
+    if !typed.contains('*') {
+        let explanation =
+            "No name has exactly those words. These names have words that start with them.";
+        fallbacks.push((Pattern::from_glob(&plain).as_word_prefixes(), explanation));
+    }
+    fallbacks
+}
+
+/// Searches first for whole words, which every kind of upstream can find.
 async fn search(ctx: RequestCtx<'_>, page: &mut Page<'_>) -> Result<(), Problem> {
     let RequestCtx { conn, snapshot, .. } = ctx;
     let relation = relation(ctx)?;
@@ -157,21 +183,20 @@ async fn search(ctx: RequestCtx<'_>, page: &mut Page<'_>) -> Result<(), Problem>
     };
     let mut pattern = Pattern::from_glob(&page.words);
     let (mut result, mut has_more) = find(pattern.clone()).await;
-    if result.sources.is_empty()
-        && result.upstreams_ok > 0
-        && !is_address
-        && !page.words.contains('*')
-    {
-        let by_prefix = find(pattern.as_word_prefixes()).await;
-        if !by_prefix.0.records.is_empty() {
-            (result, has_more) = by_prefix;
-            pattern = pattern.as_word_prefixes();
-            "No name has exactly those words. These names have words that start with them."
-                .clone_into(&mut page.explanation);
+    for (fallback, explanation) in fallbacks(&page.words, is_address) {
+        if !result.sources.is_empty() || result.has_only_faults() {
+            break;
+        }
+        let earlier_faults = std::mem::take(&mut result.faults);
+        (result, has_more) = find(fallback.clone()).await;
+        result.faults.extend(earlier_faults);
+        if !result.sources.is_empty() {
+            pattern = fallback;
+            explanation.clone_into(&mut page.explanation);
         }
     }
-    if !result.faults.is_empty() && result.upstreams_ok == 0 && result.sources.is_empty() {
-        return Err(Problem::from_faults("No directory answered.", result.faults));
+    if result.has_only_faults() {
+        return Err(Problem::without_answer(result.faults));
     }
 
     let ids = RecordIds::new(&snapshot.router, relation, &result.records).await;

@@ -104,7 +104,7 @@ impl Parameters {
         }
     }
 
-    /// Returns the format that `format` names, or else the first known one in the Accept header.
+    /// Returns the format that `format` names, or else the one that the Accept header prefers.
     pub(super) fn take_format(&mut self, headers: &HeaderMap) -> Result<Format, Problem> {
         let names = [("json", Format::Json), ("csv", Format::Csv), ("vcard", Format::Vcard)];
         if let Some(format) = self.take_choice("format", &names)? {
@@ -207,9 +207,8 @@ impl Parameters {
             }
             Ok(relation.compare(attribute, comparison, Pattern::from_glob(value.trim())))
         };
-        let by_name = self
-            .take("q")?
-            .map(|text| condition("q", relation.common_name, Comparison::Words, &text));
+        let by_name =
+            self.take("q")?.map(|text| condition("q", relation.common_name, comparison, &text));
         let mut alternatives: Vec<(Attribute, Vec<Predicate>)> = Vec::new();
         for (name, value) in &self.0 {
             let attribute = find_attribute(relation, name, &OWN_PARAMETERS)?;

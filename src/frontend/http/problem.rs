@@ -13,6 +13,8 @@ use crate::router::TooManyRecordsError;
 use crate::wire::answer::fault_to_json;
 use crate::wire::escape_controls;
 
+pub(super) const PROBLEM_MEDIA_TYPE: &str = "application/problem+json";
+
 /// Why a request gets no records.
 #[derive(Debug)]
 pub(super) struct Problem {
@@ -42,11 +44,37 @@ impl Problem {
         Self { faults, ..Self::new(status, detail) }
     }
 
-    /// Also counts a request that was not understood.
-    pub(super) fn into_response(self, conn: &ConnInfo) -> Response<ResponseBody> {
-        if matches!(self.status, StatusCode::BAD_REQUEST | StatusCode::METHOD_NOT_ALLOWED) {
-            conn.record_invalid_request();
+    /// Makes the error for a query to which no upstream gave an answer.
+    pub(super) fn without_answer(faults: Vec<Fault>) -> Self {
+        let detail = if faults.iter().all(is_too_many) {
+            "Too many people match. Narrow the search."
+        } else {
+            "No directory answered."
+        };
+        Self::from_faults(detail, faults)
+    }
+
+    /// Gives a response the status of this problem, and counts a request that was not understood.
+    pub(super) fn apply_to(&self, response: &mut Response<ResponseBody>, conn: &ConnInfo) {
+        *response.status_mut() = self.status;
+        match self.status {
+            StatusCode::BAD_REQUEST | StatusCode::METHOD_NOT_ALLOWED => {
+                conn.record_invalid_request()
+            }
+            StatusCode::TOO_MANY_REQUESTS => {
+                response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+            }
+            _ => {}
         }
+    }
+
+    pub(super) fn into_response(self, conn: &ConnInfo) -> Response<ResponseBody> {
+        let mut response = response(self.status, PROBLEM_MEDIA_TYPE, self.to_json());
+        self.apply_to(&mut response, conn);
+        response
+    }
+
+    pub(super) fn to_json(&self) -> String {
         let mut document = json!({
             "type": "about:blank",
             "title": self.status.canonical_reason(),
@@ -58,13 +86,15 @@ impl Problem {
             document["records"] = json!([]);
             document["faults"] = Value::from_iter(self.faults.iter().map(fault_to_json));
         }
-        let text = escape_controls(&format!("{document}\n")).into_owned();
-        let mut response = response(self.status, "application/problem+json", text);
-        if self.status == StatusCode::TOO_MANY_REQUESTS {
-            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
-        }
-        response
+        escape_controls(&format!("{document}\n")).into_owned()
     }
+}
+
+/// Recognises an upstream's own limit on matches, by the words that qi, WHOIS++ and LDAP use for it.
+pub(super) fn is_too_many(fault: &Fault) -> bool {
+    let message = fault.message.to_ascii_lowercase();
+    fault.kind == FaultKind::Error
+        && (message.contains("too many") || message.contains("sizelimitexceeded"))
 }
 
 impl From<RateLimitedError> for Problem {

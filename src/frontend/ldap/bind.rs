@@ -4,6 +4,7 @@ use rasn_ldap::{AuthenticationChoice, BindRequest, ResultCode};
 
 use crate::config::{LdapAccount, LdapListener};
 use crate::frontend::{ConnInfo, ListenerSnapshot};
+use crate::ir::text::one_line;
 use crate::password::PasswordError;
 use crate::telemetry::RejectReason;
 use crate::wire::ldap::{Dn, Status};
@@ -12,17 +13,19 @@ use crate::wire::ldap::{Dn, Status};
 /// under the base, since many clients insist on a DN.
 fn find_account<'a>(config: &'a LdapListener, name: &str) -> Option<&'a LdapAccount> {
     let dn = Dn::parse(name);
-    let plain_name = match &dn {
-        Some(dn) if dn.depth_below(&config.base) == Some(1) => match dn.own_name() {
-            Some(("cn" | "uid", value)) => value,
-            _ => name,
-        },
-        _ => name,
-    };
+    let plain_name = plain_name(config, name);
     config.accounts.iter().find(|account| {
-        account.name.eq_ignore_ascii_case(plain_name)
+        account.name.eq_ignore_ascii_case(&plain_name)
             || (dn.is_some() && Dn::parse(&account.name) == dn)
     })
+}
+
+fn plain_name(config: &LdapListener, name: &str) -> String {
+    let dn = Dn::parse(name).filter(|dn| dn.depth_below(&config.base) == Some(1));
+    match dn.as_ref().and_then(Dn::own_name) {
+        Some(("cn" | "uid", value)) => value.to_ascii_lowercase(),
+        _ => name.to_ascii_lowercase(),
+    }
 }
 
 /// Returns the account's authorization identity (RFC 4513 §5.2.1.8).
@@ -64,14 +67,14 @@ pub(super) async fn bind(
     let invalid = || Status::new(ResultCode::InvalidCredentials, "");
     let account = find_account(config, &request.name);
     // An unknown name is checked against a hash that no password has. It thus takes as long as a
-    // known one, and is throttled too.
+    // known one, and is throttled in the same way.
     let (name, hash) = match account {
-        Some(account) => (account.name.as_str(), account.password_hash.as_str()),
-        None => ("", HASH_OF_NOTHING),
+        Some(account) => (account.name.to_ascii_lowercase(), account.password_hash.as_str()),
+        None => (one_line(&plain_name(config, &request.name)), HASH_OF_NOTHING),
     };
     let password = str::from_utf8(password).map_err(|_| invalid())?;
     let verdict =
-        conn.listener.login_limiter.verify(name, conn.peer.ip(), password, hash.to_owned());
+        conn.listener.login_limiter.verify(&name, conn.peer.ip(), password, hash.to_owned());
     let status = match verdict.await {
         Ok(()) if account.is_some() => return Ok(account.cloned()),
         Ok(()) | Err(PasswordError::Wrong) => invalid(),

@@ -8,6 +8,7 @@ use rasn_ldap::{
     SubstringFilter,
 };
 
+use super::address_book;
 use super::entry::{PERSON_CLASSES, PERSON_CONSTANTS, find_type, is_subtype};
 use crate::config::{LdapAttribute, LdapListener};
 use crate::frontend::ListenerSnapshot;
@@ -71,24 +72,24 @@ impl<'a> Translator<'a> {
 
     /// Returns the predicate for the entries that the filter selects.
     pub(super) fn translate(mut self, filter: &Filter) -> Result<Predicate, Status> {
-        self.where_is(filter, true)
+        match address_book::without_skipped_items(self.config, filter) {
+            Some(reduced) => self.predicate(&reduced, false),
+            None => self.predicate(filter, false),
+        }
     }
 
-    /// Returns the predicate for the entries for which the filter has this value.
-    fn where_is(&mut self, filter: &Filter, value: bool) -> Result<Predicate, Status> {
+    /// Returns the predicate for the entries for which the filter is true, or false if it is negated.
+    fn predicate(&mut self, filter: &Filter, is_negated: bool) -> Result<Predicate, Status> {
         let (description, assertion) = match filter {
-            Filter::Not(operand) => return self.where_is(operand, !value),
+            Filter::Not(operand) => return self.predicate(operand, !is_negated),
             Filter::And(operands) | Filter::Or(operands) => {
-                let is_or = matches!(filter, Filter::Or(_));
-                let skips =
-                    is_or && value && !operands.iter().all(|operand| self.is_skipped(operand));
                 let mut predicates = Vec::new();
                 for operand in operands.iter() {
-                    if !(skips && self.is_skipped(operand)) {
-                        predicates.push(self.where_is(operand, value)?);
-                    }
+                    predicates.push(self.predicate(operand, is_negated)?);
                 }
-                return Ok(join(predicates, is_or == value));
+                // By De Morgan's laws, a negation swaps `and` with `or`.
+                let joins_with_or = matches!(filter, Filter::Or(_)) != is_negated;
+                return Ok(join(predicates, joins_with_or));
             }
             Filter::Present(description) => (description, Some(Assertion::Present)),
             Filter::EqualityMatch(AttributeValueAssertion {
@@ -116,7 +117,15 @@ impl<'a> Translator<'a> {
                 let message = "Extensible matches with a rule or with :dn are not supported";
                 return Err(Status::new(ResultCode::UnwillingToPerform, message));
             }
-            // No attribute has an ordering rule.
+            // A job that asks what has changed must not be told that nothing has.
+            Filter::GreaterOrEqual(assertion) | Filter::LessOrEqual(assertion)
+                if find_type(self.config, &assertion.attribute_desc)
+                    .is_some_and(|ldap_type| ldap_type.name.ends_with("Timestamp")) =>
+            {
+                let message = "It is not known when entries were created or changed";
+                return Err(Status::new(ResultCode::UnwillingToPerform, message));
+            }
+            // No other attribute has an ordering rule.
             _ => return Ok(Predicate::Always(false)),
         };
         self.item_count += 1;
@@ -126,8 +135,8 @@ impl<'a> Translator<'a> {
         }
         let Some(assertion) = assertion else { return Ok(Predicate::Always(false)) };
         Ok(match self.item(description, &assertion)? {
-            Some(predicate) if value => predicate,
-            Some(predicate) => predicate.negated(),
+            Some(predicate) if is_negated => predicate.negated(),
+            Some(predicate) => predicate,
             None => Predicate::Always(false),
         })
     }
@@ -155,13 +164,6 @@ impl<'a> Translator<'a> {
             return Ok(Some(Predicate::Always(false)));
         }
         self.subject.translate_item(ldap_type, assertion).map(Some)
-    }
-
-    fn is_skipped(&self, filter: &Filter) -> bool {
-        let Filter::Substrings(substrings) = filter else { return false };
-        let mut attributes = self.config.attributes.iter();
-        attributes
-            .any(|mapped| mapped.is_skipped_in_or && mapped.ldap_type.is_called(&substrings.r#type))
     }
 }
 

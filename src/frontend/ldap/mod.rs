@@ -3,6 +3,7 @@
 //! Each search or compare runs as a task of its own, so that none waits for another or for a slow
 //! client. The session reads the requests, and writes the responses in turns, a part at a time.
 
+mod address_book;
 mod bind;
 mod entry;
 mod filter;

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rasn_ldap::{CompareRequest, ResultCode, SearchRequest, SearchRequestScope};
+use rasn_ldap::{CompareRequest, Filter, ResultCode, SearchRequest, SearchRequestScope};
 use tokio::time::Instant;
 
 use super::entry::Selection;
@@ -17,6 +17,7 @@ use crate::frontend::record_id::{self, RecordIds};
 use crate::frontend::{ConnInfo, ListenerSnapshot};
 use crate::ir::{Predicate, Protocol, Query, Record, Relation};
 use crate::router::TooManyRecordsError;
+use crate::telemetry::RejectReason;
 use crate::wire::ldap::{Operation, Status};
 
 /// What the task of one operation needs.
@@ -48,7 +49,22 @@ impl Context {
     }
 
     fn check_access(&self) -> Result<(), Status> {
-        self.refusal.clone().map_or(Ok(()), Err)
+        let Some(refusal) = &self.refusal else { return Ok(()) };
+        self.conn.record_rejection(RejectReason::Denied, &refusal.message);
+        Err(refusal.clone())
+    }
+
+    /// Counts a request whose DN or filter cannot be used, since it reaches no query log.
+    fn counted<T>(&self, result: Result<T, Status>) -> Result<T, Status> {
+        result.inspect_err(|_| self.conn.record_invalid_request())
+    }
+
+    fn target(&self, dn: &str) -> Result<Target, Status> {
+        self.counted(Target::of(&self.snapshot.config.ldap, dn))
+    }
+
+    fn translate(&self, subject: &dyn Subject, filter: &Filter) -> Result<Predicate, Status> {
+        self.counted(self.translator(subject).translate(filter))
     }
 
     fn query(&self, predicate: Predicate, time_limit_secs: u32) -> Result<Query, Status> {
@@ -102,14 +118,13 @@ impl Context {
         let has_own_entry = request.scope != SearchRequestScope::SingleLevel;
         let has_children = request.scope != SearchRequestScope::BaseObject;
         let mut add_fixed = |entry: FixedEntry| {
-            if has_own_entry
-                && self.translator(&entry).translate(&request.filter)? == Predicate::Always(true)
+            if has_own_entry && self.translate(&entry, &request.filter)? == Predicate::Always(true)
             {
                 entries.fixed = Some(entry);
             }
             Ok(())
         };
-        match Target::of(config, &request.base_object)? {
+        match self.target(&request.base_object)? {
             Target::Root if !has_children => add_fixed(FixedEntry::root(config)),
             Target::Subschema => add_fixed(FixedEntry::subschema(config)),
             // Address books are often left with an empty base.
@@ -120,7 +135,7 @@ impl Context {
             }
             Target::Record(id) => {
                 self.check_access()?;
-                let predicate = self.translator(&self.people()?).translate(&request.filter)?;
+                let predicate = self.translate(&self.people()?, &request.filter)?;
                 let (mut records, ids) = self.read(&id, request.time_limit).await?;
                 records.retain(|record| has_own_entry && predicate.matches(record));
                 entries.set_records(records, ids);
@@ -135,7 +150,7 @@ impl Context {
         request: &SearchRequest,
         entries: &mut Entries,
     ) -> Result<(), Status> {
-        let predicate = self.translator(&self.people()?).translate(&request.filter)?;
+        let predicate = self.translate(&self.people()?, &request.filter)?;
         if predicate == Predicate::Always(false) {
             return Ok(());
         }
@@ -168,7 +183,7 @@ impl Context {
 
     async fn compare_values(&self, request: &CompareRequest) -> Result<bool, Status> {
         let config = &self.snapshot.config.ldap;
-        let entry = match Target::of(config, &request.entry)? {
+        let entry = match self.target(&request.entry)? {
             Target::Root => FixedEntry::root(config),
             Target::Subschema => FixedEntry::subschema(config),
             Target::Base => self.check_access().map(|()| FixedEntry::base(config))?,

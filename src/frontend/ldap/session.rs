@@ -161,15 +161,9 @@ impl<'a> Session<'a> {
         self.lines.sniff(self.conn)?;
         let request = match self.waiting.take() {
             Some(request) => *request,
-            None => match read_request(&mut self.lines.input) {
-                Ok(Some(request)) => request,
-                Ok(None) => return Ok(None),
-                Err(ReadError::TooLong) => return Err(CloseReason::TooLong(MAX_REQUEST_BYTES)),
-                Err(ReadError::Malformed) => {
-                    return Err(self.protocol_error(
-                        "The request is not valid LDAP, or its filter is nested too deeply",
-                    ));
-                }
+            None => match self.read_request()? {
+                Some(request) => request,
+                None => return Ok(None),
             },
         };
         self.read_deadline = None;
@@ -189,6 +183,27 @@ impl<'a> Session<'a> {
             return Ok(None);
         }
         Ok(Some(request))
+    }
+
+    /// Takes a request from the input. Any search before it that cannot be decoded is refused.
+    fn read_request(&mut self) -> Result<Option<LdapMessage>, CloseReason> {
+        loop {
+            match read_request(&mut self.lines.input) {
+                Ok(request) => return Ok(request),
+                Err(ReadError::TooLong) => return Err(CloseReason::TooLong(MAX_REQUEST_BYTES)),
+                Err(ReadError::Malformed) => {
+                    let message =
+                        "The request is not valid LDAP, or its filter is nested too deeply";
+                    return Err(self.protocol_error(message));
+                }
+                Err(ReadError::UnknownSearch(id)) => {
+                    self.conn.record_invalid_request();
+                    self.read_deadline = None;
+                    let status = Status::new(ResultCode::ProtocolError, "Unknown scope or filter");
+                    self.respond(id, Operation::Search, &status);
+                }
+            }
+        }
     }
 
     /// Tells the client what it did wrong, and returns the reason with which to close.

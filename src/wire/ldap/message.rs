@@ -23,13 +23,16 @@ pub(crate) const PAGED_RESULTS_OID: &str = "1.2.840.113556.1.4.319";
 pub(crate) const START_TLS_OID: &str = "1.3.6.1.4.1.1466.20037";
 pub(crate) const WHO_AM_I_OID: &str = "1.3.6.1.4.1.4203.1.11.3";
 const NOTICE_OF_DISCONNECTION_OID: &str = "1.3.6.1.4.1.1466.20036";
+const SEARCH_REQUEST: u8 = 0x63;
 const SEARCH_RESULT_ENTRY: u8 = 0x64;
 
-/// Why no more requests can be read from a connection.
+/// Why a request cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ReadError {
     Malformed,
     TooLong,
+    /// The search with this message id is well framed, so later requests can still be read.
+    UnknownSearch(u32),
 }
 
 /// Takes the next request from the input, or returns `None` if it has not all arrived.
@@ -53,8 +56,23 @@ pub(crate) fn read_request(input: &mut BytesMut) -> Result<Option<LdapMessage>, 
     match rasn::ber::decode::<LdapMessage>(&bytes) {
         // §4.1.1.1 keeps the id 0 for notices.
         Ok(message) if message.message_id != 0 => Ok(Some(message)),
-        _ => Err(ReadError::Malformed),
+        Ok(_) => Err(ReadError::Malformed),
+        Err(_) => {
+            Err(search_id(&bytes[header_len..])
+                .map_or(ReadError::Malformed, ReadError::UnknownSearch))
+        }
     }
+}
+
+/// Returns the id of a message that holds a search, from the message's content.
+fn search_id(content: &[u8]) -> Option<u32> {
+    let [(ber::INTEGER, id @ [..0x80, ..]), (SEARCH_REQUEST, _), ..] = ber::elements(content)?[..]
+    else {
+        return None;
+    };
+    let id =
+        id.iter().try_fold(0_u32, |id, byte| id.checked_mul(256)?.checked_add((*byte).into()))?;
+    (id != 0).then_some(id)
 }
 
 /// The value of the paged results control (RFC 2696 §2).

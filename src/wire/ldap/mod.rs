@@ -15,5 +15,5 @@ pub(crate) use message::{
 };
 pub(crate) use schema::{
     AttributeType, ID_ATTRIBUTE, Syntax, default_names, object_classes, standard_type,
-    standard_types,
+    standard_types, usual_name,
 };

@@ -132,6 +132,17 @@ pub(crate) fn standard_type(name: &str) -> Option<&'static AttributeType> {
     STANDARD_TYPES.iter().find(|known| known.is_called(name))
 }
 
+/// Returns the LDAP name for a field of CCSO, such as `mail` for `email`. Any other name is kept.
+pub(crate) fn usual_name(field: &str) -> &str {
+    if field.eq_ignore_ascii_case("name") {
+        return "cn";
+    }
+    match USUAL_NAMES.iter().find(|(name, _)| names_equal_loosely(name, field)) {
+        Some((_, [usual, ..])) => usual,
+        _ => field,
+    }
+}
+
 /// Returns the standard or usual LDAP names of an attribute. Most have one, and some none.
 pub(crate) fn default_names(relation: &Relation, attribute: Attribute) -> Vec<&'static str> {
     let own_name = relation.name_of(attribute);

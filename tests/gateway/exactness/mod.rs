@@ -1,6 +1,8 @@
 //! Every answer equals a plain scan of the data, or carries a fault and holds nothing wrong.
 
 pub(crate) mod data;
+pub(crate) mod filter;
+mod modern_clients;
 mod query;
 
 use fastrand::Rng;
@@ -9,7 +11,9 @@ use query::RandomQuery;
 use crate::cip::pruning::centroid_of;
 use crate::cip::{WHOIS, WHOIS_LISTENER, whois_upstream};
 use crate::doubles::{Double, cnrp, latin1, qi, roads, snqp, whois};
+use crate::support::ldap::LDAP_LISTENER;
 use crate::support::smqp::{EMBEDDED, SMQP_LISTENER, broker, route};
+use crate::support::web::HTTP_LISTENER;
 use crate::support::{
     Answer, Entry, Folder, Gateway, LISTENERS, Protocol, RawClient, client, wait_until,
 };
@@ -28,7 +32,7 @@ fn gateway(upstream: &str, entries: &[Entry]) -> Gateway {
     Gateway::run(folder.with(
         "gateway.toml",
         format!(
-            "{LISTENERS}{WHOIS_LISTENER}export = [\"Name\", \"Email\", \"Department\"]\n{SMQP_LISTENER}directory_topic = \"/directory\"\n{}{routed}{}{}",
+            "{LISTENERS}{LDAP_LISTENER}{HTTP_LISTENER}{WHOIS_LISTENER}export = [\"Name\", \"Email\", \"Department\"]\n{SMQP_LISTENER}directory_topic = \"/directory\"\n{}{routed}{}{}",
             data::RELATION,
             broker("local", "", EMBEDDED),
             route("/*", "local")
@@ -96,6 +100,11 @@ pub(crate) fn check(upstream: &str, entries: &[Entry], rng: &mut Rng, min_answer
             "{listener}: only {answered} answered"
         );
     }
+    let ldap = modern_clients::check_ldap(&gateway, entries, rng);
+    let api = modern_clients::check_api(&gateway, entries, rng);
+    println!("LDAP: {ldap}%, API: {api}% complete with records");
+    // These send fewer queries, so their share varies more.
+    assert!(ldap.min(api) >= min_answered_percent / 2, "only {ldap}% and {api}% answered");
     if upstream.contains("cache") {
         assert!(
             ["hit", "derived"]

@@ -9,6 +9,7 @@ mod jetstream;
 mod jetstream_format_1;
 mod jetstream_model;
 mod ldap;
+mod ldap_clients;
 mod ldap_limits;
 mod ldap_replicas;
 mod ldap_tools;
@@ -18,6 +19,8 @@ mod neighbours;
 mod ph_clients;
 mod qi_transcript;
 mod samba;
+mod search_page;
+mod status_page;
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};

@@ -141,6 +141,11 @@ impl Gateway {
         Self::start(&Self::routed(upstreams))
     }
 
+    /// Does the same, with the configuration of one more listener.
+    pub(crate) fn with_listener(listener: &str, upstreams: &[(&str, &str)]) -> Self {
+        Self::start(&format!("{listener}\n{}", Self::routed(upstreams)))
+    }
+
     /// Returns the configuration of these upstreams and of a route from People to all of them.
     pub(crate) fn routed(upstreams: &[(&str, &str)]) -> String {
         let tables: String =

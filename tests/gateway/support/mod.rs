@@ -4,9 +4,11 @@ mod admin;
 pub(crate) mod client;
 mod gateway;
 pub(crate) mod glob;
+pub(crate) mod ldap;
 pub(crate) mod load;
 pub(crate) mod smqp;
 pub(crate) mod tls;
+pub(crate) mod web;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};

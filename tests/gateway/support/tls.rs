@@ -86,6 +86,16 @@ impl CertAuthority {
         address: SocketAddr,
         name: &str,
     ) -> io::Result<TlsStream> {
+        self.handshake(versions, TcpStream::connect(address)?, name)
+    }
+
+    /// Does the same on a connection that is open already.
+    pub(crate) fn handshake(
+        &self,
+        versions: &[&'static rustls::SupportedProtocolVersion],
+        socket: TcpStream,
+        name: &str,
+    ) -> io::Result<TlsStream> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
         let builder = ClientConfig::builder_with_provider(
@@ -98,7 +108,7 @@ impl CertAuthority {
             .with_no_client_auth();
         let connection =
             ClientConnection::new(Arc::new(config), name.to_owned().try_into().unwrap()).unwrap();
-        let mut stream = StreamOwned::new(connection, TcpStream::connect(address)?);
+        let mut stream = StreamOwned::new(connection, socket);
         stream.sock.set_read_timeout(Some(TEST_TIMEOUT))?;
         stream.conn.complete_io(&mut stream.sock)?;
         Ok(stream)
