@@ -53,7 +53,7 @@ fn time_lookups(address: SocketAddr) -> Vec<f64> {
         let due = start + LOOKUP_INTERVAL * number;
         sleep(due.saturating_duration_since(Instant::now()));
         let name = format!("u{}", number as usize * 7919 % RECORDS);
-        stream.get_mut().write_all((CCSO.request)(&name).as_bytes()).unwrap();
+        stream.get_mut().write_all(&(CCSO.request)(&name)).unwrap();
         let mut reply = String::new();
         while !reply.contains("\n200:") {
             assert!(stream.read_line(&mut reply).unwrap() > 0);
@@ -110,14 +110,24 @@ fn heavy_requests([ccso, snqp, cnrp, whois]: [SocketAddr; 4]) -> Vec<HeavyReques
     let sql = |text: &str| format!("query\r\n{text};\r\n.\r\n");
     let advice = format!("advice People Name\r\n{}", sql("select * from People"));
     vec![
-        request("100,000 records over CNRP", cnrp, (CNRP.request)("u*7"), "</cnrp>"),
+        request(
+            "100,000 records over CNRP",
+            cnrp,
+            String::from_utf8((CNRP.request)("u*7")).unwrap(),
+            "</cnrp>",
+        ),
         request(
             "100,000 records over WHOIS++",
             whois,
             "name=u;search=lstring\r\n".to_owned(),
             "% 226",
         ),
-        request("100,000 records over CCSO", ccso, (CCSO.request)("u*7"), "-200:100000:"),
+        request(
+            "100,000 records over CCSO",
+            ccso,
+            String::from_utf8((CCSO.request)("u*7")).unwrap(),
+            "-200:100000:",
+        ),
         request("All records over SNQP", snqp, sql("select * from People"), "a999999"),
         request(
             "`order by Name limit 10`",
@@ -186,7 +196,8 @@ pub(crate) fn run() {
     for index in 0..3 {
         let gateway = start();
         let request = &heavy_requests([gateway.address, snqp, cnrp, whois])[index];
-        sleep(Duration::from_secs(2));
+        // The memory that the load needed goes back to the system after a while.
+        sleep(Duration::from_secs(12));
         let before = gateway.memory("VmRSS");
         let readers = [(); 20].map(|()| request.send());
         sleep(Duration::from_secs(8));

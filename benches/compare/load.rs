@@ -24,7 +24,7 @@ pub(crate) struct ClientProtocol {
     /// What to send after connecting, and how the last line of the reply to it starts.
     pub(crate) handshake: Option<(&'static str, &'static str)>,
     /// Builds the request for a name.
-    pub(crate) request: fn(&str) -> String,
+    pub(crate) request: fn(&str) -> Vec<u8>,
     /// The text that starts or ends the last line of a reply.
     pub(crate) last_line: &'static str,
     /// The text that follows the name once in each record, by which the records are counted.
@@ -33,7 +33,7 @@ pub(crate) struct ClientProtocol {
 
 pub(crate) const CCSO: ClientProtocol = ClientProtocol {
     handshake: None,
-    request: |name| format!("query name={name} return alias name email\r\n"),
+    request: |name| format!("query name={name} return alias name email\r\n").into(),
     last_line: "200:",
     record_suffix: "@example.edu",
 };
@@ -41,6 +41,7 @@ pub(crate) const SNQP: ClientProtocol = ClientProtocol {
     handshake: Some(("compare ccso\r\n", "213 ")),
     request: |name| {
         format!("query\r\nselect Alias, Name, Email from People where Name = \"{name}\";\r\n.\r\n")
+            .into()
     },
     last_line: "250 ",
     ..CCSO
@@ -51,7 +52,7 @@ pub(crate) const CNRP: ClientProtocol = ClientProtocol {
         format!(
             "POST / HTTP/1.1\r\nHost: bench\r\nContent-Type: application/xml\r\nContent-Length: {}\r\n\r\n{body}",
             body.len()
-        )
+        ).into()
     },
     last_line: "</cnrp>",
     ..CCSO
@@ -62,10 +63,27 @@ pub(crate) const SMQP: ClientProtocol = ClientProtocol {
         format!(
             "PUB MESSAGE /a {name}\r\nCreated: D20260815T08341245Z\r\n\r\nContent-Type: text/plain\r\nContent-Length: 100\r\n\r\n{:100}\r\n.\r\n\r\n",
             ""
-        )
+        ).into()
     },
     last_line: "200 ",
     record_suffix: " ",
+};
+
+/// This is a SearchResultDone with the result success.
+const LDAP_SUCCESS: &str = "\x65\x07\x0a\x01\x00\x04\x00\x04\x00";
+pub(crate) const LDAP: ClientProtocol = ClientProtocol {
+    request: |name| {
+        let element = |tag: u8, content: &[u8]| [&[tag, content.len() as u8], content].concat();
+        let string = |text: &str| element(0x04, text.as_bytes());
+        // The whole subtree, with no limits.
+        let options = b"\x0a\x01\x02\x0a\x01\x00\x02\x01\x00\x02\x01\x00\x01\x01\x00".to_vec();
+        let filter = element(0xa3, &[string("uid"), string(name)].concat());
+        let attributes = element(0x30, &["uid", "cn", "mail"].map(string).concat());
+        let search = element(0x63, &[string("dc=example"), options, filter, attributes].concat());
+        element(0x30, &[element(0x02, &[1]), search].concat())
+    },
+    last_line: LDAP_SUCCESS,
+    ..CCSO
 };
 
 /// A workload: the clients, their requests, and the answer that they expect.
@@ -79,6 +97,8 @@ pub(crate) struct Load {
     pub(crate) name: fn(usize) -> String,
     /// The number of records that each answer must have.
     pub(crate) records: usize,
+    /// The number of Ph queries that a client sends at a time. Latencies are those of the whole set.
+    pub(crate) depth: usize,
 }
 
 /// The results of one round, or the medians of several.
@@ -101,17 +121,20 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Connection for T {}
 /// Sends a request and reads the whole reply into `reply`.
 async fn exchange(
     connection: &mut Box<dyn Connection>,
-    request: &str,
+    request: &[u8],
     last_line: &str,
     reply: &mut Vec<u8>,
 ) {
-    connection.write_all(request.as_bytes()).await.unwrap();
+    connection.write_all(request).await.unwrap();
     connection.flush().await.unwrap();
     reply.clear();
     let is_last = |line: &[u8]| {
         line.starts_with(last_line.as_bytes()) || line.ends_with(last_line.as_bytes())
     };
     let is_whole = |reply: &[u8]| {
+        if last_line == LDAP_SUCCESS {
+            return reply.ends_with(LDAP_SUCCESS.as_bytes());
+        }
         reply.ends_with(if last_line.starts_with("200 ") { b"\r\n\r\n" } else { b"\n" })
             && reply.trim_ascii_end().rsplit(|byte| *byte == b'\n').next().is_some_and(is_last)
     };
@@ -134,6 +157,7 @@ impl Load {
             tls: None,
             name: |number| format!("u{number}"),
             records: 1,
+            depth: 1,
         }
     }
 
@@ -149,14 +173,17 @@ impl Load {
             None => Box::new(stream),
         };
         if let Some((request, last_line)) = self.protocol.handshake {
-            exchange(&mut connection, request, last_line, &mut Vec::new()).await;
+            exchange(&mut connection, request.as_bytes(), last_line, &mut Vec::new()).await;
         }
         connection
     }
 
     /// Sends one request, and panics if the answer has a fault or the wrong number of records.
     pub(crate) async fn ask(&self, connection: &mut Box<dyn Connection>, reply: &mut Vec<u8>) {
-        let name = (self.name)(NEXT_QUERY_NUMBER.replace(NEXT_QUERY_NUMBER.get() + 1));
+        if self.depth > 1 {
+            return self.ask_many(connection, reply).await;
+        }
+        let name = self.next_name();
         exchange(connection, &(self.protocol.request)(&name), self.protocol.last_line, reply).await;
         let has_fault = ["\n653 ", "\n660 ", "code=\"3."]
             .iter()
@@ -169,6 +196,37 @@ impl Load {
             "wrong answer: {}",
             reply[..reply.len().min(600)].escape_ascii()
         );
+    }
+
+    fn next_name(&self) -> String {
+        (self.name)(NEXT_QUERY_NUMBER.replace(NEXT_QUERY_NUMBER.get() + 1))
+    }
+
+    /// Sends several Ph queries in one write, and panics unless each gets its own record, in order.
+    async fn ask_many(&self, connection: &mut Box<dyn Connection>, replies: &mut Vec<u8>) {
+        const END: &str = "\n200:Ok.\n";
+        let names: Vec<String> = (0..self.depth).map(|_| self.next_name()).collect();
+        let requests: Vec<u8> =
+            names.iter().flat_map(|name| (self.protocol.request)(name)).collect();
+        connection.write_all(&requests).await.unwrap();
+        replies.clear();
+        let mut start = 0;
+        for name in names {
+            let length = loop {
+                match find(&replies[start..], END.as_bytes()) {
+                    Some(position) => break position + END.len(),
+                    None => assert!(connection.read_buf(replies).await.unwrap() > 0),
+                }
+            };
+            let reply = &replies[start..start + length];
+            let has_record = find(reply, (name + self.protocol.record_suffix).as_bytes()).is_some();
+            assert!(
+                reply.starts_with(b"102:") && has_record,
+                "wrong answer: {}",
+                reply.escape_ascii()
+            );
+            start += length;
+        }
     }
 
     /// Runs all the clients against the proxy for `duration`.
@@ -188,7 +246,10 @@ impl Load {
                     Some(connection) => self.ask(connection, &mut reply).await,
                     None => self.ask(&mut self.connect(proxy.address).await, &mut reply).await,
                 }
-                latencies.push(sent_at.elapsed().as_secs_f64() * 1e6);
+                // What matters is whether a slow query holds up the others.
+                if self.protocol.last_line != CCSO.last_line || find(&reply, b" slow").is_none() {
+                    latencies.push(sent_at.elapsed().as_secs_f64() * 1e6);
+                }
             }
             latencies
         });
@@ -199,10 +260,10 @@ impl Load {
         let count = latencies.len();
         latencies.sort_by(f64::total_cmp);
         Measurement {
-            rate: count as f64 / seconds,
+            rate: (count * self.depth) as f64 / seconds,
             p50: latencies[count / 2],
             p99: latencies[count * 99 / 100],
-            cpu: (proxy.cpu() - cpu) / count as f64,
+            cpu: (proxy.cpu() - cpu) / (count * self.depth) as f64,
         }
     }
 }

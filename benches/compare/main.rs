@@ -1,11 +1,13 @@
 //! The release binary beside Debian's haproxy and nginx: `cargo bench [-- CASE...]`.
 //!
-//! The load and the origin share one thread on the first core, and each proxy has the second.
+//! The load and the origin share one thread on the first core, and each proxy has the second, unless
+//! a case says otherwise.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::print_stdout)]
 
 mod backlog;
 mod heavy;
+mod ldap;
 mod load;
 mod origin;
 mod proxies;
@@ -18,9 +20,13 @@ use futures_util::FutureExt;
 async fn main() {
     let wanted: Vec<String> =
         std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    proxies::pin_self();
+    proxies::place(proxies::PINNED);
     let cases = [
         ("ccso", relaying::ccso().boxed_local()),
+        ("unpinned", relaying::unpinned().boxed_local()),
+        ("slow", relaying::slow_queries().boxed_local()),
+        ("batch", relaying::batch_jobs().boxed_local()),
+        ("ldap", ldap::three_servers().boxed_local()),
         ("connect", relaying::new_connections().boxed_local()),
         ("cnrp", relaying::cnrp().boxed_local()),
         ("tls", relaying::tls().boxed_local()),

@@ -3,16 +3,25 @@
 
 use std::io::Write;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use memchr::memmem::find;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpSocket;
+
+/// A query for a name that starts with `slow` takes this long, and holds up its connection.
+const SLOW_QUERY: Duration = Duration::from_millis(50);
 
 /// Answers the first request in the input and returns its length, or `None` if it is incomplete.
 type Handler = fn(&[u8], &mut Vec<u8>) -> Option<usize>;
 
 /// Starts a server on the current runtime and returns its address.
 pub(crate) fn serve(greeting: &'static str, handler: Handler) -> SocketAddr {
+    serve_after(Duration::ZERO, greeting, handler)
+}
+
+/// Does the same for a server that answers whatever it has read only after this delay.
+pub(crate) fn serve_after(delay: Duration, greeting: &'static str, handler: Handler) -> SocketAddr {
     let socket = TcpSocket::new_v4().unwrap();
     socket.set_nodelay(true).unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
@@ -26,6 +35,10 @@ pub(crate) fn serve(greeting: &'static str, handler: Handler) -> SocketAddr {
                 while stream.write_all(&output).await.is_ok()
                     && stream.read_buf(&mut input).await.is_ok_and(|count| count > 0)
                 {
+                    let delay = if find(&input, b"=slow").is_some() { SLOW_QUERY } else { delay };
+                    if !delay.is_zero() {
+                        tokio::time::sleep(delay).await;
+                    }
                     output.clear();
                     let mut consumed = 0;
                     while let Some(length) = handler(&input[consumed..], &mut output) {

@@ -1,5 +1,6 @@
-//! The programs under test, each with one worker.
+//! The programs under test.
 
+use std::cell::Cell;
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
@@ -12,7 +13,18 @@ pub(crate) const NOMENGATE: &str = env!("CARGO_BIN_EXE_nomengate");
 pub(crate) const PEOPLE: &str =
     "[relation.People]\nattributes = [\"Alias\", \"Name\", \"Email\"]\nkey = \"Alias\"\n";
 
-/// A running proxy, pinned to the second core. It is killed when dropped.
+/// How many threads the proxies have, and whether they and the load each keep to one core.
+#[derive(Clone, Copy)]
+pub(crate) struct Placement {
+    pub(crate) workers: usize,
+    pub(crate) is_pinned: bool,
+}
+
+pub(crate) const PINNED: Placement = Placement { workers: 1, is_pinned: true };
+
+thread_local!(static PLACEMENT: Cell<Placement> = const { Cell::new(PINNED) });
+
+/// A running proxy. It is killed when dropped.
 pub(crate) struct Proxy {
     pub(crate) address: SocketAddr,
     /// The seconds from its start until it accepted a connection.
@@ -21,11 +33,13 @@ pub(crate) struct Proxy {
     _folder: TempDir,
 }
 
-/// Pins this process, which runs the clients and the origin, to the first core.
-pub(crate) fn pin_self() {
+/// Applies to this process, which runs the clients and the origin, and to the proxies that start later.
+pub(crate) fn place(placement: Placement) {
+    PLACEMENT.set(placement);
+    let cores = if placement.is_pinned { "0" } else { "0,1" };
     assert!(
         Command::new("taskset")
-            .args(["-pc", "0", &std::process::id().to_string()])
+            .args(["-pc", cores, &std::process::id().to_string()])
             .output()
             .unwrap()
             .status
@@ -69,9 +83,10 @@ impl Proxy {
         let path = folder.path().join("config");
         std::fs::write(&path, config.replace("$HERE", &address.to_string())).unwrap();
         let started_at = Instant::now();
-        let script = "ulimit -n \"$(ulimit -Hn)\"; exec taskset -c 1 \"$@\"";
+        let cores = if PLACEMENT.get().is_pinned { "1" } else { "0,1" };
+        let script = format!("ulimit -n \"$(ulimit -Hn)\"; exec taskset -c {cores} \"$@\"");
         let mut process = Command::new("sh")
-            .args(["-c", script, "sh"])
+            .args(["-c", &script, "sh"])
             .args(command)
             .arg(path)
             .current_dir(&folder)
@@ -91,8 +106,9 @@ impl Proxy {
     /// Starts nomengate with one listener. `rest` continues the configuration inside the listener's
     /// table.
     pub(crate) fn gateway(protocol: &str, rest: &str) -> Self {
+        let workers = PLACEMENT.get().workers;
         let head = format!(
-            "[server]\nworkers = 1\n[log]\nlevel = \"error\"\n[[listener]]\nprotocol = \"{protocol}\"\nlisten = \"$HERE\"\n"
+            "[server]\nworkers = {workers}\n[log]\nlevel = \"error\"\n[[listener]]\nprotocol = \"{protocol}\"\nlisten = \"$HERE\"\n"
         );
         Self::start(&[NOMENGATE, "run", "--config"], &(head + rest))
     }
@@ -117,10 +133,28 @@ impl Proxy {
 
     pub(crate) fn haproxy(origin: SocketAddr, certificate: Option<&Path>) -> Self {
         let tls = certificate.map(|path| format!("ssl crt {}", path.display())).unwrap_or_default();
+        let threads = PLACEMENT.get().workers;
         let config = format!(
-            "global\n nbthread 1\n maxconn 1000\ndefaults\n mode tcp\n timeout connect 5s\n timeout client 1m\n timeout server 1m\nlisten bench\n bind $HERE {tls}\n server origin {origin}\n"
+            "global\n nbthread {threads}\n maxconn 1000\ndefaults\n mode tcp\n timeout connect 5s\n timeout client 1m\n timeout server 1m\nlisten bench\n bind $HERE {tls}\n server origin {origin}\n"
         );
         Self::start(&["/usr/sbin/haproxy", "-db", "-f"], &config)
+    }
+
+    /// Starts slapd with the schemas for people, after loading any entries. An origin shares the clients' core.
+    pub(crate) fn slapd(config: &str, entries: Option<&Path>) -> Self {
+        let schemas = ["core", "cosine", "inetorgperson"]
+            .map(|name| format!("include /etc/ldap/schema/{name}.schema\n"));
+        let config =
+            format!("#$HERE\n{}loglevel 0\nmodulepath /usr/lib/ldap\n{config}", schemas.concat());
+        // The address to listen on is not a setting, so it is read from the file's first line.
+        let serve = "/usr/sbin/slapd -d 0 -f \"$0\" -h \"ldap://$(head -1 \"$0\" | tr -d '#')\"";
+        let script = match entries {
+            Some(path) => {
+                format!("/usr/sbin/slapadd -q -f \"$0\" -l {path:?} && exec taskset -c 0 {serve}")
+            }
+            None => format!("exec {serve}"),
+        };
+        Self::start(&["sh", "-c", &script], &config)
     }
 
     /// Starts one JetStream node, on the clients' core so that the gateway has its own.

@@ -23,11 +23,12 @@ mod terminal;
 mod verify;
 
 use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-/// One endpoint for legacy directories: SNQP, CCSO (Ph), CNRP, WHOIS++ and SMQP.
+/// One endpoint for legacy directories: SNQP, CCSO (Ph), CNRP, WHOIS++, SMQP, LDAP and HTTP.
 #[derive(Parser)]
 #[command(name = "nomengate", version)]
 struct Arguments {
@@ -61,12 +62,17 @@ enum Command {
     Publish(messaging::PublishArgs),
     /// Subscribe to SMQP topics, and print their messages
     Subscribe(messaging::SubscribeArgs),
-    /// Read a password, and print its hash for a broker account
+    /// Read a password, and print its hash for a broker or LDAP account
     HashPassword,
     /// Copy a broker's embedded store into JetStream, and verify the copy
     CopyStore(copy_store::Arguments),
     /// Print the completion script for a shell
     Completions { shell: clap_complete::Shell },
+    /// Write a manual page for the program, and one for each command
+    Man {
+        /// The folder for the pages, which is made if it is missing
+        folder: PathBuf,
+    },
 }
 
 /// The result of a command or of one of its steps. The error is boxed because it is only printed.
@@ -77,6 +83,13 @@ fn completions(shell: clap_complete::Shell) -> CliResult {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "nomengate", &mut script);
     io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn write_manual_pages(folder: &Path) -> CliResult {
+    std::fs::create_dir_all(folder)
+        .and_then(|()| clap_mangen::generate_to(Arguments::command(), folder))
+        .map_err(|error| format!("cannot write to {}: {error}", folder.display()))?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -97,6 +110,7 @@ pub fn main() -> ExitCode {
         Command::Centroid(arguments) => centroid::centroid(&arguments),
         Command::CopyStore(arguments) => copy_store::copy_store(&arguments),
         Command::Completions { shell } => completions(shell),
+        Command::Man { folder } => write_manual_pages(&folder),
         Command::Query(arguments) => query::query(&arguments),
     };
     result.unwrap_or_else(|error| {

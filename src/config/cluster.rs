@@ -80,6 +80,8 @@ pub(crate) struct PoolConfig {
     pub connections: usize,
     /// The maximum number of requests in flight on one connection.
     pub pipeline: usize,
+    /// Whether quick requests are pipelined in batches, which is so unless `pipeline` is set.
+    pub may_batch: bool,
     /// The maximum number of requests that wait for a connection.
     pub queue: usize,
     pub connect_timeout: Duration,
@@ -139,6 +141,7 @@ impl Cluster {
             pool: PoolConfig {
                 connections: 64,
                 pipeline: 1,
+                may_batch: false,
                 queue: 4096,
                 connect_timeout: seconds(2),
                 idle_timeout: seconds(60),
@@ -252,6 +255,7 @@ fn read_request_keys(table: &mut Table<'_>, protocol: Protocol, cluster: &mut Cl
     // LDAP could have several requests in flight too, but OpenLDAP keeps the position of only one
     // paged search.
     if matches!(protocol, Protocol::Snqp | Protocol::Ccso) {
+        pool.may_batch = table.get("pipeline").is_none();
         pool.pipeline = table.count("pipeline", 1..=1024, pool.pipeline);
     } else if let Some(item) = table.get("pipeline")
         && item.as_number() != Some(1)

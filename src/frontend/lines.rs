@@ -16,13 +16,13 @@ use tokio_util::io::poll_read_buf;
 
 use super::{CloseReason, ConnInfo};
 use crate::net::Stream;
-use crate::sync::{DeadlineTimer, PollOnWake};
+use crate::sync::{DeadlineTimer, PollOnWake, yield_slice};
 use crate::telemetry::RejectReason;
 use crate::wire::{LineEndings, LineSplitter};
 
 const MAX_LINE_BYTES: usize = 16 << 10;
 /// Output of this size is flushed without waiting for the end of the reply.
-const FLUSH_THRESHOLD_BYTES: usize = 32 << 10;
+pub(crate) const FLUSH_THRESHOLD_BYTES: usize = 32 << 10;
 /// The room reserved for a read into an empty buffer.
 const INITIAL_READ_BYTES: usize = 512;
 /// The room reserved for a read that continues a request.
@@ -176,6 +176,24 @@ impl LineConn {
         }
     }
 
+    /// Returns whether the next line has arrived and passes the test. The line stays to be read.
+    pub(crate) fn has_line_where(&mut self, test: impl Fn(&[u8]) -> bool) -> bool {
+        if self.peeked.is_none() && !self.input.is_empty() {
+            self.peeked = self.splitter.next_line(&mut self.input);
+            // A read that ended within a line has probably left more in the socket.
+            if self.peeked.is_none() && !self.at_eof && self.input.len() <= MAX_LINE_BYTES {
+                self.fill().now_or_never();
+                self.peeked = self.splitter.next_line(&mut self.input);
+            }
+        }
+        self.peeked.as_ref().is_some_and(|line| line.len() <= MAX_LINE_BYTES && test(line))
+    }
+
+    /// Takes the next line if it has arrived and passes the test.
+    pub(crate) fn take_line_if(&mut self, test: impl Fn(&[u8]) -> bool) -> Option<Bytes> {
+        if self.has_line_where(test) { self.peeked.take() } else { None }
+    }
+
     /// Inspects the first bytes of the connection. It drops the options that a telnet client offers,
     /// and rejects a TLS or HTTP client, which has come to the wrong port.
     pub(crate) fn sniff(&mut self, conn: &ConnInfo) -> Result<(), CloseReason> {
@@ -245,7 +263,7 @@ impl LineConn {
     pub(crate) async fn flush_if_large(&mut self, conn: &ConnInfo) -> Result<(), CloseReason> {
         if self.should_flush() {
             self.flush(conn).await?;
-            tokio::task::yield_now().await;
+            yield_slice().await;
         }
         Ok(())
     }

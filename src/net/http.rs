@@ -12,6 +12,8 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{Response, StatusCode};
 
+use crate::sync::yield_slice;
+
 /// The limit on a request's first line and headers together.
 pub(crate) const MAX_HEAD_BYTES: usize = 32 << 10;
 
@@ -34,7 +36,7 @@ impl ResponseBody {
         length: Option<u64>,
     ) -> Self {
         let yielding = parts.then(|part| async {
-            tokio::task::yield_now().await;
+            yield_slice().await;
             part
         });
         Self::InParts { parts: yielding.boxed(), length }

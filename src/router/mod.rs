@@ -24,7 +24,7 @@ pub(crate) use centroids::{ExportSpec, Poller, Tagging};
 pub(crate) use login::Login;
 pub(crate) use plan::{ClientInfo, Plan};
 pub(crate) use relay::{Presented, RelayedQuery};
-pub(crate) use search::{QueryResult, TooManyRecordsError, Validators};
+pub(crate) use search::{QueryResult, ResultStream, TooManyRecordsError, Validators};
 use shared::Shared;
 
 use crate::backend::{Backend, Relay, UpstreamMapping};

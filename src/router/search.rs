@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::future::{TryFutureExt, join_all};
+use futures_util::future::{FutureExt, TryFutureExt, join_all};
 use futures_util::stream::{self, BoxStream, FuturesUnordered, Stream, StreamExt};
 use jiff::Timestamp;
 use smallvec::SmallVec;
@@ -285,6 +285,25 @@ pub(crate) struct ResultStream {
     answers: BoxStream<'static, Result<QueryResult, TooManyRecordsError>>,
     /// Holds a last part while the batch that was sent before it goes to the client.
     pending_answer: Option<Result<QueryResult, TooManyRecordsError>>,
+}
+
+impl ResultStream {
+    /// Lets a task of its own run the query until two parts wait to be read. Dropping the stream ends it.
+    pub(crate) fn run_ahead(mut self) -> Self {
+        let (sender, mut receiver) = mpsc::channel(1);
+        let task = AbortOnDropHandle::new(tokio::spawn(async move {
+            while let Some(part) = self.next().await {
+                _ = sender.send(part).await;
+            }
+        }));
+        // A task that has failed must not look like the end of the answer.
+        let failure = task.into_stream().filter_map(async |outcome| {
+            let fault = Fault::new(FaultKind::Error, "Internal error", &Arc::default());
+            outcome.err().map(|_| Ok(QueryResult { faults: vec![fault], ..QueryResult::default() }))
+        });
+        let answers = stream::poll_fn(move |cx| receiver.poll_recv(cx)).chain(failure).boxed();
+        Self { batches: None, answers, pending_answer: None }
+    }
 }
 
 impl Stream for ResultStream {

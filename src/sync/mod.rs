@@ -3,6 +3,7 @@
 
 mod blocking;
 mod deadline_timer;
+mod memory;
 mod poll_on_wake;
 mod time_slice;
 
@@ -10,8 +11,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub(crate) use blocking::{compute, drop_in_background};
 pub(crate) use deadline_timer::DeadlineTimer;
+pub(crate) use memory::{drop_and_release, on_own_thread};
 pub(crate) use poll_on_wake::PollOnWake;
-pub(crate) use time_slice::TimeSlice;
+pub(crate) use time_slice::{TimeSlice, yield_slice};
 
 /// Locks a mutex, even if a thread panicked while holding it. The state under every lock is valid
 /// after each statement, so poisoning tells us nothing.

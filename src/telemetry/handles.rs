@@ -142,6 +142,7 @@ pub(crate) struct ClusterMetrics {
     /// This counts the retries and hedges that the retry budget did not allow.
     pub retries_denied: Counter,
     pub dns_failures: Counter,
+    pub batched: Counter,
 }
 
 impl ClusterMetrics {
@@ -151,6 +152,7 @@ impl ClusterMetrics {
             retries: retry_counter("retry"),
             hedges: retry_counter("hedge"),
             retries_denied: retry_counter("denied"),
+            batched: counter!(names::UPSTREAM_BATCHED, "upstream" => upstream.to_owned()),
             dns_failures: counter!(names::DNS_FAILURES, "upstream" => upstream.to_owned()),
         }
     }

@@ -37,6 +37,7 @@ declare_metrics! {
     describe_counter CACHE_LOOKUPS = "nomengate_cache_lookups_total", "Requests to an upstream that has a cache, by how they were answered.";
     describe_counter CACHE_OVERSIZED = "nomengate_cache_oversized_replies_total", "Replies that were too large for the cache.";
     describe_gauge CACHE_BYTES = "nomengate_cache_bytes", "What the cache holds.";
+    describe_counter UPSTREAM_BATCHED = "nomengate_upstream_batched_requests_total", "Requests that were answered in a batch, by automatic pipelining.";
     describe_counter DNS_FAILURES = "nomengate_dns_failures_total", "Lookups of a server's name that failed.";
     describe_gauge SERVERS_UP = "nomengate_upstream_servers_up", "Servers of an upstream that are not down, ejected or drained.";
     describe_gauge SERVER_UP = "nomengate_server_up", "Whether a server is neither down nor ejected.";

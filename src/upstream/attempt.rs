@@ -1,5 +1,6 @@
 //! Sends a request to one server, and counts the result towards that server's health.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -52,6 +53,13 @@ impl Cluster {
         is_sent: Option<&AtomicBool>,
     ) -> Result<Body, AttemptError> {
         let picked_at = Instant::now();
+        if let Some(reply) = server.pool.call_in_batch(read.request).await {
+            let now = Instant::now();
+            read.record_time(server, picked_at, false);
+            server.health().record_success(picked_at, now - picked_at, now);
+            self.metrics.batched.increment(1);
+            return Ok(reply);
+        }
         let (mut checkout, started) = match server.pool.try_acquire() {
             Some(checkout) => (checkout, picked_at),
             // Rare paths are boxed, here and in the pool, to keep every request's future small.
@@ -64,13 +72,14 @@ impl Cluster {
             Some(is_sent) => is_sent.store(true, Ordering::Relaxed),
             None => checkout.counts_when_abandoned = true,
         }
-        let result = checkout.call(read.request, read.deadline).await;
+        let result = {
+            let call = pin!(checkout.call(read.request, read.deadline));
+            server.pool.batch_policy.observe(call, started).await
+        };
         let is_error_reply = self.is_error_reply(read.request, &result);
         read.record_time(server, started, is_error_reply || result.is_err());
-        let record_success = || {
-            let now = Instant::now();
-            server.health().record_success(picked_at, now - started, now);
-        };
+        let now = Instant::now();
+        let record_success = || server.health().record_success(picked_at, now - started, now);
         match result {
             _ if is_error_reply => Err(AttemptError::ErrorReply(result)),
             Ok(reply) => {
@@ -84,7 +93,7 @@ impl Cluster {
                 if error.kind.is_over_size_limit() {
                     record_success();
                 } else {
-                    self.record_failure(server, &error.kind, started.elapsed());
+                    self.record_failure(server, &error.kind, now - started);
                 }
                 Err(AttemptError::Failed(error))
             }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::{CallResult, UpstreamError, UpstreamErrorKind};
+use super::{Body, CallResult, UpstreamError, UpstreamErrorKind};
 use crate::config::{Address, PoolConfig};
 use crate::net::Stream;
 
@@ -57,6 +57,16 @@ impl Request {
 pub(crate) trait Connection: Send + Sync {
     /// Sends a request and reads its whole reply.
     fn call<'a>(&'a self, request: &'a Request, deadline: Instant) -> BoxFuture<'a, CallResult>;
+
+    /// Sends several requests in one write. Returns their replies if exactly those arrive by the deadline.
+    /// Only a line protocol can do this.
+    fn call_all<'a>(
+        &'a self,
+        _requests: &'a [Request],
+        _deadline: Instant,
+    ) -> BoxFuture<'a, Option<Vec<Body>>> {
+        Box::pin(async { None })
+    }
 
     /// Returns false once the connection is known to be unable to carry another request.
     fn is_open(&self) -> bool;

@@ -1,7 +1,7 @@
 //! A connection that carries a line protocol.
 //!
-//! With `pipeline = 1`, the caller does the socket's I/O in its own task. With a deeper pipeline, a
-//! background task does: it writes all queued requests at once, and hands out the replies in order.
+//! Usually the caller does the socket's I/O in its own task. With `pipeline` above 1, a background task
+//! does: it writes all queued requests at once, and hands out the replies in order.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -16,7 +16,7 @@ use tokio::task::unconstrained;
 use tokio::time::Instant;
 
 use super::framed::{Batch, Framed};
-use super::{CallResult, Connection, Request, UpstreamErrorKind};
+use super::{Body, CallResult, Connection, Request, UpstreamErrorKind};
 use crate::config::PoolConfig;
 use crate::net::Stream;
 use crate::sync::{DeadlineTimer, lock};
@@ -27,7 +27,7 @@ pub(crate) struct LineConnection(Mode);
 
 /// Says which task does the connection's I/O.
 enum Mode {
-    /// One request is in flight at a time, and its caller does the I/O.
+    /// One request or one batch is in flight at a time, and its caller does the I/O.
     Serial(Box<Mutex<TimedConn>>),
     /// Callers queue their requests for a [`Pipeline`] task.
     Pipelined(Arc<Mutex<SendQueue>>),
@@ -155,6 +155,31 @@ impl Connection for LineConnection {
                 )
             }
         }
+    }
+
+    fn call_all<'a>(
+        &'a self,
+        requests: &'a [Request],
+        deadline: Instant,
+    ) -> BoxFuture<'a, Option<Vec<Body>>> {
+        Box::pin(async move {
+            let Mode::Serial(conn) = &self.0 else { return None };
+            {
+                let framed = &mut lock(conn).framed;
+                if !framed.is_idle() {
+                    return None;
+                }
+                for request in requests {
+                    framed.send(request);
+                }
+            }
+            let mut replies = Vec::with_capacity(requests.len());
+            for _ in requests {
+                replies.push(poll_fn(|cx| lock(conn).poll_reply(cx, deadline)).await.ok()?);
+            }
+            // The connection closes if more arrives than was asked for.
+            if lock(conn).framed.is_closed() { None } else { Some(replies) }
+        })
     }
 
     fn is_open(&self) -> bool {

@@ -13,6 +13,7 @@ mod cip;
 mod cnrp_listener;
 mod cnrp_upstreams;
 mod commands;
+mod compatibility;
 mod configuration;
 mod control_characters;
 mod data_files;
@@ -25,6 +26,7 @@ mod ldap;
 mod ldap_listener;
 mod long_answers;
 mod operations;
+mod pipelining;
 #[cfg(feature = "real-programs")]
 mod programs;
 mod qi;

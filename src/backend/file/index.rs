@@ -7,6 +7,7 @@ use crate::ir::{Attribute, Centroid, Pattern, Predicate, Record, Relation, WordI
 use crate::sync::TimeSlice;
 
 /// A word index for each declared attribute of a relation.
+#[derive(Default)]
 pub(crate) struct Index {
     attributes: Vec<WordIndex>,
     /// The relation's key. Its index also serves terms on the source attribute.

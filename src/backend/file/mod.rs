@@ -38,7 +38,11 @@ use crate::config::{DataFile, Diagnostic};
 use crate::ir::{
     Answer, Centroid, Fault, FaultKind, Origin, Predicate, Query, Record, RecordOrder, TopK,
 };
-use crate::sync::{TimeSlice, drop_in_background};
+use crate::sync::{TimeSlice, drop_and_release, on_own_thread, yield_slice};
+
+/// A smaller file takes too little memory to be worth a thread.
+const LARGE_FILE_BYTES: u64 = 1 << 20;
+const LARGE_RECORD_COUNT: usize = 10_000;
 
 /// An upstream whose records were loaded from a data file.
 pub(crate) struct FileBackend {
@@ -53,6 +57,17 @@ impl FileBackend {
     /// Reads and indexes the file. Anything that the operator should know about how it was read is
     /// added to `warnings`.
     pub(crate) fn load(
+        file: &DataFile,
+        mapping: Arc<UpstreamMapping>,
+        warnings: &mut Vec<Diagnostic>,
+    ) -> Result<Self, Diagnostic> {
+        if std::fs::metadata(&file.path).is_ok_and(|metadata| metadata.len() >= LARGE_FILE_BYTES) {
+            return on_own_thread(|| Self::read(file, mapping, warnings));
+        }
+        Self::read(file, mapping, warnings)
+    }
+
+    fn read(
         file: &DataFile,
         mapping: Arc<UpstreamMapping>,
         warnings: &mut Vec<Diagnostic>,
@@ -106,7 +121,7 @@ impl FileBackend {
                     ));
                     break;
                 }
-                tokio::task::yield_now().await;
+                yield_slice().await;
             }
             let record = &self.records[position as usize];
             if predicate.matches(record) {
@@ -125,7 +140,9 @@ impl FileBackend {
 impl Drop for FileBackend {
     /// The last query to use a file after a reload must not wait while its records are freed.
     fn drop(&mut self) {
-        drop_in_background(std::mem::take(&mut self.records));
+        if self.records.len() >= LARGE_RECORD_COUNT {
+            drop_and_release((std::mem::take(&mut self.records), std::mem::take(&mut self.index)));
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Asks a directory what kind of server it is, and which attribute types it has.
 
-use super::connector::{LdapItem, LdapSearch, REFERRAL, status_text};
+use super::search::{LdapItem, LdapSearch, REFERRAL, status_text};
 use super::types::AttributeTypes;
 use crate::backend::remote::FetchCtx;
 use crate::config;

@@ -30,12 +30,12 @@ pub(super) fn for_term(name: &str, attribute_type: &AttributeType, term: &Term) 
         && let Some(text) = term.pattern.as_literal()
         && term.pattern.tokens().len() <= MAX_VALUE_CHARS
         && text.chars().all(is_folded_alike)
-        && normal_forms(&text).is_some()
+        && (text.is_ascii() || normal_forms(&text).is_some())
     {
         let text = ldap_escape(text).into_owned();
         let mut values = vec![text.clone()];
         for padding in PADDING {
-            values.extend([format!("{text}{padding}"), format!("{padding}{text}")]);
+            values.extend([[&text, padding].concat(), [padding, &text].concat()]);
         }
         return any_of(name, &values);
     }
@@ -111,12 +111,23 @@ fn normal_forms(text: &str) -> Option<Vec<String>> {
 /// Writes a filter that passes if any of the assertion values matches in any normal form. It writes
 /// nothing if there are too many forms.
 fn any_of(name: &str, values: &[String]) -> String {
-    let mut filters = Vec::new();
+    let mut filters = String::with_capacity(256);
+    let mut count = 0;
+    let mut add = |form: &str| {
+        filters.extend(["(", name, "=", form, ")"]);
+        count += 1;
+    };
     for value in values {
+        if value.is_ascii() {
+            add(value);
+            continue;
+        }
         let Some(forms) = normal_forms(value) else { return String::new() };
-        filters.extend(forms.iter().map(|form| format!("({name}={form})")));
+        for form in &forms {
+            add(form);
+        }
     }
-    if filters.len() == 1 { filters.concat() } else { format!("(|{})", filters.concat()) }
+    if count == 1 { filters } else { ["(|", &filters, ")"].concat() }
 }
 
 /// Writes filters for the text before a pattern's first wildcard and after its last. They are

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::connector::LdapItem;
+use super::search::LdapItem;
 use super::{DN, Ldap, first_fault};
 use crate::backend::mapping::{Condition, RowFilter};
 use crate::backend::remote::{Dialect, FetchCtx, Fields, Projection};

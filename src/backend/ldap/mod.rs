@@ -1,22 +1,25 @@
 //! LDAP upstreams. An entry's fields are its attributes and `dn`.
 
+mod connection;
 mod connector;
 mod discovery;
 mod filter;
 mod hidden;
+mod messages;
 mod ranges;
 mod referral;
+mod search;
 mod survey;
 mod types;
-mod validate;
 
 use std::sync::Arc;
 
-use connector::REFERRAL;
-pub(crate) use connector::{LdapConnector, LdapItem, LdapSearch, status_text};
+pub(crate) use connector::LdapConnector;
 use percent_encoding::percent_decode_str;
 use ranges::ValueRange;
 pub(crate) use referral::{is_url_of_system_partition, split_url};
+use search::REFERRAL;
+pub(crate) use search::{LdapItem, LdapSearch, status_text};
 pub(crate) use survey::{SurveyError, has_entries, read_root};
 use types::AttributeType;
 
@@ -352,18 +355,17 @@ impl Dialect for Ldap {
     }
 }
 
-/// Checks that ldap3 and the connector can read whatever the validator passes.
+/// Reads any bytes as a server's responses, as its schema and as the URLs of a referral.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn check(bytes: &[u8]) {
-    let mut valid = &bytes[..validate::valid_prefix(bytes, 1 << 20).0];
-    while !valid.is_empty() {
-        let (rest, message) = ldap3::asn1::parse_tag(valid).expect("a whole message");
-        let operation = message.expect_constructed().expect("a sequence").swap_remove(1);
-        match operation.id {
-            1 | 5 => _ = ldap3::LdapResult::from(ldap3::asn1::Tag::StructureTag(operation)),
-            _ => _ = LdapItem::read(operation),
+    let mut rest = bytes;
+    while let Some(Some((header_len, content_len))) = crate::wire::ldap::ber::lengths(rest)
+        && let Some((message, after)) = rest.split_at_checked(header_len + content_len)
+    {
+        for id in 1..=2 {
+            _ = messages::read_response(message, id);
         }
-        valid = rest;
+        rest = after;
     }
     let lines: Vec<String> = String::from_utf8_lossy(bytes).lines().map(Into::into).collect();
     _ = (types::AttributeTypes::new(&lines, true).find("cn"), referral::from_urls(&lines));

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::connector::{LdapSearch, status_text};
 use super::discovery::Found;
+use super::search::{LdapSearch, status_text};
 use crate::config;
 use crate::upstream::{Cluster, UpstreamErrorKind};
 

@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 use super::configured::UpstreamMapping;
 use super::schema::Schema;
 use crate::ir::{Predicate, Record, RecordBuilder, Term};
+use crate::sync::yield_slice;
 use crate::wire::Row;
 
 /// This channel carries batches of records to a client that reads a long answer as it is decoded.
@@ -130,7 +131,7 @@ impl<'a> RowFilter<'a> {
                 // The box keeps the future of a query that never streams small.
                 _ = Box::pin(sender.send(std::mem::take(&mut self.records))).await;
             }
-            _ => tokio::task::yield_now().await,
+            _ => yield_slice().await,
         }
     }
 }

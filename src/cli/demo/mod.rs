@@ -49,6 +49,9 @@ pub(crate) struct Arguments {
     /// The port of the status page and the metrics; 0 picks a free one
     #[arg(long, default_value_t = 9105, value_name = "PORT")]
     admin_port: u16,
+    /// Run only the sample CCSO directory, on this port, to put a gateway of your own in front of
+    #[arg(long, value_name = "PORT", exclusive = true)]
+    directory_port: Option<u16>,
 }
 
 /// One of the demo's ports cannot be bound.
@@ -70,6 +73,9 @@ pub(crate) fn demo(arguments: &Arguments) -> CliResult {
         let signals = Signals::install()?;
         Exporter::global();
         let folder = tempfile::Builder::new().prefix("nomengate-demo-").tempdir()?;
+        if let Some(port) = arguments.directory_port {
+            return serve_directory(port, folder.path(), signals).await;
+        }
         let mut gateway_toml = include_str!("gateway.toml").to_owned();
         let mut upstreams = Vec::new();
         make_certificate(folder.path())?;
@@ -117,6 +123,21 @@ pub(crate) fn demo(arguments: &Arguments) -> CliResult {
         supervise(gateway, file_stamps, signals, None).await?;
         Ok(ExitCode::SUCCESS)
     })?
+}
+
+/// Serves the campus directory alone.
+async fn serve_directory(port: u16, folder: &Path, signals: Signals) -> CliResult {
+    let (_, text, (file, data)) = UPSTREAMS[0];
+    std::fs::write(folder.join(file), data)?;
+    let path = folder.join("campus.toml");
+    std::fs::write(&path, text.replacen("127.0.0.1:0", &format!("127.0.0.1:{port}"), 1))?;
+    let (config, file_stamps) = FileStamps::load_config(&path);
+    let directory = start(config?, &[("directory", port)])?;
+    if let Some(address) = directory.addresses().first() {
+        writeln!(io::stderr(), "The sample directory is at ccso://{address}. Ctrl-C stops it.")?;
+    }
+    supervise(directory, file_stamps, signals, None).await?;
+    Ok(ExitCode::SUCCESS)
 }
 
 /// Returns the port if nothing listens on it, and otherwise 0.

@@ -5,18 +5,23 @@
 
 mod account;
 mod answer;
+mod client;
 mod drop_in;
 mod fields;
 mod help;
 mod options;
+mod pipeline;
 mod query;
 
 use std::pin::pin;
 use std::sync::Arc;
 
 use account::AuthState;
+use bytes::Bytes;
+use client::Client;
 use drop_in::ServerOptions;
 use options::Options;
+use pipeline::{MIN_WINDOW, Pipeline, can_run_ahead};
 
 use super::lines::LineConn;
 use super::response_cache::CacheKey;
@@ -28,7 +33,7 @@ use crate::wire::{Charset, LineEndings, VIA_NAME, parse_via};
 
 /// The protocol state of one CCSO connection.
 struct CcsoSession<'a> {
-    lines: LineConn,
+    client: Client<'a>,
     conn: &'a ConnInfo,
     options: Options,
     /// These are the options of the upstream that the listener presents itself as, if it does.
@@ -42,8 +47,9 @@ struct CcsoSession<'a> {
 
 /// Serves a CCSO connection until it closes. If `rejection` is set, it only sends that error.
 pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<CloseReason>) {
+    let mut lines = LineConn::new(stream, LineEndings::Lf);
     let mut session = CcsoSession {
-        lines: LineConn::new(stream, LineEndings::Lf),
+        client: Client::Direct(&mut lines),
         conn: &conn,
         options: Options::default(),
         server_options: ServerOptions::default(),
@@ -67,24 +73,45 @@ pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<Clos
             session.reply().status(475, &format!("{reason}; try later."))
         }
     }
-    session.lines.close(&conn).await;
+    drop(session);
+    lines.close(&conn).await;
 }
 
 impl CcsoSession<'_> {
     async fn serve_requests(&mut self) -> CloseReason {
-        loop {
-            if let Err(reason) = self.serve_request().await {
+        let mut window_size = MIN_WINDOW;
+        while let Client::Direct(lines) = &mut self.client {
+            let line = match lines.read_request_line(self.conn).await {
+                Ok(line) => line,
+                Err(reason) => return reason,
+            };
+            // A login has one connection at its server, and a Via chain is for one query.
+            let is_independent = matches!(self.auth, AuthState::Anonymous) && self.via.is_empty();
+            let result =
+                if is_independent && lines.has_line_where(can_run_ahead) && can_run_ahead(&line) {
+                    let pipeline = Pipeline {
+                        lines,
+                        conn: self.conn,
+                        options: &mut self.options,
+                        server_options: &self.server_options,
+                        window_size: &mut window_size,
+                    };
+                    Box::pin(pipeline.run(line)).await
+                } else {
+                    self.serve_request(line).await
+                };
+            if let Err(reason) = result {
                 return reason;
             }
         }
+        CloseReason::Closed
     }
 
     fn reply(&mut self) -> ReplyWriter<'_> {
-        ReplyWriter { out: &mut self.lines.output, charset: self.charset }
+        ReplyWriter { out: self.client.output(), charset: self.charset }
     }
 
-    async fn serve_request(&mut self) -> Result<(), CloseReason> {
-        let line = self.lines.read_request_line(self.conn).await?;
+    async fn serve_request(&mut self, line: Bytes) -> Result<(), CloseReason> {
         let snapshot = self.conn.check_acl()?;
         let (text, charset) = self.options.decode(&line, snapshot.config.charset);
         self.charset = charset;
@@ -105,7 +132,7 @@ impl CcsoSession<'_> {
         });
         if let Some(hit) = cache_key.as_ref().and_then(CacheKey::lookup) {
             if self.check_rate(&snapshot) {
-                self.lines.output.extend_from_slice(hit.serve());
+                self.client.output().extend_from_slice(hit.serve());
             }
             return Ok(());
         }
@@ -129,12 +156,12 @@ impl CcsoSession<'_> {
         self.revalidate_login(&snapshot, &command.keyword);
         match &*command.keyword {
             keyword if account::COMMANDS.contains(&keyword) => {
-                if self.lines.last_line_unterminated {
+                if self.client.is_line_unterminated() {
                     self.reply().status(599, "The line has no ending; nothing was done.");
                     return Ok(());
                 }
                 let raw_arguments = line.slice_ref(Command::after_keyword(&line));
-                self.lines.flush(self.conn).await?;
+                self.client.flush(self.conn).await?;
                 let reply =
                     Box::pin(self.handle_account(&snapshot, relation, &command, raw_arguments))
                         .await;
@@ -177,7 +204,7 @@ impl CcsoSession<'_> {
         relation: &Relation,
         command: &Command,
     ) {
-        let mut reply = ReplyWriter { out: &mut self.lines.output, charset: self.charset };
+        let mut reply = ReplyWriter { out: self.client.output(), charset: self.charset };
         let arguments = &command.arguments;
         match &*command.keyword {
             "fields" => fields::describe(&mut reply, relation, arguments, is_writable(snapshot)),
@@ -245,7 +272,7 @@ impl CcsoSession<'_> {
         }
         // Earlier pipelined replies must not wait for this query's upstreams. The flush also leaves
         // the output buffer to this reply alone, so that it can be cached from there.
-        self.lines.flush(self.conn).await?;
+        self.client.flush(self.conn).await?;
 
         let login = match &self.auth {
             AuthState::LoggedIn(login) => Some(login),
@@ -272,10 +299,10 @@ impl CcsoSession<'_> {
                     &columns,
                     is_from_gateway,
                 );
-                if self.lines.should_flush() {
+                if self.client.should_flush() {
                     // The buffer will no longer hold the whole reply, so it must not be cached.
                     result.validators = None;
-                    self.lines.flush_if_large(self.conn).await?;
+                    self.client.flush_if_large(self.conn).await?;
                 }
             }
             self.reply().ok();
@@ -283,7 +310,7 @@ impl CcsoSession<'_> {
         if let Some(cache_key) = cache_key
             && let Some(validators) = result.validators
         {
-            cache_key.insert(&self.lines.output, validators, log_fields);
+            cache_key.insert(self.client.output(), validators, log_fields);
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use crate::wire::Charset;
 use crate::wire::ccso::{Argument, ReplyWriter};
 
 /// The options of one connection, which last until it closes.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Options {
     /// Whether each command is repeated before its reply.
     pub echo: bool,

@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{self, StreamExt};
-use tokio::task::yield_now;
 
 use super::status::Warning;
 use crate::ir::{Attribute, FaultKind, Record, Referral, Relation, UpstreamId, source};
 use crate::net::http::{PART_BYTES, ResponseBody};
 use crate::router::QueryResult;
 use crate::sync::drop_in_background;
+use crate::sync::yield_slice;
 use crate::wire::cnrp::{CORE_PROPERTIES, ResultsWriter, as_uri, strip_property_prefix};
 
 /// A query's result, with all that is needed to write it.
@@ -126,7 +126,7 @@ impl Results {
             let part;
             (part, next) = self.later_part(start);
             length += part.len();
-            yield_now().await;
+            yield_slice().await;
         }
         let later_parts = stream::unfold(Some((self, start)), |state| async move {
             let (results, start) = state?;

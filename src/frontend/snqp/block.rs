@@ -1,7 +1,10 @@
-//! The `query` command: reads a block of SQL, runs its queries in turn, and streams their results.
+//! The `query` command: reads a block of SQL, runs several of its queries at once, and streams their
+//! results in order.
 //!
 //! While a query runs, the connection is watched for `next` and `stop`, which cancel it.
 
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
@@ -9,15 +12,37 @@ use jiff::Timestamp;
 use tokio::time::{Instant, timeout};
 
 use super::{SnqpSession, current_through};
+use crate::frontend::conn::RateLimitedError;
+use crate::frontend::query_log::QueryLog;
 use crate::frontend::{CloseReason, ListenerSnapshot};
 use crate::ir::{Attribute, Query, Relation};
-use crate::router::{QueryResult, TooManyRecordsError};
+use crate::router::{QueryResult, ResultStream, TooManyRecordsError};
 use crate::wire::snqp::sql::{SqlError, SqlErrorKind, bind, parse_block};
 
 /// How long a query may hold back buffered output, so that a quick result goes out in one write
 /// with the lines before it. A query waits like this only once.
 const COALESCE_DELAY: Duration = Duration::from_millis(5);
 const MAX_BLOCK_BYTES: usize = 64 << 10;
+/// This many statements of a block are under way at once.
+const WINDOW: usize = 16;
+
+/// A statement whose turn to be answered has not come yet.
+enum Statement<'a> {
+    OverRate(RateLimitedError),
+    Invalid(Vec<SqlError>),
+    Advice(Query),
+    Running(RunningQuery<'a>),
+}
+
+struct RunningQuery<'a> {
+    results: ResultStream,
+    query_log: QueryLog<'a>,
+    started_at: Timestamp,
+    relation: Arc<Relation>,
+    projection: Vec<Attribute>,
+    upstream_count: usize,
+    is_for_gateway: bool,
+}
 
 /// A command that cancels the running query.
 #[derive(Clone, Copy)]
@@ -62,15 +87,22 @@ impl SnqpSession<'_> {
         }
         // This says how recent the latest query's answer is. It is empty if there was no answer.
         let mut freshness = String::new();
-        while let Some(statement) = statements.next() {
-            let snapshot = self.conn.snapshot();
-            let query = match statement {
-                Ok(select) => bind(select, &snapshot.router.relations, self.comparison),
-                Err(error) => Err(vec![error]),
-            };
-            let query = query.map(|query| Query { fresher_than, via: via.clone(), ..query });
+        let snapshot = self.conn.snapshot();
+        let mut window = VecDeque::new();
+        loop {
+            while window.len() < WINDOW
+                && let Some(statement) = statements.next()
+            {
+                let query = match statement {
+                    Ok(select) => bind(select, &snapshot.router.relations, self.comparison),
+                    Err(error) => Err(vec![error]),
+                };
+                let query = query.map(|query| Query { fresher_than, via: via.clone(), ..query });
+                window.push_back(self.start(&snapshot, query, !window.is_empty()));
+            }
+            let Some(statement) = window.pop_front() else { break };
             freshness.clear();
-            match self.serve_query(&snapshot, query).await? {
+            match self.answer(&snapshot, statement).await? {
                 QueryEnd::Cancelled(Cancel::Stop) => {
                     self.reply().status(251, "All pending queries and responses discarded");
                     return Ok(());
@@ -83,7 +115,7 @@ impl SnqpSession<'_> {
                 QueryEnd::Answered(time) => freshness = current_through(time, &snapshot),
                 QueryEnd::Rejected => {}
             }
-            if statements.peek().is_some() {
+            if !window.is_empty() {
                 let previous = freshness.replace("Current", "Previous query current");
                 self.reply().status(352, &format!("Beginning next query.  {previous}"));
             }
@@ -93,34 +125,67 @@ impl SnqpSession<'_> {
         Ok(())
     }
 
-    /// Answers one statement with errors, advice or records. Even an invalid one is charged to the
-    /// rate limits.
-    async fn serve_query(
-        &mut self,
-        snapshot: &ListenerSnapshot,
+    /// Starts a statement. Even an invalid one is charged to the rate limits.
+    fn start<'s>(
+        &self,
+        snapshot: &'s ListenerSnapshot,
         query: Result<Query, Vec<SqlError>>,
-    ) -> Result<QueryEnd, CloseReason> {
+        is_behind_others: bool,
+    ) -> Statement<'s> {
         if let Err(error) = self.conn.check_rate(snapshot) {
-            self.reply().status(651, &error.to_string());
-            return Ok(QueryEnd::Rejected);
+            return Statement::OverRate(error);
         }
         let query = match query {
+            Ok(query) if self.advice.is_on() => return Statement::Advice(query),
             Ok(query) => query,
-            Err(errors) => {
+            Err(errors) => return Statement::Invalid(errors),
+        };
+        let started_at = Timestamp::now();
+        let (relation, projection) = (Arc::clone(&query.relation), query.projection.to_vec());
+        let is_for_gateway = !query.via.is_empty();
+        let (plan, query_log) = self.conn.plan(snapshot, query, false);
+        let upstream_count = plan.sub_queries.len();
+        let mut results = plan.stream(snapshot.config.max_records);
+        if is_behind_others {
+            results = results.run_ahead();
+        }
+        Statement::Running(RunningQuery {
+            results,
+            query_log,
+            started_at,
+            relation,
+            projection,
+            upstream_count,
+            is_for_gateway,
+        })
+    }
+
+    /// Answers one statement with errors, advice or records.
+    async fn answer(
+        &mut self,
+        snapshot: &ListenerSnapshot,
+        statement: Statement<'_>,
+    ) -> Result<QueryEnd, CloseReason> {
+        match statement {
+            Statement::OverRate(error) => {
+                self.reply().status(651, &error.to_string());
+                Ok(QueryEnd::Rejected)
+            }
+            Statement::Invalid(errors) => {
                 self.conn.record_invalid_request();
                 for error in &errors {
                     self.write_sql_error(error);
                 }
-                return Ok(QueryEnd::Rejected);
+                Ok(QueryEnd::Rejected)
             }
-        };
-        if self.advice.is_on() {
-            let relation = query.relation.clone();
-            let advisor = snapshot.router.advisor(query, self.conn.client_info(snapshot));
-            self.advise(&advisor, &relation).await;
-            return Ok(QueryEnd::Answered(Timestamp::now()));
+            Statement::Advice(query) => {
+                let relation = query.relation.clone();
+                let advisor = snapshot.router.advisor(query, self.conn.client_info(snapshot));
+                self.advise(&advisor, &relation).await;
+                Ok(QueryEnd::Answered(Timestamp::now()))
+            }
+            Statement::Running(query) => self.stream_query(query).await,
         }
-        self.stream_query(snapshot, query).await
     }
 
     /// Reads SQL up to a line that holds only a period.
@@ -161,23 +226,17 @@ impl SnqpSession<'_> {
         }
     }
 
-    /// Executes a query, and writes each part of its result as it arrives. Returning before the
-    /// last part cancels the work at the upstreams, and logs the query as cancelled.
-    async fn stream_query(
-        &mut self,
-        snapshot: &ListenerSnapshot,
-        query: Query,
-    ) -> Result<QueryEnd, CloseReason> {
-        let mut oldest = Timestamp::now();
-        let relation = query.relation.clone();
-        let projection = query.projection.clone();
-        let is_for_gateway = !query.via.is_empty();
-        let (plan, mut query_log) = self.conn.plan(snapshot, query, false);
+    /// Writes each part of a query's result as it arrives. Returning before the last part cancels the
+    /// work at the upstreams, and logs the query as cancelled.
+    async fn stream_query(&mut self, query: RunningQuery<'_>) -> Result<QueryEnd, CloseReason> {
+        let RunningQuery {
+            mut results, mut query_log, relation, projection, is_for_gateway, ..
+        } = query;
+        let mut oldest = query.started_at;
         if self.gui {
             self.reply()
-                .status(340, &format!("Searching {} data repositories", plan.sub_queries.len()));
+                .status(340, &format!("Searching {} data repositories", query.upstream_count));
         }
-        let mut results = plan.stream(snapshot.config.max_records);
         let mut has_coalesced = false;
         loop {
             if let Some(cancel) = self.lines.wait_for_cancel(parse_cancel).now_or_never() {

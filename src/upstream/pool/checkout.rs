@@ -17,7 +17,7 @@ use crate::upstream::{Body, CallResult, Request, UpstreamError, UpstreamErrorKin
 /// The right to have one request in flight on one of the pool's connections.
 pub(crate) struct Checkout<'a> {
     pool: &'a Arc<Pool>,
-    slot_index: usize,
+    pub(super) slot_index: usize,
     /// The connection that the request was last sent on.
     connection: Option<Arc<PooledConnection>>,
     /// This is set while a reply is outstanding.
@@ -155,12 +155,12 @@ impl<'a> Checkout<'a> {
         action(&mut lock(&self.pool.state).slots[self.slot_index])
     }
 
-    fn live_connection(&self) -> Option<Arc<PooledConnection>> {
+    pub(super) fn live_connection(&self) -> Option<Arc<PooledConnection>> {
         self.with_slot(|slot| slot.live_connection().cloned())
     }
 
     /// Opens the slot's connection. The flag is true if another checkout opened it meanwhile.
-    async fn connect(
+    pub(super) async fn connect(
         &mut self,
         deadline: Instant,
     ) -> Result<(Arc<PooledConnection>, bool), UpstreamError> {
@@ -201,7 +201,7 @@ impl<'a> Checkout<'a> {
 
 /// Returns the server's message if the reply only says that it cannot serve now. A reply that was
 /// long enough to be spooled says more than that.
-fn retryable_error(pool: &Pool, reply: &Body) -> Option<String> {
+pub(super) fn retryable_error(pool: &Pool, reply: &Body) -> Option<String> {
     if reply.spool.is_some() {
         return None;
     }

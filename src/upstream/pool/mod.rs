@@ -3,6 +3,8 @@
 //! Requests fill the first connections first. That batches pipelined requests into few writes, and
 //! lets the connections that a peak needed fall idle and close.
 
+mod batch;
+mod batch_policy;
 mod checkout;
 mod limit;
 
@@ -11,6 +13,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use batch::OpenBatches;
+use batch_policy::BatchPolicy;
 pub(super) use checkout::Checkout;
 use limit::ConnectionLimit;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
@@ -40,6 +44,8 @@ pub(super) struct Pool {
     /// This counts the calls of [`Self::retire_all`], so that one also covers a connection that is
     /// being opened.
     retirements: AtomicUsize,
+    pub batch_policy: BatchPolicy,
+    open_batches: Mutex<OpenBatches>,
 }
 
 /// This is the part of a pool that changes under its lock.
@@ -86,10 +92,17 @@ impl Slot {
     }
 }
 
-/// Decrements the count of waiting requests when it is dropped.
-struct WaitingGuard<'a>(&'a AtomicUsize);
+/// Counts one request for as long as it lives.
+struct CountGuard<'a>(&'a AtomicUsize);
 
-impl Drop for WaitingGuard<'_> {
+impl<'a> CountGuard<'a> {
+    fn new(count: &'a AtomicUsize) -> Self {
+        count.fetch_add(1, Ordering::Relaxed);
+        Self(count)
+    }
+}
+
+impl Drop for CountGuard<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Ordering::Relaxed);
     }
@@ -111,6 +124,8 @@ impl Pool {
             abandoned_timeouts: AtomicUsize::new(0),
             state: Mutex::new(State { slots: Vec::new(), limit, excess_permits: 0 }),
             retirements: AtomicUsize::new(0),
+            batch_policy: BatchPolicy::new(config.may_batch),
+            open_batches: Mutex::default(),
         }
     }
 
@@ -171,7 +186,7 @@ impl Pool {
     ) -> Result<Checkout<'_>, UpstreamErrorKind> {
         let config = &self.dialer.pool_config;
         let requests_ahead = self.waiting.fetch_add(1, Ordering::Relaxed);
-        let _guard = WaitingGuard(&self.waiting);
+        let _guard = CountGuard(&self.waiting);
         if requests_ahead >= config.queue {
             return Err(UpstreamErrorKind::PoolExhausted("Too many requests are waiting"));
         }

@@ -64,7 +64,7 @@ impl<'a> Command<'a> {
     }
 }
 
-/// Reports whether a line that the gateway has written is a query.
+/// Reports whether a line is a query in its usual spelling.
 pub(crate) fn is_query(line: &[u8]) -> bool {
     line.starts_with(b"query ") || line.starts_with(b"ph ")
 }

@@ -4,7 +4,7 @@
 
 use std::fmt::Display;
 
-use super::xml_tree::MAX_DEPTH;
+use super::xml_reader::MAX_DEPTH;
 
 /// The reason why a document is not well-formed XML, or not the CNRP document that was expected.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

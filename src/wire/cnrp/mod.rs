@@ -9,7 +9,7 @@ mod request;
 mod results;
 mod uri;
 mod writer;
-mod xml_tree;
+mod xml_reader;
 mod xml_writer;
 
 pub(crate) use error::XmlError;

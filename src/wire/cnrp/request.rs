@@ -1,7 +1,7 @@
 //! Parses and writes request documents (§4.2.1, §4.2.6).
 
 use super::error::XmlError;
-use super::xml_tree::{self, Element};
+use super::xml_reader::{self, Element, XmlReader};
 use super::xml_writer::XmlWriter;
 
 /// A `property` element of a query, a resource or a service.
@@ -18,13 +18,16 @@ impl Property {
         Self { name: name.to_owned(), value_type: None, value: value.to_owned() }
     }
 
-    /// Parses every `property` child of an element.
-    pub(super) fn parse_children(parent: &Element) -> Vec<Self> {
-        let parse = |element: &Element| Self {
+    pub(super) fn parse(element: &Element) -> Self {
+        Self {
             value_type: element.attribute("type").map(str::to_owned),
             ..Self::new(element.attribute("name").unwrap_or(""), element.text())
-        };
-        parent.children_named("property").map(parse).collect()
+        }
+    }
+
+    /// Parses every `property` child of an element.
+    pub(super) fn parse_children(parent: &Element) -> Vec<Self> {
+        parent.children_named("property").map(Self::parse).collect()
     }
 }
 
@@ -42,10 +45,11 @@ pub(crate) enum Request {
 impl Request {
     /// Parses a request, and also returns whether the document follows the DTD.
     pub(crate) fn parse(document: &[u8]) -> Result<(Self, bool), XmlError> {
-        xml_tree::parse(document, |root, error| match error {
-            Some(error) => Err(error),
-            None => Self::from_root(root),
-        })
+        let text = xml_reader::decode(document)?;
+        let (mut reader, mut root) = XmlReader::open(&text)?;
+        reader.read_content(&mut root)?;
+        reader.finish()?;
+        Self::from_root(&root)
     }
 
     fn from_root(root: &Element<'_>) -> Result<(Self, bool), XmlError> {

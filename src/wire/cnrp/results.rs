@@ -5,7 +5,7 @@
 
 use super::Property;
 use super::error::XmlError;
-use super::xml_tree::{self, Element};
+use super::xml_reader::{self, Element, XmlReader};
 use crate::ir::Referral;
 
 /// A `status` element, with a code such as `3.1.1`.
@@ -62,47 +62,117 @@ pub(crate) struct Results {
     pub error: Option<XmlError>,
 }
 
+/// References to services, which are resolved at the end because a service may come last.
+#[derive(Default)]
+struct References<'a> {
+    /// The index of a descriptor, and the id of its dataset.
+    datasets: Vec<(usize, String)>,
+    referrals: Vec<Element<'a>>,
+}
+
 impl Results {
     pub(crate) fn parse(document: &[u8]) -> Self {
-        xml_tree::parse(document, Self::from_root)
-    }
-
-    fn from_root(root: &Element<'_>, error: Option<XmlError>) -> Self {
-        let mut results = Self { error, ..Self::default() };
-        if root.child("results").is_none() {
-            results.error.get_or_insert(XmlError::NoResults);
-        }
-        let elements = || {
-            root.children_named("results")
-                .flat_map(|parent| &parent.children)
-                .filter(|element| element.closed)
+        let text = match xml_reader::decode(document) {
+            Ok(text) => text,
+            Err(error) => return Self { error: Some(error), ..Self::default() },
         };
-        // Services are parsed first, because the other elements refer to them.
-        results.services =
-            elements().filter(|element| element.name == "service").map(parse_service).collect();
-        for element in elements() {
-            match &*element.name {
-                "service" => {}
-                "resourcedescriptor" | "resource" => results.descriptors.push(ResourceDescriptor {
-                    common_name: element.child_text("commonname"),
-                    id: element.child_text("id"),
-                    uri: element.child_text("resourceuri"),
-                    description: element.child_text("description"),
-                    properties: Property::parse_children(element),
-                    dataset: resolve_dataset(element, &results.services),
-                }),
-                "status" => results.statuses.push(Status {
-                    code: element.attribute("code").unwrap_or("").to_owned(),
-                    text: element.text().to_owned(),
-                }),
-                "referral" => results.referrals.push(parse_referral(element, &results.services)),
-                name => {
-                    results.error.get_or_insert(XmlError::UnknownElement(name.to_owned()));
-                }
+        let mut results = Self::default();
+        let mut references = References::default();
+        if let Err(error) = results.read_document(&text, &mut references) {
+            results.error = Some(error);
+        }
+        for (index, id) in references.datasets {
+            if let Some(uri) = dataset_with_id(&id, &results.services) {
+                results.descriptors[index].dataset = Some(uri);
             }
+        }
+        for element in references.referrals {
+            results.referrals.push(parse_referral(&element, &results.services));
         }
         results
     }
+
+    fn read_document<'a>(
+        &mut self,
+        text: &'a str,
+        references: &mut References<'a>,
+    ) -> Result<(), XmlError> {
+        let (mut reader, mut root) = XmlReader::open(text)?;
+        let mut has_results = false;
+        while let Some(mut parent) = reader.next_child(&mut root)? {
+            if parent.name != "results" {
+                reader.read_content(&mut parent)?;
+                continue;
+            }
+            has_results = true;
+            while let Some(element) = reader.next_child(&mut parent)? {
+                self.read_element(&mut reader, element, references)?;
+            }
+        }
+        reader.finish()?;
+        if has_results { Ok(()) } else { Err(XmlError::NoResults) }
+    }
+
+    /// Reads one child of `results`. Nothing of it is kept unless it is whole.
+    fn read_element<'a>(
+        &mut self,
+        reader: &mut XmlReader<'a>,
+        mut element: Element<'a>,
+        references: &mut References<'a>,
+    ) -> Result<(), XmlError> {
+        if matches!(&*element.name, "resourcedescriptor" | "resource") {
+            let (descriptor, dataset_id) = read_descriptor(reader, element)?;
+            references.datasets.extend(dataset_id.map(|id| (self.descriptors.len(), id)));
+            self.descriptors.push(descriptor);
+            return Ok(());
+        }
+        reader.read_content(&mut element)?;
+        match &*element.name {
+            "service" => self.services.push(parse_service(&element)),
+            "status" => self.statuses.push(Status {
+                code: element.attribute("code").unwrap_or("").to_owned(),
+                text: element.text().to_owned(),
+            }),
+            "referral" => references.referrals.push(element),
+            name => _ = self.error.get_or_insert(XmlError::UnknownElement(name.to_owned())),
+        }
+        Ok(())
+    }
+}
+
+/// Reads a descriptor without building a tree, since a reply may have very many. Also returns the id of
+/// the dataset that it refers to. Of an element that is repeated, the first counts.
+fn read_descriptor<'a>(
+    reader: &mut XmlReader<'a>,
+    mut element: Element<'a>,
+) -> Result<(ResourceDescriptor, Option<String>), XmlError> {
+    let mut descriptor = ResourceDescriptor::default();
+    let mut dataset_id = None;
+    while let Some(mut child) = reader.next_child(&mut element)? {
+        reader.read_content(&mut child)?;
+        let field = match &*child.name {
+            "commonname" => &mut descriptor.common_name,
+            "id" => &mut descriptor.id,
+            "resourceuri" => &mut descriptor.uri,
+            "description" => &mut descriptor.description,
+            "property" => {
+                descriptor.properties.push(Property::parse(&child));
+                continue;
+            }
+            "datasetref" if dataset_id.is_none() => {
+                dataset_id = referenced_id(&child).map(str::to_owned);
+                continue;
+            }
+            _ => continue,
+        };
+        if field.is_empty() {
+            child.text().clone_into(field);
+        }
+    }
+    let mut properties = descriptor.properties.iter();
+    let own_dataset = properties.find(|property| property.name.eq_ignore_ascii_case("dataseturi"));
+    descriptor.dataset = own_dataset.map(|property| property.value.clone());
+    Ok((descriptor, dataset_id))
 }
 
 /// Returns the id that an element refers to. The draft's examples spell the `ref` attribute in
@@ -133,16 +203,16 @@ fn parse_referral(element: &Element, services: &[Service]) -> Referral {
     referral
 }
 
+fn dataset_with_id(id: &str, services: &[Service]) -> Option<String> {
+    let mut datasets = services.iter().flat_map(|service| &service.datasets);
+    let (_, uri) = datasets.find(|(dataset_id, _)| dataset_id.as_deref() == Some(id))?;
+    Some(uri.clone())
+}
+
 /// Returns the URI of the dataset that an element refers to, or else the one that it names itself.
 fn resolve_dataset(element: &Element, services: &[Service]) -> Option<String> {
-    if let Some(id) = element.child("datasetref").and_then(referenced_id) {
-        for (dataset_id, uri) in services.iter().flat_map(|service| &service.datasets) {
-            if dataset_id.as_deref() == Some(id) {
-                return Some(uri.clone());
-            }
-        }
-    }
-    dataset_uri(element)
+    let id = element.child("datasetref").and_then(referenced_id);
+    id.and_then(|id| dataset_with_id(id, services)).or_else(|| dataset_uri(element))
 }
 
 /// Looks up the declaration that an entry of one of the service's schemas refers to.

@@ -4,7 +4,7 @@ pub(crate) const INTEGER: u8 = 0x02;
 pub(crate) const OCTETS: u8 = 0x04;
 pub(crate) const SEQUENCE: u8 = 0x30;
 pub(super) const SET: u8 = 0x31;
-/// One message may have this many elements. ldap3 takes about 100 bytes of memory for each, though
+/// One message may have this many elements. Decoding takes up to 100 bytes of memory for each, though
 /// an element may be only two bytes long.
 pub(crate) const MAX_ELEMENTS: usize = 250_000;
 
@@ -62,7 +62,7 @@ pub(crate) fn count(bytes: &[u8], max_depth: usize) -> Option<usize> {
 }
 
 /// Appends an element, whose content `write_content` appends.
-pub(super) fn write_nested(out: &mut Vec<u8>, tag: u8, write_content: impl FnOnce(&mut Vec<u8>)) {
+pub(crate) fn write_nested(out: &mut Vec<u8>, tag: u8, write_content: impl FnOnce(&mut Vec<u8>)) {
     out.extend([tag, 0]);
     let start = out.len();
     write_content(out);
@@ -77,11 +77,11 @@ pub(super) fn write_nested(out: &mut Vec<u8>, tag: u8, write_content: impl FnOnc
     out.splice(start..start, digits.iter().copied());
 }
 
-pub(super) fn write_octets(out: &mut Vec<u8>, bytes: &[u8]) {
+pub(crate) fn write_octets(out: &mut Vec<u8>, bytes: &[u8]) {
     write_nested(out, OCTETS, |out| out.extend_from_slice(bytes));
 }
 
-pub(super) fn write_integer(out: &mut Vec<u8>, number: u32) {
+pub(crate) fn write_integer(out: &mut Vec<u8>, number: u32) {
     // One more bit is needed for the sign.
     let unused_bytes = (u64::from(number).leading_zeros() as usize - 1) / 8;
     write_nested(out, INTEGER, |out| out.extend(&u64::from(number).to_be_bytes()[unused_bytes..]));

@@ -21,6 +21,7 @@ mod qi_transcript;
 mod samba;
 mod search_page;
 mod status_page;
+mod tutorial;
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};

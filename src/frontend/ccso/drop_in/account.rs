@@ -13,7 +13,7 @@ use crate::wire::ccso::{Command, coded_lines, last_code};
 
 impl CcsoSession<'_> {
     pub(super) async fn relay_account(&mut self, request: &ClientRequest<'_>) {
-        if self.lines.last_line_unterminated {
+        if self.client.is_line_unterminated() {
             return self.reply().status(599, "The line has no ending; nothing was done.");
         }
         let keyword = request.keyword.as_str();
@@ -111,7 +111,7 @@ impl CcsoSession<'_> {
             Err(reply) => reply.code().into(),
         };
         tracing::info!(client = %self.conn.peer, command = %request.keyword, code, "write");
-        request.transcoder.to_client(&result?, &mut self.lines.output);
+        request.transcoder.to_client(&result?, self.client.output());
         Ok(())
     }
 }

@@ -164,7 +164,7 @@ impl CcsoSession<'_> {
         if let Some(relayed) = &answer.relayed {
             let is_alone = others.records.is_empty() && others.faults.is_empty();
             if is_alone && relayed.is_final {
-                answer.write_relayed(relayed, false, &mut self.lines.output);
+                answer.write_relayed(relayed, false, self.client.output());
                 return Ok(());
             }
             if is_alone
@@ -184,12 +184,12 @@ impl CcsoSession<'_> {
             return Ok(());
         }
         if let Some(relayed) = &answer.relayed {
-            answer.write_relayed(relayed, true, &mut self.lines.output);
+            answer.write_relayed(relayed, true, self.client.output());
         }
         if let Some(layout) = &answer.layout {
             for (index, record) in (relayed_count + 1..).zip(&others.records) {
-                layout.write_entry(&mut self.lines.output, answer.transcoder, index, record);
-                self.lines.flush_if_large(self.conn).await?;
+                layout.write_entry(self.client.output(), answer.transcoder, index, record);
+                self.client.flush_if_large(self.conn).await?;
             }
         }
         self.reply().ok();

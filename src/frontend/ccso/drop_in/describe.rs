@@ -24,7 +24,7 @@ impl CcsoSession<'_> {
             _ => return,
         };
         match result {
-            Ok(()) => request.transcoder.to_client(&reply, &mut self.lines.output),
+            Ok(()) => request.transcoder.to_client(&reply, self.client.output()),
             Err(fault) => self.write_unavailable(&fault),
         }
     }

@@ -91,7 +91,7 @@ impl CcsoSession<'_> {
         let request =
             ClientRequest { snapshot, relation, presented, transcoder, raw, keyword, command };
         // Earlier pipelined replies must not wait for the upstream.
-        self.lines.flush(self.conn).await?;
+        self.client.flush(self.conn).await?;
         match handler {
             Handler::Query => return self.relay_query(request).await,
             Handler::Describe => self.relay_description(&request).await,
@@ -117,7 +117,7 @@ impl CcsoSession<'_> {
             }
             let deadline =
                 *deadline.get_or_insert_with(|| Instant::now() + self.conn.read_timeout());
-            let next = self.lines.read_continuation_line(self.conn, deadline).await?;
+            let next = self.client.read_continuation_line(self.conn, deadline).await?;
             raw = [&raw[..], b"\n", &next].concat().into();
         }
     }

@@ -13,7 +13,7 @@ const CHARSET: &str = "charset";
 const MAX_VALUE_CHARS: usize = 64;
 
 /// These are the server's options that the client has set.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct ServerOptions {
     values: Vec<(String, String)>,
     /// The client's own connection has been told all of them.

@@ -1,4 +1,5 @@
-//! Parses XML into a small tree of bounded depth.
+//! Reads XML one element at a time, to a bounded depth. A caller that needs an element whole can have
+//! it read as a small tree.
 //!
 //! No DTD is fetched and no declared entity is expanded, so untrusted documents are safe to parse.
 
@@ -21,9 +22,11 @@ pub(crate) struct Element<'a> {
     pub name: Cow<'a, str>,
     attributes: Vec<(Cow<'a, str>, Cow<'a, str>)>,
     text: Cow<'a, str>,
+    /// Only [`XmlReader::read_content`] fills this in.
     pub children: Vec<Element<'a>>,
-    /// This is false if the document broke off inside the element.
-    pub closed: bool,
+    /// Whether the element has been read to its end.
+    closed: bool,
+    depth: usize,
 }
 
 impl Element<'_> {
@@ -50,32 +53,15 @@ impl Element<'_> {
     }
 }
 
-/// Parses a document and calls `visit` with as much of the `cnrp` element as could be read, and
-/// with the error that stopped the parser, if any.
-///
-/// The tree is passed to a callback because it borrows from the decoded text.
-pub(crate) fn parse<T>(bytes: &[u8], visit: impl FnOnce(&Element<'_>, Option<XmlError>) -> T) -> T {
-    let text = match decode(bytes) {
-        Ok(text) => text,
-        Err(error) => return visit(&Element::default(), Some(error)),
-    };
-    // The bottom of the stack is a nameless element that stands for the document.
-    let mut stack = Vec::with_capacity(8);
-    stack.push(Element::default());
-    let mut error = read_elements(&text, &mut stack).err();
-    while stack.len() > 1 {
-        error.get_or_insert(XmlError::Truncated);
-        pop_into_parent(&mut stack);
-    }
-    match &stack[0].children[..] {
-        [root] if root.name == "cnrp" => visit(root, error),
-        _ => visit(&Element::default(), Some(error.unwrap_or(XmlError::NotCnrp))),
-    }
+/// A position in a decoded document.
+pub(super) struct XmlReader<'a> {
+    text: &'a str,
+    reader: Reader<&'a [u8]>,
 }
 
 /// Decodes a document to text. CNRP requires UTF-8 (§3.4), but a byte order mark or a declaration
 /// of another encoding is honoured.
-fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, XmlError> {
+pub(super) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, XmlError> {
     let (encoding, bom_len) =
         Encoding::for_bom(bytes).unwrap_or_else(|| (declared_encoding(bytes), 0));
     let mut bytes = &bytes[bom_len..];
@@ -107,51 +93,91 @@ fn declared_encoding(bytes: &[u8]) -> &'static Encoding {
     declared.map_or(UTF_8, Encoding::output_encoding)
 }
 
-/// Builds the tree on `stack`, which holds the elements that are open, until the text ends or an
-/// error occurs.
-fn read_elements<'a>(text: &'a str, stack: &mut Vec<Element<'a>>) -> Result<(), XmlError> {
-    let mut reader = Reader::from_str(text);
-    reader.config_mut().check_end_names = false;
-    loop {
-        let event = reader.read_event().map_err(XmlError::syntax)?;
-        let depth = stack.len();
-        let Some(current) = stack.last_mut() else { return Ok(()) };
-        match event {
-            Event::Start(_) | Event::Empty(_) if depth > MAX_DEPTH => {
-                return Err(XmlError::TooDeep);
-            }
-            Event::Start(tag) => stack.push(parse_tag(text, &tag)?),
-            Event::Empty(tag) => {
-                current.children.push(Element { closed: true, ..parse_tag(text, &tag)? })
-            }
-            Event::End(end) => {
-                let name = local_name(end.name().into_inner());
-                if depth == 1 || (current.name != name && !current.name.eq_ignore_ascii_case(name))
-                {
-                    return Err(XmlError::MismatchedEndTag {
-                        end_tag: name.to_owned(),
-                        open_element: current.name.to_string(),
-                    });
-                }
-                current.closed = true;
-                pop_into_parent(stack);
-            }
-            // Whitespace between elements is dropped.
-            Event::Text(text) if current.text.is_empty() && text.trim_ascii().is_empty() => {}
-            Event::Text(text) => current.text += text.xml10_content(),
-            Event::CData(text) => current.text += text.xml10_content(),
-            Event::GeneralRef(reference) => {
-                if let Some(c) = reference.resolve_char_ref().map_err(XmlError::syntax)? {
-                    current.text.to_mut().push(c);
-                } else if let Some(replacement) = resolve_predefined_entity(&reference) {
-                    current.text.to_mut().push_str(replacement);
-                } else {
-                    return Err(XmlError::UnknownEntity(String::from(&*reference)));
-                }
-            }
-            Event::Eof => return Ok(()),
-            _ => {}
+impl<'a> XmlReader<'a> {
+    /// Reads up to the start of the `cnrp` element, and returns that.
+    pub(super) fn open(text: &'a str) -> Result<(Self, Element<'a>), XmlError> {
+        let mut reader = Self { text, reader: Reader::from_str(text) };
+        reader.reader.config_mut().check_end_names = false;
+        let Some(mut root) = reader.next_child(&mut Element::default())? else {
+            return Err(XmlError::NotCnrp);
+        };
+        if root.name != "cnrp" {
+            reader.read_content(&mut root)?;
+            return Err(XmlError::NotCnrp);
         }
+        Ok((reader, root))
+    }
+
+    /// Checks that no element follows the root.
+    pub(super) fn finish(mut self) -> Result<(), XmlError> {
+        match self.next_child(&mut Element::default())? {
+            Some(_) => Err(XmlError::NotCnrp),
+            None => Ok(()),
+        }
+    }
+
+    /// Reads the rest of an element, with its children.
+    pub(super) fn read_content(&mut self, element: &mut Element<'a>) -> Result<(), XmlError> {
+        while let Some(mut child) = self.next_child(element)? {
+            self.read_content(&mut child)?;
+            element.children.push(child);
+        }
+        Ok(())
+    }
+
+    /// Reads up to the start of the next child, which the caller must read to its end. Text is added to
+    /// the parent. A parent of depth 0 stands for the document.
+    pub(super) fn next_child(
+        &mut self,
+        parent: &mut Element<'a>,
+    ) -> Result<Option<Element<'a>>, XmlError> {
+        let depth = parent.depth + 1;
+        while !parent.closed {
+            match self.reader.read_event().map_err(XmlError::syntax)? {
+                Event::Start(_) | Event::Empty(_) if depth > MAX_DEPTH => {
+                    return Err(XmlError::TooDeep);
+                }
+                Event::Start(tag) => {
+                    return Ok(Some(Element { depth, ..parse_tag(self.text, &tag)? }));
+                }
+                Event::Empty(tag) => {
+                    return Ok(Some(Element {
+                        depth,
+                        closed: true,
+                        ..parse_tag(self.text, &tag)?
+                    }));
+                }
+                Event::End(end) => {
+                    let name = local_name(end.name().into_inner());
+                    if parent.depth == 0
+                        || (parent.name != name && !parent.name.eq_ignore_ascii_case(name))
+                    {
+                        return Err(XmlError::MismatchedEndTag {
+                            end_tag: name.to_owned(),
+                            open_element: parent.name.to_string(),
+                        });
+                    }
+                    parent.closed = true;
+                }
+                // Whitespace between elements is dropped.
+                Event::Text(text) if parent.text.is_empty() && text.trim_ascii().is_empty() => {}
+                Event::Text(text) => parent.text += text.xml10_content(),
+                Event::CData(text) => parent.text += text.xml10_content(),
+                Event::GeneralRef(reference) => {
+                    if let Some(c) = reference.resolve_char_ref().map_err(XmlError::syntax)? {
+                        parent.text.to_mut().push(c);
+                    } else if let Some(replacement) = resolve_predefined_entity(&reference) {
+                        parent.text.to_mut().push_str(replacement);
+                    } else {
+                        return Err(XmlError::UnknownEntity(String::from(&*reference)));
+                    }
+                }
+                Event::Eof if parent.depth == 0 => parent.closed = true,
+                Event::Eof => return Err(XmlError::Truncated),
+                _ => {}
+            }
+        }
+        Ok(None)
     }
 }
 
@@ -186,13 +212,4 @@ fn parse_tag<'a>(document: &'a str, tag: &BytesStart<'_>) -> Result<Element<'a>,
 /// Returns a name without its namespace prefix.
 fn local_name(name: &str) -> &str {
     name.bytes().position(|byte| byte == b':').map_or(name, |colon| &name[colon + 1..])
-}
-
-/// Pops the innermost open element and adds it to its parent's children.
-fn pop_into_parent(stack: &mut Vec<Element>) {
-    if let Some(child) = stack.pop()
-        && let Some(parent) = stack.last_mut()
-    {
-        parent.children.push(child);
-    }
 }
