@@ -22,6 +22,7 @@ mod smqp;
 mod snqp;
 mod timeout_stream;
 mod whois;
+mod window_size;
 
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::{http::check as check_http, ldap::check as check_ldap};

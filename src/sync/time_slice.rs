@@ -31,6 +31,8 @@ pub(crate) async fn yield_slice() {
         if let Some(sender) = waiting {
             _ = sender.send(resume);
         }
+        // The task may have ended on another thread during the send. Dropping the channel resumes the loop.
+        waiting.take_if(|sender| sender.is_closed());
     });
     // If the task has ended meanwhile, the loop simply goes on.
     _ = resumed.await;

@@ -103,6 +103,12 @@ pub(crate) trait Connector: Send + Sync {
         false
     }
 
+    /// Returns true if the reply says that the request was not understood, which may be how the server
+    /// takes a pipelined one.
+    fn is_syntax_error(&self, _reply: &[u8]) -> bool {
+        false
+    }
+
     /// Returns true if the server runs a process for each connection, which may keep part of the
     /// data as it first saw it, and which may exit at a limit in the middle of its work.
     fn has_process_per_connection(&self) -> bool {

@@ -22,10 +22,20 @@ fn fixture(name: &str) -> String {
     std::fs::read_to_string(Path::new(FIXTURES).join(name)).unwrap()
 }
 
+/// Dates the centroid now, since an old one is not used.
+fn fresh_centroid() -> String {
+    let text = fixture("labs.centroid");
+    let end_time = text.lines().find(|line| line.contains("End-time")).unwrap();
+    text.replace(
+        end_time,
+        &jiff::Timestamp::now().strftime(" End-time: %Y%m%d%H%M+0000").to_string(),
+    )
+}
+
 fn start_gateway() -> Gateway {
     let authority = CertAuthority::new("ca.example");
     let folder = Gateway::folder(&fixture("gateway.toml").replace("$HASH", &HASH))
-        .with("labs.centroid", fixture("labs.centroid"))
+        .with("labs.centroid", fresh_centroid())
         .with("ca.pem", authority.pem())
         .with("hosts", "127.0.0.2 ph.example\n")
         .with("secret", "sesame\n");
@@ -109,6 +119,7 @@ fn observe(gateway: &Gateway) -> Facts {
 fn the_interface_of_the_first_release_is_still_there() {
     let gateway = start_gateway();
     assert_eq!(gateway.find(Snqp, "varga").values("surname"), ["Varga", "Varga", "Ilona"]);
+    wait_until("both centroids are in use", || gateway.metric("centroids", &[]) == 2.0);
     assert!(gateway.reload(&gateway.config()));
     wait_until("the store is open", || gateway.metric("broker_up", &["local"]) == 1.0);
     if std::env::var_os("NOMENGATE_RECORD").is_some() {

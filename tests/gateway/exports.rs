@@ -78,6 +78,11 @@ fn delimited_exports_give_the_right_records() {
         ),
         ("alias,name,email\nCORP\\tom,Tom,\\N\n", "escapes = false", "CORP\\tom|Tom"),
         ("alias,name,email\nCORP\\\\tom,Tom,\\N\n", "", "CORP\\tom|Tom"),
+        (
+            "alias,name\rib,Ilse\rpl,\"Per\nLund\"\rto,Tunde\n",
+            "",
+            "ib|Ilse; pl|Per\nLund; to|Tunde",
+        ),
         ("Staff,May\nalias,name\nib,Ilse Brandt\nto,Tunde Okafor\n", "", BOTH),
         ("alias,name,department\nib,Ilse,\nhelp,Email,Phone\n", "", "ib|Ilse; help|Email||Phone"),
     ] {
@@ -218,10 +223,14 @@ fn joined_pages_of_json_must_all_be_there() {
 fn the_groups_of_a_person_in_json_are_not_people() {
     let groups = r#""groups": [{"name": "Staff"}]"#;
     let ilse = format!(r#"{{"alias": "ib", "name": "Ilse Brandt", {groups}}}"#);
-    assert_eq!(records(&folder("a.json", &ilse, "")), "ib|Ilse Brandt");
+    assert_refused(&folder("a.json", &ilse, ""), "records both in \"groups\" and outside it");
     assert_eq!(records(&folder("a.json", format!("{{{groups}}}\n{ilse}"), "")), "ib|Ilse Brandt");
     let only_names = format!(r#"{{"name": "Ilse Brandt", {groups}}}"#);
     assert_refused(&folder("a.json", only_names, ""), "records both in \"groups\" and outside it");
+    let nested = format!(r#"{{"errors": [], "data": {{"users": [{ilse}]}}}}"#);
+    assert_refused(&folder("a.json", nested, ""), "the list of records is inside \"data\"");
+    let pretty = format!(r#"{{"errors" : [ ], "next" : {{ }}, "users" : [{ilse}]}}"#);
+    assert_eq!(records(&folder("a.json", pretty, "")), "ib|Ilse Brandt");
     assert_refused(&folder("a.json", r#"[{"name": "\ud83d"}]"#, ""), "half of a character");
 }
 
@@ -263,6 +272,8 @@ fn ldif_from_a_search_that_was_referred_or_cut_short_is_refused() {
         &folder("a.ldif", &cut, ""),
         "a.ldif:3: the search that starts here has no result",
     );
+    let joined = format!("{cut}{cut}result: 0 Success\n");
+    assert_refused(&folder("a.ldif", joined, ""), "a.ldif:3: the search that starts here");
     let whole = folder("a.ldif", format!("{cut}dn: b\n\n# search result\nresult: 0 Success\n"), "");
     assert_eq!(records(&whole), "ib");
     assert!(!whole.run(&["check"]).stderr.contains("rows have no value"));
@@ -306,7 +317,7 @@ fn a_dump_of_qi_shows_only_what_qi_shows_a_stranger() {
 fn vcards_of_each_version_are_read() {
     let cards = "BEGIN:VCARD\r\nVERSION:3.0\r\nUID:ib\r\nFN:Brandt\\, Il\r\n se\r\nitem1.EMAIL;TYPE=INTERNET:a@x\r\nEMAIL:b@x\r\nORG:A\\;B;Law\r\nEND:VCARD\r\n\
         begin:vcard\nversion:2.1\nFN;CHARSET=ISO-8859-1;ENCODING=QUOTED-PRINTABLE:Zo=EB =\nMu=F1oz\nend:vcard\n\
-        BEGIN:VCARD\nVERSION:4.0\nFN:Tunde\nTEL;VALUE=uri;LABEL=\"a:b\":tel:+1-555\nEND:VCARD\n";
+        BEGIN:VCARD\nVERSION:4.0\nFN:Tunde\nTEL;VALUE=uri;LABEL=\"a:\n b\":tel:+1-555\nEND:VCARD\n";
     assert_eq!(
         records(&folder("a.vcf", cards, "map.Alias = \"UID\"")),
         "ib|Brandt, Ilse|a@x\nb@x|Law; |Zoë Muñoz; |Tunde|||+1-555"

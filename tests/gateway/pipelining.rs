@@ -8,14 +8,21 @@ use crate::exactness::seeded;
 use crate::support::Protocol::{Ccso, Snqp};
 use crate::support::{Gateway, assert_contains, client, entry, people, wait_until};
 
+/// With this, every answer counts as quick, so each lets one more query run at once.
+const PATIENT: &str = "timeout = \"10m\"";
+
 #[test]
 fn pipelined_ph_queries_run_at_once_and_another_command_waits_for_them() {
     let server = Double::of(Ccso, people("site"));
-    let gateway = Gateway::over(&[("site", &server.upstream())]);
-    server.set(Behavior::Hang);
+    let gateway = Gateway::over(&[("site", &(server.upstream() + PATIENT))]);
     let mut client = gateway.connect(Ccso);
+    client.send("query wen\r\n".repeat(2));
+    for _ in 0..2 {
+        client.answer(Ccso);
+    }
+    server.set(Behavior::Hang);
     client.send("query thorne\r\nquery ilona\r\nquery alias=site2\r\nset echo=on\r\nquery wen\r\n");
-    wait_until("three are asked", || server.searches().len() == 3);
+    wait_until("three more are asked", || server.searches().len() == 5);
     server.set(Behavior::Normal);
     for aliases in ["site4", "site1 site3", "site2"] {
         assert_eq!(client.answer(Ccso).complete(), aliases);
@@ -67,17 +74,18 @@ fn any_mix_of_commands_gets_the_replies_that_it_gets_one_at_a_time() {
 #[test]
 fn the_queries_of_an_snqp_block_run_at_once_and_are_answered_in_order() {
     let server = Double::of(Ccso, people("site"));
-    let gateway = Gateway::over(&[("site", &server.upstream())]);
-    server.set(Behavior::Hang);
+    let gateway = Gateway::over(&[("site", &(server.upstream() + PATIENT))]);
     let select = |number| format!("select Alias from People where Alias = \"site{number}\";\r\n");
     let mut client = gateway.connect(Snqp);
+    client.send(format!("query\r\n{}.\r\n", select(2).repeat(3))).until("250 ");
+    server.set(Behavior::Hang);
     client.send(format!(
         "query\r\n{}{}select nothing;\r\n{}.\r\n",
         select(3),
         select(1),
         select(4)
     ));
-    wait_until("all are asked", || server.searches().len() == 3);
+    wait_until("all are asked", || server.searches().len() == 6);
     server.set(Behavior::Normal);
     let reply = client.until("250 ");
     let positions = ["site3", "site1", "\n700 ", "site4"].map(|part| reply.find(part).unwrap());
@@ -142,5 +150,20 @@ fn every_reply_belongs_to_its_query_when_some_are_slow_or_the_server_drops_input
         let batched = gateway.metric("upstream_batched_requests_total", &[]);
         println!("{batched} requests were batched");
         assert!(!drops_input || batched == 0.0);
+    }
+}
+
+#[test]
+fn a_slow_server_answers_a_long_pipeline_as_it_would_one_query_at_a_time() {
+    let server = everyone(false);
+    let gateway = Gateway::over(&[(
+        "site",
+        &(server.upstream() + "connections = 1\nqueue = 0\nhealth = false\ntimeout = \"590ms\""),
+    )]);
+    wait_until("the schema is known", || gateway.find(Ccso, "quick").faults.is_empty());
+    let mut client = gateway.connect(Ccso);
+    client.send(client::name_request(Ccso, "slow").repeat(20));
+    for _ in 0..20 {
+        assert_eq!(client.answer(Ccso).complete(), "slow");
     }
 }

@@ -59,6 +59,10 @@ impl Connector for CcsoConnector {
         })
     }
 
+    fn is_syntax_error(&self, reply: &[u8]) -> bool {
+        matches!(last_code(reply), Some(514 | 598 | 599))
+    }
+
     /// qi runs a process for each connection, which keeps the files that it first opened.
     fn has_process_per_connection(&self) -> bool {
         true

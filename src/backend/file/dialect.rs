@@ -27,7 +27,7 @@ pub(super) fn find_header<'a>(
         rows.take(MAX_HEADER_SEARCH_ROWS).map(move |row| (dialect, row))
     });
     let best = candidates.min_by_key(|(_, row)| {
-        (Reverse(count_names(row, wanted)), row.line, Reverse(row.cells.len()))
+        (Reverse(count_names(row, wanted)), row.start, Reverse(row.cells.len()))
     });
     let (dialect, header) = best.ok_or_else(|| {
         FileDiagnostic::new(None, "the file is empty", "it needs at least a row of column names")
@@ -35,7 +35,7 @@ pub(super) fn find_header<'a>(
     // A record may hold a name or two. The true header is then a row above it that is just as full.
     let (name_count, value_count) = (count_names(&header, wanted), header.value_count());
     if name_count < value_count.min(3) {
-        let mut above = Rows::new(text, dialect).take_while(|row| row.line < header.line);
+        let mut above = Rows::new(text, dialect).take_while(|row| row.start < header.start);
         if let Some(row) = above.find(|row| row.value_count() >= value_count) {
             return Err(FileDiagnostic::new(
                 Some(row.line),
@@ -70,7 +70,7 @@ impl<'a> Body<'a> {
     }
 
     fn rows(&self, dialect: Dialect) -> impl Iterator<Item = Row<'a>> {
-        Rows::new(self.text, dialect).filter(|row| row.line > self.header.line)
+        Rows::new(self.text, dialect).filter(|row| row.start > self.header.start)
     }
 
     fn is_well_quoted(&self, dialect: Dialect) -> bool {

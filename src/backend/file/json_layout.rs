@@ -106,6 +106,10 @@ pub(super) fn find<'a>(text: &'a str, wanted: &[String]) -> Result<Layout<'a>, F
             Shape::Record => records.push(*document),
             // Each line is a record, since the pages of an export would have more than titles.
             Shape::Ambiguous(_) if documents.len() > 1 && !has_wrapper => records.push(*document),
+            Shape::Nested(key) => {
+                let message = format!("the list of records is inside \"{}\"", excerpt(&key));
+                return error(message, "save just that object, as `jq` can");
+            }
             Shape::Ambiguous(key) => {
                 let message =
                     format!("there are records both in \"{}\" and outside it", excerpt(&key));
@@ -155,6 +159,14 @@ enum Shape<'a> {
     List(Vec<&'a RawValue>),
     /// The objects under this key may be the records, or may belong to a record.
     Ambiguous(String),
+    /// The list of records is inside the object under this key.
+    Nested(String),
+}
+
+fn holds_records(value: &RawValue, wanted: &[String]) -> bool {
+    as_list(value).is_some_and(|list| {
+        list.iter().any(|object| Fields::of(object, wanted) == Fields::Personal)
+    })
 }
 
 fn shape_of<'a>(document: &'a RawValue, wanted: &[String]) -> Shape<'a> {
@@ -167,16 +179,21 @@ fn shape_of<'a>(document: &'a RawValue, wanted: &[String]) -> Shape<'a> {
         if let Some(list) = as_list(value) {
             let fields = list.iter().map(|object| Fields::of(object, wanted)).max();
             lists.push((fields.unwrap_or(Fields::None), key, list));
+        } else if outer_fields == Fields::None
+            && members(value).iter().any(|(_, inner)| holds_records(inner, wanted))
+        {
+            return Shape::Nested(key);
         }
     }
-    lists.sort_by_key(|(fields, ..)| Reverse(*fields));
+    lists.sort_by_key(|(fields, _, list)| Reverse((*fields, list.len())));
     let mut lists = lists.into_iter();
     let Some((inner_fields, key, list)) = lists.next() else { return Shape::Record };
     let has_rival = lists.next().is_some_and(|(fields, ..)| fields == inner_fields);
     match (outer_fields, inner_fields) {
+        // The longest list gives the names for a message about the mapping.
         (Fields::None, Fields::None) => Shape::List(list),
-        (outer, inner) if outer > inner => Shape::Record,
-        (outer, inner) if outer == inner || has_rival => Shape::Ambiguous(key),
+        (_, Fields::None) => Shape::Record,
+        (outer, inner) if outer >= inner || has_rival => Shape::Ambiguous(key),
         _ => Shape::List(list),
     }
 }

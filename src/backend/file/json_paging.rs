@@ -49,7 +49,8 @@ fn is_among(key: &str, names: &str) -> bool {
 }
 
 fn is_set(value: &RawValue) -> bool {
-    !matches!(value.get(), "null" | "false" | "\"\"" | "0" | "{}" | "[]")
+    let content = value.get().trim_matches(|c: char| "[]{}".contains(c) || c.is_whitespace());
+    !matches!(content, "" | "null" | "false" | "\"\"" | "0")
 }
 
 fn exceeds(value: &RawValue, limit: usize) -> bool {

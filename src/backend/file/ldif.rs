@@ -71,7 +71,9 @@ struct SearchProgress {
 impl SearchProgress {
     fn observe(&mut self, line_number: usize, line: &str) -> Result<(), FileDiagnostic> {
         let content = line.trim_start_matches(['#', ' ']).trim_end();
+        // A paged search repeats its opening comment, but only after the result of each page.
         if content == "LDAPv3" {
+            self.check_search()?;
             self.unfinished_search = Some(line_number);
         } else if content == "search result" || content.starts_with("result:") {
             self.unfinished_search = None;
@@ -92,6 +94,10 @@ impl SearchProgress {
             let hint = "export it again with `-E pr=1000/noprompt`";
             return Err(FileDiagnostic::new(self.unfinished_page, message, hint));
         }
+        self.check_search()
+    }
+
+    fn check_search(&self) -> Result<(), FileDiagnostic> {
         if self.unfinished_search.is_some() {
             let message = "the search that starts here has no result, so the file is cut short";
             let hint = "export it again, or remove this comment if the file is whole";

@@ -34,6 +34,8 @@ pub(super) struct Cell<'a> {
 pub(super) struct Row<'a> {
     /// The number of the line on which the row starts.
     pub line: usize,
+    /// The position of its first byte in the text.
+    pub start: usize,
     pub cells: Vec<Cell<'a>>,
     pub error: Option<SplitError>,
 }
@@ -56,6 +58,7 @@ impl Row<'_> {
 /// An iterator over the rows of a text.
 pub(super) struct Rows<'a> {
     rest: &'a str,
+    text_len: usize,
     dialect: Dialect,
     line: usize,
     /// Lines are counted by this character.
@@ -93,7 +96,7 @@ pub(super) fn unescape(text: &str) -> Cow<'_, str> {
 
 impl<'a> Rows<'a> {
     pub(super) fn new(text: &'a str, dialect: Dialect) -> Self {
-        Self { rest: text, dialect, line: 1, line_end: line_end(text) }
+        Self { rest: text, text_len: text.len(), dialect, line: 1, line_end: line_end(text) }
     }
 
     fn ends_cell(&self, byte: u8) -> bool {
@@ -176,7 +179,12 @@ impl<'a> Iterator for Rows<'a> {
             return None;
         }
         let start = self.rest;
-        let mut row = Row { line: self.line, cells: Vec::new(), error: None };
+        let mut row = Row {
+            line: self.line,
+            start: self.text_len - start.len(),
+            cells: Vec::new(),
+            error: None,
+        };
         loop {
             let cell = self.read_cell(&mut row.error);
             if row.cells.len() < MAX_CELLS {

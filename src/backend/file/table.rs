@@ -68,7 +68,7 @@ impl<'a> Table<'a> {
             self.has_ruler = true;
             return Ok(RowKind::Other);
         }
-        if row.line <= self.header.line || self.is_remark(row) {
+        if row.start <= self.header.start || self.is_remark(row) {
             return Ok(RowKind::Other);
         }
         match row.error {

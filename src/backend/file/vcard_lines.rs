@@ -29,13 +29,12 @@ enum TransferEncoding {
     Base64,
 }
 
-/// Splits a line at the first colon that is not in a quoted parameter.
-fn split_line(line: &str) -> Option<(&str, &str)> {
-    let mut is_quoted = false;
+/// Finds the first colon that is not in a quoted parameter. `is_quoted` carries over to the next line.
+fn find_colon(line: &str, is_quoted: &mut bool) -> Option<usize> {
     for (position, c) in line.char_indices() {
         match c {
-            '"' => is_quoted = !is_quoted,
-            ':' if !is_quoted => return Some((&line[..position], &line[position + 1..])),
+            '"' => *is_quoted = !*is_quoted,
+            ':' if !*is_quoted => return Some(position),
             _ => {}
         }
     }
@@ -51,10 +50,11 @@ pub(super) fn properties(text: &str) -> impl Iterator<Item = Result<Property, Fi
         let (number, first) = lines.find(|(_, line)| !line.trim().is_empty())?;
         let mut joined = first.to_owned();
         // The parameters may be folded too, and they say how the value is continued.
-        let mut has_colon = first.contains(':');
+        let mut is_quoted = false;
+        let mut has_colon = find_colon(first, &mut is_quoted).is_some();
         while !has_colon && let Some((_, next)) = lines.next_if(|(_, next)| is_folded(next)) {
             joined.push_str(&next[1..]);
-            has_colon = next.contains(':');
+            has_colon = find_colon(next, &mut is_quoted).is_some();
         }
         let Some(mut property) = Property::parse(number, &joined, is_version_2) else {
             let message = "this line is not `PROPERTY:value`";
@@ -80,7 +80,8 @@ fn is_folded(line: &str) -> bool {
 
 impl Property {
     fn parse(line: usize, text: &str, is_version_2: bool) -> Option<Self> {
-        let (head, value) = split_line(text)?;
+        let colon = find_colon(text, &mut false)?;
+        let (head, value) = (&text[..colon], &text[colon + 1..]);
         let mut parts = head.split(';').map(|part| part.trim().to_ascii_uppercase());
         let name = parts.next()?.rsplit('.').next()?.to_owned();
         let parameters: Vec<String> = parts.collect();

@@ -37,8 +37,12 @@ fn too_large() -> FileDiagnostic {
 
 /// Converts the named sheet, or else the only visible one that has cells.
 pub(super) fn to_csv(bytes: &[u8], sheet: Option<&str>) -> Result<String, FileDiagnostic> {
-    let archive = ZipArchive::new(Cursor::new(bytes)).map_err(unreadable)?;
-    if archive.decompressed_size().is_some_and(|size| size > MAX_FILE_BYTES.into()) {
+    let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(unreadable)?;
+    let mut size: u64 = 0;
+    for index in 0..archive.len() {
+        size = size.saturating_add(archive.by_index_raw(index).map_err(unreadable)?.size());
+    }
+    if size > MAX_FILE_BYTES {
         return Err(too_large());
     }
     let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(unreadable)?;

@@ -130,6 +130,8 @@ pub(super) fn read_response(message: &[u8], id: u32) -> Option<Response> {
     }
     let [(SEQUENCE, content)] = elements(message)?[..] else { return None };
     let (message_id, (tag, operation), controls) = match elements(content)?[..] {
+        // Active Directory puts the name of this notice after the operation.
+        [(INTEGER, [0]), (EXTENDED_RESPONSE, _), ..] => return Some(Response::Disconnection),
         [(INTEGER, message_id), operation] => (message_id, operation, &[][..]),
         [(INTEGER, message_id), operation, (CONTROLS, controls)] => {
             (message_id, operation, controls)
@@ -137,7 +139,6 @@ pub(super) fn read_response(message: &[u8], id: u32) -> Option<Response> {
         _ => return None,
     };
     Some(match (number(message_id)?, tag) {
-        (0, EXTENDED_RESPONSE) => Response::Disconnection,
         (other_id, _) if other_id != id => return None,
         (_, BIND_RESPONSE) => Response::Bound(read_outcome(operation, controls)?),
         (_, SEARCH_DONE) => Response::Done(read_outcome(operation, controls)?),
@@ -174,4 +175,15 @@ fn read_outcome(result: &[u8], controls: &[u8]) -> Option<Outcome> {
         }
     }
     Some(Outcome { code: number(code)?, text: text(message)?, referrals, cookie })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn active_directorys_notice_of_disconnection_is_understood() {
+        let notice = b"\x30\x0f\x02\x01\x00\x78\x07\x0a\x01\x34\x04\x00\x04\x00\x8a\x011";
+        assert!(matches!(read_response(notice, 2), Some(Response::Disconnection)));
+    }
 }

@@ -21,10 +21,11 @@ use bytes::Bytes;
 use client::Client;
 use drop_in::ServerOptions;
 use options::Options;
-use pipeline::{MIN_WINDOW, Pipeline, can_run_ahead};
+use pipeline::{Pipeline, can_run_ahead};
 
 use super::lines::LineConn;
 use super::response_cache::CacheKey;
+use super::window_size::WindowSize;
 use super::{CloseReason, ConnInfo, ListenerSnapshot};
 use crate::ir::{Query, Relation, Via};
 use crate::net::Stream;
@@ -79,7 +80,7 @@ pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<Clos
 
 impl CcsoSession<'_> {
     async fn serve_requests(&mut self) -> CloseReason {
-        let mut window_size = MIN_WINDOW;
+        let mut window_size = WindowSize::ONE;
         while let Client::Direct(lines) = &mut self.client {
             let line = match lines.read_request_line(self.conn).await {
                 Ok(line) => line,

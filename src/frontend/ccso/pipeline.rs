@@ -11,22 +11,19 @@ use std::task::{Context, Poll, Waker};
 use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use super::CcsoSession;
 use super::account::AuthState;
 use super::client::Client;
 use super::drop_in::ServerOptions;
 use super::options::Options;
-use crate::frontend::lines::LineConn;
+use crate::frontend::lines::{FLUSH_THRESHOLD_BYTES, LineConn};
+use crate::frontend::window_size::WindowSize;
 use crate::frontend::{CloseReason, ConnInfo};
 use crate::ir::Via;
 use crate::wire::Charset;
 use crate::wire::ccso::{QiCommand, is_query};
-
-/// This many queries run at once. The number grows with each short reply, and a long one resets it,
-/// since each answer that waits for its turn is held in memory.
-pub(super) const MIN_WINDOW: usize = 4;
-const MAX_WINDOW: usize = 32;
 
 /// Returns whether a line is a whole query. qi lets a quote or a backslash continue one on the next line.
 pub(super) fn can_run_ahead(line: &[u8]) -> bool {
@@ -39,6 +36,7 @@ type Outcome = Result<Vec<u8>, CloseReason>;
 
 /// A query whose reply has not all been written.
 struct Turn {
+    started_at: Instant,
     parts: mpsc::Receiver<Vec<u8>>,
     outcome: Option<Outcome>,
 }
@@ -53,7 +51,8 @@ struct Window<F> {
 
 enum Output {
     Part(Vec<u8>),
-    End(Outcome),
+    /// This also has the time at which the query started.
+    End(Outcome, Instant),
 }
 
 impl<F: Future<Output = (usize, Outcome)>> Window<F> {
@@ -70,10 +69,10 @@ impl<F: Future<Output = (usize, Outcome)>> Window<F> {
         if let Ok(part) = first.parts.try_recv() {
             return Some(Output::Part(part));
         }
-        let outcome = first.outcome.take()?;
+        let output = Output::End(first.outcome.take()?, first.started_at);
         self.turns.pop_front();
         self.first_number += 1;
-        Some(Output::End(outcome))
+        Some(output)
     }
 
     /// The queries are polled by this task, so a part is only ever sent within [`Self::poll_queries`].
@@ -102,7 +101,7 @@ pub(super) struct Pipeline<'a> {
     pub conn: &'a ConnInfo,
     pub options: &'a mut Options,
     pub server_options: &'a ServerOptions,
-    pub window_size: &'a mut usize,
+    pub window_size: &'a mut WindowSize,
 }
 
 impl<'a> Pipeline<'a> {
@@ -111,17 +110,22 @@ impl<'a> Pipeline<'a> {
         let mut window =
             Window { running: FuturesUnordered::new(), turns: VecDeque::new(), first_number: 0 };
         let mut first_line = Some(first_line);
+        let quick_time = WindowSize::quick_time(&self.conn.snapshot());
         loop {
             let mut output = window.take_output();
             if output.is_none() {
-                while window.turns.len() < *self.window_size
+                while window.turns.len() < self.window_size.get()
                     && let Some(line) =
                         first_line.take().or_else(|| self.lines.take_line_if(can_run_ahead))
                 {
                     let (sender, parts) = mpsc::channel(1);
                     let number = window.first_number + window.turns.len();
                     window.running.push(self.start_query(number, line, sender));
-                    window.turns.push_back(Turn { parts, outcome: None });
+                    window.turns.push_back(Turn {
+                        started_at: Instant::now(),
+                        parts,
+                        outcome: None,
+                    });
                 }
                 if window.turns.is_empty() {
                     return Ok(());
@@ -137,15 +141,16 @@ impl<'a> Pipeline<'a> {
                 }
             };
             let bytes = match output {
-                Output::Part(part) => {
-                    *self.window_size = MIN_WINDOW;
-                    part
-                }
-                Output::End(outcome) => {
-                    *self.window_size = MAX_WINDOW.min(*self.window_size + 1);
+                Output::Part(part) => part,
+                Output::End(outcome, started_at) => {
+                    self.window_size.record(started_at.elapsed() < quick_time);
                     outcome?
                 }
             };
+            // Each answer that waits for its turn is held in memory.
+            if bytes.len() >= FLUSH_THRESHOLD_BYTES {
+                *self.window_size = WindowSize::ONE;
+            }
             self.lines.output.extend_from_slice(&bytes);
             window.beside(self.lines.flush_if_large(self.conn)).await?;
         }

@@ -14,6 +14,7 @@ use tokio::time::{Instant, timeout};
 use super::{SnqpSession, current_through};
 use crate::frontend::conn::RateLimitedError;
 use crate::frontend::query_log::QueryLog;
+use crate::frontend::window_size::WindowSize;
 use crate::frontend::{CloseReason, ListenerSnapshot};
 use crate::ir::{Attribute, Query, Relation};
 use crate::router::{QueryResult, ResultStream, TooManyRecordsError};
@@ -23,8 +24,6 @@ use crate::wire::snqp::sql::{SqlError, SqlErrorKind, bind, parse_block};
 /// with the lines before it. A query waits like this only once.
 const COALESCE_DELAY: Duration = Duration::from_millis(5);
 const MAX_BLOCK_BYTES: usize = 64 << 10;
-/// This many statements of a block are under way at once.
-const WINDOW: usize = 16;
 
 /// A statement whose turn to be answered has not come yet.
 enum Statement<'a> {
@@ -88,9 +87,10 @@ impl SnqpSession<'_> {
         // This says how recent the latest query's answer is. It is empty if there was no answer.
         let mut freshness = String::new();
         let snapshot = self.conn.snapshot();
+        let quick_time = (statements.len() > 1).then(|| WindowSize::quick_time(&snapshot));
         let mut window = VecDeque::new();
         loop {
-            while window.len() < WINDOW
+            while window.len() < self.window_size.get()
                 && let Some(statement) = statements.next()
             {
                 let query = match statement {
@@ -98,11 +98,18 @@ impl SnqpSession<'_> {
                     Err(error) => Err(vec![error]),
                 };
                 let query = query.map(|query| Query { fresher_than, via: via.clone(), ..query });
-                window.push_back(self.start(&snapshot, query, !window.is_empty()));
+                window
+                    .push_back((Instant::now(), self.start(&snapshot, query, !window.is_empty())));
             }
-            let Some(statement) = window.pop_front() else { break };
+            let Some((started_at, statement)) = window.pop_front() else { break };
             freshness.clear();
-            match self.answer(&snapshot, statement).await? {
+            let end = self.answer(&snapshot, statement).await?;
+            if let Some(quick_time) = quick_time
+                && matches!(end, QueryEnd::Answered(_))
+            {
+                self.window_size.record(started_at.elapsed() < quick_time);
+            }
+            match end {
                 QueryEnd::Cancelled(Cancel::Stop) => {
                     self.reply().status(251, "All pending queries and responses discarded");
                     return Ok(());
@@ -115,7 +122,7 @@ impl SnqpSession<'_> {
                 QueryEnd::Answered(time) => freshness = current_through(time, &snapshot),
                 QueryEnd::Rejected => {}
             }
-            if !window.is_empty() {
+            if !window.is_empty() || statements.peek().is_some() {
                 let previous = freshness.replace("Current", "Previous query current");
                 self.reply().status(352, &format!("Beginning next query.  {previous}"));
             }

@@ -13,6 +13,7 @@ use advice::Advice;
 use jiff::Timestamp;
 
 use super::lines::LineConn;
+use super::window_size::WindowSize;
 use super::{CloseReason, ConnInfo, ListenerSnapshot};
 use crate::ir::{Comparison, Relation, Via};
 use crate::net::Stream;
@@ -33,6 +34,7 @@ struct SnqpSession<'a> {
     gui: bool,
     /// The Via chain for the next block of queries, if another gateway has sent one.
     via: Via,
+    window_size: WindowSize,
 }
 
 /// Serves an SNQP connection until it closes. If `rejection` is set, it only sends that error.
@@ -47,6 +49,7 @@ pub(crate) async fn serve(stream: Stream, conn: ConnInfo, rejection: Option<Clos
         advice: Advice::default(),
         gui: false,
         via: Via::new(),
+        window_size: WindowSize::ONE,
     };
     let name = conn.snapshot().router.name.clone();
     let reason = match rejection {

@@ -96,6 +96,7 @@ impl Pool {
         // An error may be the server's way to refuse pipelining, and may have come out of turn.
         let is_error = |(request, reply): (&Request, &Body)| {
             retryable_error(&self, reply).is_some()
+                || self.dialer.connector.is_syntax_error(&reply.tail)
                 || (reply.spool.is_none()
                     && self.dialer.connector.is_error_reply(request, &reply.tail))
         };
