@@ -105,8 +105,14 @@ fn an_answer_with_a_fault_is_not_cached() {
     }
 }
 
+/// A t-bound is written in whole minutes, so a reply from a minute's last second already meets it.
+fn wait_for_time_in_this_minute() {
+    wait_until("the minute has time left", || jiff::Timestamp::now().as_second() % 60 < 50);
+}
+
 #[test]
 fn a_t_bound_forces_a_refresh_and_the_oldest_time_is_reported() {
+    wait_for_time_in_this_minute();
     let (gateway, double) = cached(Snqp, HOUR);
     let ask = |bound: &str| {
         gateway.exchange(
@@ -182,6 +188,7 @@ fn the_cache_stays_within_its_size() {
 
 #[test]
 fn a_t_bound_passes_a_caching_gateway_and_rules_out_a_stale_answer() {
+    wait_for_time_in_this_minute();
     let fresh = format!(
         "query {}\n{}",
         jiff::Timestamp::now().strftime("%d-%b-%Y %H:%M GMT"),
