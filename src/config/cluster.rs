@@ -183,8 +183,13 @@ pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Cluster {
     let mut eject = table.section("eject");
     cluster.balance = table.choice("balance", Balance::NAMES).unwrap_or(cluster.balance);
     cluster.pool = read_pool(table, cluster.pool);
-    if let Some(tls) = table.get("tls").and_then(|item| tls::read_client(&item)) {
-        cluster.tls = Some(tls);
+    if let Some(item) = table.get("tls") {
+        if item.as_flag() == Some(false) && cluster.tls.is_some() {
+            item.warn_ignored("the scheme of the servers' addresses asks for TLS");
+        }
+        if let Some(tls) = tls::read_client(&item) {
+            cluster.tls = Some(tls);
+        }
     }
     if let Some(item) = table.get("health") {
         read_health(&item, protocol, &mut cluster);

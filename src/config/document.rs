@@ -23,6 +23,7 @@ pub(super) struct SourceFile {
 pub(super) struct Document<'a> {
     files: &'a [SourceFile],
     diagnostics: RefCell<Vec<(usize, Diagnostic)>>,
+    pub warnings: RefCell<Vec<Diagnostic>>,
 }
 
 impl SourceFile {
@@ -77,7 +78,8 @@ impl<'a> Document<'a> {
         files: &'a [SourceFile],
         read_root: impl FnOnce(Table<'_>) -> T,
     ) -> Result<T, Diagnostics> {
-        let document = Document { files, diagnostics: RefCell::default() };
+        let document =
+            Document { files, diagnostics: RefCell::default(), warnings: RefCell::default() };
         let mut root = DeTable::new();
         let mut start = 0;
         for file in files {

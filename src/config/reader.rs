@@ -14,7 +14,7 @@ use ipnet::IpNet;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::diagnostic::{Position, suggest_name};
+use super::diagnostic::{Diagnostic, Position, suggest_name};
 use super::document::Document;
 use super::variables;
 use crate::ir::{Pattern, Topic};
@@ -141,6 +141,11 @@ impl<'a> Table<'a> {
     pub(super) fn report(&self, message: impl Into<String>, hint: impl Into<String>) {
         self.document.report(self.offset, message.into(), hint.into());
     }
+
+    /// Returns the warnings about the whole document so far.
+    pub(super) fn take_warnings(&self) -> Vec<Diagnostic> {
+        self.document.warnings.take()
+    }
 }
 
 impl Drop for Table<'_> {
@@ -172,6 +177,12 @@ impl<'a> Item<'a> {
 
     pub(super) fn report(&self, message: impl Into<String>, hint: impl Into<String>) {
         self.document.report(self.value.span().start, message.into(), hint.into());
+    }
+
+    /// Warns that the key has no effect. It is not refused, because earlier releases accepted it.
+    pub(super) fn warn_ignored(&self, reason: &str) {
+        let warning = self.position().diagnostic(format!("`{}` is ignored: {reason}", self.key));
+        self.document.warnings.borrow_mut().push(warning.hint("remove it"));
     }
 
     /// Reports that the value is not what was `expected`, quoting its first line.

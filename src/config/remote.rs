@@ -180,6 +180,9 @@ pub(super) fn read(table: &mut Table<'_>, protocol: Protocol) -> Remote {
                 );
             }
             if remote.ldap.starttls && remote.cluster.tls.is_none() {
+                if let Some(item) = table.get("tls") {
+                    item.warn_ignored("`starttls` asks for TLS");
+                }
                 remote.cluster.tls = Some(ClientTls::default());
             }
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::broker::Store;
 use super::cip::CentroidSource;
 use super::declared::DeclaredUpstreams;
-use super::diagnostic::Diagnostics;
+use super::diagnostic::{Diagnostic, Diagnostics};
 use super::document::{Document, SourceFile};
 use super::listener::{self, Listener};
 use super::process::{self, Admin, Dns, Log, ProcessConfig};
@@ -37,6 +37,7 @@ pub(crate) struct Config {
     pub upstreams: Vec<Upstream>,
     pub routes: Vec<Route>,
     pub topic_routes: Vec<TopicRoute>,
+    pub warnings: Vec<Diagnostic>,
 }
 
 impl Config {
@@ -93,6 +94,7 @@ impl Config {
             upstreams,
             routes,
             topic_routes,
+            warnings: root.take_warnings(),
         }
     }
 

@@ -61,6 +61,9 @@ impl Secret {
         let file_item = table.get("password_file");
         let variable_item = table.get("password_env");
         if let Some(item) = file_item {
+            if let Some(variable_item) = variable_item {
+                variable_item.warn_ignored("the password comes from `password_file`");
+            }
             let path = item.path()?;
             let text = fs::read_to_string(&path).map_err(PasswordError::from);
             return Some(Self { file: Some(path), ..Self::new_or_report(text, &item) });

@@ -43,7 +43,8 @@ impl Snapshot {
 
     /// Returns what the operator should know, though it does not stop the configuration loading.
     pub(crate) fn warnings(&self) -> Vec<Diagnostic> {
-        let mut warnings = self.router.warnings.clone();
+        let mut warnings = self.config.warnings.clone();
+        warnings.extend_from_slice(&self.router.warnings);
         warnings.extend(self.certificates().iter().filter_map(CertExpiry::warning));
         warnings
     }

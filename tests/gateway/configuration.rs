@@ -5,7 +5,9 @@ use std::path::Path;
 use crate::doubles::{ClosedPort, Double};
 use crate::support::Protocol::Ccso;
 use crate::support::tls::CertAuthority;
-use crate::support::{Folder, Gateway, LISTENERS, PEOPLE, assert_contains, nomengate, people};
+use crate::support::{
+    Folder, Gateway, LISTENERS, Output, PEOPLE, assert_contains, binary, nomengate, people,
+};
 
 #[test]
 fn every_problem_is_reported_with_its_line_and_a_hint() {
@@ -73,6 +75,40 @@ fn a_key_that_means_nothing_for_the_protocol_is_refused() {
         .run(&["check"]);
     assert_contains(&output.stderr, "unknown key `charset`");
     assert_contains(&output.stderr, "unknown key `connections`");
+}
+
+#[test]
+fn a_key_that_another_overrides_gets_a_warning() {
+    let ldap = "protocol = \"ldap\"\nbase = \"\"\n";
+    let plain = "servers = [\"127.0.0.1:1\"]";
+    for (keys, warning) in [
+        (
+            "servers = [\"ldaps://127.0.0.1:1\"]\ntls = false".to_owned(),
+            "`tls` is ignored: the scheme",
+        ),
+        (format!("{plain}\nstarttls = true\ntls = false"), "`tls` is ignored: `starttls`"),
+        (
+            format!(
+                "{plain}\nbind_dn = \"cn=x\"\npassword_file = \"secret\"\npassword_env = \"HOME\""
+            ),
+            "`password_env` is ignored",
+        ),
+        (format!("{plain}\ntls = false"), ""),
+    ] {
+        let upstream = Gateway::routed(&[("far", &format!("{ldap}{keys}"))]);
+        let folder = Gateway::folder(&format!("{LISTENERS}{PEOPLE}{upstream}"))
+            .with("secret", "sesame")
+            .with("roots.pem", CertAuthority::new("ca.example.test").pem());
+        let output = Output::of(
+            binary()
+                .args(["check", "--config"])
+                .arg(folder.path("gateway.toml"))
+                .env("SSL_CERT_FILE", folder.path("roots.pem")),
+        );
+        assert_eq!(output.status, 0, "{}", output.stderr);
+        assert_contains(&output.stderr, warning);
+        assert_eq!(output.stderr.contains("is ignored"), !warning.is_empty());
+    }
 }
 
 #[test]
