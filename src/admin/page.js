@@ -150,7 +150,10 @@ function updateQueryForm(status) {
   }
   byId("attributes").textContent = status.relations.map((relation) => `${relation.name}: ${relation.attributes.join(", ")}`).join(" — ");
   const [first] = status.relations;
-  byId("sql").defaultValue ||= `select * from ${first.name} where ${first.common_name} = "ok*"`;
+  // A gateway that only serves SMQP has no relation.
+  if (first) {
+    byId("sql").defaultValue ||= `select * from ${first.name} where ${first.common_name} = "ok*"`;
+  }
 }
 
 /** @param {string | null} text */

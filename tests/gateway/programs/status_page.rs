@@ -45,3 +45,16 @@ fn the_status_page_shows_health_tries_a_query_and_keeps_text_as_text() {
     );
     assert_eq!(browser.post("/se/log", json!({ "type": "browser" })), json!([]));
 }
+
+#[test]
+fn the_status_page_works_for_a_gateway_with_no_relation() {
+    let config = "[admin]\nlisten = \"127.0.0.1:0\"\n\
+        [[listener]]\nprotocol = \"smqp\"\nlisten = \"127.0.0.1:0\"\n\
+        [upstream.news]\nprotocol = \"smqp\"\nservers = [\"127.0.0.1:1\"]\nhealth = false\n\
+        [[route]]\ntopic = \"/newsroom\"\nto = [\"news\"]\n";
+    let gateway = Gateway::run(Gateway::folder(config));
+    let browser = Browser::start();
+    browser.post("/url", json!({ "url": format!("http://{}/", gateway.address("admin")) }));
+    browser.text_with("/newsroom");
+    assert_eq!(browser.evaluate("document.getElementById('alert').hidden"), json!(true));
+}
