@@ -24,6 +24,7 @@ use tokio::time::Instant;
 use super::lines::LineConn;
 use super::{CloseReason, ConnInfo, ListenerSnapshot};
 use crate::net::Stream;
+use crate::telemetry::RejectReason;
 use crate::wire::whois::cip::{Headers, parse_marker};
 use crate::wire::whois::{ReplyWriter, Request};
 use crate::wire::{Charset, LineEndings};
@@ -113,11 +114,24 @@ async fn serve_request(lines: &mut LineConn, conn: &ConnInfo) -> Result<(), Clos
         Ok(()) => {}
         Err(RequestError::Closed(reason)) => return Err(reason),
         Err(error) => {
-            conn.record_invalid_request();
+            record_refusal(conn, &error);
             write_status(lines, error.code(), &error.to_string());
         }
     }
     if keep_alive { Ok(()) } else { Err(CloseReason::Quit) }
+}
+
+fn record_refusal(conn: &ConnInfo, error: &RequestError) {
+    match error {
+        // The rate limiter has counted this one.
+        RequestError::RateLimited(_) => {}
+        RequestError::AuthenticationNeeded
+        | RequestError::AuthenticationFailed
+        | RequestError::NotPolled => {
+            conn.record_rejection(RejectReason::Denied, &error.to_string())
+        }
+        _ => conn.record_invalid_request(),
+    }
 }
 
 /// Answers a system command or a search, and sets `keep_alive` if it has `hold`.

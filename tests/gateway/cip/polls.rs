@@ -119,6 +119,8 @@ fn a_poll_from_elsewhere_needs_a_password() {
         ),
         "% 530 ",
     );
+    let refusals = |reason| gateway.metric("refusals_total", &[reason]);
+    assert_eq!((refusals("denied"), refusals("invalid")), (4.0, 0.0));
 }
 
 #[test]
