@@ -13,7 +13,9 @@ pub(super) fn with_hint(url: &str, message: &str) -> String {
 fn hint(url: &str, message: &str) -> Option<&'static str> {
     let has = |words: &str| message.contains(words);
     if has("UnknownIssuer") {
-        return Some("give the certificate of the server's authority with --ca FILE");
+        return Some(
+            "give the certificate of the server's authority with --ca FILE, or its own if it is self-signed",
+        );
     }
     if has("not valid for any names") {
         return Some(

@@ -14,8 +14,8 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::pem::{
-    CertExpiry, PemLoader, crypto_provider, lacks_alternative_names, pem_error, protocol_versions,
-    root_store, validity,
+    CertExpiry, PemLoader, crypto_provider, is_self_issued_authority, lacks_alternative_names,
+    pem_error, protocol_versions, root_store, validity,
 };
 use crate::config::{ClientTls, Diagnostic, FileStamp};
 use crate::net::Stream;
@@ -153,6 +153,10 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> VerifyResult<ServerCertVerified> {
         if !self.ca_certificates.contains(certificate) {
+            // webpki refuses this too, with an error that does not say what the operator must do.
+            if is_self_issued_authority(certificate) {
+                return Err(CertificateError::UnknownIssuer.into());
+            }
             return self.webpki.verify_server_cert(certificate, intermediates, name, ocsp, now);
         }
         if !lacks_alternative_names(certificate) {

@@ -118,6 +118,12 @@ pub(crate) fn lacks_alternative_names(certificate: &CertificateDer<'_>) -> bool 
         .is_ok_and(|(_, parsed)| matches!(parsed.subject_alternative_name(), Ok(None)))
 }
 
+/// Reports whether a certificate names itself as its issuer and is marked as an authority.
+pub(crate) fn is_self_issued_authority(certificate: &CertificateDer<'_>) -> bool {
+    X509Certificate::from_der(certificate)
+        .is_ok_and(|(_, parsed)| parsed.is_ca() && parsed.subject() == parsed.issuer())
+}
+
 /// Returns the diagnostic for a file that cannot be used for TLS.
 pub(crate) fn pem_error(file: &Path, error: impl Display) -> Diagnostic {
     Diagnostic::new(file, None, format!("cannot use this file for TLS: {error}"))

@@ -125,6 +125,20 @@ fn query_speaks_tls_with_an_own_ca_the_system_roots_or_a_self_signed_certificate
 }
 
 #[test]
+fn init_says_how_to_trust_a_self_signed_certificate() {
+    let stranger = CertAuthority::new("other.example.test");
+    let folder = tls_folder(&CertAuthority::new(NAME).ca_identity(), "");
+    let gateway = Gateway::run(folder.with("roots.pem", stranger.pem()));
+    let output = Output::of(
+        binary()
+            .args(["init", &format!("https://{}", gateway.address(Protocol::Cnrp))])
+            .env("SSL_CERT_FILE", gateway.folder.path("roots.pem")),
+    );
+    assert_contains(&output.stderr, "UnknownIssuer");
+    assert_contains(&output.stderr, "--ca FILE, or its own if it is self-signed");
+}
+
+#[test]
 fn a_replaced_certificate_is_served_and_a_mismatched_key_leaves_the_old_pair() {
     let ca = CertAuthority::new("ca.example.test");
     let old = ca.issue(NAME, 2090);
