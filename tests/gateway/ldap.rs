@@ -94,6 +94,18 @@ fn a_hidden_schema_is_guessed_but_a_failed_read_or_a_wrong_guess_is_a_fault() {
 }
 
 #[test]
+fn probing_fails_for_a_base_that_does_not_exist() {
+    let probe = |found| {
+        let (gateway, _server) = scripted(50, found, "");
+        gateway.folder.run(&["check", "--probe"])
+    };
+    assert_eq!(probe(Vec::new()).status, 0);
+    let output = probe(vec![done(32)]);
+    assert_eq!(output.status, 1);
+    assert_contains(&output.stderr, "The base \"\" does not exist");
+}
+
+#[test]
 fn the_rest_of_a_range_of_values_is_fetched_or_reported() {
     let values = [element(4, b"Wen"), element(4, b"Wendy")].concat();
     let (gateway, _server) = scripted(50, vec![entry("cn;range=0-1", &values)], "");

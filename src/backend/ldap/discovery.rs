@@ -1,6 +1,6 @@
 //! Asks a directory what kind of server it is, and which attribute types it has.
 
-use super::search::{LdapItem, LdapSearch, REFERRAL, status_text};
+use super::search::{LdapItem, LdapSearch, NO_SUCH_OBJECT, REFERRAL, status_text};
 use super::types::AttributeTypes;
 use crate::backend::remote::FetchCtx;
 use crate::config;
@@ -13,7 +13,7 @@ const ACTIVE_DIRECTORY: [&str; 2] = ["1.2.840.113556.1.4.800", "1.2.840.113556.1
 const CONSTRUCTED: &str = "(&(objectClass=attributeSchema)(systemFlags:1.2.840.113556.1.4.803:=4))";
 /// These result codes are final answers to a question about the server: success, a size limit, a
 /// referral, no such entry, or a refusal to show it.
-const CONCLUSIVE_CODES: [u32; 7] = [0, 4, REFERRAL, 32, 48, 50, 53];
+const CONCLUSIVE_CODES: [u32; 7] = [0, 4, REFERRAL, NO_SUCH_OBJECT, 48, 50, 53];
 
 /// This is what a server says about itself.
 pub(super) struct ServerInfo {
@@ -105,4 +105,15 @@ pub(super) async fn is_in_use(
 ) -> Result<bool, Fault> {
     let search = LdapSearch::of_any_entry(config, &format!("({name}=*)"));
     Ok(ask(ctx, &search).await?.entry_count > 0)
+}
+
+/// Fails if the server says that the configured base does not exist, as it then would for every query.
+pub(super) async fn check_base(config: &config::Ldap, ctx: &FetchCtx<'_>) -> Result<(), Fault> {
+    let reply = ctx.call(&LdapSearch::of_any_entry(config, "").request()).await?;
+    if let Some(LdapItem::Done(NO_SUCH_OBJECT, _)) = LdapItem::last(&reply) {
+        let message =
+            format!("The base \"{}\" does not exist, or may not be searched", config.base);
+        return Err(ctx.fault(FaultKind::Error, &message));
+    }
+    Ok(())
 }

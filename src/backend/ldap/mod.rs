@@ -246,6 +246,10 @@ impl Dialect for Ldap {
         })
     }
 
+    async fn probe(&self, ctx: &FetchCtx<'_>) -> Result<(), Fault> {
+        discovery::check_base(&self.config, ctx).await
+    }
+
     fn schema(&self) -> &Schema {
         &self.schema
     }

@@ -164,7 +164,9 @@ impl<D: Dialect> Backend for RemoteBackend<D> {
 
     fn probe(&self, deadline: Instant) -> BoxFuture<'_, Result<SchemaReport, Fault>> {
         Box::pin(async move {
-            let schema = self.replace_schema(&self.ctx(None, deadline), None).await?;
+            let ctx = self.ctx(None, deadline);
+            let schema = self.replace_schema(&ctx, None).await?;
+            schema.dialect.probe(&ctx).await?;
             Ok(schema.dialect.schema().report(&self.mapping))
         })
     }

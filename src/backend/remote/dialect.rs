@@ -21,6 +21,11 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
         ctx: &FetchCtx<'_>,
     ) -> impl Future<Output = Result<Self, Fault>> + Send;
 
+    /// Checks that the server has what the configuration names, apart from fields.
+    fn probe(&self, _ctx: &FetchCtx<'_>) -> impl Future<Output = Result<(), Fault>> + Send {
+        std::future::ready(Ok(()))
+    }
+
     /// Returns the dialect with the fields that this client may see.
     fn for_client(&self, _query: &Query, _logged_in: bool) -> &Self {
         self
