@@ -28,8 +28,17 @@ pub(crate) struct ExportSpec {
     pub tagging: Tagging,
 }
 
+/// Pollers with equal keys get the same centroid, whatever their listeners and addresses.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct ExportKey {
+    wanted: Vec<(String, Vec<String>)>,
+    tagging: Tagging,
+    /// The upstreams that the poller can reach, for each relation.
+    upstream_positions: Vec<Vec<usize>>,
+}
+
 /// Whether each word comes with the handle, and the host, of the upstream that has it.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Tagging {
     pub handle: bool,
     pub host: bool,
@@ -114,17 +123,13 @@ impl ExportSpec {
         })
     }
 
-    /// Returns whether both get the same centroid from this router, whatever their addresses.
-    pub(super) fn has_same_export(&self, other: &Self, router: &Router) -> bool {
-        let positions = |spec: &Self, relation: &Relation| -> Vec<usize> {
-            let upstreams = router.reachable_upstreams(relation, spec.client());
-            upstreams.iter().map(|upstream| upstream.position).collect()
-        };
-        self.wanted == other.wanted
-            && self.tagging == other.tagging
-            && self
-                .relations(router)
-                .all(|(relation, _)| positions(self, relation) == positions(other, relation))
+    pub(super) fn key(&self, router: &Router) -> ExportKey {
+        let mut upstream_positions = Vec::new();
+        for (relation, _) in self.relations(router) {
+            let upstreams = router.reachable_upstreams(relation, self.client());
+            upstream_positions.push(upstreams.iter().map(|upstream| upstream.position).collect());
+        }
+        ExportKey { wanted: self.wanted.clone(), tagging: self.tagging, upstream_positions }
     }
 
     /// Builds the centroid, and returns it with the date of its oldest words unless all are current.

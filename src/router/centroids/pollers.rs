@@ -18,7 +18,7 @@ use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::export::ExportedCentroid;
+use super::export::{ExportKey, ExportedCentroid};
 use super::{ExportSpec, Index};
 use crate::router::{BoundUpstream, Router};
 use crate::sync::lock;
@@ -190,16 +190,19 @@ fn fingerprint(router: &Router) -> Vec<(Option<usize>, u8)> {
 
 /// Rebuilds the index if a centroid has changed, and returns those of `pollers` whose copy is out
 /// of date. It builds each distinct export once, and it blocks.
-fn refresh(router: &Router, mut pollers: Vec<Poller>) -> Vec<Poller> {
+fn refresh(router: &Router, pollers: Vec<Poller>) -> Vec<Poller> {
     if !router.centroids.index.load().is_current(&router.upstreams) {
         router.centroids.index.store(Arc::new(Index::new(&router.upstreams)));
     }
+    let mut groups: HashMap<ExportKey, Vec<Poller>> = HashMap::new();
+    for poller in pollers {
+        groups.entry(poller.spec.key(router)).or_default().push(poller);
+    }
     let mut outdated = Vec::new();
-    while let Some(first) = pollers.first() {
-        let spec = first.spec.clone();
-        let (current, _) = spec.build(router);
+    for group in groups.into_values() {
+        let (current, _) = group[0].spec.build(router);
         let mut is_current = HashMap::new();
-        for poller in pollers.extract_if(.., |poller| poller.spec.has_same_export(&spec, router)) {
+        for poller in group {
             let copy = Arc::as_ptr(&poller.sent);
             if !*is_current.entry(copy).or_insert_with(|| *poller.sent == current) {
                 outdated.push(poller);
