@@ -1,10 +1,9 @@
 //! The SMQP broker.
 //!
 //! Its whole state is a set of records in a store, mirrored in memory but for the bodies of
-//! messages. A command never writes to
-//! the mirror: it commits changes to the store, which reports them back in order once they are
-//! durable. So nothing is acknowledged or delivered before it is safe, and brokers that share a
-//! store agree.
+//! messages. A command never writes to the mirror: it commits changes to the store, which reports
+//! them back in order once they are durable. So nothing is acknowledged or delivered before it is
+//! safe, and brokers that share a store agree.
 //!
 //! The modules form layers. Each imports only from the rows below it, and the files inside a folder
 //! import each other in one direction too.

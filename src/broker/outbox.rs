@@ -34,8 +34,6 @@ pub(super) struct Outbox {
     account: Arc<str>,
     mailbox_id: u64,
     phase: Phase,
-    /// The last notification needed no acknowledgement, though a client may send one.
-    accepts_optional_ack: bool,
 }
 
 /// What an outbox is waiting for.
@@ -56,6 +54,8 @@ struct Delivery {
     stored: Arc<StoredMessage>,
     notification: Notification,
     retries: usize,
+    /// Whether a retry was left out because the topic was suspended.
+    has_skipped_retry: bool,
     /// How many more times the message has been sent than acknowledged.
     unanswered_copies: usize,
     retry_timer: Pin<Box<Sleep>>,
@@ -68,7 +68,6 @@ impl Outbox {
             account: Arc::clone(account),
             mailbox_id: broker.state().open_mailbox(account),
             phase: Phase::Idle,
-            accepts_optional_ack: false,
         }
     }
 
@@ -92,10 +91,7 @@ impl Outbox {
     /// Returns the future that records the client's acknowledgement, or `None` if there is nothing
     /// to acknowledge. If that future fails, the message is sent again.
     pub(super) fn acknowledge(&mut self) -> Option<BoxFuture<'static, CommandResult>> {
-        let Phase::Delivering(delivery) = &mut self.phase else {
-            let is_accepted = std::mem::take(&mut self.accepts_optional_ack);
-            return is_accepted.then(|| std::future::ready(Ok(Reply::new(310, "ACK"))).boxed());
-        };
+        let Phase::Delivering(delivery) = &mut self.phase else { return None };
         delivery.unanswered_copies = delivery.unanswered_copies.saturating_sub(1);
         let stored = Arc::clone(&delivery.stored);
         let recording = self.record(&stored, DeliveryOutcome::Acknowledged);
@@ -172,17 +168,15 @@ impl Outbox {
     /// if it is still the next one.
     fn start_next(&mut self, just_read: Option<Arc<StoredMessage>>) -> Option<Notification> {
         self.phase = Phase::Idle;
-        let config = self.broker.config.load();
         let mut state = self.broker.state();
+        // This is read under the lock, so that old rights cannot drop what a reload has just queued.
+        let config = self.broker.config.load();
         // The mailbox is taken out for a moment, so that it can change while the state is read.
         let mut mailbox: Mailbox = std::mem::take(state.mailboxes.get_mut(self.mailbox_id)?);
         let next = next_outgoing(&mut mailbox, &state, &config);
         *state.mailboxes.get_mut(self.mailbox_id)? = mailbox;
         let (topic, envelope) = match next? {
-            Outgoing::Notification(notification) => {
-                self.accepts_optional_ack = true;
-                return Some(notification);
-            }
+            Outgoing::Notification(notification) => return Some(notification),
             Outgoing::Message(topic, envelope) => (topic, envelope),
         };
         let body = just_read.filter(|stored| stored.envelope.key == envelope.key);
@@ -193,11 +187,11 @@ impl Outbox {
             return None;
         };
         let notification = stored.notification(&topic);
-        self.accepts_optional_ack = false;
         self.phase = Phase::Delivering(Delivery {
             stored,
             notification: notification.clone(),
             retries: 0,
+            has_skipped_retry: false,
             unanswered_copies: 1,
             retry_timer: Box::pin(sleep(config.retry)),
         });
@@ -211,13 +205,14 @@ impl Outbox {
         let config = self.broker.config.load();
         let mut state = self.broker.state();
         let envelope = &delivery.stored.envelope;
-        let topic = state.delivery_topic(&self.account, envelope);
+        let topic = state.delivery_topic(&self.account, envelope, &config);
         let path = topic.map(|topic| state.tree.path(topic, &self.account));
-        let is_needed = state.needs_delivery(&self.account, envelope);
+        let is_needed = state.needs_delivery(&self.account, envelope, &config);
         let mailbox = state.mailboxes.get_mut(self.mailbox_id);
         let is_suspended =
             path.zip(mailbox).is_some_and(|(path, mailbox)| mailbox.is_suspended(&path));
         drop(state);
+        delivery.has_skipped_retry |= is_suspended;
         if delivery.retries < config.max_retries || is_link(&self.account) {
             delivery.retries += 1;
             delivery.retry_timer.as_mut().reset(Instant::now() + config.retry);
@@ -228,14 +223,15 @@ impl Outbox {
             return Some(delivery.notification.clone());
         }
         let stored = Arc::clone(&delivery.stored);
+        let has_skipped_retry = delivery.has_skipped_retry;
         tracing::warn!(
             upstream = self.broker.name,
             account = &*self.account,
             id = stored.envelope.smuid,
-            goes_to_trash = is_needed && !is_suspended,
+            goes_to_trash = is_needed && !has_skipped_retry,
             "a subscriber did not acknowledge a message, and its session ends"
         );
-        self.phase = Phase::Ending(if is_suspended {
+        self.phase = Phase::Ending(if has_skipped_retry {
             // It was not sent as often as it should be before it goes to the trash.
             std::future::ready(Ok(())).boxed()
         } else {

@@ -71,7 +71,7 @@ fn ack_changes(
         }
         DeliveryOutcome::Abandoned => {
             // After an UNSUB, for instance, the account is not done with the message.
-            if !state.needs_delivery(account, &stored.envelope) {
+            if !state.needs_delivery(account, &stored.envelope, config) {
                 return changes;
             }
             let key = derived_key("trash");

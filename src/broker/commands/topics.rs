@@ -212,7 +212,9 @@ impl AccountView<'_> {
         for account in state.subscribers(actual, self.config) {
             let owed = state.owed(account, actual);
             let mut envelopes = owed.iter().filter_map(|smuid| state.messages.get(smuid, false));
-            if envelopes.any(|envelope| state.delivery_topic(account, &envelope) == Some(id)) {
+            if envelopes
+                .any(|envelope| state.delivery_topic(account, &envelope, self.config) == Some(id))
+            {
                 return Err(Reply::new(409, "Conflict: its subscribers have messages pending"));
             }
         }

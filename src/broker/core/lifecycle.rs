@@ -23,6 +23,11 @@ impl Broker {
                 }
             }
         }
+        for account in &config.accounts {
+            if previous.account(&account.name).is_ok_and(|old| old.subscribe != account.subscribe) {
+                self.state().backfill_account(&account.name);
+            }
+        }
         // Each session must check that its account still exists.
         for mailbox in self.state().mailboxes.iter_mut() {
             mailbox.wake();

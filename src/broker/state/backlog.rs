@@ -15,9 +15,29 @@ use crate::config;
 use crate::wire::smqp::Resource;
 
 impl State {
-    /// Returns the topic under which an account gets a message, if it does. A link has no
-    /// subscriptions, and gets each message that may be forwarded.
-    pub(crate) fn delivery_topic(&self, account: &str, envelope: &Envelope) -> Option<Id> {
+    /// Returns the topic under which an account gets a message, if it does.
+    pub(crate) fn delivery_topic(
+        &self,
+        name: &str,
+        envelope: &Envelope,
+        config: &config::Broker,
+    ) -> Option<Id> {
+        if is_link(name) {
+            return self.subscribed_topic(name, envelope, |_| true);
+        }
+        let account = config.account(name).ok()?;
+        let view = AccountView { state: self, config, account };
+        self.subscribed_topic(name, envelope, |alias| view.is_permitted(&account.subscribe, alias))
+    }
+
+    /// Returns the first permitted topic under which an account has subscribed to a message. A link has
+    /// no subscriptions, and gets each message that may be forwarded.
+    pub(super) fn subscribed_topic(
+        &self,
+        account: &str,
+        envelope: &Envelope,
+        is_permitted: impl Fn(Id) -> bool,
+    ) -> Option<Id> {
         let class = &envelope.class;
         if class.in_trash {
             return None;
@@ -28,21 +48,27 @@ impl State {
         }
         let mut covering =
             self.subscriptions.covering(&self.tree, account, Resource::Message, class.topic);
-        let (alias, _) = covering.find(|(_, subscription)| {
+        let (alias, _) = covering.find(|(alias, subscription)| {
             subscription.since.is_none_or(|since| since <= envelope.received)
+                && is_permitted(*alias)
         })?;
         Some(alias)
     }
 
     /// Returns whether a delivery that has begun should go on. It should not once the message has
     /// been removed, or another session of the account has acknowledged it. Expiry does not end it.
-    pub(crate) fn needs_delivery(&self, account: &str, envelope: &Envelope) -> bool {
+    pub(crate) fn needs_delivery(
+        &self,
+        account: &str,
+        envelope: &Envelope,
+        config: &config::Broker,
+    ) -> bool {
         let is_wanted = if self.messages.contains(envelope.key) {
             self.messages.is_unacknowledged(envelope.key, account)
         } else {
             envelope.has_expired(jiff::Timestamp::now().as_millisecond())
         };
-        is_wanted && self.delivery_topic(account, envelope).is_some()
+        is_wanted && self.delivery_topic(account, envelope, config).is_some()
     }
 
     /// Returns the configured accounts that subscribe to a topic's messages. The subscriptions of an
@@ -89,6 +115,17 @@ impl State {
         backlog
     }
 
+    /// Returns whether any account that subscribes through a virtual topic is owed a message of the
+    /// actual one.
+    pub(super) fn has_backlog_through(&self, alias: Id, config: &config::Broker) -> bool {
+        let actual = self.tree.resolve(alias);
+        self.recipients(actual, config).iter().any(|account| {
+            let mut covering =
+                self.subscriptions.covering(&self.tree, account, Resource::Message, actual);
+            covering.any(|(other, _)| other == alias) && !self.owed(account, actual).is_empty()
+        })
+    }
+
     /// Returns the ids of a topic's messages that are owed to an account.
     pub(crate) fn owed(&self, account: &str, topic: Id) -> RoaringTreemap {
         let mut owed = RoaringTreemap::new();
@@ -112,14 +149,20 @@ impl State {
 
     fn owed_in_lane(&self, account: &str, lane: &Lane) -> RoaringTreemap {
         let class = &lane.class;
-        let since = if is_link(account) {
-            (class.is_forwardable && self.tree.get(class.topic).is_some()).then_some(None)
+        let mut since = None;
+        if is_link(account) {
+            if !class.is_forwardable || self.tree.get(class.topic).is_none() {
+                return RoaringTreemap::new();
+            }
         } else {
             let covering =
                 self.subscriptions.covering(&self.tree, account, Resource::Message, class.topic);
-            covering.map(|(_, subscription)| subscription.since).min()
-        };
-        let (Some(since), Some(queue)) = (since, self.messages.queue(class.queue_key())) else {
+            match covering.map(|(_, subscription)| subscription.since).min() {
+                Some(earliest) => since = earliest,
+                None => return RoaringTreemap::new(),
+            }
+        }
+        let Some(queue) = self.messages.queue(class.queue_key()) else {
             return RoaringTreemap::new();
         };
         let mut ids = lane.unacknowledged_by(account) & &queue.unexpired;

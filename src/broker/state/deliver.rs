@@ -34,12 +34,7 @@ pub(crate) fn next_outgoing(
     // A link has no account, so it has no view and no rights are checked for it.
     let view = config.account(&account).ok().map(|account| AccountView { state, config, account });
     let delivery_path = |envelope: &Envelope| {
-        let id = state.delivery_topic(&account, envelope)?;
-        if let Some(view) = &view
-            && !view.is_permitted(&view.account.subscribe, id)
-        {
-            return None;
-        }
+        let id = state.delivery_topic(&account, envelope, config)?;
         Some(state.tree.path(id, &account))
     };
 

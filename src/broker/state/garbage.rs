@@ -136,7 +136,12 @@ impl State {
         let mut removed: Vec<Id> = tree.ids().filter(is_removed).collect();
         let mut needed = HashSet::new();
         for &id in &removed {
-            if !self.backlog(tree.resolve(id), config).is_empty() {
+            let has_backlog = if tree.resolve(id) == id {
+                !self.backlog(id, config).is_empty()
+            } else {
+                self.has_backlog_through(id, config)
+            };
+            if has_backlog {
                 needed.insert(id);
                 needed.extend(tree.ancestors(id));
             }

@@ -97,7 +97,7 @@ impl State {
             return;
         };
         match record {
-            StoreRecord::Topic(record) => self.set_topic(key, Some(record)),
+            StoreRecord::Topic(record) => self.set_topic(key, Some(record), config),
             StoreRecord::Message(record) => {
                 self.add_message(key, record.smuid.unwrap_or(sequence), record, config);
             }
@@ -138,7 +138,7 @@ impl State {
         } else if let Some(deleted) = self.subscriptions.remove(key) {
             self.notify_subscriber_counts(&deleted, config);
         } else if self.tree.get(key).is_some() {
-            self.set_topic(key, None);
+            self.set_topic(key, None, config);
         } else {
             self.dedup_markers.remove(&key);
             self.duplicates.remove(&key);

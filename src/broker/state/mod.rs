@@ -14,6 +14,7 @@ mod mailbox;
 mod mailboxes;
 mod message;
 mod mirror;
+mod notify;
 mod queue;
 mod subscriptions;
 mod tree;

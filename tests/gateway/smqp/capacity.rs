@@ -107,6 +107,19 @@ fn a_removed_account_pins_no_message() {
 }
 
 #[test]
+fn a_removed_virtual_topic_is_not_kept_for_other_subscribers_of_its_actual_one() {
+    let gateway = small_broker();
+    gateway.log_in("bob").play("SUB MESSAGE /b => 200…");
+    let mut ann = gateway.log_in("ann");
+    ann.publish("/b", "", "for bob");
+    ann.play("CREATE TOPIC /a/v > /b => 200…\nSUB MESSAGE /a/v => 200…");
+    ann.receive();
+    ann.play("REMOVE TOPIC /a => 200…");
+    wait_until("the subscription is gone", || !ann.ask("LIST SUB").contains("/v"));
+    assert_eq!(gateway.log_in("bob").receive().text(), "for bob");
+}
+
+#[test]
 fn what_an_account_without_the_right_awaits_is_dropped_last() {
     let gateway = small_broker();
     gateway.log_in("bob").play("SUB MESSAGE /b => 200…");

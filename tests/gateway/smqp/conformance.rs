@@ -13,7 +13,7 @@ pub(crate) type Start<'a> = &'a dyn Fn(&str, &str) -> Vec<Gateway>;
 #[macro_export]
 macro_rules! conformance_suite {
     ($start:expr) => {
-        $crate::conformance_suite!($start; logins topics messages_and_their_parts subscriptions_outlive_a_session replies_and_receipts notifications_about_topics_and_subscribers order_timeouts_and_trash rights_and_quotas repeats_are_stored_once notify_port pending_messages_survive_reshaping a_suspension_stops_resends a_hung_subscriber_loses_its_session_and_keeps_its_backlog a_second_acknowledgement_is_not_credited_to_the_next_message unsubscribing_does_not_acknowledge);
+        $crate::conformance_suite!($start; logins topics messages_and_their_parts subscriptions_outlive_a_session replies_and_receipts notifications_about_topics_and_subscribers order_timeouts_and_trash rights_and_quotas repeats_are_stored_once notify_port pending_messages_survive_reshaping a_suspension_stops_resends a_retry_during_a_suspension_does_not_count a_hung_subscriber_loses_its_session_and_keeps_its_backlog a_second_acknowledgement_is_not_credited_to_the_next_message unsubscribing_does_not_acknowledge);
     };
     ($start:expr; $($check:ident)*) => {
         $(#[test]
@@ -381,6 +381,20 @@ pub(crate) fn a_suspension_stops_resends(start: Start<'_>) {
     assert!(bob.0.until("").starts_with("NOTIFY SERVER BYE"));
     let mut bob = gateways[0].log_in("bob");
     assert_eq!([(); 2].map(|()| bob.receive().text()), ["kept", "other"]);
+}
+
+pub(crate) fn a_retry_during_a_suspension_does_not_count(start: Start<'_>) {
+    let gateways = start("/a", "retry = \"1s\"\nmax_retries = 2");
+    let mut bob = gateways[0].log_in("bob");
+    bob.play("SUB MESSAGE /a => 200…");
+    gateways[0].log_in("ann").publish("/a", "", "kept");
+    bob.notification();
+    bob.play("SET NOTIFY SUSPEND /a => 200…");
+    // Nothing shows that a retry was left out, so the test can only let its time pass.
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    bob.0.send("SET NOTIFY RESUME /a\r\n\r\n");
+    assert_contains(&bob.0.rest_text(), "NOTIFY SERVER BYE");
+    assert_eq!(gateways[0].log_in("bob").receive().text(), "kept");
 }
 
 pub(crate) fn a_hung_subscriber_loses_its_session_and_keeps_its_backlog(start: Start<'_>) {

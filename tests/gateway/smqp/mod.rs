@@ -9,3 +9,4 @@ pub(crate) mod format_1;
 mod moves;
 mod proxy;
 mod redirects;
+mod rights;
