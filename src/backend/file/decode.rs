@@ -45,7 +45,7 @@ pub(super) fn to_text(
     file: &DataFile,
 ) -> Result<(String, Option<FileDiagnostic>), FileDiagnostic> {
     if bytes.starts_with(ZIP_SIGNATURE) {
-        return Ok((without_invisibles(xlsx::to_csv(&bytes, file.sheet.as_deref())?), None));
+        return Ok((without_invisibles(xlsx::to_csv(&bytes, file)?), None));
     }
     if file.sheet.is_some() {
         return Err(FileDiagnostic::new(None, "this is not an xlsx workbook", "remove `sheet`"));
@@ -65,7 +65,9 @@ pub(super) fn to_text(
 /// LDIF and vCard writers may fold a line inside a UTF-8 character. This moves each such fold to before
 /// the character, and returns `None` unless that makes invalid UTF-8 valid.
 fn with_whole_characters(bytes: &[u8]) -> Option<Vec<u8>> {
-    std::str::from_utf8(bytes).err()?;
+    if std::str::from_utf8(bytes).is_ok() {
+        return None;
+    }
     let is_continuation = |byte: &u8| byte & 0xc0 == 0x80;
     let mut mended = bytes.to_vec();
     for line_feed in memchr::memmem::find_iter(bytes, b"\n ") {

@@ -13,6 +13,8 @@ use crate::ir::text::names_equal_loosely;
 
 /// A wrapper may have these keys without being a record itself.
 const TITLE_KEYS: [&str; 6] = ["name", "title", "description", "id", "type", "url"];
+/// Records are looked for this deep inside a wrapper.
+const MAX_WRAPPER_DEPTH: usize = 8;
 
 /// The members of an object in order, including duplicate keys. The values stay raw so that numbers
 /// are kept as they were written.
@@ -49,7 +51,10 @@ pub(super) fn members(raw: &RawValue) -> Vec<(String, &RawValue)> {
 }
 
 pub(super) fn as_list(raw: &RawValue) -> Option<Vec<&RawValue>> {
-    raw.get().starts_with('[').then(|| serde_json::from_str(raw.get()).ok())?
+    if !raw.get().starts_with('[') {
+        return None;
+    }
+    serde_json::from_str(raw.get()).ok()
 }
 
 /// Returns the rest of a dotted path after this key, if the path starts with it. A key may hold dots.
@@ -163,10 +168,26 @@ enum Shape<'a> {
     Nested(String),
 }
 
-fn holds_records(value: &RawValue, wanted: &[String]) -> bool {
-    as_list(value).is_some_and(|list| {
-        list.iter().any(|object| Fields::of(object, wanted) == Fields::Personal)
-    })
+/// Returns whether a list with records is anywhere inside a value. With `counts_lone_record`, a record
+/// that is in no list counts too.
+fn holds_records(value: &RawValue, wanted: &[String], counts_lone_record: bool) -> bool {
+    let mut level = vec![value];
+    for _ in 0..MAX_WRAPPER_DEPTH {
+        let mut next_level = Vec::new();
+        for parent in level {
+            let list = as_list(parent);
+            let counts = counts_lone_record || list.is_some();
+            let children = list
+                .unwrap_or_else(|| members(parent).into_iter().map(|(_, child)| child).collect());
+            if counts && children.iter().any(|child| Fields::of(child, wanted) == Fields::Personal)
+            {
+                return true;
+            }
+            next_level.extend(children);
+        }
+        level = next_level;
+    }
+    false
 }
 
 fn shape_of<'a>(document: &'a RawValue, wanted: &[String]) -> Shape<'a> {
@@ -175,19 +196,27 @@ fn shape_of<'a>(document: &'a RawValue, wanted: &[String]) -> Shape<'a> {
     }
     let outer_fields = Fields::of(document, wanted);
     let mut lists = Vec::new();
+    let mut other_members = Vec::new();
     for (key, value) in members(document) {
         if let Some(list) = as_list(value) {
             let fields = list.iter().map(|object| Fields::of(object, wanted)).max();
             lists.push((fields.unwrap_or(Fields::None), key, list));
-        } else if outer_fields == Fields::None
-            && members(value).iter().any(|(_, inner)| holds_records(inner, wanted))
-        {
-            return Shape::Nested(key);
+        } else {
+            other_members.push((key, value));
         }
     }
     lists.sort_by_key(|(fields, _, list)| Reverse((*fields, list.len())));
+    let inner_fields = lists.first().map_or(Fields::None, |(fields, ..)| *fields);
+    if outer_fields == Fields::None || outer_fields < inner_fields {
+        for (key, value) in other_members {
+            // A lone record beside a list of records is the export's author, or the like.
+            if holds_records(value, wanted, inner_fields == Fields::None) {
+                return Shape::Nested(key);
+            }
+        }
+    }
     let mut lists = lists.into_iter();
-    let Some((inner_fields, key, list)) = lists.next() else { return Shape::Record };
+    let Some((_, key, list)) = lists.next() else { return Shape::Record };
     let has_rival = lists.next().is_some_and(|(fields, ..)| fields == inner_fields);
     match (outer_fields, inner_fields) {
         // The longest list gives the names for a message about the mapping.

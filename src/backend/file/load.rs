@@ -72,6 +72,10 @@ pub(super) fn read_records(
     };
     let mut warnings = read(file, text, &wanted, Some(&mut add_row))?.warnings;
     records.shrink_to_fit();
+    if records.is_empty() {
+        let hint = "if it should have some, check that the export succeeded";
+        warnings.push(FileDiagnostic::new(None, "the file has no records", hint));
+    }
     if empty_rows > 0 {
         let message = format!("{empty_rows} rows have no value for any attribute");
         warnings.push(FileDiagnostic::new(None, message, "they are left out"));

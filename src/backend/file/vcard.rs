@@ -75,7 +75,7 @@ impl Card<'_> {
             }
         }
         match property.name.as_str() {
-            "FN" => self.has_full_name = true,
+            "FN" => self.has_full_name |= !field_text(&property, None)?.trim().is_empty(),
             "N" => self.name_parts = Some(property),
             "KIND" | "X-ADDRESSBOOKSERVER-KIND" => {
                 self.is_group = field_text(&property, None)?.eq_ignore_ascii_case("group");
@@ -90,7 +90,10 @@ impl Card<'_> {
         wanted: &[String],
         columns: &mut Columns,
     ) -> Result<(), FileDiagnostic> {
-        let (false, Some(property)) = (self.has_full_name, &self.name_parts) else { return Ok(()) };
+        if self.has_full_name {
+            return Ok(());
+        }
+        let Some(property) = &self.name_parts else { return Ok(()) };
         let components = property.components()?;
         // The given name, the middle names and the surname are in these places.
         let name = join_filled([1, 2, 0].iter().filter_map(|index| components.get(*index)), " ");

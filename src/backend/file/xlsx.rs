@@ -10,6 +10,7 @@ use super::FileDiagnostic;
 use super::decode::MAX_FILE_BYTES;
 use super::rows::MAX_CELLS;
 use super::xlsx_cells::cell_text;
+use crate::config::DataFile;
 
 /// This is the limit of Excel itself.
 const MAX_ROWS: u32 = 1 << 20;
@@ -36,7 +37,10 @@ fn too_large() -> FileDiagnostic {
 }
 
 /// Converts the named sheet, or else the only visible one that has cells.
-pub(super) fn to_csv(bytes: &[u8], sheet: Option<&str>) -> Result<String, FileDiagnostic> {
+pub(super) fn to_csv(bytes: &[u8], file: &DataFile) -> Result<String, FileDiagnostic> {
+    if file.has_escapes == Some(true) {
+        return Err(FileDiagnostic::new(None, "a workbook has no escapes", "remove `escapes`"));
+    }
     let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(unreadable)?;
     let mut size: u64 = 0;
     for index in 0..archive.len() {
@@ -48,7 +52,7 @@ pub(super) fn to_csv(bytes: &[u8], sheet: Option<&str>) -> Result<String, FileDi
     let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(unreadable)?;
     let mut found = None;
     for candidate in workbook.sheets_metadata().to_vec() {
-        let is_wanted = match sheet {
+        let is_wanted = match &file.sheet {
             Some(name) => candidate.name.to_lowercase() == name.to_lowercase(),
             None => candidate.visible == SheetVisible::Visible,
         };
@@ -56,7 +60,7 @@ pub(super) fn to_csv(bytes: &[u8], sheet: Option<&str>) -> Result<String, FileDi
             continue;
         }
         check_formulas(&mut workbook, &candidate.name)?;
-        let text = convert(&mut workbook, &candidate.name)?;
+        let text = convert(&mut workbook, &candidate.name, file.null.as_deref())?;
         if !text.is_empty() && found.replace(text).is_some() {
             let hint =
                 format!("choose one with `sheet`: {}", super::list_names(&workbook.sheet_names()));
@@ -103,7 +107,11 @@ fn check_formulas(workbook: &mut Workbook<'_>, sheet: &str) -> Result<(), FileDi
     }
 }
 
-fn convert(workbook: &mut Workbook<'_>, sheet: &str) -> Result<String, FileDiagnostic> {
+fn convert(
+    workbook: &mut Workbook<'_>,
+    sheet: &str,
+    null: Option<&str>,
+) -> Result<String, FileDiagnostic> {
     let merged = workbook.merge_cells_by_sheet_name(sheet).map_err(unreadable)?;
     let mut writer = CsvWriter {
         merged: merged.into_iter().map(|region| (region.start, region)).collect(),
@@ -122,7 +130,7 @@ fn convert(workbook: &mut Workbook<'_>, sheet: &str) -> Result<String, FileDiagn
         let format_code = number_format.map_or("", |format| &format.format_code);
         let value = cell_text(cell.get_value(), format_code)
             .map_err(|problem| cell_error(position, problem, "mend it, or empty it"))?;
-        if !value.is_empty() {
+        if !value.is_empty() && null != Some(value.trim()) {
             writer.add(position, value)?;
         }
     }
@@ -134,6 +142,8 @@ fn convert(workbook: &mut Workbook<'_>, sheet: &str) -> Result<String, FileDiagn
 #[derive(Default)]
 struct CsvWriter {
     text: String,
+    /// The size of all values so far. Many cells can refer to one long string.
+    value_bytes: u64,
     /// The merged regions, by their first cell.
     merged: HashMap<(u32, u32), Dimensions>,
     row: u32,
@@ -150,6 +160,10 @@ impl CsvWriter {
         let (row, column) = position;
         if column as usize >= MAX_CELLS {
             return Err(cell_error(position, "is too far to the right", "empty it"));
+        }
+        self.value_bytes += value.len() as u64;
+        if self.value_bytes > MAX_FILE_BYTES {
+            return Err(too_large());
         }
         if row > self.row {
             self.end_row()?;
@@ -184,7 +198,12 @@ impl CsvWriter {
             written_column = column;
             // A line break in a value becomes CR, which is not counted as a line.
             let quoted = value.replace('"', "\"\"").replace("\r\n", "\r").replace('\n', "\r");
-            self.text.extend(["\"", &quoted, "\""]);
+            // The CSV reader warns of this value only if it has no quotes.
+            if value == "NULL" {
+                self.text += &value;
+            } else {
+                self.text.extend(["\"", &quoted, "\""]);
+            }
             if let Some(region) = self.merged.get(&(self.row, column)) {
                 self.inherited.insert(column, (value, region.end.0));
             }

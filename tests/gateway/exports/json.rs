@@ -1,8 +1,8 @@
 //! JSON exports: columns, wrappers, pages and nested values.
 
 use super::{BOTH, assert_refused, folder, records};
-use crate::support::Gateway;
 use crate::support::Protocol::Snqp;
+use crate::support::{Gateway, assert_contains};
 
 #[test]
 fn json_in_columns_wrappers_and_pages_gives_the_right_records() {
@@ -68,6 +68,22 @@ fn the_groups_of_a_person_in_json_are_not_people() {
     let pretty = format!(r#"{{"errors" : [ ], "next" : {{ }}, "users" : [{ilse}]}}"#);
     assert_eq!(records(&folder("a.json", pretty, "")), "ib|Ilse Brandt");
     assert_refused(&folder("a.json", r#"[{"name": "\ud83d"}]"#, ""), "half of a character");
+}
+
+#[test]
+fn records_deep_in_a_wrapper_are_never_dropped_in_silence() {
+    let ilse = r#"{"alias": "ib", "name": "Ilse Brandt"}"#;
+    for content in [
+        format!(r#"{{"errors": [], "data": {{"users": {{"nodes": [{ilse}]}}}}}}"#),
+        format!(r#"{{"warnings": [], "data": {{"ib": {ilse}}}}}"#),
+        format!(r#"{{"name": "Export", "staff": [{ilse}], "data": {{"guests": [{ilse}]}}}}"#),
+    ] {
+        assert_refused(&folder("a.json", content, ""), "the list of records is inside \"data\"");
+    }
+    let with_author = format!(r#"{{"meta": {{"author": {{"email": "a@x"}}}}, "users": [{ilse}]}}"#);
+    assert_eq!(records(&folder("a.json", with_author, "")), "ib|Ilse Brandt");
+    let failed = folder("a.json", r#"{"success": false, "data": []}"#, "").run(&["check"]);
+    assert_contains(&failed.stderr, "a.json: the file has no records");
 }
 
 #[test]

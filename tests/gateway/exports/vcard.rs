@@ -24,6 +24,7 @@ fn vcards_of_version_2_have_rules_of_their_own() {
         (b"FN;ENCODING=BASE64:Wm/D\r\nqyBN\r\n", "|Zoë M"),
         (b"FN;CHARSET=ISO-8859-2:\xa3ukasz", "|Łukasz"),
         (b"N:Brandt;Ilse;Maria;Dr.", "|Ilse Maria Brandt"),
+        (b"FN:\r\nN:Brandt;Ilse", "|Ilse Brandt"),
     ] {
         let group = card(b"X-ADDRESSBOOKSERVER-KIND:group\r\nFN:Staff");
         assert_eq!(records(&folder("a.vcf", [card(lines), group].concat(), "")), expected);

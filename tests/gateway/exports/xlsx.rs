@@ -72,6 +72,24 @@ fn a_workbook_is_read_like_its_csv() {
 }
 
 #[test]
+fn a_null_in_a_workbook_is_treated_as_in_csv() {
+    let text = |place, text| format!(r#"<c r="{place}" t="inlineStr"><is><t>{text}</t></is></c>"#);
+    for null in ["NULL", r"\N", "n/a"] {
+        let cells = [text("A1", "Alias"), text("B1", "Name"), text("A2", r"a\b"), text("B2", null)];
+        let sheet = format!(
+            r#"<row r="1">{}</row><row r="2">{}</row>"#,
+            cells[..2].concat(),
+            cells[2..].concat()
+        );
+        let with_keys = |keys: &str| folder("a.xlsx", workbook(&[&sheet]), keys);
+        assert_eq!(records(&with_keys(&format!("null = '{null}'"))), r"a\b");
+        let warnings = with_keys("").run(&["check"]).stderr;
+        assert_eq!(warnings.contains("NULL is served as text"), null == "NULL");
+        assert_refused(&with_keys("escapes = true"), "a workbook has no escapes");
+    }
+}
+
+#[test]
 fn merged_cells_formulas_and_totals_make_no_wrong_record() {
     let row = |number: u32, cells: &[&str]| {
         let mut xml = format!(r#"<row r="{number}">"#);
