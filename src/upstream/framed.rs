@@ -29,6 +29,8 @@ const INITIAL_READ_SIZE: usize = 4096;
 const CONTINUED_READ_SIZE: usize = 4 * INITIAL_READ_SIZE;
 /// The read buffer is released after a reply that is longer than this.
 const MAX_RETAINED_BUFFER: usize = 16 * INITIAL_READ_SIZE;
+/// A server may send this much white space between two replies.
+const MAX_DISCARDED_LEN: usize = 4096;
 
 /// A stream with its buffers, and the requests whose replies it is waiting for.
 pub(super) struct Framed {
@@ -48,6 +50,8 @@ pub(super) struct Framed {
     framed_len: usize,
     /// The length of the start of `input` that has been searched for a line end.
     scanned_len: usize,
+    /// The length of the white space that has been discarded since the last reply.
+    discarded_len: usize,
     /// This reply is whole, but it is returned only if the line after it is not a goodbye.
     unconfirmed: Option<Body>,
     /// Bytes have been read since the last write, which would have acknowledged them.
@@ -102,6 +106,7 @@ impl Framed {
             input: BytesMut::new(),
             framed_len: 0,
             scanned_len: 0,
+            discarded_len: 0,
             unconfirmed: None,
             owes_acknowledgement: false,
         }
@@ -341,11 +346,16 @@ impl Framed {
     }
 
     /// Discards input that no request asked for, so that it cannot become the start of the next
-    /// reply. Anything but white space is an error.
+    /// reply. Anything but a little white space is an error.
     fn discard_blank_input(&mut self) -> Result<(), UpstreamErrorKind> {
         let is_blank = self.input.trim_ascii().is_empty();
+        self.discarded_len += self.input.len();
         self.input.clear();
-        if is_blank { Ok(()) } else { Err(UpstreamErrorKind::Closed) }
+        if is_blank && self.discarded_len <= MAX_DISCARDED_LEN {
+            Ok(())
+        } else {
+            Err(UpstreamErrorKind::Closed)
+        }
     }
 
     /// Takes the spool and the first `length` bytes of `input` as one body.
@@ -355,6 +365,7 @@ impl Framed {
         self.append = None;
         self.framed_len = 0;
         self.scanned_len = 0;
+        self.discarded_len = 0;
         if spool.is_some() || tail.len() > MAX_RETAINED_BUFFER {
             // An idle connection would otherwise keep the large buffer.
             self.input = BytesMut::from(&self.input[..]);

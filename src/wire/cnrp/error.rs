@@ -4,7 +4,7 @@
 
 use std::fmt::Display;
 
-use super::xml_reader::MAX_DEPTH;
+use super::xml_reader::{MAX_DEPTH, MAX_TREE_ELEMENTS};
 
 /// The reason why a document is not well-formed XML, or not the CNRP document that was expected.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -24,6 +24,9 @@ pub(crate) enum XmlError {
     /// Elements are nested more deeply than the parser allows.
     #[error("elements are nested over {MAX_DEPTH} deep")]
     TooDeep,
+    /// The parts of the document that are read as trees are too large.
+    #[error("the document has over {MAX_TREE_ELEMENTS} elements apart from its resources")]
+    TooManyElements,
     /// The document refers to this entity, which is not one of XML's predefined ones.
     #[error("the entity &{0}; is not expanded")]
     UnknownEntity(String),
@@ -33,7 +36,7 @@ pub(crate) enum XmlError {
     /// A request does not hold exactly one query.
     #[error("<cnrp> must hold one <query> or <servicequery>")]
     NotOneQuery,
-    /// This child of a query has child elements.
+    /// This child of a query or of a resource has child elements.
     #[error("<{0}> must hold only text")]
     NotText(String),
     /// A query does not ask for exactly one id or common name.

@@ -121,9 +121,14 @@ impl Results {
         references: &mut References<'a>,
     ) -> Result<(), XmlError> {
         if matches!(&*element.name, "resourcedescriptor" | "resource") {
-            let (descriptor, dataset_id) = read_descriptor(reader, element)?;
-            references.datasets.extend(dataset_id.map(|id| (self.descriptors.len(), id)));
-            self.descriptors.push(descriptor);
+            match read_descriptor(reader, element) {
+                Ok((descriptor, dataset_id)) => {
+                    references.datasets.extend(dataset_id.map(|id| (self.descriptors.len(), id)));
+                    self.descriptors.push(descriptor);
+                }
+                Err(error @ XmlError::NotText(_)) => _ = self.error.get_or_insert(error),
+                Err(error) => return Err(error),
+            }
             return Ok(());
         }
         reader.read_content(&mut element)?;
@@ -142,14 +147,24 @@ impl Results {
 
 /// Reads a descriptor without building a tree, since a reply may have very many. Also returns the id of
 /// the dataset that it refers to. Of an element that is repeated, the first counts.
+///
+/// After [`XmlError::NotText`], the descriptor has been read to its end.
 fn read_descriptor<'a>(
     reader: &mut XmlReader<'a>,
     mut element: Element<'a>,
 ) -> Result<(ResourceDescriptor, Option<String>), XmlError> {
     let mut descriptor = ResourceDescriptor::default();
     let mut dataset_id = None;
+    let mut mixed_element = None;
     while let Some(mut child) = reader.next_child(&mut element)? {
         reader.read_content(&mut child)?;
+        let is_text = matches!(
+            &*child.name,
+            "commonname" | "id" | "resourceuri" | "description" | "property"
+        );
+        if is_text && !child.children.is_empty() {
+            mixed_element = Some(child.name.to_string());
+        }
         let field = match &*child.name {
             "commonname" => &mut descriptor.common_name,
             "id" => &mut descriptor.id,
@@ -168,6 +183,9 @@ fn read_descriptor<'a>(
         if field.is_empty() {
             child.text().clone_into(field);
         }
+    }
+    if let Some(name) = mixed_element {
+        return Err(XmlError::NotText(name));
     }
     let mut properties = descriptor.properties.iter();
     let own_dataset = properties.find(|property| property.name.eq_ignore_ascii_case("dataseturi"));
@@ -279,6 +297,23 @@ mod tests {
         assert_eq!(results.descriptors[0].common_name, "Zoë");
         assert_eq!(results.descriptors[0].properties, [Property::new("language", "fr")]);
         assert_eq!(results.referrals[0].service, "http://other.example/");
+    }
+
+    #[test]
+    fn a_resource_with_markup_in_a_value_is_an_error_and_the_others_are_kept() {
+        let results = Results::parse(
+            b"<cnrp><results><resource><commonname>Ann <b>Lee</b></commonname></resource>\
+              <resource><commonname>Bo</commonname></resource></results></cnrp>",
+        );
+        assert_eq!(results.error, Some(XmlError::NotText("commonname".to_owned())));
+        assert_eq!((results.descriptors.len(), &*results.descriptors[0].common_name), (1, "Bo"));
+    }
+
+    #[test]
+    fn a_tree_has_a_bounded_size() {
+        let elements = "<a/>".repeat(xml_reader::MAX_TREE_ELEMENTS + 1);
+        let results = Results::parse(format!("<cnrp><x>{elements}</x></cnrp>").as_bytes());
+        assert_eq!(results.error, Some(XmlError::TooManyElements));
     }
 
     #[test]

@@ -14,6 +14,8 @@ use super::error::XmlError;
 use crate::wire::charset::subslice_of;
 
 pub(super) const MAX_DEPTH: usize = 32;
+/// The limit on the elements in all trees of one document. Each takes many times the bytes of its tag.
+pub(super) const MAX_TREE_ELEMENTS: usize = 250_000;
 
 /// An XML element. Element and attribute names are in lower case, because the draft's examples mix
 /// cases.
@@ -57,6 +59,7 @@ impl Element<'_> {
 pub(super) struct XmlReader<'a> {
     text: &'a str,
     reader: Reader<&'a [u8]>,
+    tree_elements: usize,
 }
 
 /// Decodes a document to text. CNRP requires UTF-8 (§3.4), but a byte order mark or a declaration
@@ -96,7 +99,7 @@ fn declared_encoding(bytes: &[u8]) -> &'static Encoding {
 impl<'a> XmlReader<'a> {
     /// Reads up to the start of the `cnrp` element, and returns that.
     pub(super) fn open(text: &'a str) -> Result<(Self, Element<'a>), XmlError> {
-        let mut reader = Self { text, reader: Reader::from_str(text) };
+        let mut reader = Self { text, reader: Reader::from_str(text), tree_elements: 0 };
         reader.reader.config_mut().check_end_names = false;
         let Some(mut root) = reader.next_child(&mut Element::default())? else {
             return Err(XmlError::NotCnrp);
@@ -119,6 +122,10 @@ impl<'a> XmlReader<'a> {
     /// Reads the rest of an element, with its children.
     pub(super) fn read_content(&mut self, element: &mut Element<'a>) -> Result<(), XmlError> {
         while let Some(mut child) = self.next_child(element)? {
+            self.tree_elements += 1;
+            if self.tree_elements > MAX_TREE_ELEMENTS {
+                return Err(XmlError::TooManyElements);
+            }
             self.read_content(&mut child)?;
             element.children.push(child);
         }
