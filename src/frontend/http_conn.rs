@@ -50,9 +50,21 @@ pub(super) async fn serve<H: Handler>(
     conn: ConnInfo,
     rejection: Option<CloseReason>,
 ) {
+    let is_handling = AtomicBool::new(false);
     let reason = match rejection {
         Some(reason) => reason,
-        None => conn.run_until_aborted(pin!(serve_http::<H>(&mut stream, &conn))).await,
+        None => {
+            let mut timed_stream = TimeoutStream::new(&mut stream, &conn, &is_handling);
+            let reason = {
+                let session = pin!(serve_http::<H>(&mut timed_stream, &conn, &is_handling));
+                conn.run_until_aborted(session).await
+            };
+            // An HTTP/1.0 client would take an orderly close for the end of the body.
+            if timed_stream.is_write_blocked() {
+                return stream.reset();
+            }
+            reason
+        }
     };
     // hyper is done with the stream, or never had it, so a last response is written directly.
     let mut lines = LineConn::new(stream, LineEndings::Lf);
@@ -81,9 +93,11 @@ fn status_for(reason: CloseReason) -> Option<StatusCode> {
 }
 
 /// Lets hyper serve requests until the connection ends. On a drain, the current one is finished.
-async fn serve_http<H: Handler>(stream: &mut Stream, conn: &ConnInfo) -> CloseReason {
-    let is_handling = AtomicBool::new(false);
-    let mut stream = TimeoutStream::new(stream, conn, &is_handling);
+async fn serve_http<H: Handler>(
+    stream: &mut TimeoutStream<'_>,
+    conn: &ConnInfo,
+    is_handling: &AtomicBool,
+) -> CloseReason {
     let service = service_fn(|request| async {
         is_handling.store(true, Ordering::Relaxed);
         let mut response = match Box::pin(handle_request::<H>(conn, request)).await {
@@ -105,7 +119,7 @@ async fn serve_http<H: Handler>(stream: &mut Stream, conn: &ConnInfo) -> CloseRe
         builder.max_header_size(MAX_HEAD_BYTES).max_buf_size(MAX_HEAD_BYTES);
         // Otherwise hyper copies each body to a buffer that it never shrinks.
         builder.writev(true);
-        let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut stream), service));
+        let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut *stream), service));
         tokio::select! {
             biased;
             result = connection.as_mut() => result,

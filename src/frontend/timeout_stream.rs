@@ -37,6 +37,7 @@ pub(crate) struct TimeoutStream<'a> {
     deadline: Option<Instant>,
     timer: DeadlineTimer,
     has_timed_out: bool,
+    is_write_blocked: bool,
 }
 
 impl<'a> TimeoutStream<'a> {
@@ -53,12 +54,18 @@ impl<'a> TimeoutStream<'a> {
             deadline: None,
             timer: DeadlineTimer::default(),
             has_timed_out: false,
+            is_write_blocked: false,
         }
     }
 
     /// Returns whether part of a request had arrived when time ran out.
     pub(crate) fn timed_out_mid_request(&self) -> bool {
         self.phase == Phase::Receiving && self.has_timed_out
+    }
+
+    /// Returns whether the last write had to wait, so that a response is only partly sent.
+    pub(crate) fn is_write_blocked(&self) -> bool {
+        self.is_write_blocked
     }
 
     fn enter(&mut self, phase: Phase) {
@@ -83,6 +90,7 @@ impl<'a> TimeoutStream<'a> {
         cx: &mut Context<'_>,
         poll: Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
+        self.is_write_blocked = poll.is_pending();
         if poll.is_ready() || self.phase != Phase::Sending {
             self.enter(Phase::Sending);
         }
@@ -133,6 +141,7 @@ impl AsyncWrite for TimeoutStream<'_> {
             return self.after_write(cx, poll);
         }
         if self.phase == Phase::Sending {
+            self.is_write_blocked = false;
             self.enter(Phase::Idle);
             // This registers the new deadline, since hyper may not read again until it is woken.
             _ = self.poll_timeout::<()>(cx);

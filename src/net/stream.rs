@@ -45,13 +45,21 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 impl Stream {
-    /// Sends the TCP acknowledgement that the kernel would otherwise delay by up to 40 ms.
-    pub(crate) fn acknowledge_now(&self) {
-        let socket = match self {
+    fn socket(&self) -> &TcpStream {
+        match self {
             Self::Plain(socket) => socket,
             Self::Tls(stream) => stream.get_ref().0,
-        };
-        _ = socket.set_quickack(true);
+        }
+    }
+
+    /// Sends the TCP acknowledgement that the kernel would otherwise delay by up to 40 ms.
+    pub(crate) fn acknowledge_now(&self) {
+        _ = self.socket().set_quickack(true);
+    }
+
+    /// Closes the connection with a TCP reset, so that the peer's read fails.
+    pub(crate) fn reset(self) {
+        _ = SockRef::from(self.socket()).set_linger(Some(Duration::ZERO));
     }
 }
 

@@ -150,7 +150,9 @@ async fn answer(
         let others =
             Vec::from_iter(ctx.query_string.split('&').filter(|pair| !is_offset(pair))).join("&");
         let link = format!("<?{others}&offset={}>; rel=\"next\"", offset + page_size);
-        headers.extend(HeaderValue::try_from(link).map(|link| (LINK, link)));
+        if let Ok(link) = HeaderValue::try_from(link) {
+            headers.insert(LINK, link);
+        }
     }
     Ok(response)
 }

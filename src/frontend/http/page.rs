@@ -234,7 +234,7 @@ fn add_cards(
     page.notices = notices(&result.faults);
 }
 
-/// Finds the record that `id` names. It is not found only if no directory that could have it is missing.
+/// Finds the record that `id` names. It gives 404 only if every upstream that could have it has answered.
 async fn find_record(ctx: RequestCtx<'_>) -> Result<(QueryResult, RecordIds), Problem> {
     ctx.conn.check_rate(ctx.snapshot)?;
     let id = Parameters::parse(ctx.query_string)?.take("id")?.unwrap_or_default();

@@ -93,8 +93,8 @@ impl Problem {
 /// Recognises an upstream's own limit on matches, by the words that qi, WHOIS++ and LDAP use for it.
 pub(super) fn is_too_many(fault: &Fault) -> bool {
     let message = fault.message.to_ascii_lowercase();
-    fault.kind == FaultKind::Error
-        && (message.contains("too many") || message.contains("sizelimitexceeded"))
+    let phrases = ["too many matches", "too many entries", "too many hits", "sizelimitexceeded"];
+    fault.kind == FaultKind::Error && phrases.iter().any(|phrase| message.contains(phrase))
 }
 
 impl From<RateLimitedError> for Problem {

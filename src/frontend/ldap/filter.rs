@@ -9,14 +9,14 @@ use rasn_ldap::{
 };
 
 use super::address_book;
-use super::entry::{PERSON_CLASSES, PERSON_CONSTANTS, find_type, is_subtype};
-use crate::config::{LdapAttribute, LdapListener};
-use crate::frontend::ListenerSnapshot;
-use crate::frontend::record_id::ParsedId;
-use crate::ir::{Comparison, Insignificant, Pattern, Predicate, Relation};
-use crate::wire::ldap::{AttributeType, Dn, ID_ATTRIBUTE, Status, Syntax, object_classes};
+use super::entry::find_type;
+use crate::config::LdapListener;
+use crate::ir::{Pattern, Predicate};
+use crate::wire::ldap::{AttributeType, Status, Syntax, object_classes};
 
 const MAX_ITEMS: usize = 256;
+/// The limit on all values of a filter together. A pattern takes many times the bytes of its text.
+const MAX_VALUE_BYTES: usize = 16 << 10;
 
 /// What one item of a filter asks of an attribute's values.
 pub(super) enum Assertion<'a> {
@@ -41,6 +41,7 @@ pub(super) struct Translator<'a> {
     config: &'a LdapListener,
     subject: &'a dyn Subject,
     item_count: usize,
+    value_bytes: usize,
 }
 
 fn text(value: &[u8]) -> Option<&str> {
@@ -67,7 +68,7 @@ fn pieces(filter: &SubstringFilter) -> Option<Vec<&str>> {
 
 impl<'a> Translator<'a> {
     pub(super) fn new(config: &'a LdapListener, subject: &'a dyn Subject) -> Self {
-        Self { config, subject, item_count: 0 }
+        Self { config, subject, item_count: 0, value_bytes: 0 }
     }
 
     /// Returns the predicate for the entries that the filter selects.
@@ -78,7 +79,8 @@ impl<'a> Translator<'a> {
         }
     }
 
-    /// Returns the predicate for the entries for which the filter is true, or false if it is negated.
+    /// Returns the predicate for the entries for which the filter is true. With `is_negated`, it is for
+    /// those for which the filter is false.
     fn predicate(&mut self, filter: &Filter, is_negated: bool) -> Result<Predicate, Status> {
         let (description, assertion) = match filter {
             Filter::Not(operand) => return self.predicate(operand, !is_negated),
@@ -112,15 +114,16 @@ impl<'a> Translator<'a> {
                 dn_attributes: false,
                 ..
             }) => (description, text(match_value).map(Assertion::Equal)),
-            // Another server would find entries, so Undefined would hide them without a word.
+            // Other servers support these matches, so an empty result would be silently wrong.
             Filter::ExtensibleMatch(_) => {
                 let message = "Extensible matches with a rule or with :dn are not supported";
                 return Err(Status::new(ResultCode::UnwillingToPerform, message));
             }
             // A job that asks what has changed must not be told that nothing has.
             Filter::GreaterOrEqual(assertion) | Filter::LessOrEqual(assertion)
-                if find_type(self.config, &assertion.attribute_desc)
-                    .is_some_and(|ldap_type| ldap_type.name.ends_with("Timestamp")) =>
+                if find_type(self.config, &assertion.attribute_desc).is_some_and(|ldap_type| {
+                    matches!(&*ldap_type.name, "createTimestamp" | "modifyTimestamp")
+                }) =>
             {
                 let message = "It is not known when entries were created or changed";
                 return Err(Status::new(ResultCode::UnwillingToPerform, message));
@@ -143,10 +146,16 @@ impl<'a> Translator<'a> {
 
     /// Returns one item as a predicate, or `None` if it is Undefined.
     pub(super) fn item(
-        &self,
+        &mut self,
         description: &str,
         assertion: &Assertion<'_>,
     ) -> Result<Option<Predicate>, Status> {
+        self.value_bytes += assertion.value_bytes();
+        if self.value_bytes > MAX_VALUE_BYTES {
+            let message =
+                format!("The values of a filter can have at most {MAX_VALUE_BYTES} bytes");
+            return Err(Status::new(ResultCode::AdminLimitExceeded, message));
+        }
         let (name, options) = description.split_once(';').unwrap_or((description, ""));
         let Some(ldap_type) = find_type(self.config, name) else { return Ok(None) };
         let has_rule = match assertion {
@@ -168,7 +177,7 @@ impl<'a> Translator<'a> {
 }
 
 /// Joins predicates, each once. Address books test several names of one attribute.
-fn join(predicates: Vec<Predicate>, is_or: bool) -> Predicate {
+pub(super) fn join(predicates: Vec<Predicate>, is_or: bool) -> Predicate {
     let mut distinct = Vec::new();
     for predicate in predicates {
         if !distinct.contains(&predicate) {
@@ -179,6 +188,14 @@ fn join(predicates: Vec<Predicate>, is_or: bool) -> Predicate {
 }
 
 impl Assertion<'_> {
+    fn value_bytes(&self) -> usize {
+        match self {
+            Self::Present => 0,
+            Self::Equal(text) | Self::Approximate(text) => text.len(),
+            Self::Substrings(pieces) => pieces.iter().map(|piece| piece.len()).sum(),
+        }
+    }
+
     /// Tests values that the gateway itself gives an entry.
     pub(super) fn test(&self, ldap_type: &AttributeType, values: &[impl AsRef<str>]) -> Predicate {
         let pattern = match self {
@@ -193,106 +210,5 @@ impl Assertion<'_> {
             Self::Substrings(pieces) => Pattern::from_pieces(pieces),
         };
         Predicate::Always(values.iter().any(|value| pattern.matches(value.as_ref())))
-    }
-}
-
-/// The entries that are made from records.
-pub(super) struct People<'a> {
-    pub snapshot: &'a ListenerSnapshot,
-    pub relation: &'a Relation,
-}
-
-impl Subject for People<'_> {
-    fn translate_item(
-        &self,
-        ldap_type: &AttributeType,
-        assertion: &Assertion<'_>,
-    ) -> Result<Predicate, Status> {
-        let config = &self.snapshot.config.ldap;
-        if ldap_type.syntax == Syntax::Oid {
-            return Ok(assertion.test(ldap_type, &PERSON_CLASSES));
-        }
-        if let Some((_, value)) = PERSON_CONSTANTS.iter().find(|(name, _)| *name == ldap_type.name)
-        {
-            return Ok(assertion.test(ldap_type, &[value]));
-        }
-        if [ID_ATTRIBUTE, "entryDN"].contains(&&*ldap_type.name) {
-            return self.by_id(ldap_type, assertion);
-        }
-        let mapped =
-            config.attributes.iter().filter(|mapped| is_subtype(&mapped.ldap_type, ldap_type));
-        Ok(join(mapped.map(|mapped| self.term(mapped, assertion)).collect(), true))
-    }
-}
-
-impl People<'_> {
-    fn by_id(
-        &self,
-        ldap_type: &AttributeType,
-        assertion: &Assertion<'_>,
-    ) -> Result<Predicate, Status> {
-        let config = &self.snapshot.config.ldap;
-        let unsupported = || {
-            let message = format!(
-                "Such a filter on {} is not supported; search with the DN as the base",
-                ldap_type.name
-            );
-            Status::new(ResultCode::UnwillingToPerform, message)
-        };
-        let id = match assertion {
-            Assertion::Present => return Ok(Predicate::Always(true)),
-            Assertion::Equal(id) if ldap_type.name == ID_ATTRIBUTE => Some((*id).to_owned()),
-            Assertion::Equal(dn) => {
-                Dn::parse(dn).and_then(|parsed| super::tree::record_id(config, &parsed, dn))
-            }
-            _ => return Err(unsupported()),
-        };
-        match id.and_then(|id| ParsedId::new(&id, &self.snapshot.router, self.relation)) {
-            Some(parsed) if parsed.is_exact => Ok(parsed.superset),
-            Some(_) => Err(unsupported()),
-            None => Ok(Predicate::Always(false)),
-        }
-    }
-
-    fn term(&self, mapped: &LdapAttribute, assertion: &Assertion<'_>) -> Predicate {
-        let attribute = mapped.attribute;
-        let is_word_prefix = self.snapshot.config.ldap.is_word_prefix;
-        let compare = |comparison, pattern| self.relation.compare(attribute, comparison, pattern);
-        let postal_lines;
-        let pieces = match assertion {
-            Assertion::Present => return compare(Comparison::Whole, Pattern::from_glob("*")),
-            Assertion::Approximate(text) => {
-                return compare(Comparison::Words, Pattern::literal(text));
-            }
-            Assertion::Equal(text) if mapped.ldap_type.syntax == Syntax::PostalAddress => {
-                postal_lines = text
-                    .replace('$', "\n")
-                    .replace("\\24", "$")
-                    .replace("\\5C", "\\")
-                    .replace("\\5c", "\\");
-                &[postal_lines.as_str()][..]
-            }
-            Assertion::Equal(text) => std::slice::from_ref(text),
-            Assertion::Substrings(pieces) => pieces,
-        };
-        let is_substrings = pieces.len() > 1;
-        if let ["", text, ""] = pieces
-            && is_word_prefix
-            && attribute != self.relation.source()
-        {
-            return compare(Comparison::Words, Pattern::literal(text).as_word_prefixes());
-        }
-        if mapped.is_words_of || attribute == self.relation.source() {
-            return compare(Comparison::Words, Pattern::from_pieces(pieces));
-        }
-        let insignificant = match mapped.ldap_type.syntax {
-            // A word index cannot find a number whatever its hyphens.
-            Syntax::Telephone if !(is_substrings && is_word_prefix) => {
-                Insignificant::SpacesAndHyphens
-            }
-            Syntax::PostalAddress => Insignificant::RepeatedSpacesInLines,
-            _ => Insignificant::RepeatedSpaces,
-        };
-        insignificant.term(attribute, pieces).into()
     }
 }

@@ -7,6 +7,7 @@ mod address_book;
 mod bind;
 mod entry;
 mod filter;
+mod record_filter;
 mod response;
 mod search;
 mod session;

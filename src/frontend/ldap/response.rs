@@ -99,7 +99,9 @@ impl Response {
 
     /// A page size of zero ends the search.
     fn start_page(&mut self, page_size: u32) {
-        self.entries.take_if(|_| page_size == 0);
+        if page_size == 0 {
+            self.entries = None;
+        }
         self.entries_left = self.entries.as_ref().map_or(0, Entries::len).min(page_size as usize);
     }
 

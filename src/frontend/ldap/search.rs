@@ -10,7 +10,8 @@ use rasn_ldap::{CompareRequest, Filter, ResultCode, SearchRequest, SearchRequest
 use tokio::time::Instant;
 
 use super::entry::Selection;
-use super::filter::{Assertion, People, Subject, Translator};
+use super::filter::{Assertion, Subject, Translator};
+use super::record_filter::RecordEntries;
 use super::response::{Entries, Response};
 use super::tree::{FixedEntry, Target, no_such_entry};
 use crate::frontend::record_id::{self, RecordIds};
@@ -40,8 +41,8 @@ impl Context {
         relation.ok_or_else(|| Status::new(ResultCode::Unavailable, "The listener has no relation"))
     }
 
-    fn people(&self) -> Result<People<'_>, Status> {
-        Ok(People { snapshot: &self.snapshot, relation: self.relation()? })
+    fn record_entries(&self) -> Result<RecordEntries<'_>, Status> {
+        Ok(RecordEntries { snapshot: &self.snapshot, relation: self.relation()? })
     }
 
     fn translator<'a>(&'a self, subject: &'a dyn Subject) -> Translator<'a> {
@@ -135,7 +136,7 @@ impl Context {
             }
             Target::Record(id) => {
                 self.check_access()?;
-                let predicate = self.translate(&self.people()?, &request.filter)?;
+                let predicate = self.translate(&self.record_entries()?, &request.filter)?;
                 let (mut records, ids) = self.read(&id, request.time_limit).await?;
                 records.retain(|record| has_own_entry && predicate.matches(record));
                 entries.set_records(records, ids);
@@ -150,7 +151,7 @@ impl Context {
         request: &SearchRequest,
         entries: &mut Entries,
     ) -> Result<(), Status> {
-        let predicate = self.translate(&self.people()?, &request.filter)?;
+        let predicate = self.translate(&self.record_entries()?, &request.filter)?;
         if predicate == Predicate::Always(false) {
             return Ok(());
         }
@@ -186,16 +187,19 @@ impl Context {
         let entry = match self.target(&request.entry)? {
             Target::Root => FixedEntry::root(config),
             Target::Subschema => FixedEntry::subschema(config),
-            Target::Base => self.check_access().map(|()| FixedEntry::base(config))?,
+            Target::Base => {
+                self.check_access()?;
+                FixedEntry::base(config)
+            }
             Target::Record(id) => {
                 self.check_access()?;
                 let (records, _) = self.read(&id, 0).await?;
                 let holds =
                     |predicate: Predicate| records.iter().any(|record| predicate.matches(record));
-                return compare_in(&self.translator(&self.people()?), request, holds);
+                return compare_in(self.translator(&self.record_entries()?), request, holds);
             }
         };
-        compare_in(&self.translator(&entry), request, |predicate| {
+        compare_in(self.translator(&entry), request, |predicate| {
             predicate == Predicate::Always(true)
         })
     }
@@ -203,7 +207,7 @@ impl Context {
 
 /// Compares a value with those of one entry. `holds` tests a predicate on that entry.
 fn compare_in(
-    translator: &Translator<'_>,
+    mut translator: Translator<'_>,
     request: &CompareRequest,
     holds: impl Fn(Predicate) -> bool,
 ) -> Result<bool, Status> {

@@ -6,7 +6,10 @@ use std::future::poll_fn;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use rasn_ldap::{Control, ExtendedRequest, LdapMessage, ProtocolOp, ResultCode, SearchRequest};
+use rasn_ldap::{
+    BindRequest, CompareRequest, Control, ExtendedRequest, LdapMessage, ProtocolOp, ResultCode,
+    SearchRequest,
+};
 use tokio::task::{AbortHandle, JoinError, JoinSet};
 use tokio::time::Instant;
 
@@ -25,6 +28,8 @@ use crate::wire::ldap::{
 const MAX_OPERATIONS: usize = 16;
 /// This control asks that referral objects be treated as entries. There are none, so it is met.
 const MANAGE_DSA_IT_OID: &str = "2.16.840.1.113730.3.4.2";
+/// This extended operation changes a password (RFC 3062).
+const PASSWORD_MODIFY_OID: &str = "1.3.6.1.4.1.4203.1.11.1";
 
 /// Why a session stops reading requests.
 pub(super) enum SessionEnd {
@@ -229,28 +234,23 @@ impl<'a> Session<'a> {
         };
         let snapshot = self.conn.check_acl()?;
         // §4.2.1: even a bind that fails ends the earlier one. So does a reload that changes the account.
-        self.account.take_if(|account| {
-            operation == Operation::Bind || !snapshot.config.ldap.accounts.contains(account)
-        });
+        let accounts = &snapshot.config.ldap.accounts;
+        let is_revoked = self.account.as_ref().is_some_and(|account| !accounts.contains(account));
+        if operation == Operation::Bind || is_revoked {
+            self.account = None;
+        }
         let controls = controls.unwrap_or_default();
-        let result = match (check_controls(operation, &controls), protocol_op) {
-            (Err(status), _) => Err(status),
-            (_, ProtocolOp::BindRequest(request)) => {
-                self.paged_searches = PagedSearches::default();
-                let bound = Box::pin(bind::bind(self.conn, &snapshot, &request, self.is_tls)).await;
-                bound.map(|account| {
-                    self.account = account;
-                    self.respond(id, operation, &Status::SUCCESS);
-                })
-            }
-            (_, ProtocolOp::SearchRequest(request)) => {
+        if let Err(status) = check_controls(operation, &controls) {
+            self.respond(id, operation, &status);
+            return Ok(());
+        }
+        let result = match protocol_op {
+            ProtocolOp::BindRequest(request) => self.serve_bind(id, &snapshot, &request).await,
+            ProtocolOp::SearchRequest(request) => {
                 self.start_search(id, snapshot, request, &controls)
             }
-            (_, ProtocolOp::CompareRequest(request)) => self.context(id, snapshot).map(|context| {
-                let task = self.tasks.spawn(context.compare(request));
-                self.running.push((id, operation, task));
-            }),
-            (_, ProtocolOp::ExtendedReq(request)) => {
+            ProtocolOp::CompareRequest(request) => self.start_compare(id, snapshot, request),
+            ProtocolOp::ExtendedReq(request) => {
                 return self.serve_extended(id, &snapshot, &request);
             }
             _ => Err(Status::new(ResultCode::UnwillingToPerform, "This directory is read-only")),
@@ -288,6 +288,30 @@ impl<'a> Session<'a> {
         } else {
             None
         }
+    }
+
+    async fn serve_bind(
+        &mut self,
+        id: u32,
+        snapshot: &ListenerSnapshot,
+        request: &BindRequest,
+    ) -> Result<(), Status> {
+        self.paged_searches = PagedSearches::default();
+        self.account = Box::pin(bind::bind(self.conn, snapshot, request, self.is_tls)).await?;
+        self.respond(id, Operation::Bind, &Status::SUCCESS);
+        Ok(())
+    }
+
+    fn start_compare(
+        &mut self,
+        id: u32,
+        snapshot: Arc<ListenerSnapshot>,
+        request: CompareRequest,
+    ) -> Result<(), Status> {
+        let context = self.context(id, snapshot)?;
+        let task = self.tasks.spawn(context.compare(request));
+        self.running.push((id, Operation::Compare, task));
+        Ok(())
     }
 
     fn start_search(
@@ -353,8 +377,7 @@ impl<'a> Session<'a> {
                 write_extended(out, id, &Status::SUCCESS, Some(START_TLS_OID), None);
                 return Err(SessionEnd::StartTls);
             }
-            // This is the operation that changes a password (RFC 3062).
-            Ok("1.3.6.1.4.1.4203.1.11.1") => {
+            Ok(PASSWORD_MODIFY_OID) => {
                 (ResultCode::UnwillingToPerform, "This directory is read-only")
             }
             _ => (ResultCode::ProtocolError, "Unsupported extended operation"),

@@ -1,5 +1,9 @@
 //! What the HTTP listener shares with the others: TLS, access rules, the cache, reloads and drains.
 
+use std::io::{ErrorKind, Read};
+
+use serde_json::{Value, json};
+
 use super::gateway;
 use crate::doubles::{Behavior, Double};
 use crate::support::Protocol::Snqp;
@@ -72,4 +76,27 @@ fn a_drain_lets_a_request_finish_and_then_closes() {
     assert_eq!(WebReply::parse(&client.rest_text()).aliases(false), "file4");
     drop(client);
     assert!(gateway.process.wait().unwrap().success());
+}
+
+#[test]
+fn a_response_that_is_cut_short_ends_in_an_error_even_with_http_1_0() {
+    for (keys, is_stopped) in [("read_timeout = \"200ms\"", false), ("", true)] {
+        let mut gateway = gateway(keys, &[Gateway::FILE]);
+        let person = |number| json!({ "alias": format!("m{number}"), "name": "Moss", "notes": "x".repeat(8000) });
+        gateway.replace("people.json", Value::from_iter((0..2000).map(person)).to_string());
+        assert!(gateway.reload(&format!("server.drain = \"100ms\"\n{}", gateway.config())));
+        let mut client = gateway.connect("http");
+        client.send("GET /api/People?q=moss&format=csv HTTP/1.0\r\n\r\n");
+        assert_contains(&client.until(""), " 200 ");
+        if is_stopped {
+            gateway.signal("TERM");
+            assert!(gateway.process.wait().unwrap().success());
+        } else {
+            wait_until("the gateway gives up", || {
+                gateway.metric("open_connections", &["http"]) == 0.0
+            });
+        }
+        let error = client.0.read_to_end(&mut Vec::new()).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+    }
 }

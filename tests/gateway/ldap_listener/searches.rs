@@ -101,6 +101,37 @@ fn routes_with_conditions_are_taken_by_whole_values_and_by_every_dn() {
 }
 
 #[test]
+fn a_dn_reads_back_through_a_shared_server_or_a_conditional_route_to_another_gateway() {
+    let server = Double::of(Ccso, people("far"));
+    let other_gateway = Gateway::over(&[Gateway::FILE]);
+    let gateway = Gateway::start(&format!(
+        "{LDAP_LISTENER}[upstream.internal]\n{0}\n[upstream.public]\n{0}\n[upstream.relay]\n{1}\n\
+         [[route]]\nrelation = \"People\"\nclients = \"192.0.2.0/24\"\nto = [\"internal\"]\n\
+         [[route]]\nrelation = \"People\"\nwhen = {{ Department = \"music\" }}\nto = [\"relay\"]\n\
+         [[route]]\nrelation = \"People\"\nto = [\"public\"]\n",
+        server.upstream(),
+        other_gateway.upstream(Snqp),
+    ));
+    let mut client = gateway.ldap();
+    for (filter, uid) in [("(uid=far4)", "far4"), ("(&(ou=music)(uid=file4))", "file4")] {
+        let found = client.find(filter);
+        assert_eq!(found.uids(0), uid);
+        assert_eq!(client.search(Search::entry(&found.values("dn"))).entries, found.entries);
+    }
+}
+
+#[test]
+fn word_prefix_keeps_the_rule_for_telephone_numbers() {
+    let keys = "substring = \"word-prefix\"\nmap.telephoneNumber = \"Notes\"";
+    let gateway = gateway(keys, &[Gateway::FILE]);
+    gateway.replace("people.json", r#"[{"alias": "t1", "notes": "217-555-0141"}]"#);
+    assert!(gateway.reload(&gateway.config()));
+    for filter in ["(telephoneNumber=2175550*)", "(telephoneNumber=*555 0141)"] {
+        assert_eq!(gateway.ldap().find(filter).uids(0), "t1", "{filter}");
+    }
+}
+
+#[test]
 fn query_takes_the_field_names_of_ph() {
     let gateway = gateway("", &[Gateway::FILE]);
     let url = format!("ldap://{}", gateway.address("ldap"));
@@ -142,6 +173,8 @@ fn each_kind_of_filter_selects_what_rfc_4511_says() {
     assert_eq!(client.find("(modifyTimestamp>=20260101000000Z)").code, 53);
     assert_eq!(client.search(Search { scope: 3, ..Search::of("(cn=*)") }).code, 2);
     assert_eq!(client.find(&format!("(|{})", "(cn=a)".repeat(257))).code, 11);
+    assert_eq!(client.find(&format!("(&(cn={0})(sn={0}))", "a".repeat(9000))).code, 11);
+    assert_eq!(client.compare(ILONA, "cn", &"a".repeat(17_000)), 11);
     for (name, value, code) in
         [("cn", "varga ilona k", 6), ("cn", "varga", 5), ("title", "x", 16), ("shoeSize", "9", 17)]
     {
