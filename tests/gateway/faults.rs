@@ -189,6 +189,24 @@ fn the_next_caller_never_gets_an_abandoned_answer() {
 }
 
 #[test]
+fn a_connection_that_sends_a_flood_of_blank_lines_is_not_used_again() {
+    for (blank_lines, new_connections) in [(3, 0), (10_000, 1)] {
+        let double = Double::of(Snqp, people("far"));
+        let gateway =
+            Gateway::over(&[("far", &(double.upstream() + "health = false\nconnections = 1"))]);
+        double.set(Behavior::Reply(format!(
+            "250 All queries processed\r\n{}",
+            "\n".repeat(blank_lines)
+        )));
+        gateway.find(Snqp, "thorne");
+        let accepted = double.accepted();
+        double.set(Behavior::Normal);
+        assert_eq!(gateway.find(Snqp, "thorne").complete(), "far4");
+        assert_eq!(double.accepted() - accepted, new_connections);
+    }
+}
+
+#[test]
 fn a_connection_closed_while_idle_costs_no_read() {
     for protocol in Protocol::ALL {
         let double = Double::of(protocol, people("far"));

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::gateway;
-use crate::doubles::{ClosedPort, Double};
+use crate::doubles::{Behavior, ClosedPort, Double};
 use crate::support::Protocol::Ccso;
 use crate::support::{Gateway, assert_contains, entry};
 
@@ -84,4 +84,6 @@ fn too_many_matches_at_qi_are_never_shown_as_none() {
         assert_contains(&gateway.web(&format!("/?q={typed}")).body, "Too many people match");
     }
     assert_contains(&gateway.web("/?q=o%E2%80%99dea").body, "1 result");
+    server.set(Behavior::Reply("500:Too many open files.\r\n".to_owned()));
+    assert_contains(&gateway.web("/?q=smith").body, "No directory answered");
 }
