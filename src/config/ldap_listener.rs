@@ -143,7 +143,7 @@ fn read_account(name: &str, item: &Item<'_>) -> Option<LdapAccount> {
 
 fn read_base(item: &Item<'_>) -> Option<(String, Dn)> {
     item.parse_with("a DN such as \"dc=example,dc=edu\"", |text| {
-        let dn = Dn::parse(text).filter(|dn| dn.own_name().is_some())?;
+        let dn = Dn::parse(text).filter(|dn| dn.single_rdn().is_some())?;
         (Some(&dn) != Dn::parse(SUBSCHEMA_DN).as_ref()).then(|| (text.trim().to_owned(), dn))
     })
 }

@@ -23,7 +23,7 @@ impl WindowSize {
     }
 
     /// Returns the time within which an answer counts as quick.
-    pub(super) fn quick_time(snapshot: &ListenerSnapshot) -> Duration {
+    pub(super) fn latency_threshold(snapshot: &ListenerSnapshot) -> Duration {
         let timeouts = snapshot.router.upstreams.iter().map(|upstream| upstream.config.timeout);
         timeouts.min().unwrap_or_default() / TIMEOUT_DIVISOR
     }

@@ -70,7 +70,7 @@ impl Cluster {
         };
         match is_sent {
             Some(is_sent) => is_sent.store(true, Ordering::Relaxed),
-            None => checkout.counts_when_abandoned = true,
+            None => checkout.reports_abandoned_timeout = true,
         }
         let result = {
             let call = pin!(checkout.call(read.request, read.deadline));

@@ -39,7 +39,7 @@ pub(super) struct Framed {
     framer: Box<dyn Framer>,
     max_answer: usize,
     /// The bytes that are yet to be written, and the requests that are yet to be answered.
-    pending: Batch,
+    pending: RequestQueue,
     needs_flush: bool,
     /// The start of the reply that is being read, if it is long. `input` has the rest.
     spool: Option<Spool>,
@@ -60,12 +60,12 @@ pub(super) struct Framed {
 
 /// A sequence of requests: their bytes, and the reply that each one expects.
 #[derive(Default)]
-pub(super) struct Batch {
+pub(super) struct RequestQueue {
     output: BytesMut,
     expected: VecDeque<ExpectedReply>,
 }
 
-impl Batch {
+impl RequestQueue {
     pub(super) fn add(&mut self, request: &Request) {
         self.output.extend_from_slice(&request.bytes);
         self.expected.push_back(ExpectedReply {
@@ -99,7 +99,7 @@ impl Framed {
             stream: Some(stream),
             framer,
             max_answer,
-            pending: Batch::default(),
+            pending: RequestQueue::default(),
             needs_flush: false,
             spool: None,
             append: None,
@@ -129,7 +129,7 @@ impl Framed {
     }
 
     /// Buffers every request in `batch`, and leaves it empty.
-    pub(super) fn send_all(&mut self, batch: &mut Batch) {
+    pub(super) fn send_all(&mut self, batch: &mut RequestQueue) {
         self.needs_flush |= !batch.expected.is_empty();
         self.framer.record_sent(&batch.output);
         self.pending.expected.append(&mut batch.expected);

@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 use tokio::task::unconstrained;
 use tokio::time::Instant;
 
-use super::framed::{Batch, Framed};
+use super::framed::{Framed, RequestQueue};
 use super::{Body, CallResult, Connection, Request, UpstreamErrorKind};
 use crate::config::PoolConfig;
 use crate::net::Stream;
@@ -36,7 +36,7 @@ enum Mode {
 /// The requests that the [`Pipeline`] task has yet to take. The pool limits their number.
 #[derive(Default)]
 struct SendQueue {
-    requests: Batch,
+    requests: RequestQueue,
     calls: Vec<PendingCall>,
     task_waker: Option<Waker>,
     is_closed: bool,

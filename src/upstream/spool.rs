@@ -68,7 +68,9 @@ impl Spool {
     /// Takes the result of an [`Append`], and returns how many bytes it added.
     pub(super) fn finish_append(&mut self, (file, length): (Arc<File>, usize)) -> usize {
         self.file = Some(file);
-        length - std::mem::replace(&mut self.length, length)
+        let added = length - self.length;
+        self.length = length;
+        added
     }
 
     pub(super) async fn read(&self, start: usize, end: usize) -> io::Result<BytesMut> {

@@ -5,8 +5,8 @@
 use std::borrow::Cow;
 
 use super::decode::without_invisibles;
-use super::dialect::{self, Body};
-use super::rows::{Cell, Dialect, Rows};
+use super::dialect::{self, DialectDetector};
+use super::rows::{Cell, CsvDialect, Rows};
 use super::table::{RowKind, Table};
 use super::{Columns, FileDiagnostic, RowSink};
 use crate::config::DataFile;
@@ -37,7 +37,8 @@ pub(super) fn read(
     columns.present = positions.iter().map(Option::is_some).collect();
     columns.may_lack_header = !columns.present.contains(&true);
     let Some(sink) = sink else { return Ok(columns) };
-    let dialect = Body { text, header: &header, standard }.detect_dialect(file.has_escapes)?;
+    let dialect =
+        DialectDetector { text, header: &header, standard }.detect_dialect(file.has_escapes)?;
     let decoder = ValueDecoder {
         file,
         dialect,
@@ -64,7 +65,7 @@ pub(super) fn read(
 /// Turns cells into values, by the conventions of the tool that wrote the file.
 struct ValueDecoder<'a> {
     file: &'a DataFile,
-    dialect: Dialect,
+    dialect: CsvDialect,
     is_csvde: bool,
     has_quoted_header: bool,
 }
@@ -84,7 +85,7 @@ impl ValueDecoder<'_> {
                 FileDiagnostic::new(Some(line), "a hex value is not UTF-8 text", hint)
             });
         }
-        let Dialect { separator, has_escapes, .. } = self.dialect;
+        let CsvDialect { separator, has_escapes, .. } = self.dialect;
         if cell.is_quoted {
             // A writer that leaves the header bare quotes only the values that need it.
             if matches!(separator, b'\t' | b'|')

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::FileDiagnostic;
-use super::rows::{Cell, Dialect, Row, Rows};
+use super::rows::{Cell, CsvDialect, Row, Rows};
 use super::table::{footer_count, is_ruler};
 use crate::ir::text::names_equal_loosely;
 
@@ -20,9 +20,9 @@ pub(super) fn count_names(row: &Row<'_>, names: &[String]) -> usize {
 pub(super) fn find_header<'a>(
     text: &'a str,
     wanted: &[String],
-) -> Result<(Dialect, Row<'a>), FileDiagnostic> {
+) -> Result<(CsvDialect, Row<'a>), FileDiagnostic> {
     let candidates = SEPARATORS.into_iter().flat_map(|separator| {
-        let dialect = Dialect { separator, has_quotes: true, has_escapes: false };
+        let dialect = CsvDialect { separator, has_quotes: true, has_escapes: false };
         let rows = Rows::new(text, dialect).filter(|row| !row.is_blank());
         rows.take(MAX_HEADER_SEARCH_ROWS).map(move |row| (dialect, row))
     });
@@ -47,33 +47,33 @@ pub(super) fn find_header<'a>(
     Ok((dialect, header))
 }
 
-/// The delimited text below a header.
-pub(super) struct Body<'a> {
+/// Finds the dialect of the delimited text below a header.
+pub(super) struct DialectDetector<'a> {
     pub text: &'a str,
     pub header: &'a Row<'a>,
     /// The dialect of RFC 4180, with the file's separator.
-    pub standard: Dialect,
+    pub standard: CsvDialect,
 }
 
-impl<'a> Body<'a> {
+impl<'a> DialectDetector<'a> {
     /// Returns the standard dialect, unless the rows show that they have another.
     pub(super) fn detect_dialect(
         &self,
         configured_escapes: Option<bool>,
-    ) -> Result<Dialect, FileDiagnostic> {
+    ) -> Result<CsvDialect, FileDiagnostic> {
         let has_escapes = match configured_escapes {
             Some(has_escapes) => has_escapes,
             None => self.has_escapes()?,
         };
-        let quoted = Dialect { has_escapes, ..self.standard };
-        Ok(Dialect { has_quotes: !self.has_quotes_as_text(quoted), ..quoted })
+        let quoted = CsvDialect { has_escapes, ..self.standard };
+        Ok(CsvDialect { has_quotes: !self.has_quotes_as_text(quoted), ..quoted })
     }
 
-    fn rows(&self, dialect: Dialect) -> impl Iterator<Item = Row<'a>> {
+    fn rows(&self, dialect: CsvDialect) -> impl Iterator<Item = Row<'a>> {
         Rows::new(self.text, dialect).filter(|row| row.start > self.header.start)
     }
 
-    fn is_well_quoted(&self, dialect: Dialect) -> bool {
+    fn is_well_quoted(&self, dialect: CsvDialect) -> bool {
         self.rows(dialect).all(|row| row.error.is_none())
     }
 
@@ -89,7 +89,7 @@ impl<'a> Body<'a> {
         let has_escaped_quotes = || {
             self.text.contains("\\\"")
                 && !self.is_well_quoted(self.standard)
-                && self.is_well_quoted(Dialect { has_escapes: true, ..self.standard })
+                && self.is_well_quoted(CsvDialect { has_escapes: true, ..self.standard })
         };
         if !self.has_nulls() && !has_escaped_quotes() {
             return Ok(false);
@@ -122,7 +122,7 @@ impl<'a> Body<'a> {
 
     /// Many tools write tabs or bars and never quote. Their quotes then seem misplaced, or to join lines
     /// that are whole rows, or they stand where a writer that quotes would not leave them.
-    fn has_quotes_as_text(&self, quoted: Dialect) -> bool {
+    fn has_quotes_as_text(&self, quoted: CsvDialect) -> bool {
         let width = self.header.cells.len();
         if !matches!(quoted.separator, b'\t' | b'|')
             || width == 1
@@ -131,7 +131,7 @@ impl<'a> Body<'a> {
         {
             return false;
         }
-        let unquoted = Dialect { has_quotes: false, ..quoted };
+        let unquoted = CsvDialect { has_quotes: false, ..quoted };
         let is_whole = |row: Row<'_>| {
             row.cells.len() == width
                 || row.is_blank()

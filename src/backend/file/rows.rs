@@ -10,7 +10,7 @@ pub(super) const MAX_CELLS: usize = 2048;
 
 /// How a file separates and protects its values.
 #[derive(Clone, Copy)]
-pub(super) struct Dialect {
+pub(super) struct CsvDialect {
     pub separator: u8,
     /// Values may be enclosed in double quotes.
     pub has_quotes: bool,
@@ -59,7 +59,7 @@ impl Row<'_> {
 pub(super) struct Rows<'a> {
     rest: &'a str,
     text_len: usize,
-    dialect: Dialect,
+    dialect: CsvDialect,
     line: usize,
     /// Lines are counted by this character.
     line_end: char,
@@ -95,7 +95,7 @@ pub(super) fn unescape(text: &str) -> Cow<'_, str> {
 }
 
 impl<'a> Rows<'a> {
-    pub(super) fn new(text: &'a str, dialect: Dialect) -> Self {
+    pub(super) fn new(text: &'a str, dialect: CsvDialect) -> Self {
         Self { rest: text, text_len: text.len(), dialect, line: 1, line_end: line_end(text) }
     }
 

@@ -6,7 +6,7 @@ use futures_util::{StreamExt, stream};
 
 use crate::broker::core::Broker;
 use crate::broker::reply::CommandResult;
-use crate::broker::state::{AccountView, Envelope, case_fold};
+use crate::broker::state::{AccountView, Envelope, folded_name};
 use crate::broker::store::record::{Id, ROOT};
 use crate::ir::Topic;
 use crate::wire::smqp::{IdRanges, Message, Reply, Resource, TopicListing, format_keywords};
@@ -78,7 +78,7 @@ impl AccountView<'_> {
             ids.extend(self.visible_below(top, true));
         }
         let has_term = |listing: &TopicListing, term: &String| {
-            listing.keywords.iter().any(|keyword| case_fold(keyword).contains(&case_fold(term)))
+            listing.keywords.iter().any(|keyword| folded_name(keyword).contains(&folded_name(term)))
         };
         let listings = ids
             .into_iter()

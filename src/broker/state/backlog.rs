@@ -8,7 +8,7 @@ use roaring::RoaringTreemap;
 use super::mailbox::{is_link, link_account};
 use super::message::Envelope;
 use super::mirror::State;
-use super::queue::Lane;
+use super::queue::ClassQueue;
 use super::view::AccountView;
 use crate::broker::store::record::Id;
 use crate::config;
@@ -138,17 +138,17 @@ impl State {
     /// Does the same as [`Self::owed`], with a set for each priority that has any.
     pub(super) fn owed_by_priority(&self, account: &str, topic: Id) -> Vec<(u64, RoaringTreemap)> {
         let mut sets = Vec::new();
-        for lane in self.messages.lanes((topic, false)) {
-            let ids = self.owed_in_lane(account, lane);
+        for class_queue in self.messages.class_queues((topic, false)) {
+            let ids = self.owed_in_class_queue(account, class_queue);
             if !ids.is_empty() {
-                sets.push((lane.class.priority, ids));
+                sets.push((class_queue.class.priority, ids));
             }
         }
         sets
     }
 
-    fn owed_in_lane(&self, account: &str, lane: &Lane) -> RoaringTreemap {
-        let class = &lane.class;
+    fn owed_in_class_queue(&self, account: &str, class_queue: &ClassQueue) -> RoaringTreemap {
+        let class = &class_queue.class;
         let mut since = None;
         if is_link(account) {
             if !class.is_forwardable || self.tree.get(class.topic).is_none() {
@@ -165,7 +165,7 @@ impl State {
         let Some(queue) = self.messages.queue(class.queue_key()) else {
             return RoaringTreemap::new();
         };
-        let mut ids = lane.unacknowledged_by(account) & &queue.unexpired;
+        let mut ids = class_queue.unacknowledged_by(account) & &queue.unexpired;
         if let Some(since) = since {
             // Ids are nearly in the order of time. A later one that is too old counts as owed here,
             // and is passed over when its turn comes.

@@ -84,11 +84,11 @@ impl State {
         };
         for (topic, in_trash) in queue_keys {
             let Some(queue) = self.messages.queue((topic, in_trash)) else { continue };
-            for lane in self.messages.lanes((topic, in_trash)) {
+            for class_queue in self.messages.class_queues((topic, in_trash)) {
                 if in_trash {
-                    trash |= &lane.ids;
+                    trash |= &class_queue.ids;
                 } else {
-                    expired |= &lane.ids - &queue.unexpired;
+                    expired |= &class_queue.ids - &queue.unexpired;
                 }
             }
             if !in_trash {

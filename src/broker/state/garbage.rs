@@ -106,7 +106,10 @@ impl State {
             }
             let mut contents = Vec::new();
             for in_trash in [false, true] {
-                let smuids = self.messages.lanes((id, in_trash)).flat_map(|lane| &lane.ids);
+                let smuids = self
+                    .messages
+                    .class_queues((id, in_trash))
+                    .flat_map(|class_queue| &class_queue.ids);
                 for envelope in
                     smuids.filter_map(|smuid| self.messages.get(smuid, in_trash)).take(MAX_PER_PASS)
                 {

@@ -11,7 +11,7 @@ use hashbrown::HashTable;
 use slab::Slab;
 
 use super::message::Envelope;
-use super::queue::{Lane, Queue, QueueKey};
+use super::queue::{ClassQueue, Queue, QueueKey};
 use crate::broker::store::record::{DedupMarker, Id};
 
 /// An acknowledgement counts for this much in the broker's quota, since it is a record in the store.
@@ -30,7 +30,7 @@ struct Entry {
     id: u64,
     received: i64,
     expires: i64,
-    lane: u32,
+    class_queue: u32,
     /// It cannot be zero, so that the slab needs no room for a tag.
     size: NonZeroU32,
 }
@@ -85,7 +85,7 @@ pub(crate) struct MessageIndex {
     by_dedup_key: Lookup<Id>,
     unexpired: BTreeSet<Expiry>,
     expired: BTreeSet<Expiry>,
-    lanes: Slab<Lane>,
+    class_queues: Slab<ClassQueue>,
     queues: HashMap<QueueKey, Queue>,
     /// The size of the messages and their acknowledgements, as the quota counts it.
     bytes: usize,
@@ -100,7 +100,7 @@ impl Default for MessageIndex {
             by_dedup_key: Lookup::new(|entry| entry.dedup_key),
             unexpired: BTreeSet::new(),
             expired: BTreeSet::new(),
-            lanes: Slab::new(),
+            class_queues: Slab::new(),
             queues: HashMap::new(),
             bytes: 0,
         }
@@ -153,7 +153,7 @@ impl MessageIndex {
         Envelope {
             key: entry.key,
             smuid: entry.smuid(),
-            class: self.lanes[entry.lane as usize].class,
+            class: self.class_queues[entry.class_queue as usize].class,
             received: entry.received,
             expires: if entry.expires == NEVER { None } else { Some(entry.expires) },
             size: entry.size.get() as usize,
@@ -168,13 +168,14 @@ impl MessageIndex {
         self.queues.keys().copied()
     }
 
-    pub(super) fn lanes(&self, key: QueueKey) -> impl Iterator<Item = &Lane> {
-        let positions = self.queues.get(&key).into_iter().flat_map(|queue| queue.lanes.values());
-        positions.map(|position| &self.lanes[*position as usize])
+    pub(super) fn class_queues(&self, key: QueueKey) -> impl Iterator<Item = &ClassQueue> {
+        let positions =
+            self.queues.get(&key).into_iter().flat_map(|queue| queue.class_queues.values());
+        positions.map(|position| &self.class_queues[*position as usize])
     }
 
     /// Returns the marker of the latest stored message that has this dedup key.
-    pub(super) fn find_duplicate(&self, dedup_key: Id) -> Option<DedupMarker> {
+    pub(super) fn latest_marker(&self, dedup_key: Id) -> Option<DedupMarker> {
         let position = self.by_dedup_key.find(&self.entries, &dedup_key)?;
         Some(self.entries[position as usize].dedup_marker())
     }
@@ -187,13 +188,17 @@ impl MessageIndex {
 
     pub(super) fn acknowledgers(&self, key: Id) -> impl Iterator<Item = &str> {
         let entry = self.entry(key).into_iter();
-        entry.flat_map(|entry| self.lanes[entry.lane as usize].acknowledgers(entry.smuid()))
+        entry.flat_map(|entry| {
+            self.class_queues[entry.class_queue as usize].acknowledgers(entry.smuid())
+        })
     }
 
     /// Returns whether the message is stored, and the account has not acknowledged it.
     pub(super) fn is_unacknowledged(&self, key: Id, account: &str) -> bool {
         self.entry(key).is_some_and(|entry| {
-            self.lanes[entry.lane as usize].unacknowledged_by(account).contains(entry.smuid())
+            self.class_queues[entry.class_queue as usize]
+                .unacknowledged_by(account)
+                .contains(entry.smuid())
         })
     }
 
@@ -206,14 +211,15 @@ impl MessageIndex {
         queue.len += 1;
         queue.bytes += size.get() as usize;
         self.bytes += size.get() as usize;
-        let new_lane = || self.lanes.insert(Lane::new(class)) as u32;
-        let lane = *queue.lanes.entry(class).or_insert_with(new_lane);
-        self.lanes[lane as usize].insert(smuid);
+        let new_class_queue = || self.class_queues.insert(ClassQueue::new(class)) as u32;
+        let class_queue = *queue.class_queues.entry(class).or_insert_with(new_class_queue);
+        self.class_queues[class_queue as usize].insert(smuid);
 
         let (dedup_key, content_hash) = dedup.unwrap_or_default();
         let id = entry_id(smuid, class.in_trash);
         let expires = expires.unwrap_or(NEVER);
-        let entry = Entry { key, dedup_key, content_hash, id, received, expires, lane, size };
+        let entry =
+            Entry { key, dedup_key, content_hash, id, received, expires, class_queue, size };
         let position = self.entries.insert(entry) as u32;
         self.by_key.insert(&self.entries, position);
         self.by_id.insert(&self.entries, position);
@@ -236,20 +242,21 @@ impl MessageIndex {
         self.unexpired.remove(&expiry);
         self.expired.remove(&expiry);
 
-        let lane = &mut self.lanes[entry.lane as usize];
-        let class = lane.class;
+        let class_queue = &mut self.class_queues[entry.class_queue as usize];
+        let class = class_queue.class;
         let size = entry.size.get() as usize;
-        self.bytes = self.bytes.saturating_sub(size + ACK_BYTES * lane.remove(entry.smuid()));
-        let is_lane_empty = lane.ids.is_empty();
-        if is_lane_empty {
-            self.lanes.remove(entry.lane as usize);
+        self.bytes =
+            self.bytes.saturating_sub(size + ACK_BYTES * class_queue.remove(entry.smuid()));
+        let is_class_queue_empty = class_queue.ids.is_empty();
+        if is_class_queue_empty {
+            self.class_queues.remove(entry.class_queue as usize);
         }
         if let Some(queue) = self.queues.get_mut(&class.queue_key()) {
             queue.unexpired.remove(entry.smuid());
             queue.len -= 1;
             queue.bytes -= size;
-            if is_lane_empty {
-                queue.lanes.remove(&class);
+            if is_class_queue_empty {
+                queue.class_queues.remove(&class);
             }
             if queue.len == 0 {
                 self.queues.remove(&class.queue_key());
@@ -261,8 +268,8 @@ impl MessageIndex {
     /// Records an acknowledgement of a message that is stored.
     pub(super) fn acknowledge(&mut self, key: Id, account: String) {
         let Some(entry) = self.entry(key) else { return };
-        let (lane, smuid) = (entry.lane as usize, entry.smuid());
-        if self.lanes[lane].acknowledge(smuid, account) {
+        let (class_queue, smuid) = (entry.class_queue as usize, entry.smuid());
+        if self.class_queues[class_queue].acknowledge(smuid, account) {
             self.bytes += ACK_BYTES;
         }
     }
@@ -314,7 +321,7 @@ mod tests {
         assert!(index.acknowledgers(1).eq(["bob"]) && index.is_unacknowledged(1, "ann"));
         assert!(index.remove(1) && index.remove(2) && !index.remove(2));
         assert_eq!(
-            (index.len(), index.bytes(), index.lanes.len(), index.queues.len()),
+            (index.len(), index.bytes(), index.class_queues.len(), index.queues.len()),
             (0, 0, 0, 0)
         );
     }

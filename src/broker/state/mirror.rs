@@ -148,7 +148,7 @@ impl State {
     /// Returns the marker of the last message that was accepted with this dedup key.
     pub(crate) fn last_accepted(&self, dedup_key: Id) -> Option<DedupMarker> {
         let deleted = self.dedup_markers.get(&dedup_key).copied();
-        let stored = self.messages.find_duplicate(dedup_key);
+        let stored = self.messages.latest_marker(dedup_key);
         deleted.into_iter().chain(stored).max_by_key(|marker| marker.smuid)
     }
 

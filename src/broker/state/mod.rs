@@ -25,5 +25,5 @@ pub(super) use self::eviction::Shortage;
 pub(super) use self::mailbox::{Mailbox, is_link, link_account};
 pub(super) use self::message::{Envelope, StoredMessage};
 pub(super) use self::mirror::State;
-pub(super) use self::tree::{account_topic, case_fold, owner};
+pub(super) use self::tree::{account_topic, folded_name, owner};
 pub(super) use self::view::AccountView;

@@ -20,12 +20,12 @@ pub(crate) struct Queue {
     /// The number and the size of all of them, including those that await deletion.
     pub len: usize,
     pub bytes: usize,
-    /// The position of each class's lane in the index.
-    pub(super) lanes: BTreeMap<Class, u32>,
+    /// The position of each class's queue in the index.
+    pub(super) class_queues: BTreeMap<Class, u32>,
 }
 
-/// A lane holds the stored messages of one class.
-pub(super) struct Lane {
+/// The stored messages of one class.
+pub(super) struct ClassQueue {
     pub class: Class,
     pub ids: RoaringTreemap,
     /// An account that has acknowledged none of the messages has no entry here.
@@ -38,7 +38,7 @@ impl Class {
     }
 }
 
-impl Lane {
+impl ClassQueue {
     pub(super) fn new(class: Class) -> Self {
         Self { class, ids: RoaringTreemap::new(), unacknowledged: HashMap::new() }
     }
@@ -71,7 +71,7 @@ impl Lane {
         self.unacknowledged.get(account).unwrap_or(&self.ids)
     }
 
-    /// Returns the accounts that have acknowledged a message of this lane.
+    /// Returns the accounts that have acknowledged a message of this class.
     pub(super) fn acknowledgers(&self, smuid: u64) -> impl Iterator<Item = &str> {
         let accounts = self.unacknowledged.iter().filter(move |(_, ids)| !ids.contains(smuid));
         accounts.map(|(account, _)| account.as_str())

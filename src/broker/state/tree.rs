@@ -33,14 +33,14 @@ pub(crate) struct Tree {
     virtual_topics: HashMap<Id, Vec<Id>>,
 }
 
-pub(crate) fn case_fold(name: &str) -> String {
+pub(crate) fn folded_name(name: &str) -> String {
     name.chars().map(fold_case).collect()
 }
 
 /// Returns the name of the account whose topic this is or lies below. For `/accounts` itself the
 /// name is empty, and for a topic outside `/accounts` there is none.
 pub(crate) fn owner(topic: &Topic) -> Option<String> {
-    if case_fold(topic.names.first()?) != ACCOUNTS {
+    if folded_name(topic.names.first()?) != ACCOUNTS {
         return None;
     }
     Some(topic.names.get(1).map(|name| name.to_lowercase()).unwrap_or_default())
@@ -69,7 +69,7 @@ impl Tree {
     pub(super) fn set(&mut self, id: Id, record: Option<TopicRecord>) {
         if let Some(previous) = self.topics.remove(&id) {
             if let Some(siblings) = self.children.get_mut(&previous.parent) {
-                let name = case_fold(&previous.name);
+                let name = folded_name(&previous.name);
                 if siblings.get(&name) == Some(&id) {
                     siblings.remove(&name);
                 }
@@ -93,7 +93,7 @@ impl Tree {
         };
         self.all_children.entry(record.parent).or_default().insert(id);
         if !record.removed {
-            self.children.entry(record.parent).or_default().insert(case_fold(&record.name), id);
+            self.children.entry(record.parent).or_default().insert(folded_name(&record.name), id);
         }
         if let Some(target) = record.link {
             self.virtual_topics.entry(target).or_default().push(id);
@@ -102,7 +102,7 @@ impl Tree {
     }
 
     fn child(&self, parent: Id, name: &str) -> Option<Id> {
-        self.children.get(&parent)?.get(&case_fold(name)).copied()
+        self.children.get(&parent)?.get(&folded_name(name)).copied()
     }
 
     pub(super) fn children(&self, parent: Id) -> impl DoubleEndedIterator<Item = Id> {
@@ -212,7 +212,7 @@ impl Tree {
         topic: &Topic,
         config: &config::Broker,
     ) -> CommandResult<Vec<(Id, TopicRecord)>> {
-        if owner(topic).is_some() || topic.names.iter().any(|name| case_fold(name) == TRASH) {
+        if owner(topic).is_some() || topic.names.iter().any(|name| folded_name(name) == TRASH) {
             return Err(Reply::new(405, "Not allowed: Trash and /accounts are reserved"));
         }
         let mut missing = Vec::new();
@@ -245,7 +245,7 @@ impl Tree {
     /// Derives the id of a new topic from its name, so that two gateways that create the same topic
     /// write the same record. It skips the ids that renamed or removed topics still have.
     fn unused_id(&self, parent: Id, name: &str) -> Id {
-        let name = case_fold(name);
+        let name = folded_name(name);
         let candidate = |attempt: u32| {
             hash_id(&[b"topic", &parent.to_be_bytes(), name.as_bytes(), &attempt.to_be_bytes()])
         };

@@ -3,7 +3,7 @@
 use super::message::Envelope;
 use super::mirror::State;
 use super::queue::QueueKey;
-use super::tree::{TRASH, case_fold, owner};
+use super::tree::{TRASH, folded_name, owner};
 use crate::broker::reply::{CommandResult, topic_not_found, unauthorized};
 use crate::broker::store::record::{Id, account_topic_id};
 use crate::config::{self, AccessList, Account};
@@ -99,7 +99,7 @@ impl AccountView<'_> {
     /// topic.
     pub(crate) fn find_queue(&self, acl: &AccessList, topic: &Topic) -> CommandResult<QueueKey> {
         let mut topic = topic.clone();
-        let in_trash = topic.names.pop_if(|name| case_fold(name) == TRASH).is_some();
+        let in_trash = topic.names.pop_if(|name| folded_name(name) == TRASH).is_some();
         let id = self.find_permitted(acl, &topic)?;
         Ok((self.state.tree.resolve(id), in_trash))
     }

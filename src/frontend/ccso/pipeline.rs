@@ -35,7 +35,7 @@ pub(super) fn can_run_ahead(line: &[u8]) -> bool {
 type Outcome = Result<Vec<u8>, CloseReason>;
 
 /// A query whose reply has not all been written.
-struct Turn {
+struct PendingReply {
     started_at: Instant,
     parts: mpsc::Receiver<Vec<u8>>,
     outcome: Option<Outcome>,
@@ -44,8 +44,8 @@ struct Turn {
 /// The queries that are under way.
 struct Window<F> {
     running: FuturesUnordered<F>,
-    turns: VecDeque<Turn>,
-    /// The number of the query that has the first turn.
+    pending: VecDeque<PendingReply>,
+    /// The number of the first pending query.
     first_number: usize,
 }
 
@@ -59,18 +59,18 @@ impl<F: Future<Output = (usize, Outcome)>> Window<F> {
     /// Lets all queries make progress, and keeps the outcomes of those that end.
     fn poll_queries(&mut self, cx: &mut Context<'_>) {
         while let Poll::Ready(Some((number, outcome))) = self.running.poll_next_unpin(cx) {
-            self.turns[number - self.first_number].outcome = Some(outcome);
+            self.pending[number - self.first_number].outcome = Some(outcome);
         }
     }
 
     /// Takes what the first query has ready, without polling any.
     fn take_output(&mut self) -> Option<Output> {
-        let first = self.turns.front_mut()?;
+        let first = self.pending.front_mut()?;
         if let Ok(part) = first.parts.try_recv() {
             return Some(Output::Part(part));
         }
         let output = Output::End(first.outcome.take()?, first.started_at);
-        self.turns.pop_front();
+        self.pending.pop_front();
         self.first_number += 1;
         Some(output)
     }
@@ -82,7 +82,7 @@ impl<F: Future<Output = (usize, Outcome)>> Window<F> {
     }
 
     /// Waits for a flush. The queries go on meanwhile, so that a slow client holds no upstream connection.
-    async fn beside<T>(&mut self, flush: impl Future<Output = T>) -> T {
+    async fn poll_queries_during<T>(&mut self, flush: impl Future<Output = T>) -> T {
         let mut flush = pin!(flush);
         poll_fn(|cx| {
             let result = flush.as_mut().poll(cx);
@@ -108,26 +108,26 @@ impl<'a> Pipeline<'a> {
     /// Answers this query, and all that directly follow it and have arrived.
     pub(super) async fn run(mut self, first_line: Bytes) -> Result<(), CloseReason> {
         let mut window =
-            Window { running: FuturesUnordered::new(), turns: VecDeque::new(), first_number: 0 };
+            Window { running: FuturesUnordered::new(), pending: VecDeque::new(), first_number: 0 };
         let mut first_line = Some(first_line);
-        let quick_time = WindowSize::quick_time(&self.conn.snapshot());
+        let latency_threshold = WindowSize::latency_threshold(&self.conn.snapshot());
         loop {
             let mut output = window.take_output();
             if output.is_none() {
-                while window.turns.len() < self.window_size.get()
+                while window.pending.len() < self.window_size.get()
                     && let Some(line) =
                         first_line.take().or_else(|| self.lines.take_line_if(can_run_ahead))
                 {
                     let (sender, parts) = mpsc::channel(1);
-                    let number = window.first_number + window.turns.len();
+                    let number = window.first_number + window.pending.len();
                     window.running.push(self.start_query(number, line, sender));
-                    window.turns.push_back(Turn {
+                    window.pending.push_back(PendingReply {
                         started_at: Instant::now(),
                         parts,
                         outcome: None,
                     });
                 }
-                if window.turns.is_empty() {
+                if window.pending.is_empty() {
                     return Ok(());
                 }
                 window.poll_queries(&mut Context::from_waker(Waker::noop()));
@@ -136,14 +136,14 @@ impl<'a> Pipeline<'a> {
             let output = match output {
                 Some(output) => output,
                 None => {
-                    window.beside(self.lines.flush(self.conn)).await?;
+                    window.poll_queries_during(self.lines.flush(self.conn)).await?;
                     poll_fn(|cx| window.poll_output(cx)).await
                 }
             };
             let bytes = match output {
                 Output::Part(part) => part,
                 Output::End(outcome, started_at) => {
-                    self.window_size.record(started_at.elapsed() < quick_time);
+                    self.window_size.record(started_at.elapsed() < latency_threshold);
                     outcome?
                 }
             };
@@ -152,7 +152,7 @@ impl<'a> Pipeline<'a> {
                 *self.window_size = WindowSize::ONE;
             }
             self.lines.output.extend_from_slice(&bytes);
-            window.beside(self.lines.flush_if_large(self.conn)).await?;
+            window.poll_queries_during(self.lines.flush_if_large(self.conn)).await?;
         }
     }
 

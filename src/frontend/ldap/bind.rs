@@ -22,7 +22,7 @@ fn find_account<'a>(config: &'a LdapListener, name: &str) -> Option<&'a LdapAcco
 
 fn plain_name(config: &LdapListener, name: &str) -> String {
     let dn = Dn::parse(name).filter(|dn| dn.depth_below(&config.base) == Some(1));
-    match dn.as_ref().and_then(Dn::own_name) {
+    match dn.as_ref().and_then(Dn::single_rdn) {
         Some(("cn" | "uid", value)) => value.to_ascii_lowercase(),
         _ => name.to_ascii_lowercase(),
     }
@@ -70,7 +70,7 @@ pub(super) async fn bind(
     // known one, and is throttled in the same way.
     let (name, hash) = match account {
         Some(account) => (account.name.to_ascii_lowercase(), account.password_hash.as_str()),
-        None => (one_line(&plain_name(config, &request.name)), HASH_OF_NOTHING),
+        None => (one_line(&plain_name(config, &request.name)), DUMMY_HASH),
     };
     let password = str::from_utf8(password).map_err(|_| invalid())?;
     let verdict =
@@ -88,4 +88,4 @@ pub(super) async fn bind(
 }
 
 /// This has the default parameters, and zeros for its salt and its hash.
-const HASH_OF_NOTHING: &str = "$argon2id$v=19$m=19456,t=2,p=1$AAAAAAAAAAAAAAAAAAAAAA$AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
+const DUMMY_HASH: &str = "$argon2id$v=19$m=19456,t=2,p=1$AAAAAAAAAAAAAAAAAAAAAA$AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";

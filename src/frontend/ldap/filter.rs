@@ -28,7 +28,7 @@ pub(super) enum Assertion<'a> {
 }
 
 /// The entries that a filter is applied to.
-pub(super) trait Subject {
+pub(super) trait FilterTarget {
     fn translate_item(
         &self,
         ldap_type: &AttributeType,
@@ -39,7 +39,7 @@ pub(super) trait Subject {
 /// Translates one filter.
 pub(super) struct Translator<'a> {
     config: &'a LdapListener,
-    subject: &'a dyn Subject,
+    target: &'a dyn FilterTarget,
     item_count: usize,
     value_bytes: usize,
 }
@@ -67,8 +67,8 @@ fn pieces(filter: &SubstringFilter) -> Option<Vec<&str>> {
 }
 
 impl<'a> Translator<'a> {
-    pub(super) fn new(config: &'a LdapListener, subject: &'a dyn Subject) -> Self {
-        Self { config, subject, item_count: 0, value_bytes: 0 }
+    pub(super) fn new(config: &'a LdapListener, target: &'a dyn FilterTarget) -> Self {
+        Self { config, target, item_count: 0, value_bytes: 0 }
     }
 
     /// Returns the predicate for the entries that the filter selects.
@@ -172,7 +172,7 @@ impl<'a> Translator<'a> {
         if !options.is_empty() {
             return Ok(Some(Predicate::Always(false)));
         }
-        self.subject.translate_item(ldap_type, assertion).map(Some)
+        self.target.translate_item(ldap_type, assertion).map(Some)
     }
 }
 

@@ -3,7 +3,7 @@
 use rasn_ldap::ResultCode;
 
 use super::entry::{PERSON_CLASSES, PERSON_CONSTANTS, is_subtype};
-use super::filter::{Assertion, Subject, join};
+use super::filter::{Assertion, FilterTarget, join};
 use crate::config::LdapAttribute;
 use crate::frontend::ListenerSnapshot;
 use crate::frontend::record_id::ParsedId;
@@ -16,7 +16,7 @@ pub(super) struct RecordEntries<'a> {
     pub relation: &'a Relation,
 }
 
-impl Subject for RecordEntries<'_> {
+impl FilterTarget for RecordEntries<'_> {
     fn translate_item(
         &self,
         ldap_type: &AttributeType,

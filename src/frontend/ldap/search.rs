@@ -10,7 +10,7 @@ use rasn_ldap::{CompareRequest, Filter, ResultCode, SearchRequest, SearchRequest
 use tokio::time::Instant;
 
 use super::entry::Selection;
-use super::filter::{Assertion, Subject, Translator};
+use super::filter::{Assertion, FilterTarget, Translator};
 use super::record_filter::RecordEntries;
 use super::response::{Entries, Response};
 use super::tree::{FixedEntry, Target, no_such_entry};
@@ -22,7 +22,7 @@ use crate::telemetry::RejectReason;
 use crate::wire::ldap::{Operation, Status};
 
 /// What the task of one operation needs.
-pub(super) struct Context {
+pub(super) struct OperationCtx {
     /// The request's message id.
     pub id: u32,
     pub conn: ConnInfo,
@@ -35,7 +35,7 @@ fn too_many(error: TooManyRecordsError) -> Status {
     Status::new(ResultCode::AdminLimitExceeded, error.to_string())
 }
 
-impl Context {
+impl OperationCtx {
     fn relation(&self) -> Result<&Arc<Relation>, Status> {
         let relation = self.snapshot.config.relation.as_ref();
         relation.ok_or_else(|| Status::new(ResultCode::Unavailable, "The listener has no relation"))
@@ -45,8 +45,8 @@ impl Context {
         Ok(RecordEntries { snapshot: &self.snapshot, relation: self.relation()? })
     }
 
-    fn translator<'a>(&'a self, subject: &'a dyn Subject) -> Translator<'a> {
-        Translator::new(&self.snapshot.config.ldap, subject)
+    fn translator<'a>(&'a self, target: &'a dyn FilterTarget) -> Translator<'a> {
+        Translator::new(&self.snapshot.config.ldap, target)
     }
 
     fn check_access(&self) -> Result<(), Status> {
@@ -56,16 +56,16 @@ impl Context {
     }
 
     /// Counts a request whose DN or filter cannot be used, since it reaches no query log.
-    fn counted<T>(&self, result: Result<T, Status>) -> Result<T, Status> {
+    fn record_if_invalid<T>(&self, result: Result<T, Status>) -> Result<T, Status> {
         result.inspect_err(|_| self.conn.record_invalid_request())
     }
 
     fn target(&self, dn: &str) -> Result<Target, Status> {
-        self.counted(Target::of(&self.snapshot.config.ldap, dn))
+        self.record_if_invalid(Target::of(&self.snapshot.config.ldap, dn))
     }
 
-    fn translate(&self, subject: &dyn Subject, filter: &Filter) -> Result<Predicate, Status> {
-        self.counted(self.translator(subject).translate(filter))
+    fn translate(&self, target: &dyn FilterTarget, filter: &Filter) -> Result<Predicate, Status> {
+        self.record_if_invalid(self.translator(target).translate(filter))
     }
 
     fn query(&self, predicate: Predicate, time_limit_secs: u32) -> Result<Query, Status> {
@@ -116,29 +116,29 @@ impl Context {
         entries: &mut Entries,
     ) -> Result<(), Status> {
         let config = &self.snapshot.config.ldap;
-        let has_own_entry = request.scope != SearchRequestScope::SingleLevel;
-        let has_children = request.scope != SearchRequestScope::BaseObject;
+        let includes_base = request.scope != SearchRequestScope::SingleLevel;
+        let includes_children = request.scope != SearchRequestScope::BaseObject;
         let mut add_fixed = |entry: FixedEntry| {
-            if has_own_entry && self.translate(&entry, &request.filter)? == Predicate::Always(true)
+            if includes_base && self.translate(&entry, &request.filter)? == Predicate::Always(true)
             {
                 entries.fixed = Some(entry);
             }
             Ok(())
         };
         match self.target(&request.base_object)? {
-            Target::Root if !has_children => add_fixed(FixedEntry::root(config)),
+            Target::Root if !includes_children => add_fixed(FixedEntry::root(config)),
             Target::Subschema => add_fixed(FixedEntry::subschema(config)),
             // Address books are often left with an empty base.
             Target::Base | Target::Root => {
                 self.check_access()?;
                 add_fixed(FixedEntry::base(config))?;
-                if has_children { self.find_records(request, entries).await } else { Ok(()) }
+                if includes_children { self.find_records(request, entries).await } else { Ok(()) }
             }
             Target::Record(id) => {
                 self.check_access()?;
                 let predicate = self.translate(&self.record_entries()?, &request.filter)?;
                 let (mut records, ids) = self.read(&id, request.time_limit).await?;
-                records.retain(|record| has_own_entry && predicate.matches(record));
+                records.retain(|record| includes_base && predicate.matches(record));
                 entries.set_records(records, ids);
                 Ok(())
             }

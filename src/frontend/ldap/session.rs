@@ -201,7 +201,7 @@ impl<'a> Session<'a> {
                         "The request is not valid LDAP, or its filter is nested too deeply";
                     return Err(self.protocol_error(message));
                 }
-                Err(ReadError::UnknownSearch(id)) => {
+                Err(ReadError::UndecodableSearch(id)) => {
                     self.conn.record_invalid_request();
                     self.read_deadline = None;
                     let status = Status::new(ResultCode::ProtocolError, "Unknown scope or filter");
@@ -270,16 +270,20 @@ impl<'a> Session<'a> {
     }
 
     /// Charges an operation to the rate limits, and returns what its task needs.
-    fn context(&self, id: u32, snapshot: Arc<ListenerSnapshot>) -> Result<search::Context, Status> {
+    fn admit_operation(
+        &self,
+        id: u32,
+        snapshot: Arc<ListenerSnapshot>,
+    ) -> Result<search::OperationCtx, Status> {
         self.conn
             .check_rate(&snapshot)
             .map_err(|error| Status::new(ResultCode::Busy, error.to_string()))?;
-        let refusal = self.refusal(&snapshot);
-        Ok(search::Context { id, conn: self.conn.clone(), snapshot, refusal })
+        let refusal = self.access_error(&snapshot);
+        Ok(search::OperationCtx { id, conn: self.conn.clone(), snapshot, refusal })
     }
 
     /// Returns why the client may not read anything under the base, if it may not.
-    fn refusal(&self, snapshot: &ListenerSnapshot) -> Option<Status> {
+    fn access_error(&self, snapshot: &ListenerSnapshot) -> Option<Status> {
         let config = &snapshot.config.ldap;
         if config.requires_tls && !self.is_tls {
             Some(Status::new(ResultCode::ConfidentialityRequired, "Use StartTLS first"))
@@ -308,7 +312,7 @@ impl<'a> Session<'a> {
         snapshot: Arc<ListenerSnapshot>,
         request: CompareRequest,
     ) -> Result<(), Status> {
-        let context = self.context(id, snapshot)?;
+        let context = self.admit_operation(id, snapshot)?;
         let task = self.tasks.spawn(context.compare(request));
         self.running.push((id, Operation::Compare, task));
         Ok(())
@@ -329,13 +333,13 @@ impl<'a> Session<'a> {
             control.map(|control| PagedResults::read(control).ok_or_else(malformed)).transpose()?;
         if let Some(paging) = paging.as_ref().filter(|paging| !paging.cookie.is_empty()) {
             let response = self.paged_searches.resume(id, &request, paging)?;
-            if let Some(refusal) = self.refusal(&snapshot) {
+            if let Some(refusal) = self.access_error(&snapshot) {
                 return Err(refusal);
             }
             self.sending.push_back(response);
             return Ok(());
         }
-        let context = self.context(id, snapshot)?;
+        let context = self.admit_operation(id, snapshot)?;
         let task = self.tasks.spawn(context.search(request, paging.map(|paging| paging.size)));
         self.running.push((id, Operation::Search, task));
         Ok(())

@@ -3,7 +3,7 @@
 use rasn_ldap::ResultCode;
 
 use super::entry::{Selection, is_subtype};
-use super::filter::{Assertion, Subject};
+use super::filter::{Assertion, FilterTarget};
 use crate::config::{LdapListener, SUBSCHEMA_DN};
 use crate::ir::Predicate;
 use crate::wire::ldap::{
@@ -26,7 +26,7 @@ pub(super) enum Target {
 
 /// Returns the id in a DN that has the form of a record's. `text` is the DN as it was written.
 pub(super) fn record_id(config: &LdapListener, dn: &Dn, text: &str) -> Option<String> {
-    let (name, _) = dn.own_name()?;
+    let (name, _) = dn.single_rdn()?;
     if dn.depth_below(&config.base) != Some(1) || !name.eq_ignore_ascii_case(ID_ATTRIBUTE) {
         return None;
     }
@@ -109,7 +109,7 @@ impl FixedEntry {
 
     /// Makes the base entry, whose class follows from the attribute that names it.
     pub(super) fn base(config: &LdapListener) -> Self {
-        let (name, _) = config.base.own_name().unwrap_or_default();
+        let (name, _) = config.base.single_rdn().unwrap_or_default();
         let class = match name {
             "dc" => "domain",
             "o" => "organization",
@@ -132,7 +132,7 @@ impl FixedEntry {
     }
 }
 
-impl Subject for FixedEntry {
+impl FilterTarget for FixedEntry {
     fn translate_item(
         &self,
         named: &AttributeType,

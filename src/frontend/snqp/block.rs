@@ -27,7 +27,7 @@ const MAX_BLOCK_BYTES: usize = 64 << 10;
 
 /// A statement whose turn to be answered has not come yet.
 enum Statement<'a> {
-    OverRate(RateLimitedError),
+    RateLimited(RateLimitedError),
     Invalid(Vec<SqlError>),
     Advice(Query),
     Running(RunningQuery<'a>),
@@ -87,7 +87,8 @@ impl SnqpSession<'_> {
         // This says how recent the latest query's answer is. It is empty if there was no answer.
         let mut freshness = String::new();
         let snapshot = self.conn.snapshot();
-        let quick_time = (statements.len() > 1).then(|| WindowSize::quick_time(&snapshot));
+        let latency_threshold =
+            (statements.len() > 1).then(|| WindowSize::latency_threshold(&snapshot));
         let mut window = VecDeque::new();
         loop {
             while window.len() < self.window_size.get()
@@ -104,10 +105,10 @@ impl SnqpSession<'_> {
             let Some((started_at, statement)) = window.pop_front() else { break };
             freshness.clear();
             let end = self.answer(&snapshot, statement).await?;
-            if let Some(quick_time) = quick_time
+            if let Some(latency_threshold) = latency_threshold
                 && matches!(end, QueryEnd::Answered(_))
             {
-                self.window_size.record(started_at.elapsed() < quick_time);
+                self.window_size.record(started_at.elapsed() < latency_threshold);
             }
             match end {
                 QueryEnd::Cancelled(Cancel::Stop) => {
@@ -140,7 +141,7 @@ impl SnqpSession<'_> {
         is_behind_others: bool,
     ) -> Statement<'s> {
         if let Err(error) = self.conn.check_rate(snapshot) {
-            return Statement::OverRate(error);
+            return Statement::RateLimited(error);
         }
         let query = match query {
             Ok(query) if self.advice.is_on() => return Statement::Advice(query),
@@ -174,7 +175,7 @@ impl SnqpSession<'_> {
         statement: Statement<'_>,
     ) -> Result<QueryEnd, CloseReason> {
         match statement {
-            Statement::OverRate(error) => {
+            Statement::RateLimited(error) => {
                 self.reply().status(651, &error.to_string());
                 Ok(QueryEnd::Rejected)
             }

@@ -14,7 +14,7 @@ use slab::Slab;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::batch_policy::{BatchOutcome, SLOW, timed};
+use super::batch_policy::{BATCH_TIMEOUT, BatchOutcome, timed};
 use super::checkout::retryable_error;
 use super::{CountGuard, Pool};
 use crate::sync::lock;
@@ -84,8 +84,8 @@ impl Pool {
             return;
         }
         let Some(mut checkout) = self.try_acquire_idle() else { return };
-        let deadline = Instant::now() + SLOW;
-        let connection = match checkout.live_connection() {
+        let deadline = Instant::now() + BATCH_TIMEOUT;
+        let connection = match checkout.check_connection() {
             Some(connection) => connection,
             None => match Box::pin(checkout.connect(deadline)).await {
                 Ok((connection, _)) => connection,

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 /// A reply or a whole batch that takes less than this is quick.
 const QUICK: Duration = Duration::from_millis(2);
 /// No request waits longer than this for others in its batch.
-pub(super) const SLOW: Duration = Duration::from_millis(10);
+pub(super) const BATCH_TIMEOUT: Duration = Duration::from_millis(10);
 const QUICK_REPLIES_TO_START: usize = 1000;
 /// Each failed batch in a row doubles that number, up to this many times.
 const MAX_DOUBLINGS: usize = 10;
@@ -74,7 +74,7 @@ impl BatchPolicy {
         let (output, is_quick) = timed(call).await;
         if is_quick {
             self.record_quick();
-        } else if started.elapsed() >= SLOW {
+        } else if started.elapsed() >= BATCH_TIMEOUT {
             self.record_slow();
         }
         output

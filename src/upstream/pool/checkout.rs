@@ -24,11 +24,11 @@ pub(crate) struct Checkout<'a> {
     pending_reply: Option<BoxFuture<'static, CallResult>>,
     was_answered: bool,
     /// The request was sent on a connection that the server had answered on before.
-    was_accepted: bool,
+    connection_had_answered: bool,
     /// Such a connection closed under the request, so the request itself may be what closes them.
     has_lost_connection: bool,
     /// If the caller leaves and the request then times out, that counts against the server.
-    pub counts_when_abandoned: bool,
+    pub reports_abandoned_timeout: bool,
 }
 
 impl<'a> Checkout<'a> {
@@ -39,9 +39,9 @@ impl<'a> Checkout<'a> {
             connection: None,
             pending_reply: None,
             was_answered: false,
-            was_accepted: false,
+            connection_had_answered: false,
             has_lost_connection: false,
-            counts_when_abandoned: false,
+            reports_abandoned_timeout: false,
         }
     }
 
@@ -73,7 +73,7 @@ impl<'a> Checkout<'a> {
             UpstreamErrorKind::Closed => error.partial_body.len() == 0 && !self.has_lost_connection,
             _ => false,
         };
-        may_be_refusal && !self.was_accepted && self.pool.record_refusal(self.slot_index)
+        may_be_refusal && !self.connection_had_answered && self.pool.record_refusal(self.slot_index)
     }
 
     /// Returns a reply, and whether its connection had been used before.
@@ -84,7 +84,7 @@ impl<'a> Checkout<'a> {
     ) -> Result<(Body, bool), UpstreamError> {
         let mut closes = 0;
         loop {
-            let (connection, reused) = match self.live_connection() {
+            let (connection, reused) = match self.check_connection() {
                 Some(connection) => (connection, true),
                 None => Box::pin(self.connect(deadline)).await?,
             };
@@ -93,7 +93,7 @@ impl<'a> Checkout<'a> {
                 Err(error) => error,
             };
             self.retire_connection();
-            self.has_lost_connection |= self.was_accepted;
+            self.has_lost_connection |= self.connection_had_answered;
             match error.kind {
                 UpstreamErrorKind::Renegotiated => {}
                 UpstreamErrorKind::Closed if closes < self.max_resends(reused, &error) => {
@@ -101,7 +101,7 @@ impl<'a> Checkout<'a> {
                 }
                 // A firewall may have forgotten the connection, and with it the pool's other ones.
                 UpstreamErrorKind::TimedOut
-                    if self.was_accepted && error.partial_body.len() == 0 =>
+                    if self.connection_had_answered && error.partial_body.len() == 0 =>
                 {
                     self.pool.retire_all();
                     return Err(error);
@@ -118,7 +118,7 @@ impl<'a> Checkout<'a> {
         request: &Request,
         deadline: Instant,
     ) -> CallResult {
-        self.was_accepted = connection.has_answered.load(Ordering::Relaxed);
+        self.connection_had_answered = connection.has_answered.load(Ordering::Relaxed);
         let inner = Arc::clone(&connection.inner);
         let connection = self.connection.insert(connection);
         // The future owns all that it needs, so that it can outlive the caller.
@@ -155,8 +155,8 @@ impl<'a> Checkout<'a> {
         action(&mut lock(&self.pool.state).slots[self.slot_index])
     }
 
-    pub(super) fn live_connection(&self) -> Option<Arc<PooledConnection>> {
-        self.with_slot(|slot| slot.live_connection().cloned())
+    pub(super) fn check_connection(&self) -> Option<Arc<PooledConnection>> {
+        self.with_slot(|slot| slot.check_connection().cloned())
     }
 
     /// Opens the slot's connection. The flag is true if another checkout opened it meanwhile.
@@ -164,12 +164,12 @@ impl<'a> Checkout<'a> {
         &mut self,
         deadline: Instant,
     ) -> Result<(Arc<PooledConnection>, bool), UpstreamError> {
-        self.was_accepted = false;
+        self.connection_had_answered = false;
         let connect_lock = self.with_slot(|slot| Arc::clone(&slot.connect_lock));
         let _guard = timeout_at(deadline, connect_lock.lock())
             .await
             .map_err(|_| UpstreamErrorKind::TimedOut)?;
-        if let Some(connection) = self.live_connection() {
+        if let Some(connection) = self.check_connection() {
             return Ok((connection, true));
         }
         // A connection that has closed must give up its permit.
@@ -216,7 +216,7 @@ impl Drop for Checkout<'_> {
             && let Ok(runtime) = Handle::try_current()
         {
             let pool = Arc::clone(self.pool);
-            let counts = self.counts_when_abandoned;
+            let counts = self.reports_abandoned_timeout;
             runtime.spawn(async move {
                 let result = pending_reply.await;
                 if counts

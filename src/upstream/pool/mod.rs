@@ -87,7 +87,8 @@ impl Slot {
         }
     }
 
-    fn live_connection(&self) -> Option<&Arc<PooledConnection>> {
+    /// Returns the connection if it is still open. This reads an idle socket, and may close it.
+    fn check_connection(&self) -> Option<&Arc<PooledConnection>> {
         self.connection.as_ref().filter(|connection| connection.inner.is_open())
     }
 }
@@ -145,7 +146,7 @@ impl Pool {
 
     /// Returns the number of open connections, including those of sessions.
     pub(super) fn connections(&self) -> usize {
-        let pooled = lock(&self.state).slots.iter().filter_map(Slot::live_connection).count();
+        let pooled = lock(&self.state).slots.iter().filter_map(Slot::check_connection).count();
         pooled + self.sessions.load(Ordering::Relaxed)
     }
 
@@ -259,7 +260,7 @@ impl Pool {
         let mut state = lock(&self.state);
         let mut others = 0;
         for (index, slot) in state.slots.iter().enumerate() {
-            if index != slot_index && (slot.checkouts > 0 || slot.live_connection().is_some()) {
+            if index != slot_index && (slot.checkouts > 0 || slot.check_connection().is_some()) {
                 others += 1;
             }
         }
@@ -296,7 +297,7 @@ impl Pool {
                 idle_too_long = now >= idle_since + config.idle_timeout;
             }
             let too_old = now >= slot.opened_at + config.lifetime;
-            if idle_too_long || too_old || slot.live_connection().is_none() {
+            if idle_too_long || too_old || slot.check_connection().is_none() {
                 slot.connection = None;
             }
         }

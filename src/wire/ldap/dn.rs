@@ -71,8 +71,8 @@ impl Dn {
         self.0.strip_suffix(base.0.as_slice()).map(<[Rdn]>::len)
     }
 
-    /// Returns the type and the value of the entry's own name, if that has just one.
-    pub(crate) fn own_name(&self) -> Option<(&str, &str)> {
+    /// Returns the type and the value of the first RDN, if that has just one.
+    pub(crate) fn single_rdn(&self) -> Option<(&str, &str)> {
         match self.0.first()?.as_slice() {
             [(name, value)] => Some((name, value)),
             _ => None,

@@ -17,7 +17,7 @@ use crate::wire::escape_controls;
 pub(crate) const MAX_REQUEST_BYTES: usize = 256 << 10;
 /// This allows 32 levels of and, or and not in a filter.
 const MAX_DEPTH: usize = 38;
-const MAX_ELEMENTS: usize = 8192;
+const MAX_REQUEST_ELEMENTS: usize = 8192;
 
 pub(crate) const PAGED_RESULTS_OID: &str = "1.2.840.113556.1.4.319";
 pub(crate) const START_TLS_OID: &str = "1.3.6.1.4.1.1466.20037";
@@ -32,7 +32,7 @@ pub(crate) enum ReadError {
     Malformed,
     TooLong,
     /// The search with this message id is well framed, so later requests can still be read.
-    UnknownSearch(u32),
+    UndecodableSearch(u32),
 }
 
 /// Takes the next request from the input, or returns `None` if it has not all arrived.
@@ -50,17 +50,15 @@ pub(crate) fn read_request(input: &mut BytesMut) -> Result<Option<LdapMessage>, 
         return Ok(None);
     }
     let bytes = input.split_to(header_len + content_len);
-    if ber::count(&bytes, MAX_DEPTH).is_none_or(|count| count > MAX_ELEMENTS) {
+    if ber::count(&bytes, MAX_DEPTH).is_none_or(|count| count > MAX_REQUEST_ELEMENTS) {
         return Err(ReadError::Malformed);
     }
     match rasn::ber::decode::<LdapMessage>(&bytes) {
         // §4.1.1.1 keeps the id 0 for notices.
         Ok(message) if message.message_id != 0 => Ok(Some(message)),
         Ok(_) => Err(ReadError::Malformed),
-        Err(_) => {
-            Err(search_id(&bytes[header_len..])
-                .map_or(ReadError::Malformed, ReadError::UnknownSearch))
-        }
+        Err(_) => Err(search_id(&bytes[header_len..])
+            .map_or(ReadError::Malformed, ReadError::UndecodableSearch)),
     }
 }
 
