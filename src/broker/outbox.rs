@@ -54,7 +54,7 @@ struct Delivery {
     stored: Arc<StoredMessage>,
     notification: Notification,
     retries: usize,
-    /// Whether a retry was left out because the topic was suspended.
+    /// Whether a retry was left out because the topic was suspended or the account was not to get it.
     has_skipped_retry: bool,
     /// How many more times the message has been sent than acknowledged.
     unanswered_copies: usize,
@@ -212,7 +212,7 @@ impl Outbox {
         let is_suspended =
             path.zip(mailbox).is_some_and(|(path, mailbox)| mailbox.is_suspended(&path));
         drop(state);
-        delivery.has_skipped_retry |= is_suspended;
+        delivery.has_skipped_retry |= is_suspended || !is_needed;
         if delivery.retries < config.max_retries || is_link(&self.account) {
             delivery.retries += 1;
             delivery.retry_timer.as_mut().reset(Instant::now() + config.retry);
@@ -228,7 +228,7 @@ impl Outbox {
             upstream = self.broker.name,
             account = &*self.account,
             id = stored.envelope.smuid,
-            goes_to_trash = is_needed && !has_skipped_retry,
+            goes_to_trash = !has_skipped_retry,
             "a subscriber did not acknowledge a message, and its session ends"
         );
         self.phase = Phase::Ending(if has_skipped_retry {

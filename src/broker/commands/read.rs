@@ -23,6 +23,7 @@ impl AccountView<'_> {
             _ => Vec::new(),
         };
         let link = record.and_then(|record| record.link).map(|link| self.path(link));
+        let link = link.filter(|actual| self.can_see(actual));
         TopicListing { topic: self.path(id), keywords, link }
     }
 

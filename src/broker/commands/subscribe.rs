@@ -32,13 +32,19 @@ impl AccountView<'_> {
         sorted
     }
 
+    /// A topic may have been renamed out of the account's sight since it subscribed.
+    fn may_show(&self, topic: &Topic) -> bool {
+        topic.names.is_empty() || self.can_see(&Topic { wildcard: false, ..topic.clone() })
+    }
+
     /// Lists the account's subscriptions to messages, and not those to other resources.
     pub(super) fn list_subscriptions(&self) -> CommandResult {
         let topics = self
             .subscriptions()
             .into_iter()
             .filter(|(subscription, _)| subscription.resource == Resource::Message)
-            .map(|(_, topic)| topic);
+            .map(|(_, topic)| topic)
+            .filter(|topic| self.may_show(topic));
         Ok(Reply::listing(topics))
     }
 
@@ -119,7 +125,9 @@ impl Broker {
                     && topic.covers(&path)
                 {
                     changes.push(Change::delete(subscription.key()));
-                    lines.push(format!("{} {path}", subscription.resource.name()));
+                    if view.may_show(&path) {
+                        lines.push(format!("{} {path}", subscription.resource.name()));
+                    }
                 }
             }
             Ok((changes, lines))

@@ -210,6 +210,9 @@ impl AccountView<'_> {
             return Ok((vec![removed.put(id)], reply));
         };
         for account in state.subscribers(actual, self.config) {
+            if !state.subscribes_through(account, id) {
+                continue;
+            }
             let owed = state.owed(account, actual);
             let mut envelopes = owed.iter().filter_map(|smuid| state.messages.get(smuid, false));
             if envelopes

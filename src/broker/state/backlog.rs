@@ -120,10 +120,15 @@ impl State {
     pub(super) fn has_backlog_through(&self, alias: Id, config: &config::Broker) -> bool {
         let actual = self.tree.resolve(alias);
         self.recipients(actual, config).iter().any(|account| {
-            let mut covering =
-                self.subscriptions.covering(&self.tree, account, Resource::Message, actual);
-            covering.any(|(other, _)| other == alias) && !self.owed(account, actual).is_empty()
+            self.subscribes_through(account, alias) && !self.owed(account, actual).is_empty()
         })
+    }
+
+    pub(crate) fn subscribes_through(&self, account: &str, alias: Id) -> bool {
+        let actual = self.tree.resolve(alias);
+        let mut covering =
+            self.subscriptions.covering(&self.tree, account, Resource::Message, actual);
+        covering.any(|(other, _)| other == alias)
     }
 
     /// Returns the ids of a topic's messages that are owed to an account.

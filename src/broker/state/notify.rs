@@ -1,5 +1,7 @@
 //! Tells sessions about changes to the topics and the subscriber counts that they subscribe to.
 
+use std::collections::HashSet;
+
 use super::mirror::State;
 use super::view::AccountView;
 use crate::broker::store::record::{Id, Subscription, TopicRecord};
@@ -8,13 +10,13 @@ use crate::wire::smqp::{Notification, Resource, format_keywords};
 
 impl State {
     /// Notifies the sessions that subscribe to this resource of a topic. `header` makes the header
-    /// of the notification, and is not called if nobody subscribes.
+    /// of the notification for each account, or returns `None` to send it none.
     fn notify(
         &mut self,
         resource: Resource,
         topic: Id,
         config: &config::Broker,
-        header: impl Fn(&AccountView<'_>) -> (&'static str, String),
+        mut header: impl FnMut(&AccountView<'_>) -> Option<(&'static str, String)>,
     ) {
         for name in self.subscriptions.subscribers(&self.tree, resource, topic) {
             if self.mailboxes.count_of(name) == 0 {
@@ -25,8 +27,9 @@ impl State {
             let covering = self.subscriptions.covering(&self.tree, name, resource, topic);
             let mut paths = covering.map(|(alias, _)| view.path(alias));
             let Some(path) = paths.find(|path| view.can_see(path)) else { continue };
+            let Some(header) = header(&view) else { continue };
             let notification =
-                Notification::other(format!("{} {path}", resource.name()), Some(header(&view)));
+                Notification::other(format!("{} {path}", resource.name()), Some(header));
             self.mailboxes.for_each_of(name, |mailbox| {
                 mailbox.notify_about(notification.clone(), path.clone());
             });
@@ -51,7 +54,7 @@ impl State {
         for topic in topics {
             let topic = self.tree.resolve(topic);
             self.notify(Resource::Subscriber, topic, config, |view| {
-                ("COUNT", view.state.subscribers(topic, config).len().to_string())
+                Some(("COUNT", view.state.subscribers(topic, config).len().to_string()))
             });
         }
     }
@@ -66,19 +69,20 @@ impl State {
     ) {
         let before = self.tree.get(id).filter(|record| !record.removed).cloned();
         let after = record.as_ref().filter(|record| !record.removed).cloned();
+        let mut is_renamed = false;
+        let mut told_of_rename = HashSet::new();
         match (&before, &after) {
-            (Some(_), None) => {
-                self.notify(Resource::Topic, id, config, |_| ("ACTION", "DELETED".to_owned()));
-            }
+            (Some(_), None) => self.notify(Resource::Topic, id, config, |_| action("DELETED")),
             (Some(old), Some(new)) if old.parent != new.parent || old.name != new.name => {
+                is_renamed = true;
                 let new_path = self.tree.path(new.parent, "").child(&new.name);
-                // An account must not learn the name of a topic that it may not see.
                 self.notify(Resource::Topic, id, config, |view| {
-                    if view.can_see(&new_path) {
-                        ("ACTION", format!("RENAME {new_path}"))
-                    } else {
-                        ("ACTION", "DELETED".to_owned())
+                    // An account must not learn the name of a topic that it may not see.
+                    if !view.can_see(&new_path) {
+                        return action("DELETED");
                     }
+                    told_of_rename.insert(view.account.name.clone());
+                    action(&format!("RENAME {new_path}"))
                 });
             }
             _ => {}
@@ -90,16 +94,21 @@ impl State {
         if has_new_place && !self.mailboxes.is_empty() {
             self.backfill_subtree(id);
         }
-        match (before, after) {
-            (None, Some(_)) => {
-                self.notify(Resource::Topic, id, config, |_| ("ACTION", "ADDED".to_owned()))
-            }
-            (Some(old), Some(new)) if old.keywords != new.keywords => {
-                self.notify(Resource::Topic, id, config, |_| {
-                    ("ACTION", format!("KEYWORDS ({})", format_keywords(&new.keywords)))
-                });
-            }
-            _ => {}
+        if is_renamed || (before.is_none() && after.is_some()) {
+            self.notify(Resource::Topic, id, config, |view| {
+                if told_of_rename.contains(&view.account.name) { None } else { action("ADDED") }
+            });
+        }
+        if let (Some(old), Some(new)) = (before, after)
+            && old.keywords != new.keywords
+        {
+            self.notify(Resource::Topic, id, config, |_| {
+                action(&format!("KEYWORDS ({})", format_keywords(&new.keywords)))
+            });
         }
     }
+}
+
+fn action(text: &str) -> Option<(&'static str, String)> {
+    Some(("ACTION", text.to_owned()))
 }

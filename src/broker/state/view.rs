@@ -60,7 +60,7 @@ impl AccountView<'_> {
     }
 
     /// Returns whether the account has any right to the topic, or to a topic below it.
-    pub(super) fn can_see(&self, topic: &Topic) -> bool {
+    pub(crate) fn can_see(&self, topic: &Topic) -> bool {
         let Account { publish, subscribe, manage, name, .. } = self.account;
         match owner(topic) {
             Some(owner) => owner == *name,

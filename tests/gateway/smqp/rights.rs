@@ -44,7 +44,15 @@ fn an_open_session_gets_what_a_reload_or_a_rename_permits() {
 fn a_rename_does_not_reveal_a_hidden_name() {
     let gateway = start();
     let mut eve = gateway.log_in("eve");
-    eve.play("SUB TOPIC /pub/news => 200…");
-    gateway.log_in("ann").play("SET TOPIC NAME /pub/news /hidden/merger => 200…");
-    assert_contains(&eve.reply(), "ACTION: DELETED");
+    let mut ann = gateway.log_in("ann");
+    ann.play("CREATE TOPIC /alias > /hidden => 200…");
+    eve.play("SUB TOPIC /pub/* => 200…\nSUB MESSAGE /pub/news => 200…");
+    ann.play("SET TOPIC NAME /pub/news /hidden/merger => 200…");
+    assert_eq!(eve.reply(), "NOTIFY TOPIC /pub/news|ACTION: DELETED");
+    for command in ["LIST SUB", "LIST TOPIC /"] {
+        let reply = eve.ask(command);
+        assert!(reply.starts_with("200") && !reply.contains("hidden"), "{reply}");
+    }
+    ann.play("SET TOPIC NAME /hidden/merger /pub/back => 200…");
+    assert_eq!(eve.reply(), "NOTIFY TOPIC /pub/back|ACTION: ADDED");
 }
