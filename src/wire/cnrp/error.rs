@@ -36,7 +36,7 @@ pub(crate) enum XmlError {
     /// A request does not hold exactly one query.
     #[error("<cnrp> must hold one <query> or <servicequery>")]
     NotOneQuery,
-    /// This child of a query or of a resource has child elements.
+    /// This child of a query has child elements.
     #[error("<{0}> must hold only text")]
     NotText(String),
     /// A query does not ask for exactly one id or common name.

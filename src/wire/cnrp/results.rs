@@ -121,14 +121,9 @@ impl Results {
         references: &mut References<'a>,
     ) -> Result<(), XmlError> {
         if matches!(&*element.name, "resourcedescriptor" | "resource") {
-            match read_descriptor(reader, element) {
-                Ok((descriptor, dataset_id)) => {
-                    references.datasets.extend(dataset_id.map(|id| (self.descriptors.len(), id)));
-                    self.descriptors.push(descriptor);
-                }
-                Err(error @ XmlError::NotText(_)) => _ = self.error.get_or_insert(error),
-                Err(error) => return Err(error),
-            }
+            let (descriptor, dataset_id) = read_descriptor(reader, element)?;
+            references.datasets.extend(dataset_id.map(|id| (self.descriptors.len(), id)));
+            self.descriptors.push(descriptor);
             return Ok(());
         }
         reader.read_content(&mut element)?;
@@ -147,24 +142,14 @@ impl Results {
 
 /// Reads a descriptor without building a tree, since a reply may have very many. Also returns the id of
 /// the dataset that it refers to. Of an element that is repeated, the first counts.
-///
-/// After [`XmlError::NotText`], the descriptor has been read to its end.
 fn read_descriptor<'a>(
     reader: &mut XmlReader<'a>,
     mut element: Element<'a>,
 ) -> Result<(ResourceDescriptor, Option<String>), XmlError> {
     let mut descriptor = ResourceDescriptor::default();
     let mut dataset_id = None;
-    let mut mixed_element = None;
     while let Some(mut child) = reader.next_child(&mut element)? {
-        reader.read_content(&mut child)?;
-        let is_text = matches!(
-            &*child.name,
-            "commonname" | "id" | "resourceuri" | "description" | "property"
-        );
-        if is_text && !child.children.is_empty() {
-            mixed_element = Some(child.name.to_string());
-        }
+        reader.read_text(&mut child)?;
         let field = match &*child.name {
             "commonname" => &mut descriptor.common_name,
             "id" => &mut descriptor.id,
@@ -183,9 +168,6 @@ fn read_descriptor<'a>(
         if field.is_empty() {
             child.text().clone_into(field);
         }
-    }
-    if let Some(name) = mixed_element {
-        return Err(XmlError::NotText(name));
     }
     let mut properties = descriptor.properties.iter();
     let own_dataset = properties.find(|property| property.name.eq_ignore_ascii_case("dataseturi"));
@@ -300,13 +282,11 @@ mod tests {
     }
 
     #[test]
-    fn a_resource_with_markup_in_a_value_is_an_error_and_the_others_are_kept() {
+    fn the_text_inside_markup_in_a_value_is_kept() {
         let results = Results::parse(
-            b"<cnrp><results><resource><commonname>Ann <b>Lee</b></commonname></resource>\
-              <resource><commonname>Bo</commonname></resource></results></cnrp>",
+            b"<cnrp><results><resource><commonname>Ann<br/>M <b>Lee</b>s</commonname></resource></results></cnrp>",
         );
-        assert_eq!(results.error, Some(XmlError::NotText("commonname".to_owned())));
-        assert_eq!((results.descriptors.len(), &*results.descriptors[0].common_name), (1, "Bo"));
+        assert_eq!((results.error, &*results.descriptors[0].common_name), (None, "Ann M Lees"));
     }
 
     #[test]

@@ -132,6 +132,16 @@ impl<'a> XmlReader<'a> {
         Ok(())
     }
 
+    /// Reads the rest of an element as text. The text of any markup inside it is kept in its place, and
+    /// an empty tag such as `<br/>` becomes a blank.
+    pub(super) fn read_text(&mut self, element: &mut Element<'a>) -> Result<(), XmlError> {
+        while let Some(mut child) = self.next_child(element)? {
+            self.read_text(&mut child)?;
+            element.text.to_mut().push_str(if child.text.is_empty() { " " } else { &child.text });
+        }
+        Ok(())
+    }
+
     /// Reads up to the start of the next child, which the caller must read to its end. Text is added to
     /// the parent. A parent of depth 0 stands for the document.
     pub(super) fn next_child(
