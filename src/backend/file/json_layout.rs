@@ -207,13 +207,17 @@ fn shape_of<'a>(document: &'a RawValue, wanted: &[String]) -> Shape<'a> {
     }
     lists.sort_by_key(|(fields, _, list)| Reverse((*fields, list.len())));
     let inner_fields = lists.first().map_or(Fields::None, |(fields, ..)| *fields);
-    if outer_fields == Fields::None || outer_fields < inner_fields {
-        for (key, value) in other_members {
-            // A lone record beside a list of records is the export's author, or the like.
-            if holds_records(value, wanted, inner_fields == Fields::None) {
-                return Shape::Nested(key);
-            }
+    // A lone record beside a list of records, or inside what may be a record, is an author or the like.
+    let counts_lone_record = (outer_fields, inner_fields) == (Fields::None, Fields::None);
+    for (key, value) in other_members {
+        if outer_fields == Fields::Personal
+            || json_paging::is_metadata(&key)
+            || !holds_records(value, wanted, counts_lone_record)
+        {
+            continue;
         }
+        let may_be_record = outer_fields == Fields::Titles && inner_fields != Fields::Personal;
+        return if may_be_record { Shape::Ambiguous(key) } else { Shape::Nested(key) };
     }
     let mut lists = lists.into_iter();
     let Some((_, key, list)) = lists.next() else { return Shape::Record };

@@ -88,3 +88,9 @@ pub(super) fn check(
         "put all the pages in the file, in their order",
     ))
 }
+
+/// Returns whether a wrapper's key is one under which APIs describe the response.
+pub(super) fn is_metadata(key: &str) -> bool {
+    // Some APIs keep the records themselves under `page`.
+    is_among(key, CONTAINER_KEYS) && !is_among(key, "page")
+}

@@ -130,7 +130,7 @@ fn convert(
         let format_code = number_format.map_or("", |format| &format.format_code);
         let value = cell_text(cell.get_value(), format_code)
             .map_err(|problem| cell_error(position, problem, "mend it, or empty it"))?;
-        if !value.is_empty() && null != Some(value.trim()) {
+        if !value.is_empty() && value.trim() != null.unwrap_or("\\N") {
             writer.add(position, value)?;
         }
     }

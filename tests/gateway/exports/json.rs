@@ -80,8 +80,13 @@ fn records_deep_in_a_wrapper_are_never_dropped_in_silence() {
     ] {
         assert_refused(&folder("a.json", content, ""), "the list of records is inside \"data\"");
     }
-    let with_author = format!(r#"{{"meta": {{"author": {{"email": "a@x"}}}}, "users": [{ilse}]}}"#);
+    let with_author =
+        format!(r#"{{"export": {{"author": {{"email": "a@x"}}}}, "users": [{ilse}]}}"#);
     assert_eq!(records(&folder("a.json", with_author, "")), "ib|Ilse Brandt");
+    let titled = format!(r#"{{"name": "Export", "errors": [], "data": {{"users": [{ilse}]}}}}"#);
+    assert_refused(&folder("a.json", titled, ""), "records both in \"data\" and outside it");
+    let nobody = r#"{"meta": {"filters": [{"department": "law"}]}, "users": []}"#;
+    assert_eq!(records(&folder("a.json", nobody, "")), "");
     let failed = folder("a.json", r#"{"success": false, "data": []}"#, "").run(&["check"]);
     assert_contains(&failed.stderr, "a.json: the file has no records");
 }
