@@ -90,10 +90,17 @@ impl Problem {
     }
 }
 
-/// Recognises an upstream's own limit on matches, by the words that qi, WHOIS++ and LDAP use for it.
+/// Recognises an upstream's own limit on matches, by the words that qi, SNQP, WHOIS++ and LDAP use for it.
 pub(super) fn is_too_many(fault: &Fault) -> bool {
     let message = fault.message.to_ascii_lowercase();
-    let phrases = ["too many matches", "too many entries", "too many hits", "sizelimitexceeded"];
+    let phrases = [
+        "too many matches",
+        "too many entries",
+        "too many hits",
+        "too many responses",
+        "will not list more than",
+        "sizelimitexceeded",
+    ];
     fault.kind == FaultKind::Error && phrases.iter().any(|phrase| message.contains(phrase))
 }
 

@@ -100,9 +100,8 @@ impl RecordEntries<'_> {
         }
         // Address books look for names in telephone numbers too. A word index can answer that only if
         // hyphens count.
-        let is_search_for_name = is_word_prefix
-            && pieces.len() > 1
-            && !pieces.iter().any(|piece| piece.contains(|c: char| c.is_ascii_digit()));
+        let has_letter = pieces.iter().any(|piece| piece.contains(char::is_alphabetic));
+        let is_search_for_name = is_word_prefix && pieces.len() > 1 && has_letter;
         let insignificant = match mapped.ldap_type.syntax {
             Syntax::Telephone if !is_search_for_name => Insignificant::SpacesAndHyphens,
             Syntax::PostalAddress => Insignificant::RepeatedSpacesInLines,

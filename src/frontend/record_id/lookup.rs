@@ -70,14 +70,15 @@ fn route_conditions(
     relation: &Relation,
     upstream: Option<&BoundUpstream>,
 ) -> Vec<Predicate> {
+    // Upstreams that have one location share a name in ids.
+    let is_named = |other: &&Arc<BoundUpstream>| {
+        upstream.is_none_or(|upstream| {
+            other.mapping.upstream_id.location == upstream.mapping.upstream_id.location
+        })
+    };
     let mut conditions = Vec::new();
     for route in snapshot.router.allowed_routes(relation, conn.client_info(snapshot)) {
-        // Upstreams that have one location share a name in ids.
-        if let Some(upstream) = upstream
-            && !route.upstreams.iter().any(|other| {
-                other.mapping.upstream_id.location == upstream.mapping.upstream_id.location
-            })
-        {
+        if !route.upstreams.iter().any(|other| is_named(&other)) {
             continue;
         }
         conditions.push(Predicate::all(route.config.when.iter().map(|(attribute, values)| {
@@ -86,7 +87,8 @@ fn route_conditions(
             Predicate::any(values.iter().map(has_value))
         })));
     }
-    if upstream.is_some() && conditions.contains(&Predicate::Always(true)) {
+    let is_unique = snapshot.router.upstreams.iter().filter(is_named).count() == 1;
+    if is_unique && conditions.contains(&Predicate::Always(true)) {
         vec![Predicate::Always(true)]
     } else {
         conditions

@@ -121,6 +121,20 @@ fn a_dn_reads_back_through_a_shared_server_or_a_conditional_route_to_another_gat
 }
 
 #[test]
+fn a_dn_reads_back_from_either_of_two_upstreams_on_one_server() {
+    let server = Double::of(Ccso, people("far"));
+    let gateway = Gateway::start(&format!(
+        "{LDAP_LISTENER}[upstream.music]\n{0}\n[upstream.staff]\n{0}map.Alias = \"email\"\n\
+         [[route]]\nrelation = \"People\"\nwhen = {{ Department = \"music\" }}\nto = [\"music\"]\n\
+         [[route]]\nrelation = \"People\"\nto = [\"staff\"]\n",
+        server.upstream(),
+    ));
+    let mut client = gateway.ldap();
+    let found = client.find("(&(ou=music)(uid=far4))");
+    assert_eq!(client.search(Search::entry(&found.values("dn"))).uids(0), "far4");
+}
+
+#[test]
 fn word_prefix_keeps_the_rule_for_telephone_numbers() {
     let keys = "substring = \"word-prefix\"\nmap.telephoneNumber = \"Notes\"";
     let gateway = gateway(keys, &[Gateway::FILE]);
