@@ -4,7 +4,7 @@
 //! and sends DATA-CHANGED to each poller whose copy is out of date. Pollers that were sent equal
 //! centroids share one copy.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
@@ -44,6 +44,8 @@ pub(crate) struct Poller {
     pub local_port: u16,
     /// The centroid that it was last sent.
     pub sent: Arc<ExportedCentroid>,
+    /// The hash of `sent`. Comparing it first keeps the list from being locked for long.
+    revision: String,
     /// How many more times it may be sent DATA-CHANGED. This is zero once it has acknowledged one.
     attempts_left: u8,
     /// The number of its last poll, which no other poll has.
@@ -71,6 +73,7 @@ impl Poller {
             request,
             spec,
             local_port,
+            revision: sent.revision(),
             sent,
             attempts_left: MAX_NOTIFY_ATTEMPTS,
             poll_id: 0,
@@ -136,13 +139,10 @@ impl Pollers {
     pub(crate) fn record(&self, mut poller: Poller) -> Option<Arc<ExportedCentroid>> {
         poller.poll_id = self.poll_count.fetch_add(1, Ordering::Relaxed);
         let mut pollers = self.all();
-        let mut compared = HashSet::new();
-        let mut copies = pollers
-            .iter()
-            .map(|known| &known.sent)
-            .filter(|sent| compared.insert(Arc::as_ptr(sent)));
-        if let Some(equal) = copies.find(|sent| **sent == poller.sent) {
-            poller.sent = Arc::clone(equal);
+        if let Some(known) = pollers.iter().find(|known| known.revision == poller.revision)
+            && known.sent == poller.sent
+        {
+            poller.sent = Arc::clone(&known.sent);
         }
         let mut previous = None;
         if let Some(index) = pollers.iter().position(|known| known.is_same(&poller)) {
@@ -246,6 +246,7 @@ pub(crate) async fn run(weak_router: Weak<Router>) {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::HashSet;
     use std::net::Ipv4Addr;
 
     use super::*;
