@@ -4,6 +4,7 @@ mod delimited;
 mod json;
 mod ldif;
 mod qi_dump;
+mod samples;
 mod vcard;
 mod xlsx;
 
