@@ -32,11 +32,6 @@ impl AccountView<'_> {
         sorted
     }
 
-    /// A topic may have been renamed out of the account's sight since it subscribed.
-    fn may_show(&self, topic: &Topic) -> bool {
-        topic.names.is_empty() || self.can_see(&Topic { wildcard: false, ..topic.clone() })
-    }
-
     /// Lists the account's subscriptions to messages, and not those to other resources.
     pub(super) fn list_subscriptions(&self) -> CommandResult {
         let topics = self

@@ -69,12 +69,10 @@ impl State {
     ) {
         let before = self.tree.get(id).filter(|record| !record.removed).cloned();
         let after = record.as_ref().filter(|record| !record.removed).cloned();
-        let mut is_renamed = false;
         let mut told_of_rename = HashSet::new();
         match (&before, &after) {
             (Some(_), None) => self.notify(Resource::Topic, id, config, |_| action("DELETED")),
             (Some(old), Some(new)) if old.parent != new.parent || old.name != new.name => {
-                is_renamed = true;
                 let new_path = self.tree.path(new.parent, "").child(&new.name);
                 self.notify(Resource::Topic, id, config, |view| {
                     // An account must not learn the name of a topic that it may not see.
@@ -94,7 +92,7 @@ impl State {
         if has_new_place && !self.mailboxes.is_empty() {
             self.backfill_subtree(id);
         }
-        if is_renamed || (before.is_none() && after.is_some()) {
+        if after.is_some() && (before.is_none() || has_new_place) {
             self.notify(Resource::Topic, id, config, |view| {
                 if told_of_rename.contains(&view.account.name) { None } else { action("ADDED") }
             });

@@ -68,12 +68,17 @@ impl AccountView<'_> {
         }
     }
 
+    /// Returns whether the account may learn of a path. Every account may know of the root.
+    pub(crate) fn may_show(&self, topic: &Topic) -> bool {
+        topic.names.is_empty() || self.can_see(topic)
+    }
+
     /// Looks a topic up. One that the account may not see is reported as not found (§4.1.3), and so
     /// is a virtual topic whose actual topic has been removed.
     pub(crate) fn find(&self, topic: &Topic) -> CommandResult<Id> {
         let tree = &self.state.tree;
         let id = tree.find(topic, self.config).ok_or_else(topic_not_found)?;
-        if !topic.names.is_empty() && !self.can_see(topic) {
+        if !self.may_show(topic) {
             return Err(topic_not_found());
         }
         let actual = tree.resolve(id);

@@ -18,7 +18,8 @@ pub(in crate::frontend) struct ParsedId<'a> {
     /// Whether every record that meets it has this id, or would if it were alone in an answer.
     pub is_exact: bool,
     is_tagged: bool,
-    upstream: Option<&'a BoundUpstream>,
+    /// The location of the upstream that the id names, unless it names a hash.
+    location: Option<&'a str>,
 }
 
 impl<'a> ParsedId<'a> {
@@ -57,7 +58,7 @@ impl<'a> ParsedId<'a> {
             superset: Predicate::all([by_label, by_source]),
             is_exact: tagged_label.is_none() && upstream.is_some(),
             is_tagged: tagged_label.is_some(),
-            upstream: upstream.map(Arc::as_ref),
+            location: upstream.map(|upstream| upstream.mapping.upstream_id.location.as_str()),
         })
     }
 }
@@ -68,17 +69,15 @@ fn route_conditions(
     conn: &ConnInfo,
     snapshot: &ListenerSnapshot,
     relation: &Relation,
-    upstream: Option<&BoundUpstream>,
+    location: Option<&str>,
 ) -> Vec<Predicate> {
     // Upstreams that have one location share a name in ids.
-    let is_named = |other: &&Arc<BoundUpstream>| {
-        upstream.is_none_or(|upstream| {
-            other.mapping.upstream_id.location == upstream.mapping.upstream_id.location
-        })
+    let is_named = |upstream: &Arc<BoundUpstream>| {
+        location.is_none_or(|location| upstream.mapping.upstream_id.location == location)
     };
     let mut conditions = Vec::new();
     for route in snapshot.router.allowed_routes(relation, conn.client_info(snapshot)) {
-        if !route.upstreams.iter().any(|other| is_named(&other)) {
+        if !route.upstreams.iter().any(is_named) {
             continue;
         }
         conditions.push(Predicate::all(route.config.when.iter().map(|(attribute, values)| {
@@ -87,7 +86,8 @@ fn route_conditions(
             Predicate::any(values.iter().map(has_value))
         })));
     }
-    let is_unique = snapshot.router.upstreams.iter().filter(is_named).count() == 1;
+    let is_unique =
+        snapshot.router.upstreams.iter().filter(|upstream| is_named(upstream)).count() == 1;
     if is_unique && conditions.contains(&Predicate::Always(true)) {
         vec![Predicate::Always(true)]
     } else {
@@ -107,7 +107,7 @@ pub(in crate::frontend) async fn find(
     let (router, relation) = (&snapshot.router, &query.relation);
     let mut faults = Vec::new();
     if let Some(parsed) = ParsedId::new(id, router, relation) {
-        for condition in route_conditions(conn, snapshot, relation, parsed.upstream) {
+        for condition in route_conditions(conn, snapshot, relation, parsed.location) {
             let predicate = Predicate::all([parsed.superset.clone(), condition]);
             let result = conn.execute(snapshot, Query { predicate, ..query.clone() }).await?;
             let mut candidate_ids = RecordIds::empty(router, relation);

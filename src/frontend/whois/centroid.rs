@@ -111,6 +111,7 @@ fn encode_reports(router: &Router, poll: Poll, whole_values: Option<Vec<Template
     let options = options.join(",");
     let now = format_time(Timestamp::now());
     let poller = Poller::new(request.clone(), spec, local_port, Arc::clone(&centroid));
+    let revision = poller.revision.clone();
     let previous = router.centroids.pollers.record(poller);
 
     // A field that the character set cannot hold is sent as "any word", which a later report cannot
@@ -124,7 +125,7 @@ fn encode_reports(router: &Router, poll: Poll, whole_values: Option<Vec<Template
         && let Some(previous) = previous
         && fits_charset(&previous.templates)
         && fits_charset(&centroid.templates)
-        && request.get(REVISION_HEADER).is_none_or(|revision| revision == previous.revision())
+        && request.get(REVISION_HEADER).is_none_or(|known| known == previous.revision())
         && let Some(deleted) = previous.diff(&centroid)
         && let Some(added) = centroid.diff(&previous)
     {
@@ -157,7 +158,7 @@ fn encode_reports(router: &Router, poll: Poll, whole_values: Option<Vec<Template
             if !options.is_empty() {
                 headers.add("Options", &options);
             }
-            headers.add(REVISION_HEADER, centroid.revision());
+            headers.add(REVISION_HEADER, &revision);
             if let Some(as_of) = as_of {
                 // The age is rounded up, so that the data is never said to be newer than it is.
                 let age = Timestamp::now().duration_since(as_of).as_secs().max(0) + 1;

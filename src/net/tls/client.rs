@@ -153,11 +153,13 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> VerifyResult<ServerCertVerified> {
         if !self.ca_certificates.contains(certificate) {
-            // webpki refuses this too, with an error that does not say what the operator must do.
-            if is_self_issued_authority(certificate) {
+            let result =
+                self.webpki.verify_server_cert(certificate, intermediates, name, ocsp, now);
+            // webpki's own error for such a certificate does not say what the operator must do.
+            if result.is_err() && is_self_issued_authority(certificate) {
                 return Err(CertificateError::UnknownIssuer.into());
             }
-            return self.webpki.verify_server_cert(certificate, intermediates, name, ocsp, now);
+            return result;
         }
         if !lacks_alternative_names(certificate) {
             verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;

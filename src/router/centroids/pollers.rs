@@ -45,7 +45,7 @@ pub(crate) struct Poller {
     /// The centroid that it was last sent.
     pub sent: Arc<ExportedCentroid>,
     /// The hash of `sent`. Comparing it first keeps the list from being locked for long.
-    revision: String,
+    pub revision: String,
     /// How many more times it may be sent DATA-CHANGED. This is zero once it has acknowledged one.
     attempts_left: u8,
     /// The number of its last poll, which no other poll has.
